@@ -1,0 +1,42 @@
+"""How long to count. It sees only numbers of clicks and pairs, never outcomes."""
+
+import math
+
+from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_SLICE_PS
+from framefree.timing.clicks import PS_PER_S
+
+# Short enough that the brightest source stays within one message.
+_FIRST_SLICE_PS = PS_PER_S // 100
+_CLICKS_PER_SLICE = MAX_CLICKS_PER_SLICE // 5
+# A block gives up after counting this long without a single pair.
+DARK_PS = 10 * PS_PER_S
+
+
+class Pace:
+    """Learns the unfiltered rates over a run, and sizes each slice of counting from them."""
+
+    def __init__(self) -> None:
+        self._counted_ps = 0
+        self._pairs = 0
+        self._clicks = 0
+
+    def observe(self, length_ps: int, pairs: int, clicks: int) -> None:
+        self._counted_ps += length_ps
+        self._pairs += pairs
+        self._clicks += clicks
+
+    def usual_ps(self, pairs: int) -> int:
+        """How long this many pairs take without the filter."""
+        return math.ceil(pairs * self._counted_ps / self._pairs) if self._pairs else DARK_PS
+
+    def slice_ps(self, missing_pairs: int, dark_ps: int) -> int:
+        """A slice that should complete the block, so that one exchange is usually enough."""
+        wanted_ps = _FIRST_SLICE_PS
+        if self._pairs:
+            spread = math.sqrt(1 / missing_pairs + 1 / self._pairs)
+            wanted_ps = math.ceil(self.usual_ps(missing_pairs) * (1 + 2.5 * spread))
+        if self._clicks:
+            longest_ps = _CLICKS_PER_SLICE * self._counted_ps // self._clicks
+        else:
+            longest_ps = MAX_SLICE_PS
+        return max(1, min(max(wanted_ps, 8 * dark_ps), longest_ps, MAX_SLICE_PS))

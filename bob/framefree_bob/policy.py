@@ -1,0 +1,20 @@
+"""Which runs a follower is willing to put its signature to."""
+
+from framefree.errors import LinkError
+from framefree.evidence.standard import Standard
+from framefree.files.config import Policy
+from framefree.protocol.terms import Terms
+
+
+def check_terms(policy: Policy, terms: Terms, standard: Standard) -> None:
+    needs = []
+    if policy.max_alpha is not None and standard.alpha > policy.max_alpha:
+        needs.append(f"--alpha {policy.max_alpha:g} or less")
+    if standard.tolerance_deg < policy.min_tolerance_deg:
+        needs.append(f"--tolerance {policy.min_tolerance_deg:g} or more")
+    if standard.detector_ratio > policy.max_detector_ratio:
+        needs.append(f"--detector-ratio {policy.max_detector_ratio:g} or less")
+    if terms.pairs > policy.max_pairs:
+        needs.append(f"--pairs {policy.max_pairs} or less")
+    if needs:
+        raise LinkError(f"The terms are refused by [policy]. Ask again with {', '.join(needs)}.")

@@ -1,0 +1,1 @@
+"""The embedded broker, and the keys, certificates and configuration for Mosquitto."""

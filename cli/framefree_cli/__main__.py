@@ -1,0 +1,3 @@
+from framefree_cli.main import main
+
+main()

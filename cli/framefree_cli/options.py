@@ -1,0 +1,59 @@
+"""The options that several commands share. None means the library's default."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Folder = Annotated[
+    Path, Argument(metavar="FOLDER", help="This node's folder, which `framefree init` wrote.")
+]
+
+Strategy = Annotated[
+    str | None, Option(metavar="tree|schmidt", help="Which setting comes next. [default: tree]")
+]
+Criterion = Annotated[
+    str | None, Option(metavar="squares", help="How counts are judged. [default: squares]")
+]
+Alpha = Annotated[
+    float | None, Option(metavar="P", help="Largest chance of a false 'entangled'. [default: 1e-6]")
+]
+Tolerance = Annotated[
+    float | None,
+    Option(
+        metavar="DEG",
+        help="Largest error of each party's axes, on the Bloch sphere. "
+        "[default: 1 for real counts, 0 for simulated light]",
+    ),
+]
+DetectorRatio = Annotated[
+    float | None,
+    Option(metavar="R", help="A party's weaker detector over its stronger. [default: 1]"),
+]
+Pairs = Annotated[int | None, Option(metavar="N", help="Pairs a setting. [default: 4000]")]
+MaxSettings = Annotated[
+    int | None, Option(metavar="N", help="Give up after N settings. [default: the strategy's end]")
+]
+Runs = Annotated[int | None, Option(metavar="N", help="Repeat the run. [default: 1]")]
+Record = Annotated[Path | None, Option(metavar="FILE", help="Keep the signed transcript.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Let --record replace an existing file.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object a run, and nothing else.")]
+Timeout = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="Give up on a silent peer. [default: from node.toml]"),
+]
+
+State = Annotated[
+    str | None,
+    Option(metavar="S", help="bell, werner:P, coloured:P, product, haar or FILE.npy."),
+]
+Frames = Annotated[
+    str | None,
+    Option(metavar="random|aligned", help="The simulated benches' frames. [default: random]"),
+]
+Seed = Annotated[int | None, Option(metavar="N", help="Makes simulated light and frames repeat.")]
+Replay = Annotated[Path | None, Option(metavar="FILE", help="Deal out a count table's pairs.")]
+
+Counts = Annotated[str | None, Option(metavar="COLUMN", help="The table's coincidence counts.")]
+Time = Annotated[str | None, Option(metavar="COLUMN", help="The table's counting times, or none.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]

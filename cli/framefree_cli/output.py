@@ -1,0 +1,110 @@
+"""Where results go: JSON lines, one run's view, or a series' progress and summary."""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress import MofNCompleteColumn, Progress
+from rich.text import Text
+
+from framefree.evidence.result import Result
+from framefree_cli.view import progress_view, result_view, warning_line
+
+
+def print_json(result: Result) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False), flush=True)
+
+
+def print_verdict_line(result: Result) -> None:
+    print(f"{time.strftime('%H:%M:%S')} {result.verdict}: {result.reason}", flush=True)
+    for warning in result.warnings:
+        print(warning_line(warning).plain, flush=True)
+
+
+class Output:
+    def __init__(self, runs: int, as_json: bool, stack: ExitStack) -> None:
+        self.exit_status = 0
+        self._runs = runs
+        self._as_json = as_json
+        self._stack = stack
+        self._console = Console(highlight=False)
+        self._live: Live | None = None
+        self._progress: Progress | None = None
+        self._totals: Counter[str] = Counter()
+        self._warnings: dict[str, None] = {}
+        self._last_miss = ""
+
+    @property
+    def watcher(self) -> Callable[[Result], None] | None:
+        is_live = self._runs == 1 and not self._as_json and self._console.is_terminal
+        return self._update if is_live else None
+
+    def add(self, result: Result) -> None:
+        self.exit_status = max(self.exit_status, int(not result.entangled))
+        if self._as_json:
+            print_json(result)
+        elif self._runs == 1:
+            self._stack.close()
+            self._console.print(result_view(result))
+        if self._runs > 1:
+            self._tally(result)
+
+    def summarise(self) -> None:
+        totals, runs = self._totals, self._totals["runs"]
+        if self._as_json or not runs:
+            return
+        found = totals["entangled"]
+        self._console.print(
+            Text.assemble(
+                (f"{found} of {runs} runs entangled ({found / runs:.1%})", "bold"),
+                f", {runs - found} inconclusive. On average a run took "
+                f"{totals['settings'] / runs:.2f} settings "
+                f"and {totals['pairs'] / runs:,.0f} pairs.",
+            )
+        )
+        if self._last_miss:
+            self._console.print(Text(f"The last inconclusive run: {self._last_miss}"))
+        for warning in list(self._warnings)[:5]:
+            self._console.print(warning_line(warning))
+
+    def _update(self, result: Result) -> None:
+        if self._live is None:
+            self._live = Live(console=self._console, transient=True, auto_refresh=False)
+            self._stack.enter_context(self._live)
+        self._live.update(progress_view(result), refresh=True)
+
+    def _tally(self, result: Result) -> None:
+        self._totals.update(
+            runs=1, entangled=result.entangled, settings=result.settings, pairs=int(result.pairs)
+        )
+        self._warnings.update(dict.fromkeys(result.warnings))
+        self._last_miss = self._last_miss if result.entangled else result.reason
+        # JSON lines on the same terminal would tear the bar, and show the progress anyway.
+        if not sys.stderr.isatty() or (self._as_json and sys.stdout.isatty()):
+            return
+        if self._progress is None:
+            self._progress = Progress(
+                *Progress.get_default_columns(),
+                MofNCompleteColumn(),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._stack.enter_context(self._progress).add_task("runs", total=self._runs)
+        self._progress.advance(self._progress.task_ids[0])
+
+
+@contextmanager
+def output_for(runs: int, as_json: bool) -> Iterator[Output]:
+    stack = ExitStack()
+    output = Output(runs, as_json, stack)
+    try:
+        with stack:
+            yield output
+    finally:  # a series that is cut short still shows what it found
+        output.summarise()

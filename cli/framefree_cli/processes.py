@@ -1,0 +1,89 @@
+"""The demo's child processes: a broker, the source and Bob, with throw-away keys."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from framefree.errors import LinkError
+from framefree.files.config import BrokerConfig
+from framefree_api._options import LightOptions, NodeOptions
+from framefree_api._series import PARTIES
+from framefree_broker.folders import SOURCE, write_network
+from framefree_broker.ports import LOOPBACK, free_port
+from framefree_cli.servers import READY
+
+_START_TIMEOUT_S = 120.0
+
+
+@dataclass(frozen=True)
+class _Child:
+    name: str
+    process: subprocess.Popen[bytes]
+    log: Path
+
+
+@contextmanager
+def demo_network(light: LightOptions, node: NodeOptions, quiet: bool) -> Iterator[Path]:
+    """Gives Alice's folder once the others are ready."""
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="framefree-")))
+        port = free_port()
+        write_network(root, BrokerConfig(host=LOOPBACK, port=port, tls=False), PARTIES, "bell")
+        source = _flags(
+            state=light.state, replay=light.replay, seed=node.seed, **asdict(light.choices)
+        )
+        commands = {
+            "broker": ["demo-broker", str(port)],
+            SOURCE: ["source", str(root / SOURCE), *source],
+        }
+        for name in PARTIES[1:]:
+            commands[name] = ["bob", str(root / name), *_flags(frames=node.frames, seed=node.seed)]
+        children = [stack.enter_context(_child(name, root, c)) for name, c in commands.items()]
+        for child in children:
+            _await_ready(child)
+        if not quiet:
+            started = ", ".join(f"{child.name} ({child.process.pid})" for child in children)
+            print(
+                f"Alice leads from this process, over MQTT on {LOOPBACK}:{port}.", file=sys.stderr
+            )
+            print(f"Other processes: {started}.", file=sys.stderr)
+        yield root / PARTIES[0]
+
+
+def _flags(**values: object) -> list[str]:
+    return [f"--{name}={value}" for name, value in values.items() if value is not None]
+
+
+@contextmanager
+def _child(name: str, root: Path, arguments: list[str]) -> Iterator[_Child]:
+    log = root / f"{name}.log"
+    # -P keeps files in the user's working folder from shadowing modules.
+    command = [sys.executable, "-P", "-m", "framefree_cli", "--lifeline", *arguments]
+    with (
+        log.open("wb") as errors,
+        subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=errors
+        ) as process,
+    ):
+        try:
+            yield _Child(name, process, log)
+        finally:
+            process.kill()
+
+
+def _await_ready(child: _Child) -> None:
+    deadline_s = time.monotonic() + _START_TIMEOUT_S
+    while True:
+        has_ended = child.process.poll() is not None
+        said = child.log.read_text(errors="replace")
+        if READY in said and not has_ended:
+            return
+        if has_ended or time.monotonic() > deadline_s:
+            last = said.strip().rpartition("\n")[2].removeprefix("framefree: ")
+            raise LinkError(f"The demo's {child.name} did not start. {last or 'Try again.'}")
+        time.sleep(0.02)

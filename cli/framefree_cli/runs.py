@@ -1,0 +1,100 @@
+"""The commands that lead runs: `demo`, `simulate` and `alice`."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from framefree.channel.loops import run_blocking
+from framefree.files.columns import Choices
+from framefree.files.credentials import read_trust
+from framefree.protocol.terms import Terms
+from framefree_api._nodes import lead_from
+from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs
+from framefree_api._series import Recording, Series
+from framefree_api._simulation import simulate_series
+from framefree_cli import options as o
+from framefree_cli.output import output_for
+from framefree_cli.processes import demo_network
+
+
+def local_runs(
+    context: typer.Context,
+    state: o.State = None,
+    replay: o.Replay = None,
+    strategy: o.Strategy = None,
+    criterion: o.Criterion = None,
+    alpha: o.Alpha = None,
+    tolerance: o.Tolerance = None,
+    detector_ratio: o.DetectorRatio = None,
+    pairs: o.Pairs = None,
+    max_settings: o.MaxSettings = None,
+    frames: o.Frames = None,
+    seed: o.Seed = None,
+    runs: o.Runs = None,
+    record: o.Record = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+    counts: o.Counts = None,
+    time: o.Time = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """`demo` and `simulate` differ only in where the nodes run."""
+    terms = _terms(context.params)
+    node = checked(NodeOptions, frames=frames, seed=seed)
+    light = LightOptions(state, replay, Choices(counts, time, sheet))
+    supply = light.supply(node)
+    recording = Recording(record, overwrite)
+    recording.recorder()  # a bad path is refused before anything starts
+    footer = None
+    if record:
+        check = ["framefree", "verify", str(record), "--trust", str(recording.keys_path)]
+        footer = f"To check the record: {shlex.join(check)}"
+    with _shown(terms, number_of_runs(runs, supply), json, footer) as series:
+        if context.info_name == "simulate":
+            run_blocking(simulate_series(series, supply, node, recording), virtual_time=True)
+        else:
+            with demo_network(light, node, quiet=json) as folder:
+                recorder = recording.recorder(read_trust(folder))
+                run_blocking(lead_from(folder, series, node, recorder))
+
+
+def alice(
+    context: typer.Context,
+    folder: o.Folder,
+    strategy: o.Strategy = None,
+    criterion: o.Criterion = None,
+    alpha: o.Alpha = None,
+    tolerance: o.Tolerance = None,
+    detector_ratio: o.DetectorRatio = None,
+    pairs: o.Pairs = None,
+    max_settings: o.MaxSettings = None,
+    frames: o.Frames = None,
+    seed: o.Seed = None,
+    runs: o.Runs = None,
+    record: o.Record = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+    timeout: o.Timeout = None,
+) -> None:
+    """Lead a run from Alice's folder."""
+    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout)
+    recorder = Recording(record, overwrite).recorder()
+    with _shown(_terms(context.params), number_of_runs(runs), json) as series:
+        run_blocking(lead_from(folder, series, node, recorder))
+
+
+def _terms(given: dict[str, Any]) -> Terms:
+    return checked(Terms, **{name: given[name.removesuffix("_deg")] for name in Terms.model_fields})
+
+
+@contextmanager
+def _shown(terms: Terms, runs: int, as_json: bool, footer: str | None = None) -> Iterator[Series]:
+    """A series whose results are printed, and give the exit status."""
+    with output_for(runs, as_json) as output:
+        yield Series(terms, runs, output.add, output.watcher)
+    if footer and not as_json:
+        print(footer)
+    raise typer.Exit(output.exit_status)

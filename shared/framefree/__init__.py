@@ -1,0 +1,1 @@
+"""What every framefree node needs. Internal: programs use `framefree_api`."""

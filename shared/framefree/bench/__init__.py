@@ -1,0 +1,1 @@
+"""What a node asks of its hardware, and the drivers."""

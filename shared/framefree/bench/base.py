@@ -1,0 +1,25 @@
+"""The one interface behind which simulation, replay and hardware differ."""
+
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from framefree.protocol.terms import Abilities
+from framefree.quantum.axes import Axis
+from framefree.timing.clicks import Clicks
+
+
+class Station(Protocol):
+    """A bench while one run holds it. Axes are in its own frame, times by its own clock."""
+
+    @property
+    def abilities(self) -> Abilities: ...
+
+    async def point(self, axis: Axis, filtered: bool) -> int:
+        """Turn the analyser, and return the time in ps from which it is settled."""
+
+    async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        """The clicks from `start_ps` up to, but not at, `stop_ps`."""
+
+
+class Bench(Protocol):
+    def hold(self, run: bytes) -> AbstractAsyncContextManager[Station]: ...

@@ -1,0 +1,40 @@
+"""Messages between a simulated bench and the source. They stand for the light in the fibre."""
+
+from framefree.protocol.messages import ClickCount, Message, TimePs
+from framefree.protocol.terms import Abilities, UnitAxis
+
+
+class Plug(Message):
+    """Benches that name the same run get the two halves of the same pairs."""
+
+    run: bytes
+
+
+class Plugged(Message):
+    bench: Abilities
+
+
+class Turn(Message):
+    """Where the analyser physically points. The node's own name for it is not sent."""
+
+    axis: UnitAxis
+    filter_axis: UnitAxis | None
+
+
+class Turned(Message):
+    at_ps: TimePs
+
+
+class Expose(Message):
+    start_ps: TimePs
+    stop_ps: TimePs
+
+
+class Exposed(Message):
+    count: ClickCount
+    gaps: bytes
+    outcomes: bytes
+
+
+class Unplug(Message):
+    pass

@@ -1,0 +1,56 @@
+"""A run as one party lives it: every message, sent or heard, passes its referee."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+
+from framefree.channel.conversation import Conversation, broke_protocol
+from framefree.errors import BadMessage
+from framefree.protocol.envelope import Envelope
+from framefree.protocol.messages import Message
+from framefree.protocol.referee import Referee
+
+Scribe = Callable[[Envelope], None]
+# Opens one run's transcript. It is kept only if the context ends without an error.
+Recorder = Callable[[], AbstractContextManager[Scribe]]
+
+
+def no_record() -> AbstractContextManager[Scribe]:
+    return nullcontext(lambda envelope: None)
+
+
+class Dialogue:
+    def __init__(self, conversation: Conversation, scribe: Scribe) -> None:
+        self.referee = Referee(conversation.parties)
+        self._conversation = conversation
+        self._scribe = scribe
+
+    async def say(self, message: Message) -> None:
+        """Speak in turn, and hear out the rest of the round."""
+        while self.referee.speaker != self._conversation.name:
+            await self.hear()
+        envelope = self._conversation.send(message)
+        self.referee.take(envelope)
+        self._scribe(envelope)
+        while self.referee.speaker != self.referee.parties[0]:
+            await self.hear()
+
+    async def hear(self) -> Message:
+        return self.take(await self._conversation.receive(self.referee.speaker))
+
+    def take(self, envelope: Envelope) -> Message:
+        try:
+            message = self.referee.take(envelope)
+        except BadMessage as error:
+            raise broke_protocol(envelope.header.sender, error) from error
+        self._scribe(envelope)
+        return message
+
+
+@asynccontextmanager
+async def dialogue_in(conversation: Conversation, recorder: Recorder) -> AsyncIterator[Dialogue]:
+    async with conversation.held() as greetings:
+        with recorder() as scribe:
+            dialogue = Dialogue(conversation, scribe)
+            for greeting in greetings:
+                dialogue.take(greeting)
+            yield dialogue

@@ -1,0 +1,79 @@
+"""Event loops: one for the network, and one whose waiting takes no time."""
+
+import asyncio
+import selectors
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class _SkippingSelector(selectors.SelectSelector):
+    now_s = 0.0
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout is None:
+            return super().select(None)
+        # Nothing in a simulation uses a socket, so the next event is always the next timer.
+        self.now_s += timeout
+        return super().select(0) if timeout else []
+
+
+class VirtualTimeLoop(asyncio.SelectorEventLoop):
+    """Its clock stands still while code runs, and jumps over every wait."""
+
+    def __init__(self) -> None:
+        self._clock = _SkippingSelector()
+        super().__init__(self._clock)
+
+    def time(self) -> float:
+        return self._clock.now_s
+
+
+def run_blocking(work: Coroutine[Any, Any, T], *, virtual_time: bool = False) -> T:
+    """Run to the end, also where a loop is running already, as in a notebook."""
+    # Windows' default loop cannot watch the MQTT client's socket; the selector loop can.
+    factory = VirtualTimeLoop if virtual_time else asyncio.SelectorEventLoop
+    if _in_loop():
+        return _run_in_thread(work, factory)
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(work)
+
+
+def _in_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _run_in_thread(
+    work: Coroutine[Any, Any, T], factory: Callable[[], asyncio.AbstractEventLoop]
+) -> T:
+    loop = factory()
+    task = loop.create_task(work)
+
+    async def outcome() -> T:
+        return await task
+
+    def run() -> T:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            return runner.run(outcome())
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            return pool.submit(run).result()
+        except KeyboardInterrupt:
+            with suppress(RuntimeError):  # the loop may have closed meanwhile
+                loop.call_soon_threadsafe(task.cancel)
+            raise
+
+
+async def cancel(*tasks: asyncio.Task[Any]) -> None:
+    """Stop tasks, and wait until they have cleaned up."""
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)

@@ -1,0 +1,184 @@
+"""The transport over an MQTT broker, with reconnection."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import ssl
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+import aiomqtt
+
+from framefree.channel.loops import cancel
+from framefree.channel.tls import tls_refusal
+from framefree.channel.topics import inbox_filter, topic
+from framefree.errors import LinkError
+
+log = logging.getLogger(__name__)
+# The client's own log repeats, with tracebacks, what this module reports in words.
+_client_log = logging.getLogger(f"{__name__}.client")
+_client_log.setLevel(logging.CRITICAL)
+
+# Sessions acknowledge and resend from end to end, so the broker's own receipts add only delay.
+QOS = 0
+# Without it, Nagle's algorithm adds some 40 ms to every message.
+NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+_CALL_TIMEOUT_S = 5.0
+_ECHO_TIMEOUT_S = 4.0
+_KEEPALIVE_S = 15
+_LONGEST_RETRY_S = 2.0
+_QUEUE_LENGTH = 256
+
+
+@dataclass(frozen=True)
+class BrokerAddress:
+    host: str
+    port: int
+    tls: ssl.SSLContext | None
+
+    def __str__(self) -> str:
+        return f"the broker at {self.host}:{self.port}"
+
+
+class MqttTransport:
+    """Entering waits until the broker has carried a message from this node back to it."""
+
+    def __init__(self, name: str, broker: BrokerAddress, timeout_s: float) -> None:
+        self._name = name
+        self._broker = broker
+        self._timeout_s = timeout_s
+        self._inbox: asyncio.Queue[bytes] = asyncio.Queue(_QUEUE_LENGTH)
+        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_QUEUE_LENGTH)
+        self._started = asyncio.Event()
+        self._trouble: str | None = None
+
+    async def __aenter__(self) -> Self:
+        self._task = asyncio.create_task(self._stay_connected())
+        self._task.add_done_callback(lambda _: self._started.set())
+        try:
+            await self._started.wait()
+        except asyncio.CancelledError:
+            await cancel(self._task)
+            raise
+        if self._task.done():
+            self._task.result()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._outbox.join(), 0 if self._trouble else 1)
+        await cancel(self._task)
+
+    def send(self, recipient: str, data: bytes) -> None:
+        if self._trouble is None:
+            with suppress(asyncio.QueueFull):  # the session will send it again
+                self._outbox.put_nowait((recipient, data))
+
+    async def receive(self) -> bytes:
+        return await self._inbox.get()
+
+    def advice(self, peer: str) -> str:
+        return self._trouble or (
+            f"Check that {peer} is running and uses {self._broker}, and that the broker's access "
+            f"list lets {topic(self._name, peer)} and {topic(peer, self._name)} through."
+        )
+
+    async def _stay_connected(self) -> None:
+        now_s = asyncio.get_running_loop().time
+        give_up_s = now_s() + self._timeout_s
+        pause_s = 0.1
+        while True:
+            try:
+                await self._connect()
+            except (aiomqtt.MqttError, LinkError) as error:
+                trouble, lasting = await self._diagnose(error)
+            if not self._started.is_set() and (lasting or now_s() >= give_up_s):
+                raise LinkError(trouble)
+            if self._trouble is None:
+                log.warning("%s Trying again.", trouble)
+                pause_s = 0.1
+            self._trouble = trouble
+            await asyncio.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
+
+    async def _diagnose(self, error: Exception) -> tuple[str, bool]:
+        """The cause and cure, and whether trying again is pointless."""
+        broker = self._broker
+        if isinstance(error, LinkError):
+            return str(error), True
+        if self._started.is_set() and self._trouble is None:
+            return (
+                f"Lost {broker}. Check that it runs, and that no other process uses this folder.",
+                False,
+            )
+        if broker.tls and (
+            refusal := await asyncio.to_thread(tls_refusal, broker.host, broker.port, broker.tls)
+        ):
+            return f"No secure connection to {broker}: {refusal}", True
+        return (
+            f"Cannot reach {broker} ({error}). Start it with `framefree broker`, or correct "
+            "[broker] in node.toml.",
+            False,
+        )
+
+    async def _connect(self) -> None:
+        # A client that has lost its connection keeps stale state, so each attempt gets a new one.
+        client = aiomqtt.Client(
+            self._broker.host,
+            self._broker.port,
+            identifier=f"{self._name}-{secrets.token_hex(4)}",
+            tls_context=self._broker.tls,
+            timeout=_CALL_TIMEOUT_S,
+            keepalive=_KEEPALIVE_S,
+            socket_options=[NO_DELAY],
+            max_queued_incoming_messages=_QUEUE_LENGTH,
+            logger=_client_log,
+        )
+        async with client:
+            await client.subscribe(inbox_filter(self._name), qos=QOS)
+            probe, echoed = secrets.token_bytes(16), asyncio.Event()
+            tasks = [
+                asyncio.create_task(self._read(client, probe, echoed)),
+                asyncio.create_task(self._write(client, probe, echoed)),
+            ]
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
+            finally:
+                await cancel(*tasks)
+        raise aiomqtt.MqttError("the connection ended")
+
+    async def _read(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
+        async for message in client.messages:
+            if message.payload == probe:
+                echoed.set()
+            elif isinstance(message.payload, bytes):
+                await self._inbox.put(message.payload)
+
+    async def _write(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
+        # MQTT reports success even where the access list forbids, so only an echo proves access.
+        own_topic = topic(self._name, self._name)
+        await client.publish(own_topic, probe, qos=QOS)
+        try:
+            await asyncio.wait_for(echoed.wait(), _ECHO_TIMEOUT_S)
+        except TimeoutError:
+            raise LinkError(
+                f"A test message on the topic {own_topic} did not come back from {self._broker}. "
+                f"Its access list must let {self._name} write {topic(self._name, '+')} and read "
+                f"{inbox_filter(self._name)}: correct the file acl in the broker's folder."
+            ) from None
+        if self._trouble:
+            log.warning("Connected to %s.", self._broker)
+        self._trouble = None
+        self._started.set()
+        while True:
+            recipient, data = await self._outbox.get()
+            try:
+                await client.publish(
+                    topic(self._name, recipient), data, qos=QOS, timeout=self._timeout_s
+                )
+            finally:
+                self._outbox.task_done()

@@ -1,0 +1,33 @@
+"""Why a TLS connection fails. The MQTT client reports a refused certificate as a time-out."""
+
+import socket
+import ssl
+
+_PROBE_TIMEOUT_S = 2.0
+
+
+def tls_refusal(host: str, port: int, context: ssl.SSLContext) -> str | None:
+    """The cause and cure if TLS itself is refused; None for any other outcome."""
+    try:
+        with (
+            socket.create_connection((host, port), _PROBE_TIMEOUT_S) as plain,
+            context.wrap_socket(plain, server_hostname=host) as secure,
+        ):
+            # In TLS 1.3 the server objects to a client's certificate only after the handshake.
+            secure.recv(1)
+    except ssl.SSLCertVerificationError as error:
+        return (
+            f"this node does not accept the broker's certificate ({error.verify_message}). Use "
+            "folders that one `framefree init` wrote, and the host name that it was given."
+        )
+    except ssl.SSLError as error:
+        if "ALERT" in (error.reason or ""):
+            return (
+                f"the broker refused this node's certificate ({error.reason}). Use the tls.crt "
+                "and tls.key that `framefree init` wrote along with the broker's folder."
+            )
+        if error.reason == "WRONG_VERSION_NUMBER":
+            return "it does not speak TLS on that port. Correct [broker] in node.toml."
+    except OSError:
+        pass
+    return None

@@ -1,0 +1,13 @@
+"""What a node needs from the network. It may lose, repeat, delay or alter anything."""
+
+from typing import Protocol
+
+
+class Transport(Protocol):
+    def send(self, recipient: str, data: bytes) -> None:
+        """Hand over a message without waiting. Delivery is not promised."""
+
+    async def receive(self) -> bytes: ...
+
+    def advice(self, peer: str) -> str:
+        """What to check when `peer` is silent."""

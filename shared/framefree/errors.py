@@ -1,0 +1,40 @@
+"""The errors that users meet. Each message gives the place, the cause and the cure."""
+
+
+class FramefreeError(Exception):
+    """Base of every error that framefree raises on purpose."""
+
+    exit_status = 3
+
+
+class RecordError(FramefreeError):
+    """A record is altered, incomplete, or signed by keys that are not trusted."""
+
+    exit_status = 1
+
+
+class InputError(FramefreeError):
+    """A table, state, option or configuration cannot be used."""
+
+    exit_status = 2
+
+
+class LinkError(FramefreeError):
+    """The network, a peer or a device failed. It says nothing about the light."""
+
+    exit_status = 3
+
+
+class BadMessage(LinkError):
+    """A message is forged, malformed or out of turn."""
+
+
+def printable(text: str, longest: int = 2000) -> str:
+    """Other people's text, made safe for a terminal or a log."""
+    short = text if len(text) <= longest else text[:longest] + "..."
+    return "".join(c if c.isprintable() else "?" for c in short)
+
+
+def quoted(text: str) -> str:
+    """A user's cell or name, for use inside a message."""
+    return f"'{printable(text, 60)}'"

@@ -1,0 +1,1 @@
+"""Counts in, verdict out. Pure; `docs/method.md` has the proofs."""

@@ -1,0 +1,108 @@
+"""Criterion `squares`: the paper's ΣT² > 1, as a test that holds at any stopping time."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from scipy.optimize import brentq
+
+from framefree.evidence.counts import Block, mean_sign
+from framefree.evidence.forecast import log_forecast
+from framefree.evidence.likelihood import Likelihood
+from framefree.evidence.standard import (
+    Standard,
+    axis_delta,
+    detector_delta,
+    detector_ratio_for,
+    total_error_rad_for,
+)
+from framefree.quantum.frames import triads_of
+
+_DELTA_PRECISION = 1e-7
+
+
+class Squares:
+    """The tested blocks under one standard. Blocks that fit no one frame give no evidence."""
+
+    def __init__(self, blocks: Sequence[Block], parties: int, standard: Standard) -> None:
+        self.parties = parties
+        self.standard = standard
+        tested = [block for block in blocks if block.tested and block.pairs > 0]
+        triads = triads_of([block.axes for block in tested])
+        self.mixes_frames = bool(tested) and triads is None
+
+        merged: dict[tuple[int, ...], tuple[float, float]] = {}
+        for block in tested if triads else []:
+            # A second visit to a setting adds counts, not a term.
+            key = tuple(t.index(axis) for t, axis in zip(triads or [], block.axes, strict=True))
+            even, odd = merged.get(key, (0.0, 0.0))
+            merged[key] = (even + block.tally[0], odd + block.tally[1])
+        self._tallies = list(merged.values())
+        self.terms = len(merged)
+
+        # Axes that miss a right angle by a rounding are charged as one more axis error.
+        self._skew_rad = sum(triad.skew_rad for triad in triads or [])
+        tolerance_rad = parties * math.radians(standard.tolerance_deg)
+        self._axis_delta = axis_delta(tolerance_rad + self._skew_rad)
+        self._detector_delta = detector_delta(standard.detector_ratio, parties)
+        self._likelihood = Likelihood(self._tallies, 2 * (self._axis_delta + self._detector_delta))
+        self._log_forecast = log_forecast(self._tallies, parties)
+
+    @property
+    def raw_sum(self) -> float | None:
+        """The paper's sum."""
+        return sum(mean_sign(*tally) ** 2 for tally in self._tallies) if self._tallies else None
+
+    @cached_property
+    def log_evidence(self) -> float:
+        return self._log_forecast - self._likelihood.separable_bound()
+
+    @property
+    def log10_evidence(self) -> float:
+        return self.log_evidence / math.log(10)
+
+    @property
+    def entangled(self) -> bool:
+        return self.log_evidence >= self.standard.log_threshold
+
+    @property
+    def sum_low(self) -> float | None:
+        """The state's own ΣT² is above this, except with probability alpha."""
+        level = self._log_forecast - self.standard.log_threshold
+        return self._likelihood.excluded_sum(level) if self._tallies else None
+
+    @property
+    def max_tolerance_deg(self) -> float | None:
+        """The largest tolerance at which these counts show entanglement, if there is one."""
+        spare = self._max_delta - self._detector_delta
+        total_rad = total_error_rad_for(spare) - self._skew_rad if spare >= 0 else -1.0
+        if self.entangled:  # the search stops just short, which must not contradict the verdict
+            return max(math.degrees(total_rad / self.parties), self.standard.tolerance_deg)
+        return math.degrees(total_rad / self.parties) if total_rad >= 0 else None
+
+    @property
+    def min_detector_ratio(self) -> float:
+        """The worst detector mismatch that an `entangled` survives at its tolerance."""
+        return detector_ratio_for(max(self._max_delta - self._axis_delta, 0.0), self.parties)
+
+    @property
+    def pairs_factor(self) -> float | None:
+        """How many times more pairs would decide if the correlations stayed as seen."""
+        best = self._likelihood.unconstrained()
+        gain = self.log_evidence + best - self._log_forecast
+        if self._likelihood.least_sum() <= 1 or gain <= 0:
+            return None
+        return (self.standard.log_threshold + best - self._log_forecast) / gain
+
+    @cached_property
+    def _max_delta(self) -> float:
+        """The largest delta at which the evidence passes; negative if none does."""
+
+        def margin(delta: float) -> float:
+            bound = Likelihood(self._tallies, 2 * delta).separable_bound()
+            return self._log_forecast - bound - self.standard.log_threshold
+
+        if margin(0.0) < 0:
+            return -1.0
+        # At ½ every correlation is explained by the devices, so the margin is negative.
+        return max(0.0, float(brentq(margin, 0, 0.5, xtol=_DELTA_PRECISION)) - 2 * _DELTA_PRECISION)

@@ -1,0 +1,181 @@
+"""The ways in which a table says what was measured."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from framefree.errors import quoted
+from framefree.files import labels
+from framefree.files.body import Body
+from framefree.files.columns import Choices, count_column, count_warnings, time_column
+from framefree.files.grid import Line
+from framefree.files.numbers import DEGREES, looks_numeric, real_column
+from framefree.files.rows import Reading, Row
+from framefree.quantum.axes import AXES, Setting, axis_of_polariser, opposite, unit
+
+_COMPONENT = re.compile(r"(alice|bob|[a-f])_?([xyz])")
+_ANGLE = re.compile(
+    r"angle|theta|alpha|beta|polari[sz]er|analy[sz]er|[αβθ]|(?:^|_)(?:deg|degrees|rad|pol)(?:_|$)"
+    r"|^(?:a|b|alice|bob)$"
+)
+_PLATE = re.compile(r"hwp|qwp|plate")
+_BOB_FIRST = re.compile(r"(?:^|_)(?:bob|b|beta|β)(?:_|$)")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    roles: dict[int, str]
+    directions: list[Setting]  # one a line
+    simultaneous: bool = False
+
+
+def read_body(body: Body, choices: Choices) -> Reading:
+    layout = _bloch(body) or _tidy(body) or _projections(body) or _angles(body)
+    if layout is None:
+        raise body.error(
+            "no columns say what was measured. Give `setting,outcome` (zx,+-), projections (HV), "
+            "polariser angles (alpha_deg,beta_deg) or Bloch directions (a_x,a_y,a_z,b_x,b_y,b_z)."
+        )
+    counted = count_column(body, layout.roles, choices)
+    counts = real_column(body.grid, body.lines, counted, "count")
+    roles = layout.roles | {counted: "coincidence counts"}
+    times: list[float | None] = [None] * len(counts)
+    if timed := time_column(body, roles, choices):
+        roles[timed[0]] = "counting time"
+        times = list(timed[1])
+    rows = [
+        Row(body.grid.place_of(line), layout.directions[i], counts[i], times[i])
+        for i, line in enumerate(body.lines)
+    ]
+    columns = {body.title(c): roles.get(c, "ignored") for c in range(len(body.names))}
+    warnings = body.warnings + count_warnings(body, counted)
+    return Reading(rows, columns, warnings, layout.simultaneous)
+
+
+def _bloch(body: Body) -> _Layout | None:
+    parties: dict[str, dict[str, int]] = {}
+    for column in range(len(body.names)):
+        if match := _COMPONENT.fullmatch(body.key(column)):
+            parties.setdefault(match[1][0], {})[match[2]] = column
+    if not body.has_header and body.columns_where(looks_numeric) == list(range(7)):
+        parties = {"a": {"x": 0, "y": 1, "z": 2}, "b": {"x": 3, "y": 4, "z": 5}}
+    if not parties:
+        return None
+    roles: dict[int, str] = {}
+    directions = []
+    for number, party in enumerate(sorted(parties), start=1):
+        if missing := [f"{party}_{c}" for c in "xyz" if c not in parties[party]]:
+            raise body.error(f"the column {missing[0]} is missing. Give x, y and z for each party.")
+        columns = [parties[party][c] for c in "xyz"]
+        roles |= {parties[party][c]: f"Bloch {c} of party {number}" for c in "xyz"}
+        components = [real_column(body.grid, body.lines, c, "Bloch component") for c in columns]
+        for line, *vector in zip(body.lines, *components, strict=True):
+            if abs((length := math.hypot(*vector)) - 1) > 0.02:
+                raise body.grid.error(
+                    line, f"the direction of {party} has length {length:.3g}. Give a unit vector."
+                )
+        directions.append([unit(vector) for vector in zip(*components, strict=True)])
+    return _Layout(roles, list(zip(*directions, strict=True)))
+
+
+def _tidy(body: Body) -> _Layout | None:
+    settings = _label_columns(body, labels.setting_letters)
+    named = [c for c in range(len(body.names)) if body.key(c) in ("outcome", "outcomes")]
+    outcomes = named or _label_columns(body, labels.outcome_letters)
+    if not settings or not outcomes:
+        return None
+    names = _joined(body, settings, labels.setting_letters, "a setting such as zx")
+    hint = "an outcome such as +- (in a spreadsheet, format the column as text)"
+    signs = _joined(body, outcomes, labels.outcome_letters, hint)
+    if len(names[0]) != len(signs[0]):
+        raise body.grid.error(
+            body.lines[0], "the setting and the outcome differ in length. Give a character a party."
+        )
+    directions = [
+        tuple(AXES[c] if s == "+" else opposite(AXES[c]) for c, s in zip(n, o, strict=True))
+        for n, o in zip(names, signs, strict=True)
+    ]
+    roles = _roles(settings, "setting") | _roles(outcomes, "outcome")
+    return _Layout(roles, directions, simultaneous=True)
+
+
+def _projections(body: Body) -> _Layout | None:
+    columns = _label_columns(body, labels.projection_letters)
+    if not columns:
+        return None
+    names = _joined(body, columns, labels.projection_letters, "made of H V D A R L (or P M)")
+    directions = [tuple(labels.PROJECTIONS[c] for c in name) for name in names]
+    return _Layout(_roles(columns, "projection"), directions)
+
+
+def _angles(body: Body) -> _Layout | None:
+    numeric = body.columns_where(looks_numeric)
+    if plates := [body.title(c) for c in numeric if _PLATE.search(body.key(c))]:
+        raise body.error(
+            f"{quoted(plates[0])} holds wave-plate angles, whose meaning depends on the bench. "
+            "Give the polarisation that was passed: labels, polariser angles or Bloch directions."
+        )
+    columns = _in_party_order(body, [c for c in numeric if _ANGLE.search(body.key(c))])
+    if len(columns) < 2:
+        return None
+    directions = [map(axis_of_polariser, _degrees(body, column)) for column in columns]
+    return _Layout(_roles(columns, "polariser angle"), list(zip(*directions, strict=True)))
+
+
+def _degrees(body: Body, column: int) -> list[float]:
+    angles = real_column(body.grid, body.lines, column, "angle", DEGREES)
+    if re.search(r"(?:^|_)rad", body.key(column)):
+        return [math.degrees(angle) for angle in angles]
+    if "deg" not in body.key(column) and 0 < max(map(abs, angles)) < 7:
+        raise body.error(
+            f"the angles in {quoted(body.title(column))} may be degrees or radians. "
+            "End the column's name with _deg or _rad."
+        )
+    return angles
+
+
+def _label_columns(body: Body, read: Callable[[str], str | None]) -> list[int]:
+    """One column for all parties, or one a party."""
+    columns = body.columns_where(read)
+    # A column that never changes, such as the prepared state, is a remark beside those that do.
+    varying = [c for c in columns if len({line.cell(c) for line in body.lines}) > 1]
+    wide = [c for c in columns if len(read(body.lines[0].cell(c)) or "") > 1]
+    if len(varying) > 1 or any(c in wide for c in varying):
+        columns = varying
+    if len(columns) > 1 and any(c in wide for c in columns):
+        titles = " and ".join(quoted(body.title(c)) for c in columns)
+        raise body.error(f"{titles} could each say what was measured. Keep only the one that does.")
+    return _in_party_order(body, columns)
+
+
+def _in_party_order(body: Body, columns: list[int]) -> list[int]:
+    return (
+        columns[::-1] if len(columns) == 2 and _BOB_FIRST.search(body.key(columns[0])) else columns
+    )
+
+
+def _joined(
+    body: Body, columns: list[int], read: Callable[[str], str | None], expected: str
+) -> list[str]:
+    def of(line: Line) -> str:
+        for column in columns:
+            if read(line.cell(column)) is None:
+                cell = quoted(line.cell(column))
+                raise body.grid.error(line, f"{cell} is not {expected}. Correct that cell.")
+        return "".join(read(line.cell(column)) or "" for column in columns)
+
+    names = [of(line) for line in body.lines]
+    usual = sorted(map(len, names))[len(names) // 2]
+    for line, name in zip(body.lines, names, strict=True):
+        if len(name) != usual:
+            raise body.grid.error(
+                line, f"{quoted(name)} is not for {usual} parties, as other rows are. Correct it."
+            )
+    return names
+
+
+def _roles(columns: list[int], role: str) -> dict[int, str]:
+    if len(columns) == 1:
+        return {columns[0]: role}
+    return {column: f"{role} of party {n}" for n, column in enumerate(columns, start=1)}

@@ -1,0 +1,35 @@
+"""NumPy's array files, without their pickles."""
+
+import io
+import math
+import warnings
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from framefree.errors import InputError
+from framefree.files.text import read_bytes
+from framefree.limits import MAX_STATE_BYTES
+
+
+def read_npy(path: Path) -> NDArray[Any]:
+    data = read_bytes(path, MAX_STATE_BYTES)
+    file = io.BytesIO(data)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_first = npy.read_magic(file) == (1, 0)
+            header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = header(file)
+            # NumPy would set aside whatever the header claims before it looks at the data.
+            if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+                raise ValueError("the data are shorter than the header says")
+            return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+    except (ValueError, TypeError, SyntaxError, TokenError, OverflowError) as error:
+        raise InputError(
+            f"{path}: it is not a whole .npy file of numbers. Write it with "
+            "numpy.save(path, numpy.asarray(state, dtype=complex))."
+        ) from error

@@ -1,0 +1,62 @@
+"""Records on disk. Only whole runs are written, so a fault leaves the earlier ones verifiable."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from framefree.channel.dialogue import Scribe
+from framefree.errors import InputError, RecordError
+from framefree.evidence.result import Result
+from framefree.files.text import file_errors
+from framefree.limits import MIB
+from framefree.protocol.envelope import Envelope
+from framefree.protocol.keys import Trust
+from framefree.protocol.record import FIRST_LINE, entry, verify_runs
+
+
+class RecordFile:
+    """Checks the path at once, and touches it only when the first run has ended."""
+
+    def __init__(
+        self, path: Path, overwrite: bool, on_first_run: Callable[[], None] | None = None
+    ) -> None:
+        self._path = path
+        self._on_first_run = on_first_run
+        self._begun = False
+        with file_errors(path, "write"):
+            if path.is_dir():
+                raise InputError(f"{path}: it is a folder. Give --record the name of a file.")
+            if path.exists() and path.stat().st_size and not overwrite:
+                raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
+            tempfile.TemporaryFile(dir=path.parent).close()
+
+    @contextmanager
+    def run(self) -> Iterator[Scribe]:
+        with tempfile.SpooledTemporaryFile(4 * MIB, dir=str(self._path.parent)) as transcript:
+
+            def scribe(envelope: Envelope) -> None:
+                with file_errors(self._path, "write"):
+                    transcript.write(entry(envelope))
+
+            yield scribe
+            transcript.seek(0)
+            mode = "ab" if self._begun else "wb"
+            with file_errors(self._path, "write"), self._path.open(mode) as file:
+                file.write(b"" if self._begun else FIRST_LINE)
+                shutil.copyfileobj(transcript, file)
+                file.flush()
+                os.fsync(file.fileno())
+        if not self._begun and self._on_first_run:
+            self._on_first_run()
+        self._begun = True
+
+
+def verify_record(path: Path, trust: Trust) -> list[Result]:
+    with file_errors(path), path.open("rb") as file:
+        try:
+            return verify_runs(file.read, trust)
+        except RecordError as error:
+            raise RecordError(f"{path} does not verify: {error}") from error

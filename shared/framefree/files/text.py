@@ -1,0 +1,59 @@
+"""The one place where users' files are opened and decoded."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from framefree.errors import InputError
+from framefree.limits import MIB
+
+# UTF-32 goes first, since its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def file_errors(path: Path, doing: str = "read") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot {doing} it ({error.strerror or error}). "
+            "Check the path and its permissions."
+        ) from error
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    with file_errors(path), path.open("rb") as file:
+        data = file.read(limit + 1)
+    if len(data) > limit:
+        raise InputError(
+            f"{path}: it is larger than the limit of {limit // MIB} MiB for this kind of file. "
+            "Check that it is the right file, or split it."
+        )
+    return data
+
+
+def decode_text(data: bytes, path: Path) -> str:
+    """With plain line ends, and without byte-order marks."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Labels and digits are ASCII, so a wrong guess at the code page can only garble a title.
+        text = data.decode("cp1252", errors="replace")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: it is not a text file. Save it as UTF-8 text.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path, limit: int) -> str:
+    return decode_text(read_bytes(path, limit), path)

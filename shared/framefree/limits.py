@@ -1,0 +1,24 @@
+"""Limits on all that framefree reads. `docs/formats.md` lists them for users."""
+
+MIB = 1 << 20
+
+MAX_PARTIES = 6
+
+MAX_MESSAGE_BYTES = 8 * MIB
+MAX_MESSAGE_ITEMS = 50_000
+MAX_CLICKS_PER_SLICE = 500_000
+MAX_SLICE_PS = 30 * 10**12
+MAX_TIME_PS = 1 << 62  # sums of two times still fit int64
+
+MAX_PAIRS_PER_SETTING = 10**9
+MAX_SETTINGS = 1000
+
+MAX_TABLE_BYTES = 16 * MIB
+MAX_UNZIPPED_BYTES = 128 * MIB
+MAX_TABLE_ROWS = 100_000
+MAX_TABLE_COLUMNS = 256
+MAX_TABLE_AXES = 5000
+MAX_COUNT = 10**12  # beyond it, float64 log likelihoods lose whole units
+
+MAX_STATE_BYTES = 64 * MIB
+MAX_CONFIG_BYTES = 1 * MIB

@@ -1,0 +1,46 @@
+"""The base of every checked structure: options, messages and configurations."""
+
+from difflib import get_close_matches
+from typing import Annotated, cast
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from framefree.errors import printable, quoted
+
+# Node names become MQTT topics, file names and certificate subjects, so they stay this plain.
+NAME_PATTERN = r"[a-z][a-z0-9_-]{0,31}"
+Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True
+    )
+
+
+def explain(error: ValidationError, model: type[Model] | None = None) -> list[tuple[str, str]]:
+    """Each fault as (key, what is wrong with it). With `model`, a misspelt key gets a cure."""
+    faults = []
+    for fault in error.errors():
+        place = [printable(str(part), 60) for part in fault["loc"]]
+        if fault["type"] == "extra_forbidden":
+            cause = "is not a known key" + _suggestion(model, place)
+        elif fault["type"] == "missing":
+            cause = "is missing: add it"
+        else:
+            rule = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            shown = fault["input"]
+            value = quoted(shown) if isinstance(shown, str) else printable(repr(shown), 60)
+            cause = f"is {value}, but {printable(rule, 200)}"
+        faults.append((".".join(place), cause))
+    return faults
+
+
+def _suggestion(model: type[Model] | None, place: list[str]) -> str:
+    if model is None:
+        return ""
+    for key in place[:-1]:
+        model = cast(type[Model], model.model_fields[key].annotation)
+    if close := get_close_matches(place[-1], model.model_fields, n=1):
+        return f": did you mean {close[0]}?"
+    return f": use one of {', '.join(model.model_fields)}"

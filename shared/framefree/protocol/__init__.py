@@ -1,0 +1,1 @@
+"""Signatures, messages, turns and records. Bytes in, events out; no sockets."""

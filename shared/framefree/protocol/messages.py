@@ -1,0 +1,96 @@
+"""The bodies of a run's messages. Records hold them, so a new field needs a default."""
+
+from collections.abc import Iterable
+from typing import Annotated, TypeVar
+
+from pydantic import Field, ValidationError
+
+from framefree.errors import BadMessage
+from framefree.evidence.result import Verdict
+from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_PARTIES, MAX_TIME_PS
+from framefree.models import Model, Name, explain
+from framefree.protocol.terms import Abilities, Sentence, Terms, UnitSetting
+from framefree.protocol.wire import pack, unpack
+
+TimePs = Annotated[int, Field(ge=0, le=MAX_TIME_PS)]
+ClickCount = Annotated[int, Field(ge=0, le=MAX_CLICKS_PER_SLICE)]
+
+
+class Message(Model):
+    """On the wire: [the class's name, its fields]."""
+
+
+class Hello(Message):
+    nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
+    parties: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PARTIES)]
+
+
+class Abort(Message):
+    reason: Sentence
+
+
+class Propose(Message):
+    terms: Terms
+    bench: Abilities
+
+
+class Accept(Message):
+    bench: Abilities
+
+
+class Point(Message):
+    """Starts a block. Each axis is in that party's own frame."""
+
+    axes: UnitSetting
+    filtered: bool  # the second party's filter, which passes the + end of its z
+    calibration: bool
+    label: Annotated[str, Field(pattern=r"^[a-z']{0,24}$")]
+
+
+class Settled(Message):
+    at_ps: TimePs
+
+
+class Count(Message):
+    """Starts a slice of the block: one (start, stop) for each follower, by its clock."""
+
+    windows_ps: tuple[tuple[TimePs, TimePs], ...]
+
+
+class ClickTimes(Message):
+    count: ClickCount
+    gaps: bytes
+
+
+class Pairs(Message):
+    picks: tuple[bytes, ...]  # for each follower, a bit a click: set if it coincides
+    outcomes: bytes  # the leader's, a bit a pair: set for −
+
+
+class Outcomes(Message):
+    outcomes: bytes
+
+
+class Conclude(Message):
+    verdict: Verdict
+    log10_evidence: float
+    transcript: bytes  # the digest of every message before the first Conclude
+
+
+M = TypeVar("M", bound=Message)
+
+
+def encode(message: Message) -> bytes:
+    return pack((type(message).__name__, message.model_dump()))
+
+
+def decode(body: bytes, allowed: Iterable[type[M]]) -> M:
+    kinds = {kind.__name__: kind for kind in allowed}
+    match unpack(body):
+        case (str(name), dict(fields)) if name in kinds:
+            try:
+                return kinds[name].model_validate(fields)
+            except ValidationError as error:
+                key, cause = explain(error)[0]
+                raise BadMessage(f"in its {name}, {key} {cause}") from error
+    raise BadMessage(f"it is not the {' or '.join(kinds) or 'end'} that was due")

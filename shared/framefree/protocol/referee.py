@@ -1,0 +1,162 @@
+"""The rules of a run. Each party and each verifier feeds one referee the same messages."""
+
+import math
+from dataclasses import replace
+from hashlib import sha256
+
+from framefree.errors import BadMessage, printable
+from framefree.evidence.judge import judge
+from framefree.evidence.result import Light, Result
+from framefree.evidence.squares import Squares
+from framefree.evidence.standard import Standard
+from framefree.protocol import messages as m
+from framefree.protocol.envelope import Envelope
+from framefree.protocol.ledger import Ledger
+from framefree.protocol.terms import Abilities, Terms
+
+# What the leader said: (what each follower answers, what the leader may say next).
+TURNS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]] = {
+    m.Hello: (m.Hello, (m.Propose,)),
+    m.Propose: (m.Accept, (m.Point, m.Conclude)),
+    m.Point: (m.Settled, (m.Count,)),
+    m.Count: (m.ClickTimes, (m.Pairs,)),
+    m.Pairs: (m.Outcomes, (m.Count, m.Point, m.Conclude)),
+    m.Conclude: (m.Conclude, ()),
+}
+
+# A run is only as real as its least real bench.
+_LEAST_REAL_FIRST: tuple[Light, ...] = ("simulated", "replayed", "measured")
+
+
+class Referee:
+    def __init__(self, parties: tuple[str, ...]) -> None:
+        self.parties = parties  # the leader first
+        self.terms = Terms()
+        self.benches: list[Abilities] = []
+        self.ledger = Ledger(self.terms, len(parties) - 1)
+        self._turn = 0
+        self._led: type[m.Message] | None = None
+        self._transcript = sha256()
+        self._conclusion: m.Conclude | None = None
+
+    @property
+    def speaker(self) -> str:
+        return self.parties[self._turn]
+
+    @property
+    def due(self) -> tuple[type[m.Message], ...]:
+        """What the speaker may say now."""
+        if self._led is None:
+            return (m.Hello,)
+        answer, following = TURNS[self._led]
+        return (answer,) if self._turn else following
+
+    @property
+    def finished(self) -> bool:
+        return not self.due
+
+    @property
+    def standard(self) -> Standard:
+        return self.terms.standard(self.benches)
+
+    def take(self, envelope: Envelope) -> m.Message:
+        """Apply the next message, whose signature and chain the caller has checked."""
+        if envelope.header.sender != self.speaker:
+            raise BadMessage(f"it was the turn of {self.speaker}")
+        message = m.decode(envelope.body, self.due)
+        self._apply(message, follower=self._turn - 1)
+        if not isinstance(message, m.Conclude):
+            self._transcript.update(envelope.digest)
+        if self._turn == 0:
+            self._led = type(message)
+        self._turn = (self._turn + 1) % len(self.parties)
+        return message
+
+    def evidence(self) -> Squares:
+        return Squares(self.ledger.blocks, len(self.parties), self.standard)
+
+    def conclusion(self) -> m.Conclude:
+        """The verdict by this referee's own count, which ends the measuring."""
+        if self._conclusion is None:
+            test = self.evidence()
+            self._conclusion = m.Conclude(
+                verdict="entangled" if test.entangled else "inconclusive",
+                log10_evidence=test.log10_evidence,
+                transcript=self._transcript.digest(),
+            )
+        return self._conclusion
+
+    def result(self) -> Result:
+        """The result so far; it names signers only once all have signed."""
+        light = min((bench.light for bench in self.benches), key=_LEAST_REAL_FIRST.index)
+        result = judge(
+            self.ledger.blocks,
+            len(self.parties),
+            self.standard,
+            light=light,
+            strategy=self.terms.strategy,
+            warnings=self._warnings(),
+            shortfall=self._shortfall(light),
+        )
+        return replace(result, signed_by=list(self.parties)) if self.finished else result
+
+    def _apply(self, message: m.Message, follower: int) -> None:
+        match message:
+            case m.Hello() if message.parties != self.parties:
+                raise BadMessage("it names other parties")
+            case m.Propose():
+                self.terms = message.terms
+                self.ledger = Ledger(self.terms, len(self.parties) - 1)
+                self.benches.append(message.bench)
+            case m.Accept():
+                self.benches.append(message.bench)
+            case m.Point():
+                self.ledger.point(message)
+            case m.Settled():
+                self.ledger.settled(follower, message)
+            case m.Count():
+                self.ledger.count(message)
+            case m.ClickTimes():
+                self.ledger.click_times(follower, message)
+            case m.Pairs():
+                self.ledger.pairs(message)
+            case m.Outcomes():
+                self.ledger.outcomes(message)
+            case m.Conclude():
+                self._check(message)
+
+    def _check(self, signed: m.Conclude) -> None:
+        own = self.conclusion()
+        if signed.transcript != own.transcript:
+            raise BadMessage("its verdict is about another transcript")
+        # Machines round differently, so the evidence need only be close.
+        close = math.isclose(signed.log10_evidence, own.log10_evidence, rel_tol=1e-6, abs_tol=0.01)
+        if signed.verdict != own.verdict or not close:
+            raise BadMessage(
+                f"it says {signed.verdict} with log10 evidence {signed.log10_evidence:.2f}, but "
+                f"the counts give {own.verdict} with {own.log10_evidence:.2f}"
+            )
+
+    def _warnings(self) -> list[str]:
+        warnings = [printable(text) for bench in self.benches for text in bench.warnings]
+        declared_deg = max(bench.tolerance_deg for bench in self.benches)
+        if self.standard.tolerance_deg < declared_deg:
+            warnings.append(
+                f"The tolerance is below the {declared_deg:g}° that a bench declares, so the "
+                "verdict holds only if the axes are really that good."
+            )
+        return list(dict.fromkeys(warnings))
+
+    def _shortfall(self, light: Light) -> str | None:
+        blocks = self.ledger.blocks
+        if blocks and blocks[-1].pairs == 0 and not blocks[-1].filtered:
+            cure = "check the source, the fibres and the detectors"
+            if light == "replayed":
+                cure = "the table's pairs are used up, so ask for fewer --runs or --pairs"
+            return f"no pairs arrived at the last setting; {cure}"
+        if len(blocks) == self.terms.max_settings and len(blocks) < 3 ** len(self.parties):
+            return f"the run stopped at its limit; raise --max-settings from {len(blocks)}"
+        offered = self.benches[0].settings
+        if offered is not None and len(blocks) < 3 ** len(self.parties):
+            return "the light offers no further complete setting in one frame; record the others"
+        return None

@@ -1,0 +1,63 @@
+"""What the parties agree on before any light is counted."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from framefree.evidence.result import Light
+from framefree.evidence.standard import (
+    DEFAULT_ALPHA,
+    Alpha,
+    Criterion,
+    DetectorRatio,
+    Standard,
+    ToleranceDeg,
+)
+from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_SETTINGS
+from framefree.models import Model
+from framefree.quantum.axes import Axis
+
+
+def _of_unit_length(axis: Axis) -> Axis:
+    if abs(math.hypot(*axis) - 1) > 1e-9:
+        raise ValueError("an axis must have length 1")
+    return axis
+
+
+UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
+UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
+Sentence = Annotated[str, Field(max_length=2000)]
+StrategyName = Literal["tree", "schmidt"]
+
+DEFAULT_PAIRS = 4000
+
+
+class Abilities(Model):
+    """What a bench can do, and what it says of itself. It holds nothing about the frame."""
+
+    light: Light
+    tolerance_deg: ToleranceDeg
+    has_filter: bool
+    settings: tuple[UnitSetting, ...] | None = None  # None: any axes
+    warnings: Annotated[tuple[Sentence, ...], Field(max_length=16)] = ()
+
+
+class Terms(Model):
+    strategy: StrategyName = "tree"
+    criterion: Criterion = "squares"
+    alpha: Alpha = DEFAULT_ALPHA
+    tolerance_deg: ToleranceDeg | None = None  # None: the worst that a bench declares
+    detector_ratio: DetectorRatio = 1.0
+    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
+    max_settings: Annotated[int, Field(ge=1, le=MAX_SETTINGS)] | None = None
+
+    def standard(self, benches: Sequence[Abilities]) -> Standard:
+        declared_deg = max(bench.tolerance_deg for bench in benches)
+        return Standard(
+            criterion=self.criterion,
+            alpha=self.alpha,
+            tolerance_deg=declared_deg if self.tolerance_deg is None else self.tolerance_deg,
+            detector_ratio=self.detector_ratio,
+        )

@@ -1,0 +1,1 @@
+"""Axes, frames, states and the Born rule. Pure NumPy."""

@@ -1,0 +1,1 @@
+"""Clicks, their packing and their coincidences. Pure; times are integer picoseconds."""

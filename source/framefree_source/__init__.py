@@ -1,0 +1,1 @@
+"""The simulated world: light from a state, or replayed from a table."""

@@ -1,0 +1,47 @@
+"""One run's light in time. Its clock moves only when a bench counts, so nobody waits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from framefree.errors import LinkError
+from framefree.limits import MAX_SLICE_PS
+from framefree.quantum.born import LOST, MINUS, Analyser
+from framefree.timing.clicks import PS_PER_S, Clicks
+from framefree_source.light import Light
+
+PAIRS_PER_S = 10_000
+
+
+class Beam:
+    def __init__(self, light: Light, parties: Sequence[str], rng: np.random.Generator) -> None:
+        self.light = light
+        self._parties = parties
+        self._rng = rng
+        self._analysers: dict[str, Analyser] = {}
+        self._window_ps = (0, 0)
+        self._uncollected: dict[str, Clicks] = {}
+
+    def turn(self, party: str, analyser: Analyser) -> int:
+        """Returns the time from which the analyser stands there."""
+        self._analysers[party] = analyser
+        return self._window_ps[1]
+
+    def expose(self, party: str, start_ps: int, stop_ps: int) -> Clicks:
+        """The first party to ask settles the clicks of all."""
+        if (start_ps, stop_ps) != self._window_ps or party not in self._uncollected:
+            self._emit(start_ps, stop_ps)
+        return self._uncollected.pop(party)
+
+    def _emit(self, start_ps: int, stop_ps: int) -> None:
+        if start_ps < self._window_ps[1] or not 0 < stop_ps - start_ps <= MAX_SLICE_PS:
+            raise LinkError("A bench asked for light that has passed, or for too much at once.")
+        if unset := [party for party in self._parties if party not in self._analysers]:
+            raise LinkError(f"{unset[0]} has no analyser here. All must use the same source.")
+        emitted = int(self._rng.poisson(PAIRS_PER_S * (stop_ps - start_ps) / PS_PER_S))
+        fates = self.light.deal([self._analysers[p] for p in self._parties], emitted, self._rng)
+        times_ps = np.sort(self._rng.integers(start_ps, stop_ps, size=fates.shape[1]))
+        self._window_ps = (start_ps, stop_ps)
+        for party, fate in zip(self._parties, fates, strict=True):
+            arrived = fate != LOST
+            self._uncollected[party] = Clicks(times_ps[arrived], fate[arrived] == MINUS)

@@ -1,0 +1,74 @@
+"""Serves each simulated bench its own clicks, and nothing about the state or the other bench."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+import numpy as np
+
+from framefree.bench import fibre
+from framefree.channel.conversation import Conversation
+from framefree.channel.post import Post
+from framefree.protocol.messages import Message
+from framefree.quantum.born import Analyser
+from framefree.timing.clicks import pack_bits, pack_times
+from framefree_source.beam import Beam
+from framefree_source.supply import Supply
+
+
+class Source:
+    def __init__(
+        self, post: Post, parties: Sequence[str], supply: Supply, seed: int | None
+    ) -> None:
+        self._post = post
+        self._parties = parties
+        self._supply = supply
+        self._seeds = np.random.SeedSequence(seed)
+        self._beams: dict[bytes, Beam] = {}
+        self._plugs: Counter[bytes] = Counter()
+
+    async def serve(self) -> NoReturn:
+        name = self._post.identity.name
+        await self._post.serve([(party, name) for party in self._parties], self._answer)
+
+    async def _answer(self, line: Conversation) -> None:
+        party = line.parties[0]
+        async with line.held():
+            plug = await line.expect(party, fibre.Plug)
+            with self._beam_of(plug.run) as beam:
+                line.send(fibre.Plugged(bench=beam.light.abilities))
+                while True:
+                    request: Message = await line.expect(
+                        party, fibre.Turn, fibre.Expose, fibre.Unplug
+                    )
+                    if isinstance(request, fibre.Turn):
+                        at_ps = beam.turn(party, Analyser(request.axis, request.filter_axis))
+                        line.send(fibre.Turned(at_ps=at_ps))
+                    elif isinstance(request, fibre.Expose):
+                        line.send(_exposed(beam, party, request))
+                    else:
+                        return
+
+    @contextmanager
+    def _beam_of(self, run: bytes) -> Iterator[Beam]:
+        if run not in self._beams:
+            number = self._seeds.n_children_spawned
+            rng = np.random.default_rng(self._seeds.spawn(1)[0])
+            self._beams[run] = Beam(self._supply.light_of_run(number, rng), self._parties, rng)
+        self._plugs[run] += 1
+        try:
+            yield self._beams[run]
+        finally:
+            self._plugs[run] -= 1
+            if not self._plugs[run]:
+                del self._plugs[run], self._beams[run]
+
+
+def _exposed(beam: Beam, party: str, request: fibre.Expose) -> fibre.Exposed:
+    clicks = beam.expose(party, request.start_ps, request.stop_ps)
+    return fibre.Exposed(
+        count=len(clicks.times_ps),
+        gaps=pack_times(clicks.times_ps, request.start_ps),
+        outcomes=pack_bits(clicks.minus),
+    )
