@@ -33,27 +33,28 @@ async def lead_run(
     terms: Terms,
     recorder: Recorder = no_record,
     watcher: Watcher | None = None,
+    pace: Pace | None = None,
 ) -> Result:
-    """`watcher` gets the result so far after each block."""
+    """`watcher` gets the result so far after each block. Runs on one link can share a `pace`."""
     conversation = post.call(*followers)
     async with (
         dialogue_in(conversation, recorder) as dialogue,
         bench.hold(conversation.run) as station,
     ):
         await dialogue.say(Propose(terms=terms, bench=station.abilities))
-        await _Leader(dialogue, station).follow_strategy(watcher)
+        await _Leader(dialogue, station, pace or Pace()).follow_strategy(watcher)
         await dialogue.say(dialogue.referee.conclusion())
     return dialogue.referee.result()
 
 
 class _Leader:
-    def __init__(self, dialogue: Dialogue, station: Station) -> None:
+    def __init__(self, dialogue: Dialogue, station: Station, pace: Pace) -> None:
         self._dialogue = dialogue
         self._station = station
         self._referee = dialogue.referee
         self._ledger = dialogue.referee.ledger
         self._terms = dialogue.referee.terms
-        self._pace = Pace()
+        self._pace = pace
 
     async def follow_strategy(self, watcher: Watcher | None) -> None:
         plan = STRATEGIES[self._terms.strategy](lab_of(self._referee.benches))

@@ -13,7 +13,7 @@ DARK_PS = 10 * PS_PER_S
 
 
 class Pace:
-    """Learns the unfiltered rates over a run, and sizes each slice of counting from them."""
+    """Learns the unfiltered rates, and sizes each slice of counting from them."""
 
     def __init__(self) -> None:
         self._counted_ps = 0
@@ -21,6 +21,11 @@ class Pace:
         self._clicks = 0
 
     def observe(self, length_ps: int, pairs: int, clicks: int) -> None:
+        if self._pairs:
+            expected = self._pairs * length_ps / self._counted_ps
+            spread = math.sqrt(1 + expected + expected**2 / self._pairs)
+            if abs(pairs - expected) > 5 * spread:  # the light has changed
+                self._counted_ps = self._pairs = self._clicks = 0
         self._counted_ps += length_ps
         self._pairs += pairs
         self._clicks += clicks

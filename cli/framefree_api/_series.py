@@ -14,6 +14,7 @@ from framefree.files.records import RecordFile
 from framefree.protocol.keys import Trust
 from framefree.protocol.terms import Terms
 from framefree_alice.leader import Watcher, lead_run
+from framefree_alice.pacing import Pace
 
 PARTIES = ("alice", "bob")
 
@@ -45,7 +46,8 @@ class Series:
     async def lead(
         self, post: Post, bench: Bench, followers: Sequence[str], recorder: Recorder
     ) -> None:
+        pace = Pace()
         for _ in range(self.runs):
             self.on_result(
-                await lead_run(post, bench, followers, self.terms, recorder, self.watcher)
+                await lead_run(post, bench, followers, self.terms, recorder, self.watcher, pace)
             )

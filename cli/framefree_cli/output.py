@@ -32,7 +32,7 @@ class Output:
         self._runs = runs
         self._as_json = as_json
         self._stack = stack
-        self._console = Console(highlight=False)
+        self._console = Console(highlight=False, width=None if sys.stdout.isatty() else 400)
         self._live: Live | None = None
         self._progress: Progress | None = None
         self._totals: Counter[str] = Counter()

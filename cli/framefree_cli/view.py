@@ -27,7 +27,7 @@ def result_view(result: Result) -> RenderableType:
         parts.append(_steps(result.steps))
     parts += [_gauges(result), Text()]
     style = "bold green" if result.entangled else "bold yellow"
-    parts.append(Text.assemble((f"{result.verdict.upper()}. ", style), result.reason))
+    parts += [Text(result.verdict.upper(), style=style), Text(result.reason)]
     if details := _details(result):
         parts.append(Text(details))
     return Group(*parts, *map(warning_line, result.warnings))

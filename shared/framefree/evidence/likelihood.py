@@ -7,9 +7,8 @@ number here comes from the Lagrange dual, so an imprecise root costs power and n
 import math
 from collections.abc import Sequence
 
-from scipy.optimize import brentq
-
 from framefree.evidence.counts import mean_sign
+from framefree.evidence.roots import root
 
 _LEAST_PRICE = 1e-9
 
@@ -75,15 +74,14 @@ class Likelihood:
     def separable_bound(self) -> float:
         """At least the largest log likelihood with Σu² ≤ 1."""
 
-        def overshoot(log_price: float) -> float:
-            price = math.exp(log_price)
-            return sum(term.best(price) ** 2 for term in self._terms) - 1
+        def overshoot(price: float) -> float:
+            # 1/|u| is nearly linear in the price, so its root takes only a few steps.
+            return 1 - 1 / math.hypot(*(term.best(price) for term in self._terms))
 
-        if self.least_sum() <= 1 or overshoot(math.log(_LEAST_PRICE)) <= 0:
+        if self.least_sum() <= 1 or overshoot(_LEAST_PRICE) <= 0:
             return self.unconstrained() + self._rounding
         # No u exceeds pairs / (2·price), so at the upper end Σu² ≤ ¼.
-        ends = math.log(_LEAST_PRICE), math.log(self._pairs)
-        price = math.exp(brentq(overshoot, *ends, xtol=1e-9))
+        price = root(overshoot, _LEAST_PRICE, self._pairs, precision=1e-7)
         return self._dual(price) + price
 
     def excluded_sum(self, level: float) -> float:
@@ -96,7 +94,7 @@ class Likelihood:
         ends = math.log(_LEAST_PRICE), math.log(1e6 * (self._pairs + 1))
         if surplus(ends[0]) <= 0 or surplus(ends[1]) >= 0:
             return 0.0
-        price = math.exp(brentq(surplus, *ends, xtol=1e-6))
+        price = math.exp(root(surplus, *ends, precision=1e-6))
         return max(0.0, (level - self._dual(price)) / price)
 
     def _dual(self, price: float) -> float:

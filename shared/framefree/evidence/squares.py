@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from scipy.optimize import brentq
-
 from framefree.evidence.counts import Block, mean_sign
 from framefree.evidence.forecast import log_forecast
 from framefree.evidence.likelihood import Likelihood
+from framefree.evidence.roots import root
 from framefree.evidence.standard import (
     Standard,
     axis_delta,
@@ -18,7 +17,7 @@ from framefree.evidence.standard import (
 )
 from framefree.quantum.frames import triads_of
 
-_DELTA_PRECISION = 1e-7
+_DELTA_PRECISION = 1e-6
 
 
 class Squares:
@@ -105,4 +104,4 @@ class Squares:
         if margin(0.0) < 0:
             return -1.0
         # At ½ every correlation is explained by the devices, so the margin is negative.
-        return max(0.0, float(brentq(margin, 0, 0.5, xtol=_DELTA_PRECISION)) - 2 * _DELTA_PRECISION)
+        return max(0.0, root(margin, 0, 0.5, _DELTA_PRECISION) - 2 * _DELTA_PRECISION)

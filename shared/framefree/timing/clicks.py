@@ -21,7 +21,7 @@ class Clicks:
 
 def pack_times(times_ps: Times, start_ps: int) -> bytes:
     """The gaps between clicks, little-endian, in as few bytes each as the longest needs."""
-    gaps = np.diff(times_ps, prepend=start_ps).astype("<u8")
+    gaps = (times_ps - np.concatenate(([start_ps], times_ps[:-1]))).astype("<u8")
     width = max(1, (int(gaps.max(initial=0)).bit_length() + 7) // 8)
     return gaps.view(np.uint8).reshape(-1, 8)[:, :width].tobytes()
 
@@ -30,9 +30,9 @@ def unpack_times(data: bytes, count: int, start_ps: int, stop_ps: int) -> Times:
     width = len(data) // count if count else 1
     if len(data) != width * count or not 1 <= width <= 8:
         raise BadMessage(f"{len(data)} bytes cannot hold {count} click times")
-    padded = np.zeros((count, 8), dtype=np.uint8)
-    padded[:, :width] = np.frombuffer(data, dtype=np.uint8).reshape(count, width)
-    gaps = padded.view("<u8").ravel()
+    # Read eight bytes at each gap's place, and mask off those of the following gaps.
+    words = np.ndarray(count, dtype="<u8", buffer=data + bytes(8), strides=width)
+    gaps = words & np.uint64(256**width - 1)
     # The first test keeps the sum in the second from wrapping round.
     span_ps = stop_ps - start_ps
     if int(gaps.max(initial=0)) >= span_ps or int(gaps.sum()) >= span_ps:
