@@ -1,0 +1,20 @@
+"""`make bench`, or `python -m benchmarks NAME...` for some parts. Exits 1 if a target is missed."""
+
+import sys
+from importlib import import_module
+
+PARTS = ["protocol", "simulation", "detection", "false_alarms"]
+
+
+def main():
+    missed = False
+    for part in sys.argv[1:] or PARTS:
+        print(f"\n{part}")
+        for figure in import_module(f"benchmarks.{part}").figures():
+            print(figure, flush=True)
+            missed |= figure.met is False
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

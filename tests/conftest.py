@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from framefree_broker.mosquitto import find_mosquitto
+from tests.network import Network
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"In CI a skip is a failure: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def lab_data():
+    folder = os.environ.get("FRAMEFREE_LAB_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public lab data: set FRAMEFREE_LAB_DATA (see docs/figures.md)")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def mosquitto():
+    if find_mosquitto() is None:
+        pytest.skip("needs Mosquitto: apt install mosquitto")
+
+
+@pytest.fixture
+def network(mosquitto, tmp_path):
+    """Folders that `init` wrote, with nothing running yet."""
+    with Network(tmp_path / "net") as made:
+        yield made

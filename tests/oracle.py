@@ -1,0 +1,62 @@
+"""Quantum mechanics and statistics done the slow, obvious way, without the product's code."""
+
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+PAULI = {
+    "x": np.array([[0, 1], [1, 0]], dtype=complex),
+    "y": np.array([[0, -1j], [1j, 0]]),
+    "z": np.array([[1, 0], [0, -1]], dtype=complex),
+}
+NINE = ["".join(pair) for pair in product("zxy", repeat=2)]
+OUTCOMES = ["++", "+-", "-+", "--"]
+PHI_PLUS = np.array([1, 0, 0, 1]) / np.sqrt(2)
+
+
+def density(ket):
+    ket = np.asarray(ket, dtype=complex)
+    return np.outer(ket, ket.conj()) / np.vdot(ket, ket)
+
+
+def random_ket(rng, size):
+    ket = rng.normal(size=size) + 1j * rng.normal(size=size)
+    return ket / np.linalg.norm(ket)
+
+
+def random_product(rng):
+    return density(np.kron(random_ket(rng, 2), random_ket(rng, 2)))
+
+
+def random_mixed(rng, size=4):
+    root = rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size))
+    return root @ root.conj().T / np.sum(np.abs(root) ** 2)
+
+
+def eigenkets(axis):
+    """The + ket and the - ket of a Pauli operator, given by name or by Bloch vector."""
+    operator = PAULI[axis] if isinstance(axis, str) else np.tensordot(axis, [*PAULI.values()], 1)
+    vectors = np.linalg.eigh(operator)[1]
+    return vectors[:, 1], vectors[:, 0]
+
+
+def chances(state, axes):
+    kets = [reduce(np.kron, choice) for choice in product(*map(eigenkets, axes))]
+    found = np.array([max(np.vdot(ket, state @ ket).real, 0) for ket in kets])
+    return found / found.sum()
+
+
+def sampled(state, pairs, rng, efficiencies=(1, 1, 1, 1)):
+    """Counts of all nine settings, as {setting: four counts}."""
+    weights = {name: chances(state, name) * efficiencies for name in NINE}
+    return {name: rng.multinomial(pairs, w / w.sum()) for name, w in weights.items()}
+
+
+def tidy_text(counts):
+    rows = [
+        f"{name},{''.join(outcome)},{n}"
+        for name, cells in counts.items()
+        for outcome, n in zip(product("+-", repeat=len(name)), cells, strict=True)
+    ]
+    return "\n".join(["setting,outcome,count", *rows, ""])

@@ -1,0 +1,244 @@
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+
+import framefree_api as ff
+from framefree.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
+from tests import oracle
+
+STATE = oracle.density([0.7, 0.1j, -0.2, 0.6 + 0.3j])
+COUNTS = oracle.sampled(STATE, 9000, np.random.default_rng(1))
+TIDY = oracle.tidy_text(COUNTS)
+LETTER = {"z+": "H", "z-": "V", "x+": "D", "x-": "A", "y+": "R", "y-": "L"}
+ROWS = [
+    (LETTER[name[0] + outcome[0]], LETTER[name[1] + outcome[1]], int(n))
+    for name, cells in COUNTS.items()
+    for outcome, n in zip(oracle.OUTCOMES, cells, strict=True)
+]
+KET = {
+    "H": "1,0",
+    "V": "0,1",
+    "D": ".7071,.7071",
+    "A": ".7071,-.7071",
+    "R": ".7071,.7071j",
+    "L": "-.7071j,-.7071",
+}
+BLOCH = {"H": "0,0,1", "V": "0,0,-1", "D": "1,0,0", "A": "-1,0,0", "R": "0,1,0", "L": "0,-1,0"}
+
+
+def lines(header, row):
+    return "\n".join([header, *(row(*cells) for cells in ROWS), ""])
+
+
+PROJECTIONS = lines("projection,count", lambda a, b, n: f"{a}{b},{n}")
+SCRIPT = (
+    "tomo_input = np.array(["
+    + lines("", lambda a, b, n: f"[1,0,0,{n},{KET[a]},{KET[b]}],")
+    + "])\n"
+)
+
+
+@pytest.fixture
+def analyze(tmp_path):
+    def of(content, name="table.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return ff.analyze(path, **{"criterion": "squares"} | options)
+
+    return of
+
+
+def counts_of(result):
+    return {step.setting: list(step.counts.values()) for step in result.steps}
+
+
+EXPECTED = {name: list(cells) for name, cells in COUNTS.items()}
+SAME = {
+    "tidy": TIDY,
+    "projections": PROJECTIONS,
+    "no header": PROJECTIONS.partition("\n")[2],
+    "tidy, no header": TIDY.partition("\n")[2],
+    "lower case, quoted": lines("basis,n", lambda a, b, n: f'"{a},{b}",{n}'.lower()),
+    "a column a party": lines("A,B,Coincidences", lambda a, b, n: f"{a},{b},{n}"),
+    "bob first": lines("count,Bob,Alice", lambda a, b, n: f"{n},{b},{a}"),
+    "P and M": PROJECTIONS.replace("D", "P").replace("A", "M"),
+    "kets": lines("state,count", lambda a, b, n: f"|{a}{b}⟩,{n}"),
+    "bloch": lines("a_x,a_y,a_z,b_x,b_y,b_z,count", lambda a, b, n: f"{BLOCH[a]},{BLOCH[b]},{n}"),
+    "kwiat script": SCRIPT,
+    "kwiat csv": lines("", lambda a, b, n: f"1+0i,0,0,{n}+0i,{KET[a]},{KET[b]}".replace("j", "i")),
+    "tabs": TIDY.replace(",", "\t"),
+    "spaces, commented header": "# " + TIDY.replace(",", "   "),
+    "semicolons and decimal commas": "sep=;\n" + lines("p;count", lambda a, b, n: f"{a}{b};{n},00"),
+    "thousands": lines("p,count", lambda a, b, n: f'{a}{b},"{n:,}"'),
+    "thin spaces": lines("p;count", lambda a, b, n: f"{a}{b};{n:,}".replace(",", "\u202f")),
+    "true minus": TIDY.replace("-", "−"),
+    "guarded from formulas": re.sub(r",([+-]{2}),", r",'\1,", TIDY),
+    "title, note and total": f"Run 7, Monday\nlamp,3\n\n{TIDY}\nTotal,,81000\nmeasured by me\n",
+    "utf-16": TIDY.replace("\n", "\r\n").encode("utf-16"),
+    "utf-8 mark": TIDY.encode("utf-8-sig"),
+    "code page": f"mesuré à 20°\r{TIDY}".replace("\n", "\r").encode("cp1252"),
+    "index and singles": lines(
+        ",p,singles_a,count,note", lambda a, b, n: f"3,{a}{b},99999,{n},fine"
+    ),
+    "a repeated row": TIDY.replace(f"zz,++,{COUNTS['zz'][0]}", f"zz,++,{COUNTS['zz'][0] - 9}")
+    + "zz,++,9",
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_every_way_of_writing_a_table_gives_the_same_counts(analyze, content):
+    result = analyze(content)
+    assert counts_of(result) == EXPECTED
+    assert result.log10_evidence == pytest.approx(analyze(TIDY).log10_evidence)
+
+
+def test_the_sum_is_that_of_the_state(analyze):
+    paulis = oracle.PAULI.values()
+    exact = sum(np.trace(STATE @ np.kron(a, b)).real ** 2 for a in paulis for b in paulis)
+    assert analyze(TIDY).sum_of_squares == pytest.approx(exact, abs=0.05)
+
+
+def test_each_column_is_named_with_its_use(analyze):
+    table = lines("p,d1,TT,t_meas,t_spent", lambda a, b, n: f"{a}{b},9,{n},5,5.0{n}")
+    assert analyze(table, counts="tt").columns == {
+        "p": "projection",
+        "d1": "ignored",
+        "TT": "coincidence counts",
+        "t_meas": "counting time",
+        "t_spent": "ignored",
+    }
+    assert counts_of(analyze(table, counts="3")) == EXPECTED
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Notes", "on the run"])
+    for title in ("first", "second"):
+        sheet = book.create_sheet(title)
+        for row in [["Tomography"], [], [None, "a", "b", "count"], *([None, *r] for r in ROWS)]:
+            sheet.append(row)
+        book.save(path)
+        assert counts_of(ff.analyze(path, sheet="first" if title == "second" else None)) == EXPECTED
+    with pytest.raises(ff.InputError, match=r"first, second.*--sheet"):
+        ff.analyze(path)
+
+
+@pytest.mark.parametrize(("unit", "scale"), [("deg", 1), ("rad", np.pi / 180)])
+def test_polariser_angles(analyze, unit, scale):
+    rows = [
+        f"{a * scale},{b * scale},{round(5000 * np.cos(np.radians(a - b)) ** 2)}"
+        for a in (0, 45, 90, 135)
+        for b in (22.5, 67.5, -67.5, 157.5)
+    ]
+    result = analyze("\n".join([f"alpha_{unit},beta_{unit},counts", *rows]))
+    assert result.sum_of_squares == pytest.approx(2, abs=1e-3)
+    assert (result.verdict, result.settings) == ("entangled", 4)
+
+
+# Uncorrelated light, with the rows that suggest a Bell state counted ten times as long.
+NOISE_TIMES = [(a + b, 10 if a == b else 1) for a, b, _ in ROWS]
+
+
+@pytest.mark.parametrize("time", ["{}", "{}000 ms", "0:00:{:02}"])
+def test_unequal_counting_times_cannot_imitate_correlation(analyze, time):
+    rows = [f"{name},{1000 * t},{time.format(t)}" for name, t in NOISE_TIMES]
+    table = "\n".join(["p,count,Time (s)", *rows])
+    assert analyze(table).sum_of_squares == pytest.approx(0)
+    assert analyze(table, time="none").entangled
+
+
+def test_rows_repeated_without_times_cannot_imitate_correlation(analyze):
+    result = analyze("\n".join(f"{name},1000" for name, t in NOISE_TIMES for _ in range(t)))
+    assert not result.entangled
+    assert "counting time" in result.warnings[0]
+
+
+def test_the_kwiat_formats_intensity_and_efficiencies_count(analyze, tmp_path):
+    rows = ",".join(f"[1,0,0,{1000 * t},{KET[a]},{KET[b]}]" for (a, b), t in NOISE_TIMES)
+    script = f"tomo_input=[{rows}]\nintensity={[t for _, t in NOISE_TIMES]}"
+    assert analyze(script).sum_of_squares == pytest.approx(0)
+    (tmp_path / "run_conf.txt").write_text("conf['Efficiency'] = [1, .1, .1, 1]")
+    script = "tomo_input=[[1,0,0,0,0,1000,100,100,1000,1,0,1,0]]"
+    assert analyze(script, name="run_data.txt").sum_of_squares == pytest.approx(0)
+
+
+def test_absent_rows_are_not_taken_for_zeros(analyze):
+    result = analyze("setting,outcome,count\nzz,++,5000\nxx,++,5000\nyy,++,5000")
+    assert (result.verdict, result.sum_of_squares) == ("inconclusive", None)
+    assert "count 0" in result.warnings[0]
+
+
+def test_unequal_detectors_never_pass_unremarked(analyze):
+    rng = np.random.default_rng(2)
+    fooled = 0
+    for _ in range(20):
+        counts = oracle.sampled(oracle.random_product(rng), 100_000, rng, (1, 0.7, 0.7, 0.49))
+        assert not analyze(oracle.tidy_text(counts), detector_ratio=0.7).entangled
+        undeclared = analyze(oracle.tidy_text(counts))
+        fooled += undeclared.entangled
+        assert not undeclared.entangled or "--detector-ratio" in undeclared.warnings[0]
+    assert fooled
+    assert not analyze(
+        oracle.tidy_text(oracle.sampled(oracle.density(oracle.PHI_PLUS), 9000, rng))
+    ).warnings
+
+
+def test_counts_that_are_not_raw_get_a_warning(analyze):
+    assert "raw counts" in analyze(TIDY + "zz,++,0.5").warnings[0]
+    assert "processed" in analyze(TIDY.replace("count", "net_counts")).warnings[0]
+
+
+BAD = {
+    "empty": ("", "no rows of counts"),
+    "header alone": ("setting,outcome,count\n", "no rows of counts"),
+    "binary": (b"\x89PNG\0\0\1", "not a text file"),
+    "broken workbook": (b"PK\x03\x04junk", "not a readable xlsx"),
+    "old workbook": (b"\xd0\xcf\x11\xe0junk", "Save it as xlsx"),
+    "negative": (TIDY + "zz,++,-3", "line 38: the count -3 is negative.*accidentals"),
+    "nan": (TIDY + "zz,++,nan", "line 38: the count 'nan'"),
+    "overflow": (TIDY + "zz,++,1e999", "line 38"),
+    "huge": (TIDY + "zz,++,1e13", "line 38.*limit"),
+    "no count": (TIDY + "zz,++,", "line 38: the count is empty"),
+    "bad first row": (PROJECTIONS.replace("HH,", "HQ,"), "line 2: 'HQ'"),
+    "bad first count": ("HH,x\n" + PROJECTIONS.partition("\n")[2], "line 1: the count 'x'"),
+    "formula": (TIDY.replace("zz,+-", "zz,#NAME?"), "line 3.*as text"),
+    "three letters": (PROJECTIONS + "HHH,5", "line 38.*2 parties"),
+    "one party": ("H,5\nV,7", "1 party"),
+    "split number": (TIDY + "zz,++,1,234", "line 38.*thousands"),
+    "point or thousands": ("p;count\nHH;3.281\nHV;460", "line 2.*thousands"),
+    "two count columns": ("p,count,counts2\nHH,1,2", "count or counts2.*--counts"),
+    "rates": ("p,coincidence_rate\nHH,1", "raw counts"),
+    "clock": ("p,count,time\nHH,1,10\nHV,1,20\nVH,1,30", "--time"),
+    "no time": ("p,count,seconds\nHH,1,0", "line 2.*positive time"),
+    "plates": ("hwp_a,hwp_b,count\n0,22.5,7", "wave-plate"),
+    "radians": ("alpha,beta,count\n0.78,0.39,7", "_deg or _rad"),
+    "short vector": ("a_x,a_y,a_z,b_x,b_y,b_z,count\n0,0,.5,0,0,1,7", "line 2.*unit vector"),
+    "no layout": ("u,w,q\n1,2,3", "no columns say"),
+    "code": ("tomo_input=[[1,0,0,__import__('os').getpid(),1,0,1,0]]", "not a number"),
+    "call": ("tomo_input=list([[1,0,0,5,1,0,1,0]])", "never run"),
+    "cut script": (SCRIPT[:200], "close every bracket"),
+    "zero ket": ("tomo_input=[[1,0,0,5,0,0,1,0]]", "row 1.*ket is zero"),
+    "too many rows": ("HH,1\n" * (MAX_TABLE_ROWS + 1), "rows"),
+    "too large": (b"x" * (MAX_TABLE_BYTES + 1), "limit of 16 MiB"),
+}
+
+
+@pytest.mark.parametrize(("content", "told"), BAD.values(), ids=BAD)
+def test_a_bad_table_is_refused_with_place_cause_and_cure(analyze, content, told):
+    with pytest.raises(ff.InputError, match=f"table.csv.*{told}"):
+        analyze(content)
+
+
+@pytest.mark.parametrize("content", [TIDY, SAME["bloch"], SCRIPT], ids=["tidy", "bloch", "script"])
+def test_damage_anywhere_gives_a_result_or_an_input_error(analyze, content):
+    rng = np.random.default_rng(3)
+    refused = 0
+    for place in rng.integers(len(content), size=150):
+        damage = rng.choice(["", ",", "\n", '"', "[", "-", "e9", "é", " ", "#"])
+        try:
+            analyze(content[:place] + damage + content[place + rng.integers(4) :])
+        except ff.InputError:
+            refused += 1
+    assert 0 < refused < 150

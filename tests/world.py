@@ -1,0 +1,75 @@
+"""The real agents in memory and in virtual time, over a broker that a test can corrupt."""
+
+import asyncio
+import io
+from contextlib import asynccontextmanager, nullcontext
+
+from framefree.channel.loops import run_blocking
+from framefree.channel.memory import MemoryBroker
+from framefree.protocol.envelope import unseal
+from framefree.protocol.keys import new_identities
+from framefree.protocol.record import FIRST_LINE, entry, verify_runs
+from framefree.protocol.terms import Terms
+from framefree.protocol.wire import unpack
+from framefree_alice.leader import lead_run
+from framefree_api._options import NodeOptions
+from framefree_api._simulation import simulated_world
+from framefree_source.supply import state_supply
+
+IDENTITIES = new_identities(["alice", "bob", "source"])
+TRUST = IDENTITIES["alice"].trust
+
+
+def kind_of(data):
+    envelope = unseal(data, TRUST)
+    return unpack(envelope.body)[0] if envelope.header.kind == "message" else envelope.header.kind
+
+
+class Broker(MemoryBroker):
+    """`meddle(sender, recipient, data)` gives the (delay, data) pairs that really arrive."""
+
+    def __init__(self, meddle=None):
+        super().__init__()
+        self.meddle = meddle
+        self.log = []
+
+    def carry(self, sender, recipient, data):
+        self.log.append((sender, recipient, data))
+        for delay_s, copy in self.meddle(sender, recipient, data) if self.meddle else [(0, data)]:
+            asyncio.get_running_loop().call_later(delay_s, self.inject, recipient, copy)
+
+    def inject(self, recipient, data):
+        self.inboxes[recipient].put_nowait(data)
+
+
+@asynccontextmanager
+async def world(broker, state="bell", seed=1, identities=IDENTITIES):
+    options = NodeOptions(seed=seed)
+    async with simulated_world(identities, broker, state_supply(state), options) as leader:
+        yield leader
+
+
+def virtually(work):
+    async def without_leaks():
+        result = await work
+        assert len(asyncio.all_tasks()) == 1
+        return result
+
+    return run_blocking(without_leaks(), virtual_time=True)
+
+
+def run(broker=None, state="bell", seed=1, identities=IDENTITIES, envelopes=None, **terms):
+    async def lead():
+        scribe = (lambda envelope: None) if envelopes is None else envelopes.append
+        async with world(broker or Broker(), state, seed, identities) as (post, bench):
+            return await lead_run(post, bench, ["bob"], Terms(**terms), lambda: nullcontext(scribe))
+
+    return virtually(lead())
+
+
+def record_of(envelopes):
+    return FIRST_LINE + b"".join(map(entry, envelopes))
+
+
+def verified(record, trust=TRUST):
+    return verify_runs(io.BytesIO(record).read, trust)
