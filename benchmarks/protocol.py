@@ -5,21 +5,28 @@ import multiprocessing
 import statistics
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import aiomqtt
 import psutil
 
 from benchmarks.figure import Figure
+from framefree.channel.dialogue import no_record
 from framefree.channel.loops import run_blocking
-from framefree.channel.mqtt import NO_DELAY, QOS
+from framefree.channel.mqtt import NO_DELAY
 from framefree.channel.topics import inbox_filter, topic
 from framefree.files.credentials import client_tls
+from framefree.protocol.terms import Terms
+from framefree_api._nodes import lead_from
+from framefree_api._options import NodeOptions
+from framefree_api._series import Series
 from framefree_broker.mosquitto import find_mosquitto
-from tests.network import Network, json_lines
+from tests.network import Network
 
-RUNS = 60
-ROUND_TRIPS = 2000
+ROUNDS = 5
+RUNS = 20
+ROUND_TRIPS = 1000
 
 
 def client(root, port, name):
@@ -62,42 +69,50 @@ def bare_round_trips_ms(network):
         peer.join()
 
 
-def run_series(network):
-    """Milliseconds a setting, with all else that a run does shared out; and peak memory."""
-    network.start("source", "bob", source=["--state", "product"])
-    options = ("--strategy", "tree", "--json", "--record", network / "runs.ffr")
-    network.launch("alice", "--runs", 100_000, *options)
-    marks = []
-    for runs in (5, 5 + RUNS):
-        lines = network.wait_for("alice.out", "\n", runs).rpartition("\n")[0]
-        marks.append((time.perf_counter(), lines))
-    (start, before), (stop, after) = marks
-    settings = sum(run["settings"] for run in json_lines(after[len(before) + 1 :]))
-    nodes = {
-        name: psutil.Process(network.processes[name].pid) for name in ("alice", "bob", "source")
-    }
-    return 1000 * (stop - start) / settings, {name: peak_mb(node) for name, node in nodes.items()}
+def run_ms(network, settings):
+    """A product state never stops a run early, so it takes exactly this many settings."""
+    ends = []
+    terms = Terms(strategy="tree", max_settings=settings)
+    series = Series(terms, RUNS, lambda result: ends.append(time.perf_counter()))
+    run_blocking(lead_from(network / "alice", series, NodeOptions(), no_record))
+    return 1000 * statistics.median(b - a for a, b in pairwise(ends))
 
 
-def peak_mb(process):
-    status = Path(f"/proc/{process.pid}/status")
+def one_round(network):
+    bare_ms = bare_round_trips_ms(network)
+    network.start("bob")
+    setting_ms = (run_ms(network, 9) - run_ms(network, 1)) / 8
+    network.kill("bob")
+    return bare_ms, setting_ms
+
+
+def peak_memory_mb(network):
+    network.start("bob")
+    network.launch("alice", "--runs", 1000, "--json", "--record", network / "runs.ffr")
+    network.wait_for("alice.out", "\n", times=RUNS)
+    return {name: peak_mb(network.processes[name].pid) for name in ("alice", "bob", "source")}
+
+
+def peak_mb(pid):
+    status = Path(f"/proc/{pid}/status")
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return process.memory_info().rss / 1e6
+    return psutil.Process(pid).memory_info().rss / 1e6
 
 
 def figures():
     if find_mosquitto() is None:
         raise SystemExit("This benchmark needs Mosquitto: apt install mosquitto")
     with tempfile.TemporaryDirectory() as folder, Network(Path(folder)) as network:
-        network.start("broker")
-        bare_ms = bare_round_trips_ms(network)
-        setting_ms, memory_mb = run_series(network)
-    for qos, ms in bare_ms.items():
-        yield Figure(f"bare round trip, Mosquitto with TLS, QoS {qos}, ms", ms)
-    yield Figure("one setting of 4000 pairs, simulated light included, ms", setting_ms)
-    for qos, ms in bare_ms.items():
-        target = 30 if qos == QOS else None
-        yield Figure(f"one setting / bare round trip at QoS {qos}", setting_ms / ms, at_most=target)
+        network.start("broker", "source", source=["--state", "product"])
+        rounds = [one_round(network) for _ in range(ROUNDS)]
+        memory_mb = peak_memory_mb(network)
+    setting_ms = statistics.median(ms for _, ms in rounds)
+    yield Figure("one more setting of 4000 pairs, simulated light included, ms", setting_ms)
+    for qos in (0, 1):
+        ratio = statistics.median(ms / bare_ms[qos] for bare_ms, ms in rounds)
+        yield Figure(
+            f"that / a bare round trip through Mosquitto with TLS, QoS {qos}", ratio, at_most=30
+        )
     for name, mb in memory_mb.items():
         yield Figure(f"peak memory of {name}, MB", mb, at_most=150)

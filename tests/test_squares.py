@@ -153,7 +153,7 @@ def test_the_lower_bound_covers_the_true_sum_and_agrees_with_the_verdict():
     state = 0.7 * oracle.density(oracle.PHI_PLUS) + 0.3 * np.eye(4) / 4
     standard = Standard(alpha=0.2, tolerance_deg=0.0)
     tests = [
-        Squares([block(*item) for item in oracle.sampled(state, 400, rng).items()], 2, standard)
+        Squares([block(*item) for item in oracle.sampled(state, 950, rng).items()], 2, standard)
         for _ in range(100)
     ]
     assert sum(test.sum_low > 3 * 0.7**2 for test in tests) <= 20

@@ -1,0 +1,52 @@
+"""The examples and the docs' snippets do what they say."""
+
+import re
+import runpy
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import typer
+
+import framefree_api as ff
+from framefree_cli.main import app
+
+ROOT = Path(__file__).parent.parent
+
+
+def example(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / name))
+    return capsys.readouterr().out
+
+
+def test_simulate_a_state(capsys):
+    said = example("simulate_a_state.py", capsys)
+    assert said.startswith("entangled")
+    assert "0.5: found in 0 of" in said
+    assert "0.9: found in 10 of" in said
+
+
+def test_analyze_a_table(capsys):
+    assert example("analyze_a_table.py", capsys).startswith("entangled")
+
+
+def test_lead_a_run(network, capsys, monkeypatch):
+    network.start("broker", "source", "bob")
+    monkeypatch.setattr(sys, "argv", ["", str(network / "alice"), str(network / "run.ffr")])
+    assert example("lead_a_run.py", capsys) == "entangled, signed by alice and bob\n"
+
+
+async def test_the_readmes_python_runs_inside_a_notebooks_event_loop(capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(snippet, {})
+    assert capsys.readouterr().out.startswith("entangled")
+
+
+def test_the_reference_names_every_command_option_key_and_function():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    commands = [c for c in typer.main.get_command(app).commands.values() if not c.hidden]
+    names = [command.name for command in commands] + ff.__all__
+    names += [flag for c in commands for p in c.params for flag in p.opts if flag[0] == "-"]
+    names += [field.name for kind in (ff.Result, ff.Step) for field in fields(kind)]
+    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
