@@ -203,6 +203,8 @@ BAD = {
     "no count": (TIDY + "zz,++,", "line 38: the count is empty"),
     "bad first row": (PROJECTIONS.replace("HH,", "HQ,"), "line 2: 'HQ'"),
     "bad first count": ("HH,x\n" + PROJECTIONS.partition("\n")[2], "line 1: the count 'x'"),
+    "bad first count, split labels": ("a,b,count\nH,H,\nH,V,5\nV,H,5", "line 2: the count is"),
+    "few times": ("p,count,time\nHH,1,10\nHV,1,\nVH,1,", "line 3.*time is empty"),
     "formula": (TIDY.replace("zz,+-", "zz,#NAME?"), "line 3.*as text"),
     "three letters": (PROJECTIONS + "HHH,5", "line 38.*2 parties"),
     "one party": ("H,5\nV,7", "1 party"),

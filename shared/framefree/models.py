@@ -29,6 +29,8 @@ def explain(error: ValidationError, model: type[Model] | None = None) -> list[tu
             cause = "is missing: add it"
         else:
             rule = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            if NAME_PATTERN in rule:
+                rule = "a name is a small letter, then up to 31 small letters, digits, - or _"
             shown = fault["input"]
             value = quoted(shown) if isinstance(shown, str) else printable(repr(shown), 60)
             cause = f"is {value}, but {printable(rule, 200)}"

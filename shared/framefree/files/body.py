@@ -140,7 +140,8 @@ def _resembles(line: Line, data: Line) -> bool:
     if _name_score(line) or abs(len(line.cells) - len(data.cells)) > 1:
         return False
     pairs = list(zip(line.cells, data.cells, strict=False))
-    if any(len(a) == len(b) > 1 and _is_label(a) and _is_label(b) for a, b in pairs):
+    labelled = [len(a) for a, b in pairs if len(a) == len(b) and _is_label(a) and _is_label(b)]
+    if sum(labelled) >= 2:
         return True
     return len(line.cells) == len(data.cells) and all(
         looks_numeric(a) if looks_numeric(b) else len(a) == len(b) for a, b in pairs

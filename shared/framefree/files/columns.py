@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from framefree.errors import printable, quoted
+from framefree.errors import InputError, printable, quoted
 from framefree.files.body import Body
 from framefree.files.numbers import SECONDS, looks_numeric, real_column
 
@@ -64,8 +64,9 @@ def time_column(
             return None
         column = _named(body, choices.time, "--time", taken)
         return column, _times(body, column)
-    numeric = body.columns_where(looks_numeric)
     free = [c for c in range(len(body.names)) if c not in taken and _is_time(body.key(c))]
+    # One number is enough: a column that gives only the unusual times must not be overlooked.
+    numeric = [c for c in free if any(looks_numeric(line.cell(c)) for line in body.lines)]
     # The clearest kind of name wins: t_meas is the counting time, t_spent merely a time.
     for names in (_DURATION, _PLAIN_TIME, _ANY_TIME):
         found = [
@@ -77,7 +78,10 @@ def time_column(
 
 
 def _sure_time(body: Body, found: list[int], names: re.Pattern[str]) -> tuple[int, list[float]]:
-    first, *others = [_times(body, column) for column in found]
+    try:
+        first, *others = [_times(body, column) for column in found]
+    except InputError as error:
+        raise InputError(f"{error} If that column is no counting time, say --time none.") from error
     # A column that only ever grows is more likely a clock than a duration.
     grows = len(set(first)) > 2 and first == sorted(first)
     unsure = {_DURATION: False, _PLAIN_TIME: grows, _ANY_TIME: len(set(first)) > 1}[names]

@@ -119,9 +119,9 @@ def read_config(folder: Path, kind: type[C]) -> C:
     except (ValueError, RecursionError) as error:
         cause = printable(str(error), 200)
         raise InputError(f"{path}: it is not valid TOML: {cause}. Correct that line.") from error
-    if entries.get("format", FORMAT) != FORMAT:
+    if isinstance(version := entries.get("format"), int) and version != FORMAT:
         raise InputError(
-            f"{path}: its format is {printable(repr(entries['format']), 20)}, and this release "
+            f"{path}: its format is {version}, and this release "
             f"reads format {FORMAT}. Upgrade framefree, or correct that line."
         )
     if "role" in entries:

@@ -16,7 +16,7 @@ from framefree.limits import MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, MAX_UNZIPPED_BYT
 
 # Where two fit equally, the earlier wins: commas also stand inside labels and numbers.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = ("#", "%", "//")
+_COMMENT = ("#", "%", "//", "```")
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "—": "--", "‐": "-", "‑": "-", "\u200b": None, "\u200e": None}
     | {"\u200f": None, "\u2060": None, "\xad": None, "“": '"', "”": '"', "‘": "'", "’": "'"}
