@@ -3,7 +3,7 @@
 from benchmarks.figure import Figure
 from benchmarks.studies import mean_settings, share_found, study
 
-RUNS = 300
+RUNS = 1000
 # (strategy, state): the least share found, and the most settings on average.
 TARGETS = {
     ("tree", "bell"): (1.0, 3.6),
