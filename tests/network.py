@@ -8,7 +8,7 @@ import time
 from typer.testing import CliRunner
 
 from framefree_broker.ports import free_port
-from framefree_cli.main import app
+from framefree_cli.app import app
 
 COMMAND = [sys.executable, "-m", "framefree_cli"]
 

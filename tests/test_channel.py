@@ -65,7 +65,7 @@ def test_a_whole_replayed_run_moves_no_plate_and_blocks_no_later_run(clean):
                 broker.inject(recipient, data)
                 await asyncio.sleep(0.01)
             assert {kind_of(data) for *_, data in broker.log} <= {"Hello", "beat"}
-            return await lead_run(post, bench, ["bob"], Terms(pairs=300))
+            return await lead_run(post, bench, ["bob"], Terms(strategy="tree", pairs=300))
 
     assert virtually(replay_then_run()) == clean
 
@@ -161,7 +161,7 @@ def test_a_signed_but_malformed_message_ends_one_run_and_no_node(body, monkeypat
                     call.send(None)
                 with pytest.raises(LinkError, match=r"breaks the protocol|No answer"):
                     await call.receive("bob")
-            return await lead_run(post, bench, ["bob"], Terms(pairs=300))
+            return await lead_run(post, bench, ["bob"], Terms(strategy="tree", pairs=300))
 
     assert virtually(scenario()).entangled
 

@@ -138,6 +138,14 @@ def test_bad_input_ends_with_status_2_and_nothing_on_standard_output(tmp_path):
         assert done.stderr
 
 
+def test_a_closed_pipe_is_not_taken_for_inconclusive():
+    command = [*COMMAND, "simulate", "--runs", "1000", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.read(10)
+        process.stdout.close()
+    assert process.returncode == 141
+
+
 def test_users_text_stays_text_on_a_legacy_console(tmp_path):
     (tmp_path / "t.csv").write_text("p,count,[/red]\x1b[2J量\nHH,1,x\n", encoding="utf-8")
     done = framefree("analyze", tmp_path / "t.csv", env=os.environ | {"PYTHONIOENCODING": "ascii"})

@@ -9,7 +9,7 @@ from pathlib import Path
 import typer
 
 import framefree_api as ff
-from framefree_cli.main import app
+from framefree_cli.app import app
 
 ROOT = Path(__file__).parent.parent
 

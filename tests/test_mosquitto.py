@@ -158,6 +158,13 @@ def test_a_foreign_signing_key_behind_a_good_certificate_is_told_why(network, fo
     assert "signed as alice" in (network / "bob.log").read_text()
 
 
+def test_a_folder_serves_one_process_at_a_time(network):
+    network.start("broker", "bob")
+    done = framefree("bob", network / "bob")
+    assert done.returncode == 2
+    assert "another framefree process" in done.stderr
+
+
 def test_no_broker_is_a_fault_with_its_cure(network):
     done = framefree("alice", network / "alice", "--timeout", 2)
     assert done.returncode == 3

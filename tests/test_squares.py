@@ -8,7 +8,8 @@ from scipy.special import xlogy
 from scipy.stats import binom
 
 from framefree.evidence.counts import Block
-from framefree.evidence.forecast import log_forecast
+from framefree.evidence.findings import Case, Findings
+from framefree.evidence.forecast import log_parity_forecast
 from framefree.evidence.judge import judge
 from framefree.evidence.likelihood import Likelihood
 from framefree.evidence.squares import Squares
@@ -16,7 +17,11 @@ from framefree.evidence.standard import Standard, axis_delta, detector_delta
 from framefree.quantum.axes import AXES, unit
 from tests import oracle
 
-IDEAL = Standard(tolerance_deg=0.0)
+IDEAL = Standard(criterion="squares", tolerance_deg=0.0)
+
+
+def judged(blocks, standard):
+    return judge(Findings(Case(blocks, 2, standard)), light="measured")
 
 
 def block(name, counts, **options):
@@ -33,7 +38,7 @@ def test_forecast_is_the_product_of_predictions_from_the_past():
     for outcome in np.random.default_rng(1).integers(2, size=50):
         log_chance += math.log((seen[outcome] + 0.5) / (sum(seen) + 1))
         seen[outcome] += 1
-    assert log_forecast([tuple(seen)], parties=2) == pytest.approx(log_chance)
+    assert log_parity_forecast([tuple(seen)], parties=2) == pytest.approx(log_chance)
 
 
 @pytest.mark.parametrize("parties", [2, 3])
@@ -41,7 +46,7 @@ def test_forecast_is_a_probability_distribution(parties):
     total = sum(
         math.comb(6, a)
         * math.comb(4, b)
-        * math.exp(log_forecast([(a, 6 - a), (b, 4 - b)], parties))
+        * math.exp(log_parity_forecast([(a, 6 - a), (b, 4 - b)], parties))
         for a, b in product(range(7), range(5))
     )
     assert total == pytest.approx(1)
@@ -124,7 +129,7 @@ def test_filtered_and_calibration_blocks_add_no_term(role):
 @pytest.mark.parametrize("other", [unit((0.3, 0, 1)), unit((0.001, 0, 1)), (0.0, 0.0, -1.0)])
 def test_axes_that_are_not_orthogonal_are_never_summed(other):
     blocks = [block("zz", (4000, 0, 0, 0)), Block((other, AXES["z"]), (3950, 0, 50, 0))]
-    result = judge(blocks, 2, IDEAL, light="measured")
+    result = judged(blocks, IDEAL)
     assert (result.verdict, result.sum_of_squares) == ("inconclusive", None)
     assert "right angles" in result.reason
 
@@ -140,10 +145,16 @@ def test_slightly_skewed_axes_cannot_make_a_product_state_entangled():
 
 def test_the_largest_tolerance_and_mismatch_are_where_the_verdict_turns():
     blocks = [correlated("zz", 0.9), correlated("yy", -0.8)]
-    test = Squares(blocks, 2, Standard())
+    test = Squares(
+        blocks,
+        2,
+        Standard(
+            criterion="squares",
+        ),
+    )
     for shift, stands in ((-0.002, True), (0.002, False)):
-        wider = Standard(tolerance_deg=test.max_tolerance_deg + shift)
-        unequal = Standard(detector_ratio=test.min_detector_ratio - shift)
+        wider = Standard(criterion="squares", tolerance_deg=test.max_tolerance_deg + shift)
+        unequal = Standard(criterion="squares", detector_ratio=test.min_detector_ratio - shift)
         assert Squares(blocks, 2, wider).entangled is stands
         assert Squares(blocks, 2, unequal).entangled is stands
 
@@ -151,7 +162,7 @@ def test_the_largest_tolerance_and_mismatch_are_where_the_verdict_turns():
 def test_the_lower_bound_covers_the_true_sum_and_agrees_with_the_verdict():
     rng = np.random.default_rng(4)
     state = 0.7 * oracle.density(oracle.PHI_PLUS) + 0.3 * np.eye(4) / 4
-    standard = Standard(alpha=0.2, tolerance_deg=0.0)
+    standard = Standard(criterion="squares", alpha=0.2, tolerance_deg=0.0)
     tests = [
         Squares([block(*item) for item in oracle.sampled(state, 950, rng).items()], 2, standard)
         for _ in range(100)
@@ -165,14 +176,21 @@ def test_the_lower_bound_covers_the_true_sum_and_agrees_with_the_verdict():
     ("blocks", "advice"),
     [
         ([], "no pairs"),
-        ([correlated("zz", 0.5)], "measure the others"),
+        ([correlated("zz", 0.5)], "measure more"),
         ([correlated(name, 0.1) for name in oracle.NINE], "too noisy"),
         ([correlated("zz", 0.9, 40), correlated("xx", 0.9, 40)], "times as many pairs"),
         ([correlated("zz", 0.73, 1e6), correlated("xx", 0.73, 1e6)], "axes calibrated to 0.5"),
     ],
 )
 def test_an_inconclusive_verdict_says_what_to_do(blocks, advice):
-    result = judge(blocks, 2, Standard(), light="measured")
+    result = judge(
+        blocks,
+        2,
+        Standard(
+            criterion="squares",
+        ),
+        light="measured",
+    )
     assert not result.entangled
     assert advice in result.reason
 
@@ -186,6 +204,6 @@ def test_the_advised_number_of_pairs_is_enough():
 @pytest.mark.parametrize("pairs", [1e-9, 1, 1e12])
 def test_extreme_counts_give_finite_figures_and_no_false_alarm(pairs):
     blocks = [correlated("zz", 1.0, pairs), correlated("xx", 0.0, pairs)]
-    result = judge(blocks, 2, IDEAL, light="measured")
+    result = judged(blocks, IDEAL)
     assert not result.entangled
     assert math.isfinite(result.log10_evidence + result.sum_of_squares_low)

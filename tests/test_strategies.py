@@ -7,12 +7,12 @@ import framefree_api as ff
 from framefree.evidence.counts import Block
 from framefree.evidence.squares import Squares
 from framefree.evidence.standard import Standard
-from framefree.protocol.terms import Abilities
-from framefree_alice.strategies.plan import lab_of
-from framefree_alice.strategies.tree import most_promising, tree
+from framefree.protocol.terms import Abilities, Terms
+from framefree_alice.strategies.plan import Lab
+from framefree_alice.strategies.tree import Priorities, tree
 from tests import oracle
 
-LAB = lab_of([Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)] * 2)
+LAB = Lab([Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)] * 2, Terms(), None)
 
 
 def tree_path(correlations):
@@ -43,8 +43,10 @@ def test_the_tree_takes_the_papers_three_paths(reported):
 
 def test_the_priority_rule_gives_the_order_of_the_appendix():
     seen, remaining = {"zz": 0.7, "xx": 0.1, "yy": 0.4}, ["xy", "yx", "xz", "zx", "yz", "zy"]
-    assert most_promising(remaining[::-1], seen) == "yx"
-    assert most_promising(remaining[2:][::-1], seen) == "zx"
+    priorities = Priorities([*seen, *remaining])
+    for measured in seen.items():
+        priorities.note(*measured)
+    assert list(priorities.remaining.values()) == pytest.approx([0.17, 0.17, 0.5, 0.5, 0.65, 0.65])
     assert tree_path({"zz": 0.45, "xx": 0.1, "yy": 0.4}) == ["zz", "yy", "xx", *remaining]
 
 

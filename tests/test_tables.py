@@ -132,7 +132,9 @@ def test_polariser_angles(analyze, unit, scale):
         for a in (0, 45, 90, 135)
         for b in (22.5, 67.5, -67.5, 157.5)
     ]
-    result = analyze("\n".join([f"alpha_{unit},beta_{unit},counts", *rows]))
+    result = analyze(
+        "\n".join([f"A,alpha_{unit},beta_{unit},counts", *(f"80000,{row}" for row in rows)])
+    )
     assert result.sum_of_squares == pytest.approx(2, abs=1e-3)
     assert (result.verdict, result.settings) == ("entangled", 4)
 
@@ -149,10 +151,23 @@ def test_unequal_counting_times_cannot_imitate_correlation(analyze, time):
     assert analyze(table, time="none").entangled
 
 
+@pytest.mark.parametrize("criterion", ["squares", "witness"])
+def test_a_time_column_of_any_name_cannot_imitate_correlation(analyze, criterion):
+    table = "\n".join(["p,count,Aika", *(f"{name},{1000 * t},{t}" for name, t in NOISE_TIMES)])
+    result = analyze(table, criterion=criterion)
+    assert not result.entangled
+    assert "'Aika' may be the counting time" in result.warnings[0]
+
+
+def test_two_states_in_one_file_get_a_warning(analyze):
+    rows = [f"{state},{a}{b},{n}" for state in ("one", "two") for a, b, n in ROWS]
+    assert "2 values of 'run'" in analyze("\n".join(["run,p,count", *rows])).warnings[0]
+
+
 def test_rows_repeated_without_times_cannot_imitate_correlation(analyze):
     result = analyze("\n".join(f"{name},1000" for name, t in NOISE_TIMES for _ in range(t)))
     assert not result.entangled
-    assert "counting time" in result.warnings[0]
+    assert "counting time" in result.reason
 
 
 def test_the_kwiat_formats_intensity_and_efficiencies_count(analyze, tmp_path):
@@ -205,6 +220,12 @@ BAD = {
     "bad first count": ("HH,x\n" + PROJECTIONS.partition("\n")[2], "line 1: the count 'x'"),
     "bad first count, split labels": ("a,b,count\nH,H,\nH,V,5\nV,H,5", "line 2: the count is"),
     "few times": ("p,count,time\nHH,1,10\nHV,1,\nVH,1,", "line 3.*time is empty"),
+    "two times": ("p,count,gate time,time (s)\nHH,1,3,10\nHV,1,3,20", "gate time or time"),
+    "vague time": ("p,count,Elapsed (s)\nHH,1,10\nHV,1,20", "--time"),
+    "start and stop": ("p,count,start_s,stop_s\nHH,1,0,10\nHV,1,10,30", "the difference"),
+    "singles named count": ("p,Detector count,Pairs\nHH,900,5", "Detector count or Pairs"),
+    "rate in the units": ("p,coinc\n,1/s\nHH,5", "raw counts"),
+    "wide": ("setting,++,+-,-+,--\nzz,1,2,3,4", "a row of its own"),
     "formula": (TIDY.replace("zz,+-", "zz,#NAME?"), "line 3.*as text"),
     "three letters": (PROJECTIONS + "HHH,5", "line 38.*2 parties"),
     "one party": ("H,5\nV,7", "1 party"),

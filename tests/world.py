@@ -62,7 +62,13 @@ def run(broker=None, state="bell", seed=1, identities=IDENTITIES, envelopes=None
     async def lead():
         scribe = (lambda envelope: None) if envelopes is None else envelopes.append
         async with world(broker or Broker(), state, seed, identities) as (post, bench):
-            return await lead_run(post, bench, ["bob"], Terms(**terms), lambda: nullcontext(scribe))
+            return await lead_run(
+                post,
+                bench,
+                ["bob"],
+                Terms(**{"strategy": "tree"} | terms),
+                lambda: nullcontext(scribe),
+            )
 
     return virtually(lead())
 

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Callable, Coroutine, Sequence
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,15 +11,14 @@ from framefree.bench.base import Bench, Station
 from framefree.channel.dialogue import Dialogue, Recorder, dialogue_in, no_record
 from framefree.channel.loops import cancel
 from framefree.channel.post import Post
-from framefree.evidence.counts import Block
 from framefree.evidence.result import Result
-from framefree.protocol.messages import Count, Pairs, Point, Propose
+from framefree.protocol.messages import Count, Pairs, Point, Propose, Wager
 from framefree.protocol.terms import Terms
 from framefree.timing.clicks import pack_bits
 from framefree.timing.coincidences import coincidences
+from framefree_alice.campaign import FEW_PAIRS_A_BET, Campaign
 from framefree_alice.pacing import DARK_PS, Pace
-from framefree_alice.strategies import STRATEGIES
-from framefree_alice.strategies.plan import Measure, lab_of
+from framefree_alice.strategies.plan import Measure
 
 T = TypeVar("T")
 Watcher = Callable[[Result], None]
@@ -35,15 +33,14 @@ async def lead_run(
     watcher: Watcher | None = None,
     pace: Pace | None = None,
 ) -> Result:
-    """`watcher` gets the result so far after each block. Runs on one link can share a `pace`."""
+    """`watcher` gets the result so far before each block. Runs on one link can share a `pace`."""
     conversation = post.call(*followers)
     async with (
         dialogue_in(conversation, recorder) as dialogue,
         bench.hold(conversation.run) as station,
     ):
         await dialogue.say(Propose(terms=terms, bench=station.abilities))
-        await _Leader(dialogue, station, pace or Pace()).follow_strategy(watcher)
-        await dialogue.say(dialogue.referee.conclusion())
+        await _Leader(dialogue, station, pace or Pace()).conduct(watcher)
     return dialogue.referee.result()
 
 
@@ -56,26 +53,31 @@ class _Leader:
         self._terms = dialogue.referee.terms
         self._pace = pace
 
-    async def follow_strategy(self, watcher: Watcher | None) -> None:
-        plan = STRATEGIES[self._terms.strategy](lab_of(self._referee.benches))
-        with suppress(StopIteration):
-            measure = next(plan)
-            while True:
-                block = await self._measure(measure)
-                if watcher:
-                    watcher(self._referee.result())
-                is_dark = block.pairs == 0 and not block.filtered
-                at_limit = len(self._ledger.blocks) == self._terms.max_settings
-                if is_dark or at_limit or self._referee.evidence().entangled:
-                    return
-                measure = plan.send(block)
+    async def conduct(self, watcher: Watcher | None) -> None:
+        campaign = Campaign(self._terms, self._referee.benches)
+        request = campaign.next([])
+        while request is not None:
+            if watcher:
+                watcher(self._referee.result(campaign.proof(with_margins=False)))
+            await self._measure(
+                await self._drawn(request) if isinstance(request, Wager) else request
+            )
+            request = campaign.next(self._ledger.blocks)
+        await self._dialogue.say(self._referee.conclusion(campaign.proof(with_margins=True)))
 
-    async def _measure(self, measure: Measure) -> Block:
+    async def _drawn(self, wager: Wager) -> Measure:
+        await self._dialogue.say(wager)
+        assert self._ledger.drawn is not None
+        few = FEW_PAIRS_A_BET if self._terms.minimize == "pairs" else None
+        return Measure("drawn", self._ledger.drawn[0], few_pairs=few)
+
+    async def _measure(self, measure: Measure) -> None:
         request = Point(
             axes=measure.axes,
             filtered=measure.filtered,
             calibration=measure.calibration,
             label=measure.label,
+            forecast=measure.forecast,
         )
         settled_ps = await _meanwhile(
             self._station.point(measure.axes[0], filtered=False), self._dialogue.say(request)
@@ -85,13 +87,17 @@ class _Leader:
         end_ps = start_ps + self._pace.usual_ps(self._terms.pairs) if measure.filtered else math.inf
         dark_ps = 0
         while (missing := self._missing_pairs()) and dark_ps < DARK_PS and start_ps < end_ps:
-            length_ps = int(min(self._pace.slice_ps(missing, dark_ps), end_ps - start_ps))
+            if measure.few_pairs is None:
+                length_ps = int(min(self._pace.slice_ps(missing, dark_ps), end_ps - start_ps))
+            elif 2 * self._ledger.blocks[-1].pairs >= measure.few_pairs:
+                return
+            else:
+                length_ps = self._pace.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
             pairs, clicks = await self._count(start_ps, start_ps + length_ps)
             if not measure.filtered:
                 self._pace.observe(length_ps, pairs, clicks)
             dark_ps = 0 if pairs else dark_ps + length_ps
             start_ps += length_ps
-        return self._ledger.blocks[-1]
 
     async def _count(self, start_ps: int, stop_ps: int) -> tuple[int, int]:
         """One slice. Returns how many pairs it saw, and the most clicks that one party had."""

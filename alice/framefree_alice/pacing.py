@@ -7,6 +7,7 @@ from framefree.timing.clicks import PS_PER_S
 
 # Short enough that the brightest source stays within one message.
 _FIRST_SLICE_PS = PS_PER_S // 100
+_FIRST_FRUGAL_SLICE_PS = PS_PER_S // 10**6
 _CLICKS_PER_SLICE = MAX_CLICKS_PER_SLICE // 5
 # A block gives up after counting this long without a single pair.
 DARK_PS = 10 * PS_PER_S
@@ -40,8 +41,16 @@ class Pace:
         if self._pairs:
             spread = math.sqrt(1 / missing_pairs + 1 / self._pairs)
             wanted_ps = math.ceil(self.usual_ps(missing_pairs) * (1 + 2.5 * spread))
+        return self._limited(max(wanted_ps, 8 * dark_ps))
+
+    def frugal_slice_ps(self, pairs: int, dark_ps: int) -> int:
+        """A slice of about this many pairs. With the rate unknown, it feels its way up."""
+        wanted_ps = self.usual_ps(pairs) if self._pairs else _FIRST_FRUGAL_SLICE_PS
+        return self._limited(max(wanted_ps, (1 if self._pairs else 3) * dark_ps))
+
+    def _limited(self, wanted_ps: int) -> int:
         if self._clicks:
             longest_ps = _CLICKS_PER_SLICE * self._counted_ps // self._clicks
         else:
             longest_ps = MAX_SLICE_PS
-        return max(1, min(max(wanted_ps, 8 * dark_ps), longest_ps, MAX_SLICE_PS))
+        return max(1, min(wanted_ps, longest_ps, MAX_SLICE_PS))

@@ -1,6 +1,7 @@
 """Answering runs: check the terms, work the bench, count along, and sign the verdict."""
 
 import asyncio
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
@@ -70,8 +71,12 @@ class Follower:
                 filtered = request.filtered and party == 1
                 if filtered and not station.abilities.has_filter:
                     raise LinkError("This bench has no filter. Use --strategy tree.")
+                if not station.abilities.offers(request.axes[party]):
+                    raise LinkError("This bench does not offer that axis.")
                 at_ps = await station.point(request.axes[party], filtered)
                 await dialogue.say(m.Settled(at_ps=at_ps))
+            elif isinstance(request, m.Wager):
+                await dialogue.say(m.Coin(nonce=secrets.token_bytes(16)))
             elif isinstance(request, m.Count):
                 start_ps, stop_ps = request.windows_ps[party - 1]
                 clicks = await station.count(start_ps, stop_ps)

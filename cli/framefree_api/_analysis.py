@@ -2,34 +2,41 @@
 
 from dataclasses import replace
 
-from framefree.evidence.counts import Block
+from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
+from framefree.evidence.proofs import brief_for
 from framefree.evidence.result import Result
 from framefree.evidence.standard import Standard
+from framefree.evidence.witness.regression import with_forecasts
+from framefree.files.grouping import Counts
 from framefree.files.table import Table
 
 
 def judge_table(table: Table, standard: Standard) -> Result:
+    """An `entangled` has to stand however the table's doubts are read."""
+    result = _judged(table, table.counts, standard)
+    for doubt in table.doubts if result.entangled else ():
+        other = _judged(table, doubt.counts, standard)
+        if not other.entangled:
+            return replace(other, reason=doubt.sentence)
+    return result
+
+
+def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
+    learns = standard.criterion == "witness" and table.parties == 2
+    joint = counts.projections if learns else []
+    blocks = with_forecasts(counts.blocks) if learns else counts.blocks
+    brief = brief_for(Case(blocks, table.parties, standard, joint))
     shortfall = None
-    if incomplete := table.incomplete_settings:
+    if table.incomplete_settings and not joint:
+        cure = "use --criterion witness" if counts.projections else "measure the missing ones"
         shortfall = (
-            f"{incomplete} of {incomplete + len(table.blocks)} settings are incomplete, "
-            f"and the sum needs all {2**table.parties} outcomes of each; measure the missing ones"
+            f"{table.incomplete_settings} settings are incomplete, and were left out; {cure}"
         )
-
-    def judged(blocks: list[Block], *warnings: str) -> Result:
-        result = judge(
-            blocks,
-            table.parties,
-            standard,
-            light="measured",
-            warnings=[*table.warnings, *warnings],
-            shortfall=shortfall,
-        )
-        return replace(result, columns=table.columns)
-
-    if table.doubt is None:
-        return judged(table.blocks)
-    added_up = judged(table.blocks, table.doubt.sentence)
-    other = judged(table.doubt.blocks, table.doubt.sentence)
-    return other if added_up.entangled and not other.entangled else added_up
+    result = judge(
+        Findings(brief.case, brief.full_proof(of_detectors=True)),
+        light="measured",
+        warnings=table.warnings + ([] if joint else table.omissions),
+        shortfall=shortfall,
+    )
+    return replace(result, columns=table.columns)

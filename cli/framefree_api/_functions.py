@@ -34,17 +34,23 @@ class _RunOptions(_JudgingOptions, total=False):
     strategy: str
     pairs: int
     max_settings: int | None
+    minimize: str
+    strict: bool
+
+
+class _SimulationOptions(_RunOptions, total=False):
+    frames: Literal["random", "aligned"]
+    seed: int | None
+    axes: str | None
+    axis_error_deg: float | None
 
 
 def simulate(
     state: StateSpec = "bell",
-    *,
-    frames: Literal["random", "aligned"] = "random",
-    seed: int | None = None,
-    **options: Unpack[_RunOptions],
+    **options: Unpack[_SimulationOptions],
 ) -> Result:
     """One run on simulated light: a state's name, a .npy file, a ket or a density matrix."""
-    first, *others = simulate_runs(state, frames=frames, seed=seed, **options)
+    first, *others = simulate_runs(state, **options)
     if others:
         raise InputError("state: it is a stack, with one run each. Use simulate_runs.")
     return first
@@ -53,15 +59,13 @@ def simulate(
 def simulate_runs(
     state: StateSpec = "bell",
     runs: int | None = None,
-    *,
-    frames: Literal["random", "aligned"] = "random",
-    seed: int | None = None,
-    **options: Unpack[_RunOptions],
+    **options: Unpack[_SimulationOptions],
 ) -> list[Result]:
     """Many runs, each in fresh frames. A stack of density matrices gives one run each."""
-    _check_names(options, _RunOptions)
-    node = checked(NodeOptions, frames=frames, seed=seed)
-    supply = LightOptions(state).supply(node)
+    _check_names(options, _SimulationOptions)
+    frames, seed = options.pop("frames", None), options.pop("seed", None)
+    node = checked(NodeOptions, frames=frames, seed=seed, axes=options.pop("axes", None))
+    supply = LightOptions(state, axis_error_deg=options.pop("axis_error_deg", None)).supply(node)
     results: list[Result] = []
     series = Series(checked(Terms, **options), number_of_runs(runs, supply), results.append)
     run_blocking(simulate_series(series, supply, node, Recording()), virtual_time=True)
@@ -71,15 +75,16 @@ def simulate_runs(
 def analyze(
     table: AnyPath,
     *,
-    counts: str | None = None,
-    time: str | None = None,
+    counts: str | int | None = None,
+    time: str | int | None = None,
     sheet: str | None = None,
     **options: Unpack[_JudgingOptions],
 ) -> Result:
     """Judge a table of counts. `counts` and `time` name columns where they are ambiguous."""
     _check_names(options, _JudgingOptions)
     standard = checked(Standard, **options)
-    return judge_table(read_table(Path(table), Choices(counts, time, sheet)), standard)
+    choices = Choices(*(None if name is None else str(name) for name in (counts, time, sheet)))
+    return judge_table(read_table(_path(table), choices), standard)
 
 
 def lead(
@@ -94,14 +99,22 @@ def lead(
     results: list[Result] = []
     series = Series(checked(Terms, **options), 1, results.append)
     node = checked(NodeOptions, timeout_s=timeout_s)
-    recorder = Recording(None if record is None else Path(record)).recorder()
-    run_blocking(lead_from(Path(folder), series, node, recorder))
+    recorder = Recording(None if record is None else _path(record)).recorder()
+    run_blocking(lead_from(_path(folder), series, node, recorder))
     return results[0]
 
 
 def verify(record: AnyPath, *, trust: AnyPath) -> list[Result]:
     """Check a record against the public keys in a node's folder. One result a run."""
-    return verify_record(Path(record), read_trust(Path(trust)))
+    return verify_record(_path(record), read_trust(_path(trust)))
+
+
+def _path(given: object) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(
+            f"A {type(given).__name__} is not a path. Give the name of a file or folder."
+        )
+    return Path(given)
 
 
 def _check_names(options: _JudgingOptions, known: type) -> None:

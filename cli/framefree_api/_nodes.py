@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,11 +22,12 @@ from framefree.files.config import (
     read_config,
 )
 from framefree.files.credentials import client_tls, read_identity
+from framefree.files.lock import sole_use
 from framefree_api._options import LightOptions, NodeOptions
 from framefree_api._series import Series
 from framefree_bob.follower import Follower
 from framefree_source.server import Source
-from framefree_source.supply import names_file
+from framefree_source.supply import names_file, state_supply
 
 
 async def lead_from(folder: Path, series: Series, options: NodeOptions, recorder: Recorder) -> None:
@@ -54,17 +56,19 @@ async def shine_from(
 ) -> NoReturn:
     config = read_config(folder, SourceConfig)
     state = config.light.state
-    try:
-        supply = light.supply(options, folder / state if names_file(state) else state)
-    except InputError as error:
-        if light != LightOptions():
-            raise
-        cause = str(error).removeprefix("--state ")
-        raise InputError(f"{folder / CONFIG_FILE}: light.state {cause}") from error
+    if light.state is None and light.replay is None:
+        light = replace(light, state=folder / state if names_file(state) else state)
+        try:
+            state_supply(light.state or "")
+        except InputError as error:
+            cause = str(error).removeprefix("--state ")
+            raise InputError(f"{folder / CONFIG_FILE}: light.state {cause}") from error
+    supply = light.supply(options)
     seed = config.light.seed if options.seed is None else options.seed
     async with connected(folder, config, options) as post:
+        source = Source(post, config.parties, supply, seed)
         on_ready(config.name)
-        await Source(post, config.parties, supply, seed).serve()
+        await source.serve()
 
 
 @asynccontextmanager
@@ -75,13 +79,16 @@ async def connected(
     tls = client_tls(folder, config.name) if config.broker.tls else None
     broker = BrokerAddress(config.broker.host, config.broker.port, tls)
     timeout_s = options.timeout_s or config.timeout_s
-    async with (
-        MqttTransport(config.name, broker, timeout_s) as transport,
-        Post(identity, transport, timeout_s) as post,
-    ):
-        yield post
+    with sole_use(folder):
+        async with (
+            MqttTransport(config.name, broker, timeout_s) as transport,
+            Post(identity, transport, timeout_s) as post,
+        ):
+            yield post
 
 
 def _bench(post: Post, config: BenchConfig, options: NodeOptions) -> SimulatedBench:
     seed = config.seed if options.seed is None else options.seed
-    return SimulatedBench(post, config.source, options.frames or config.frames, seed)
+    return SimulatedBench(
+        post, config.source, options.frames or config.frames, seed, options.axes or config.axes
+    )

@@ -9,8 +9,9 @@ import numpy as np
 from pydantic import Field, ValidationError
 
 from framefree.errors import InputError
+from framefree.evidence.standard import ToleranceDeg
 from framefree.files.columns import Choices
-from framefree.files.config import Frames, Seed, TimeoutS
+from framefree.files.config import Axes, Frames, Seed, TimeoutS
 from framefree.models import Model, explain
 from framefree_source.supply import StateSpec, Supply, replay_supply, state_supply
 
@@ -41,11 +42,13 @@ class NodeOptions(Model):
     """Each overrides the node's configuration."""
 
     frames: Frames | None = None
+    axes: Axes | None = None
     seed: Seed | None = None
     timeout_s: TimeoutS | None = None
 
 
-class _Runs(Model):
+class _Ranges(Model):
+    axis_error_deg: ToleranceDeg = 0.0
     runs: Annotated[int, Field(ge=1)] = 1
 
 
@@ -54,16 +57,20 @@ class LightOptions:
     state: StateSpec | None = None
     replay: Path | None = None
     choices: Choices = field(default_factory=Choices)
+    axis_error_deg: float | None = None
 
-    def supply(self, node: NodeOptions, usual: StateSpec = "bell") -> Supply:
+    def supply(self, node: NodeOptions) -> Supply:
         if self.replay is None:
             if self.choices != Choices():
                 raise InputError(
                     "--counts, --time and --sheet describe a table. Add --replay FILE."
                 )
-            return state_supply(usual if self.state is None else self.state)
-        if self.state is not None:
-            raise InputError("--state and --replay both name the light. Give one of them.")
+            error_deg = checked(_Ranges, axis_error_deg=self.axis_error_deg).axis_error_deg
+            return state_supply("bell" if self.state is None else self.state, error_deg)
+        if self.state is not None or self.axis_error_deg is not None:
+            raise InputError(
+                "--replay leaves no room for --state or --axis-error. Give one of them."
+            )
         if node.frames == "random":
             raise InputError("A table has pairs only in its own frames. Leave out --frames.")
         return replay_supply(self.replay, self.choices, node.seed)
@@ -71,7 +78,7 @@ class LightOptions:
 
 def number_of_runs(asked: int | None, supply: Supply | None = None) -> int:
     stacked = supply.runs if supply else None
-    runs = checked(_Runs, runs=stacked if asked is None else asked).runs
+    runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
     if stacked and runs > stacked:
         raise InputError(f"--runs is {runs}, but the stack has {stacked} states. Leave it out.")
     return runs

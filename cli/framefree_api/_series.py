@@ -16,7 +16,7 @@ from framefree.protocol.terms import Terms
 from framefree_alice.leader import Watcher, lead_run
 from framefree_alice.pacing import Pace
 
-PARTIES = ("alice", "bob")
+NAMES = ("alice", "bob", "carol", "dave", "erin", "frank")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Recording:
 
     @property
     def keys_path(self) -> Path | None:
-        return self.path and self.path.with_name(f"{self.path.name}.keys")
+        return self.path and Path(f"{self.path}.keys")
 
     def recorder(self, passing_keys: Trust | None = None) -> Recorder:
         """Keys that live only for this process are saved beside the record, public halves only."""

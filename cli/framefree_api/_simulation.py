@@ -10,7 +10,7 @@ from framefree.channel.memory import MemoryBroker, MemoryTransport
 from framefree.channel.post import Post
 from framefree.protocol.keys import Identity, new_identities
 from framefree_api._options import NodeOptions
-from framefree_api._series import PARTIES, Recording, Series
+from framefree_api._series import NAMES, Recording, Series
 from framefree_bob.follower import Follower
 from framefree_broker.folders import SOURCE
 from framefree_source.server import Source
@@ -20,10 +20,11 @@ from framefree_source.supply import Supply
 async def simulate_series(
     series: Series, supply: Supply, options: NodeOptions, recording: Recording
 ) -> None:
-    identities = new_identities((*PARTIES, SOURCE))
+    parties = NAMES[: supply.parties]
+    identities = new_identities((*parties, SOURCE))
     recorder = recording.recorder(identities[SOURCE].trust)
     async with simulated_world(identities, MemoryBroker(), supply, options) as (post, bench):
-        await series.lead(post, bench, PARTIES[1:], recorder)
+        await series.lead(post, bench, parties[1:], recorder)
 
 
 @asynccontextmanager
@@ -31,17 +32,19 @@ async def simulated_world(
     identities: Mapping[str, Identity], broker: MemoryBroker, supply: Supply, options: NodeOptions
 ) -> AsyncIterator[tuple[Post, SimulatedBench]]:
     """Serves the source and the followers, and gives the leader's post and bench."""
+    parties = NAMES[: supply.parties]
+    frames = options.frames or "random"
     async with AsyncExitStack() as stack:
         posts = {
             name: await stack.enter_async_context(Post(identity, MemoryTransport(broker, name)))
             for name, identity in identities.items()
         }
         benches = {
-            name: SimulatedBench(posts[name], SOURCE, options.frames or "random", options.seed)
-            for name in PARTIES
+            name: SimulatedBench(posts[name], SOURCE, frames, options.seed, options.axes)
+            for name in parties
         }
-        servers = [Source(posts[SOURCE], PARTIES, supply, options.seed).serve()]
-        servers += [Follower(posts[name], benches[name], PARTIES).serve() for name in PARTIES[1:]]
+        servers = [Source(posts[SOURCE], parties, supply, options.seed).serve()]
+        servers += [Follower(posts[name], benches[name], parties).serve() for name in parties[1:]]
         stack.push_async_callback(cancel, *map(asyncio.create_task, servers))
         await asyncio.sleep(0)  # lets them start listening
-        yield posts[PARTIES[0]], benches[PARTIES[0]]
+        yield posts[parties[0]], benches[parties[0]]

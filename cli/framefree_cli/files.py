@@ -16,7 +16,7 @@ from framefree.files.table import read_table
 from framefree.files.text import file_errors
 from framefree_api._analysis import judge_table
 from framefree_api._options import checked
-from framefree_api._series import PARTIES
+from framefree_api._series import NAMES
 from framefree_broker.folders import AUTHORITY, BROKER, SOURCE, write_network
 from framefree_broker.ports import LOOPBACK
 from framefree_cli import options as o
@@ -79,14 +79,17 @@ def init(
     """Write a folder for each node, with its keys, certificate and configuration."""
     broker = checked(BrokerConfig, host=host, port=port)
     state = "bell" if state is None else state
-    state_supply(state)  # a bad state is refused before anything is written
-    write_network(folder, broker, PARTIES, _STATE_FILE if names_file(state) else state.strip())
+    parties = NAMES[
+        : state_supply(state).parties
+    ]  # a bad state is refused before anything is written
+    write_network(folder, broker, parties, _STATE_FILE if names_file(state) else state.strip())
     if names_file(state):
         with file_errors(Path(state), "copy"):
             shutil.copyfile(state, folder / SOURCE / _STATE_FILE)
     print("Copy each folder to its own machine, and start them in this order:")
-    for name in (BROKER, SOURCE, *reversed(PARTIES)):
-        print(f"  {shlex.join(['framefree', name, str(folder / name)])}")
+    for name in (BROKER, SOURCE, *parties[1:], parties[0]):
+        command = "bob" if name in parties[1:] else name
+        print(f"  {shlex.join(['framefree', command, str(folder / name)])}")
     print(f"Keep {folder / AUTHORITY} off those machines: its key can certify any node.")
 
 

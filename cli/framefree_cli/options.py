@@ -10,11 +10,20 @@ Folder = Annotated[
 ]
 
 Strategy = Annotated[
-    str | None, Option(metavar="tree|schmidt", help="Which setting comes next. [default: tree]")
+    str | None,
+    Option(metavar="adaptive|tree|schmidt", help="Which setting comes next. [default: adaptive]"),
 ]
 Criterion = Annotated[
-    str | None, Option(metavar="squares", help="How counts are judged. [default: squares]")
+    str | None,
+    Option(
+        metavar="witness|squares",
+        help="How counts are judged. [default: witness, but squares for tree and schmidt]",
+    ),
 ]
+Minimize = Annotated[
+    str | None, Option(metavar="settings|pairs", help="What adaptive saves. [default: settings]")
+]
+Strict = Annotated[bool, Option("--strict", help="Hold even if the source drifts or is hostile.")]
 Alpha = Annotated[
     float | None, Option(metavar="P", help="Largest chance of a false 'entangled'. [default: 1e-6]")
 ]
@@ -45,11 +54,18 @@ Timeout = Annotated[
 
 State = Annotated[
     str | None,
-    Option(metavar="S", help="bell, werner:P, coloured:P, product, haar or FILE.npy."),
+    Option(
+        metavar="S",
+        help="bell, werner:P, coloured:P, product, drifting, haar, ghz:N, w:N, g or FILE.npy.",
+    ),
 ]
 Frames = Annotated[
     str | None,
     Option(metavar="random|aligned", help="The simulated benches' frames. [default: random]"),
+]
+Axes = Annotated[str | None, Option(metavar="LETTERS", help="The only axes on offer, such as zx.")]
+AxisError = Annotated[
+    float | None, Option(metavar="DEG", help="Tilt every simulated axis by this much. [default: 0]")
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="Makes simulated light and frames repeat.")]
 Replay = Annotated[Path | None, Option(metavar="FILE", help="Deal out a count table's pairs.")]

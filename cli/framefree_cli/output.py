@@ -1,6 +1,7 @@
 """Where results go: JSON lines, one run's view, or a series' progress and summary."""
 
 import json
+import os
 import sys
 import time
 from collections import Counter
@@ -14,6 +15,13 @@ from rich.text import Text
 
 from framefree.evidence.result import Result
 from framefree_cli.view import progress_view, result_view, warning_line
+
+_READER_GONE = 141
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError
 
 
 def print_json(result: Result) -> None:
@@ -32,7 +40,7 @@ class Output:
         self._runs = runs
         self._as_json = as_json
         self._stack = stack
-        self._console = Console(highlight=False, width=None if sys.stdout.isatty() else 400)
+        self._console = _Console(highlight=False, width=None if sys.stdout.isatty() else 400)
         self._live: Live | None = None
         self._progress: Progress | None = None
         self._totals: Counter[str] = Counter()
@@ -104,7 +112,11 @@ def output_for(runs: int, as_json: bool) -> Iterator[Output]:
     stack = ExitStack()
     output = Output(runs, as_json, stack)
     try:
-        with stack:
-            yield output
-    finally:  # a series that is cut short still shows what it found
-        output.summarise()
+        try:
+            with stack:
+                yield output
+        finally:  # a series that is cut short still shows what it found
+            output.summarise()
+    except BrokenPipeError:  # left alone, it ends with status 1, which means "inconclusive"
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(_READER_GONE) from None

@@ -1,23 +1,25 @@
-"""The demo's child processes: a broker, the source and Bob, with throw-away keys."""
+"""The demo's child processes: a broker, the source and the followers, with throw-away keys."""
 
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from framefree.errors import LinkError
 from framefree.files.config import BrokerConfig
-from framefree_api._options import LightOptions, NodeOptions
-from framefree_api._series import PARTIES
+from framefree_api._series import NAMES
 from framefree_broker.folders import SOURCE, write_network
 from framefree_broker.ports import LOOPBACK, free_port
 from framefree_cli.servers import READY
 
 _START_TIMEOUT_S = 120.0
+# The command's options that are passed on.
+_SOURCE_OPTIONS = ("state", "replay", "axis_error", "seed", "counts", "time", "sheet")
+_BENCH_OPTIONS = ("frames", "axes", "seed")
 
 
 @dataclass(frozen=True)
@@ -28,21 +30,17 @@ class _Child:
 
 
 @contextmanager
-def demo_network(light: LightOptions, node: NodeOptions, quiet: bool) -> Iterator[Path]:
+def demo_network(parties: int, options: Mapping[str, object], quiet: bool) -> Iterator[Path]:
     """Gives Alice's folder once the others are ready."""
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="framefree-")))
-        port = free_port()
-        write_network(root, BrokerConfig(host=LOOPBACK, port=port, tls=False), PARTIES, "bell")
-        source = _flags(
-            state=light.state, replay=light.replay, seed=node.seed, **asdict(light.choices)
-        )
+        port, names = free_port(), NAMES[:parties]
+        write_network(root, BrokerConfig(host=LOOPBACK, port=port, tls=False), names, "bell")
         commands = {
             "broker": ["demo-broker", str(port)],
-            SOURCE: ["source", str(root / SOURCE), *source],
+            SOURCE: ["source", str(root / SOURCE), *_flags(options, _SOURCE_OPTIONS)],
+            **{n: ["bob", str(root / n), *_flags(options, _BENCH_OPTIONS)] for n in names[1:]},
         }
-        for name in PARTIES[1:]:
-            commands[name] = ["bob", str(root / name), *_flags(frames=node.frames, seed=node.seed)]
         children = [stack.enter_context(_child(name, root, c)) for name, c in commands.items()]
         for child in children:
             _await_ready(child)
@@ -52,11 +50,12 @@ def demo_network(light: LightOptions, node: NodeOptions, quiet: bool) -> Iterato
                 f"Alice leads from this process, over MQTT on {LOOPBACK}:{port}.", file=sys.stderr
             )
             print(f"Other processes: {started}.", file=sys.stderr)
-        yield root / PARTIES[0]
+        yield root / names[0]
 
 
-def _flags(**values: object) -> list[str]:
-    return [f"--{name}={value}" for name, value in values.items() if value is not None]
+def _flags(options: Mapping[str, object], names: Iterable[str]) -> list[str]:
+    given = (name for name in names if options[name] is not None)
+    return [f"--{name.replace('_', '-')}={options[name]}" for name in given]
 
 
 @contextmanager

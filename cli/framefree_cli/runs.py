@@ -24,14 +24,18 @@ def local_runs(
     context: typer.Context,
     state: o.State = None,
     replay: o.Replay = None,
+    axis_error: o.AxisError = None,
     strategy: o.Strategy = None,
     criterion: o.Criterion = None,
+    minimize: o.Minimize = None,
+    strict: o.Strict = False,
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
+    axes: o.Axes = None,
     seed: o.Seed = None,
     runs: o.Runs = None,
     record: o.Record = None,
@@ -43,8 +47,8 @@ def local_runs(
 ) -> None:
     """`demo` and `simulate` differ only in where the nodes run."""
     terms = _terms(context.params)
-    node = checked(NodeOptions, frames=frames, seed=seed)
-    light = LightOptions(state, replay, Choices(counts, time, sheet))
+    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed)
+    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error)
     supply = light.supply(node)
     recording = Recording(record, overwrite)
     recording.recorder()  # a bad path is refused before anything starts
@@ -56,7 +60,7 @@ def local_runs(
         if context.info_name == "simulate":
             run_blocking(simulate_series(series, supply, node, recording), virtual_time=True)
         else:
-            with demo_network(light, node, quiet=json) as folder:
+            with demo_network(supply.parties, context.params, quiet=json) as folder:
                 recorder = recording.recorder(read_trust(folder))
                 run_blocking(lead_from(folder, series, node, recorder))
 
@@ -66,12 +70,15 @@ def alice(
     folder: o.Folder,
     strategy: o.Strategy = None,
     criterion: o.Criterion = None,
+    minimize: o.Minimize = None,
+    strict: o.Strict = False,
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
+    axes: o.Axes = None,
     seed: o.Seed = None,
     runs: o.Runs = None,
     record: o.Record = None,
@@ -80,7 +87,7 @@ def alice(
     timeout: o.Timeout = None,
 ) -> None:
     """Lead a run from Alice's folder."""
-    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout)
+    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
     recorder = Recording(record, overwrite).recorder()
     with _shown(_terms(context.params), number_of_runs(runs), json) as series:
         run_blocking(lead_from(folder, series, node, recorder))

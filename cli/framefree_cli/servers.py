@@ -30,6 +30,7 @@ def source(
     folder: o.Folder,
     state: o.State = None,
     replay: o.Replay = None,
+    axis_error: o.AxisError = None,
     seed: o.Seed = None,
     counts: o.Counts = None,
     time: o.Time = None,
@@ -37,7 +38,7 @@ def source(
     timeout: o.Timeout = None,
 ) -> None:
     """Serve simulated or replayed light."""
-    light = LightOptions(state, replay, Choices(counts, time, sheet))
+    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error)
     node = checked(NodeOptions, seed=seed, timeout_s=timeout)
     with suppress(KeyboardInterrupt):
         run_blocking(shine_from(folder, light, node, _announce))
@@ -46,14 +47,15 @@ def source(
 def bob(
     folder: o.Folder,
     frames: o.Frames = None,
+    axes: o.Axes = None,
     seed: o.Seed = None,
     record: o.Record = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
     timeout: o.Timeout = None,
 ) -> None:
-    """Answer Alice's runs, and print each verdict."""
-    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout)
+    """Answer Alice's runs as Bob or a further party, and print each verdict."""
+    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
     recorder = Recording(record, overwrite).recorder()
     show = print_json if json else print_verdict_line
     with suppress(KeyboardInterrupt):

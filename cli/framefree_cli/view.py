@@ -1,6 +1,7 @@
 """How one run looks in a terminal. All text goes in as `Text`, so none is taken for markup."""
 
 import math
+import shutil
 
 from rich import box
 from rich.console import Group, RenderableType
@@ -10,13 +11,17 @@ from rich.text import Text
 from framefree.errors import printable
 from framefree.evidence.result import Result, Step
 
-_MOST_STEPS = 30
+_MOST_STEPS = 27
+_LIVE_STEPS = 12
+_WIDTH_FOR_BARS = 72
 _HALF_WIDTH = 10
 _GAUGE_WIDTH = 30
 
 
 def progress_view(result: Result) -> RenderableType:
-    return Group(_heading(result), _steps(result.steps), _gauges(result), Text("\nMeasuring..."))
+    return Group(
+        _heading(result), _steps(result.steps, _LIVE_STEPS), _gauges(result), Text("\nMeasuring...")
+    )
 
 
 def result_view(result: Result) -> RenderableType:
@@ -24,7 +29,7 @@ def result_view(result: Result) -> RenderableType:
     if result.columns:
         parts.append(_columns(result.columns))
     if result.steps:
-        parts.append(_steps(result.steps))
+        parts.append(_steps(result.steps, _MOST_STEPS))
     parts += [_gauges(result), Text()]
     style = "bold green" if result.entangled else "bold yellow"
     parts += [Text(result.verdict.upper(), style=style), Text(result.reason)]
@@ -41,6 +46,7 @@ def _heading(result: Result) -> Text:
     facts = [f"{result.light.capitalize()} light"]
     facts += [f"strategy {result.strategy}"] if result.strategy else []
     facts += [f"criterion {result.criterion}", f"alpha {result.alpha:g}"]
+    facts += ["strict"] if result.strict else []
     facts += [f"tolerance {result.tolerance_deg:g}°"]
     facts += [f"detector ratio {result.detector_ratio:g}"] if result.detector_ratio < 1 else []
     return Text(", ".join(facts), style="bold")
@@ -55,42 +61,44 @@ def _columns(columns: dict[str, str]) -> Text:
     return Text("\n".join(["Columns:", *lines]))
 
 
-def _steps(steps: list[Step]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+def _steps(steps: list[Step], most: int) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption_justify="left")
     table.add_column("#", justify="right")
     table.add_column("setting")
-    table.add_column("pairs", justify="right", no_wrap=True)
-    table.add_column("correlation", justify="right", no_wrap=True)
-    table.add_column("-1" + "0".center(2 * _HALF_WIDTH - 3) + "+1", no_wrap=True)
-    for number, step in enumerate(steps[:_MOST_STEPS], start=1):
+    table.add_column("pairs", justify="right")
+    table.add_column("correlation", justify="right")
+    has_bars = shutil.get_terminal_size().columns >= _WIDTH_FOR_BARS
+    if has_bars:
+        table.add_column("-1" + "0".center(2 * _HALF_WIDTH - 3) + "+1", no_wrap=True)
+    for number, step in list(enumerate(steps, start=1))[-most:]:
         role = " filtered" if step.filtered else " calibration" if step.calibration else ""
-        table.add_row(
-            str(number),
-            Text((step.label or _axes(step)) + role),
-            f"{sum(step.counts.values()):,.0f}",
-            f"{step.correlation:+.3f} ± {step.error:.3f}",
-            _error_bar(step),
-            style="dim" if role else "",
-        )
-    if len(steps) > _MOST_STEPS:
-        table.caption = f"and {len(steps) - _MOST_STEPS} more settings: --json lists them all"
+        name = _axes(step) if step.label in ("", "drawn") else step.label
+        cells = [Text(str(number)), Text(name + role), Text(f"{sum(step.counts.values()):,.0f}")]
+        if step.correlation is None or step.error is None:
+            cells.append(Text(f"only {' '.join(step.counts)}"))
+        else:
+            cells.append(Text(f"{step.correlation:+.3f} ± {step.error:.3f}"))
+            cells += [_error_bar(step.correlation, step.error)] if has_bars else []
+        table.add_row(*cells, style="dim" if role else "")
+    if len(steps) > most:
+        table.caption = f"the last {most} of {len(steps)}: --json lists them all"
     return table
 
 
 def _axes(step: Step) -> str:
-    return "\n".join("({:+.2f} {:+.2f} {:+.2f})".format(*axis) for axis in step.axes)
+    """Each party's polar and azimuthal angle on the Bloch sphere."""
+    angles = ((math.acos(max(-1, min(1, z))), math.atan2(y, x) % math.tau) for x, y, z in step.axes)
+    return " ".join("({:.0f}°,{:.0f}°)".format(*map(math.degrees, pair)) for pair in angles)
 
 
-def _error_bar(step: Step) -> Text:
+def _error_bar(correlation: float, error: float) -> Text:
     def cell(value: float) -> int:
         return round(_HALF_WIDTH * (1 + max(-1, min(1, value))))
 
     cells = [" "] * _HALF_WIDTH + ["|"] + [" "] * _HALF_WIDTH
-    for index in range(
-        cell(step.correlation - step.error), cell(step.correlation + step.error) + 1
-    ):
+    for index in range(cell(correlation - error), cell(correlation + error) + 1):
         cells[index] = "-"
-    cells[cell(step.correlation)] = "o"
+    cells[cell(correlation)] = "o"
     return Text("".join(cells), style="cyan")
 
 
@@ -114,15 +122,20 @@ def _gauge(share_of_threshold: float) -> Text:
 
 
 def _details(result: Result) -> str:
+    # These are limits, so they are rounded down.
     details = []
-    if result.entangled and result.sum_of_squares_low and result.max_tolerance_deg is not None:
-        # Both are limits, so they are rounded down.
-        low = math.floor(1000 * result.sum_of_squares_low) / 1000
-        widest_deg = math.floor(100 * result.max_tolerance_deg) / 100
-        details.append(
-            f"The true sum is at least {low:.3f}; the verdict stands up to a tolerance of "
-            f"{widest_deg:.2f}°."
-        )
+    if result.entangled and result.negativity_low:
+        details.append(f"The negativity is at least {_floor(result.negativity_low, 3)}.")
+    elif result.entangled and (result.sum_of_squares_low or 0) > 1:
+        details.append(f"The true sum is at least {_floor(result.sum_of_squares_low or 0, 3)}.")
+    if result.entangled and result.max_tolerance_deg is not None:
+        widest = _floor(result.max_tolerance_deg, 2)
+        details.append(f"The verdict stands up to a tolerance of {widest}°.")
     if result.signed_by:
-        details.append(f"Signed by {' and '.join(result.signed_by)}.")
-    return "\n".join(details)
+        *most, last = result.signed_by
+        details.append(f"Signed by {', '.join(most)} and {last}.")
+    return " ".join(details)
+
+
+def _floor(value: float, decimals: int) -> str:
+    return f"{math.floor(value * 10**decimals) / 10**decimals:.{decimals}f}"

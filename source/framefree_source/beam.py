@@ -19,12 +19,14 @@ class Beam:
         self._parties = parties
         self._rng = rng
         self._analysers: dict[str, Analyser] = {}
+        self._block = -1
         self._window_ps = (0, 0)
         self._uncollected: dict[str, Clicks] = {}
 
     def turn(self, party: str, analyser: Analyser) -> int:
         """Returns the time from which the analyser stands there."""
         self._analysers[party] = analyser
+        self._block += party == self._parties[0]
         return self._window_ps[1]
 
     def expose(self, party: str, start_ps: int, stop_ps: int) -> Clicks:
@@ -39,7 +41,8 @@ class Beam:
         if unset := [party for party in self._parties if party not in self._analysers]:
             raise LinkError(f"{unset[0]} has no analyser here. All must use the same source.")
         emitted = int(self._rng.poisson(PAIRS_PER_S * (stop_ps - start_ps) / PS_PER_S))
-        fates = self.light.deal([self._analysers[p] for p in self._parties], emitted, self._rng)
+        analysers = [self._analysers[party] for party in self._parties]
+        fates = self.light.deal(analysers, self._block, emitted, self._rng)
         times_ps = np.sort(self._rng.integers(start_ps, stop_ps, size=fates.shape[1]))
         self._window_ps = (start_ps, stop_ps)
         for party, fate in zip(self._parties, fates, strict=True):

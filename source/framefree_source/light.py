@@ -1,15 +1,19 @@
 """What becomes of each pair that the source emits."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from framefree.protocol.terms import Abilities
+from framefree.quantum.axes import unit
 from framefree.quantum.born import Analyser, probabilities
-from framefree.quantum.states import Density
+from framefree.quantum.frames import frame_along
+from framefree.quantum.states import SIGMAS, Density
 
 Fates = NDArray[np.int8]  # a row a party, a column a pair: PLUS, MINUS or LOST
 
@@ -18,26 +22,43 @@ class Light(Protocol):
     @property
     def abilities(self) -> Abilities: ...
 
-    def deal(self, analysers: Sequence[Analyser], pairs: int, rng: np.random.Generator) -> Fates:
-        """The fates of up to `pairs` pairs."""
+    def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
+        """The fates of up to `pairs` pairs, in the run's block of this number."""
 
 
 @dataclass(frozen=True)
 class StateLight:
-    """Pairs in one state, seen through ideal devices."""
-
-    state: Density
+    states: Sequence[Density]  # one, or one for each block in turn
+    axis_error_deg: float = 0.0
 
     @property
     def abilities(self) -> Abilities:
-        return Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
+        return Abilities(light="simulated", tolerance_deg=self.axis_error_deg, has_filter=True)
 
-    def deal(self, analysers: Sequence[Analyser], pairs: int, rng: np.random.Generator) -> Fates:
-        chances = probabilities(self.state, analysers)
+    def chances(self, analysers: Sequence[Analyser], block: int) -> NDArray[np.float64]:
+        state = self.states[block % len(self.states)]
+        if self.axis_error_deg:
+            analysers = [self._tilted(a, state, party) for party, a in enumerate(analysers)]
+        return probabilities(state, analysers)
+
+    def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
+        chances = self.chances(analysers, block)
         return shuffled_fates(rng.multinomial(pairs, chances.ravel()).reshape(chances.shape), rng)
 
+    def _tilted(self, analyser: Analyser, state: Density, party: int) -> Analyser:
+        """Towards the party's Bloch vector, which is the error that flatters a product state."""
+        split = state.reshape(2**party, 2, -1, 2**party, 2, len(state) >> (party + 1))
+        bloch = np.einsum("aibajb,kji->k", split, SIGMAS[1:]).real
+        axis = np.array(analyser.axis)
+        towards = math.copysign(1, bloch @ axis) * bloch + 1e-6 * frame_along(analyser.axis)[0]
+        sideways = frame_along(analyser.axis, unit(towards))[0]
+        error_rad = math.radians(self.axis_error_deg)
+        return replace(
+            analyser, axis=unit(math.cos(error_rad) * axis + math.sin(error_rad) * sideways)
+        )
 
-def shuffled_fates(counts: NDArray[np.int64], rng: np.random.Generator) -> Fates:
+
+def shuffled_fates(counts: NDArray[np.int64], rng: Generator) -> Fates:
     """Each joint result as often as `counts` says (an array axis a party), in random order."""
     joint = np.repeat(np.arange(counts.size), counts.ravel())
     rng.shuffle(joint)

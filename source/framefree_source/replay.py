@@ -18,9 +18,9 @@ class ReplayLight:
     """One object serves every run, so that no two runs share a pair."""
 
     def __init__(self, table: Table, rng: np.random.Generator) -> None:
-        if table.doubt:
-            raise InputError(f"{table.name}: {table.doubt.sentence}")
-        blocks = [block for block in table.blocks if block.pairs]
+        if table.doubts:
+            raise InputError(f"{table.name}: {table.doubts[0].sentence}")
+        blocks = [block for block in table.counts.blocks if block.pairs]
         if len(blocks) > MAX_SETTINGS or any(b.pairs >= MAX_PAIRS_PER_SETTING for b in blocks):
             raise InputError(
                 f"{table.name}: a replay takes at most {MAX_SETTINGS} settings, each with under "
@@ -36,14 +36,16 @@ class ReplayLight:
             tolerance_deg=REAL_DEVICE_TOLERANCE_DEG,
             has_filter=False,
             settings=tuple(self._left),
-            warnings=tuple(table.warnings),
+            warnings=(*table.warnings, *table.omissions),
         )
 
-    def deal(self, analysers: Sequence[Analyser], pairs: int, rng: np.random.Generator) -> Fates:
+    def deal(
+        self, analysers: Sequence[Analyser], block: int, pairs: int, rng: np.random.Generator
+    ) -> Fates:
         wanted = tuple(analyser.axis for analyser in analysers)
         left = next((n for axes, n in self._left.items() if same_setting(axes, wanted)), None)
         if left is None or any(analyser.filter_axis for analyser in analysers):
-            raise LinkError("The table holds no pairs for that setting. Use --strategy tree.")
+            raise LinkError("The table holds no pairs for that setting. Use another strategy.")
         dealt = rng.multivariate_hypergeometric(left, min(pairs, int(left.sum())))
         left -= dealt
         return shuffled_fates(dealt.reshape((2,) * len(analysers)), rng)

@@ -10,6 +10,7 @@ import numpy as np
 from framefree.bench import fibre
 from framefree.channel.conversation import Conversation
 from framefree.channel.post import Post
+from framefree.errors import InputError
 from framefree.protocol.messages import Message
 from framefree.quantum.born import Analyser
 from framefree.timing.clicks import pack_bits, pack_times
@@ -21,6 +22,11 @@ class Source:
     def __init__(
         self, post: Post, parties: Sequence[str], supply: Supply, seed: int | None
     ) -> None:
+        if supply.parties != len(parties):
+            raise InputError(
+                f"The light is for {supply.parties} parties, but this network has {len(parties)}. "
+                "Give a state that fits, or write new folders with `framefree init --state`."
+            )
         self._post = post
         self._parties = parties
         self._supply = supply

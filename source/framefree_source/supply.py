@@ -1,7 +1,6 @@
 """From the user's words (`--state`, `--replay`) to the light of each run."""
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
@@ -14,6 +13,7 @@ from framefree.errors import InputError, quoted
 from framefree.files.columns import Choices
 from framefree.files.npy import read_npy
 from framefree.files.table import read_table
+from framefree.limits import MAX_PARTIES
 from framefree.quantum import states
 from framefree_source.light import Light, StateLight
 from framefree_source.replay import ReplayLight
@@ -23,75 +23,82 @@ StateSpec = str | PathLike[str] | ArrayLike
 _FIXED: dict[str, Callable[[], states.Density]] = {
     "bell": states.singlet,
     "product": states.product,
-    "ghz:2": lambda: states.pure([1, 0, 0, 1]),
-    "w:2": lambda: states.pure([0, 1, 1, 0]),
+    "g": states.g,
 }
 _MIXED = {"werner": states.werner, "coloured": states.coloured, "colored": states.coloured}
+_MANY = {"ghz": states.ghz, "w": states.w}
+
+_Draw = Callable[[int, np.random.Generator], list[states.Density]]
 
 
 @dataclass(frozen=True)
 class Supply:
     light_of_run: Callable[[int, np.random.Generator], Light]
+    parties: int
     runs: int | None = None  # of a stack of states, which has one run each
 
 
-def state_supply(state: StateSpec) -> Supply:
-    if isinstance(state, PathLike) or (isinstance(state, str) and names_file(state)):
-        return _stack_supply(states.checked_states(read_npy(Path(state)), str(state)), str(state))
-    if isinstance(state, str):
-        return _named_supply(state)
-    try:
-        array = np.asarray(state)
-    except ValueError as error:
-        raise InputError("state: its rows differ in length. Give a ket or a matrix.") from error
-    return _stack_supply(states.checked_states(array, "state"), "state")
+def state_supply(state: StateSpec, axis_error_deg: float = 0.0) -> Supply:
+    def supply(draw: _Draw, parties: int = 2, runs: int | None = None) -> Supply:
+        return Supply(lambda run, rng: StateLight(draw(run, rng), axis_error_deg), parties, runs)
+
+    name = state.strip().lower() if isinstance(state, str) else ""
+    if name == "haar":
+        return supply(lambda run, rng: [states.haar(rng)])
+    if name == "drifting":
+        # It counts on the order zz, yy, xx, and never sees the analysers.
+        return supply(lambda run, rng: [states.anticorrelated(axis) for axis in (2, 1, 0)])
+    stack = _stack(state)
+    # A source that keeps serving starts its stack again.
+    runs = len(stack) if len(stack) > 1 else None
+    return supply(lambda run, rng: [stack[run % len(stack)]], states.parties_of(stack), runs)
 
 
 def replay_supply(path: Path, choices: Choices, seed: int | None) -> Supply:
     table = read_table(path, choices)
-    _check_parties(table.parties, table.name, "Use `framefree analyze` for this table.")
     light = ReplayLight(table, np.random.default_rng(seed))
-    return Supply(lambda run, rng: light)
+    return Supply(lambda run, rng: light, table.parties)
 
 
 def names_file(state: str) -> bool:
     return state.lower().endswith(".npy")
 
 
-def _named_supply(text: str) -> Supply:
+def _stack(state: StateSpec) -> states.Density:
+    if isinstance(state, PathLike) or (isinstance(state, str) and names_file(state)):
+        return states.checked_states(read_npy(Path(state)), str(state))
+    if isinstance(state, str):
+        return _named(state)[np.newaxis]
+    try:
+        array = np.asarray(state)
+    except ValueError as error:
+        raise InputError("state: its rows differ in length. Give a ket or a matrix.") from error
+    return states.checked_states(array, "state")
+
+
+def _named(text: str) -> states.Density:
     name = text.strip().lower()
     family, _, argument = name.partition(":")
-    if name == "haar":
-        return Supply(lambda run, rng: StateLight(states.haar(rng)))
     if name in _FIXED:
-        return _stack_supply(_FIXED[name]()[np.newaxis], name)
-    if family in _MIXED:
-        try:
-            weight = float(argument)
-        except ValueError:
-            weight = math.nan
-        if not 0 <= weight <= 1:
+        return _FIXED[name]()
+    if family in _MANY:
+        if argument not in map(str, range(2, MAX_PARTIES + 1)):
             raise InputError(
-                f"--state {quoted(text)}: the singlet's weight must be a number from 0 to 1, "
-                f"as in {family}:0.8."
+                f"--state {quoted(text)}: give 2 to {MAX_PARTIES} parties, as in {family}:3."
             )
-        return _stack_supply(_MIXED[family](weight)[np.newaxis], name)
-    many = re.fullmatch(r"g|(ghz|w):[3-9]", name)
-    cause = "has more than the two parties that a run takes" if many else "is not a known state"
-    raise InputError(
-        f"--state {quoted(text)} {cause}. Use bell, werner:P, coloured:P, product, haar, or a "
-        ".npy file."
-    )
-
-
-def _stack_supply(stack: states.Density, place: str) -> Supply:
-    _check_parties(states.parties_of(stack), place, "Give a state of two qubits.")
-    # A source that keeps serving starts its stack again.
-    return Supply(
-        lambda run, rng: StateLight(stack[run % len(stack)]), len(stack) if len(stack) > 1 else None
-    )
-
-
-def _check_parties(parties: int, place: str, cure: str) -> None:
-    if parties != 2:
-        raise InputError(f"{place}: it has {parties} parties, but a run takes two. {cure}")
+        return _MANY[family](int(argument))
+    if family not in _MIXED:
+        raise InputError(
+            f"--state {quoted(text)} is not a known state. Use bell, werner:P, coloured:P, "
+            "product, drifting, haar, ghz:N, w:N, g, or a .npy file."
+        )
+    try:
+        weight = float(argument)
+    except ValueError:
+        weight = math.nan
+    if not 0 <= weight <= 1:
+        raise InputError(
+            f"--state {quoted(text)}: the singlet's weight must be a number from 0 to 1, "
+            f"as in {family}:0.8."
+        )
+    return _MIXED[family](weight)

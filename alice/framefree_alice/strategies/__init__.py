@@ -3,8 +3,11 @@
 from collections.abc import Callable
 
 from framefree.protocol.terms import StrategyName
+from framefree_alice.strategies import adaptive, schmidt, tree
 from framefree_alice.strategies.plan import Lab, Plan
-from framefree_alice.strategies.schmidt import schmidt
-from framefree_alice.strategies.tree import tree
 
-STRATEGIES: dict[StrategyName, Callable[[Lab], Plan]] = {"tree": tree, "schmidt": schmidt}
+STRATEGIES: dict[StrategyName, Callable[[Lab], Plan]] = {
+    "tree": tree.tree,
+    "schmidt": schmidt.schmidt,
+    "adaptive": adaptive.adaptive,
+}

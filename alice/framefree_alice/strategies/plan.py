@@ -1,13 +1,16 @@
 """The words that strategies are written in: yield a `Measure`, get back its `Block`."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 from framefree.evidence.counts import Block
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import AXES, Setting, same_setting
-from framefree.quantum.frames import triads_of
+from framefree.evidence.proofs import Brief
+from framefree.evidence.standard import Standard
+from framefree.protocol.terms import Abilities, Terms
+from framefree.quantum.axes import AXES, Axis, Setting, same_setting
+from framefree.quantum.frames import Frame, setting_in, triad_of
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,8 @@ class Measure:
     axes: Setting
     filtered: bool = False
     calibration: bool = False
+    forecast: bytes = b""
+    few_pairs: int | None = None  # about this many, and none thrown away; None: a whole block
 
 
 Plan = Generator[Measure, Block, None]
@@ -23,23 +28,72 @@ Plan = Generator[Measure, Block, None]
 
 @dataclass(frozen=True)
 class Lab:
-    """What the benches can do together."""
+    """What a strategy may know."""
 
-    settings: dict[str, Setting]  # those on offer among "xx" to "zz", in the parties' own frames
-    free_axes: bool
-    has_filter: bool
+    benches: Sequence[Abilities]
+    terms: Terms
+    latest: Callable[[], Brief]  # the judgement of the blocks so far
+
+    @property
+    def parties(self) -> int:
+        return len(self.benches)
+
+    @property
+    def standard(self) -> Standard:
+        return self.terms.standard(self.benches)
+
+    @property
+    def has_filter(self) -> bool:
+        return self.benches[1].has_filter
+
+    @property
+    def free_axes(self) -> bool:
+        return self.recorded is None and all(bench.axes is None for bench in self.benches)
+
+    @cached_property
+    def recorded(self) -> list[Setting] | None:
+        """The only settings that the light has, if it is replayed."""
+        offered = next((b.settings for b in self.benches if b.settings is not None), None)
+        if offered is None:
+            return None
+        whole = (axes for axes in offered if len(axes) == self.parties)
+        return [axes for axes in whole if all(map(Abilities.offers, self.benches, axes))]
+
+    @cached_property
+    def settings(self) -> dict[str, Setting]:
+        """Those on offer in one frame a party, by names such as "zx"."""
+        frames = [self._own_axes(party) for party in range(self.parties)]
+        named = {
+            "".join(names): tuple(frame[name] for frame, name in zip(frames, names, strict=True))
+            for names in product(*frames)
+        }
+        if self.recorded is None:
+            return named
+        exact = set(self.recorded)
+        return {
+            name: axes
+            for name, axes in named.items()
+            if axes in exact or any(same_setting(axes, offer) for offer in exact)
+        }
+
+    def _own_axes(self, party: int) -> dict[str, Axis]:
+        offered = self.benches[party].axes
+        if self.recorded is not None:
+            offered = tuple(dict.fromkeys(axes[party] for axes in self.recorded))
+        if offered is None:
+            return AXES
+        kept: list[Axis] = []
+        for axis in offered:  # the first that are at right angles to each other
+            kept += [axis] if triad_of([*kept, axis]) else []
+        triad = triad_of(kept)
+        return triad.named() if triad else {}
 
 
-def lab_of(benches: Sequence[Abilities]) -> Lab:
-    lists = [bench.settings for bench in benches if bench.settings is not None]
-    if not lists:
-        frames = [AXES] * len(benches)
-    else:
-        usable = [axes for axes in lists[0] if len(axes) == len(benches)]
-        frames = [triad.named() for triad in triads_of(usable) or []]
-    settings = {}
-    for names in product(*frames) if frames else ():
-        axes = tuple(frame[name] for frame, name in zip(frames, names, strict=True))
-        if all(any(same_setting(axes, offer) for offer in offers) for offers in lists):
-            settings["".join(names)] = axes
-    return Lab(settings, free_axes=not lists, has_filter=benches[1].has_filter)
+def settings_in(frames: Sequence[Frame]) -> dict[str, Setting]:
+    names = ("".join(letters) for letters in product("zyx", repeat=len(frames)))
+    return {name: setting_in(frames, name) for name in names}
+
+
+def measure_named(name: str, axes: Setting, turned: bool) -> Measure:
+    """In turned frames, the label has primes."""
+    return Measure("".join(f"{letter}'" for letter in name) if turned else name, axes)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
-from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_alice.strategies.bloch import local_bloch_vectors
+from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
 
 BIG = 0.5
 
@@ -13,32 +14,57 @@ _THIRD = {(True, False): "yx", (False, True): "xz", (True, True): "xx", (False, 
 _ORDER = ("zz", "yy", "xx", "xy", "yx", "xz", "zx", "yz", "zy")
 
 
-def tree(lab: Lab) -> Plan:
+def tree(lab: Lab, big: float = BIG) -> Plan:
+    if lab.parties > 2:
+        yield from _tree_of_many(lab)
+        return
     seen: dict[str, float] = {}
-    while remaining := [name for name in _ORDER if name in lab.settings and name not in seen]:
-        name = _branch(seen)
-        if name not in remaining:
-            name = most_promising(remaining, seen)
-        block = yield Measure(name, lab.settings[name])
-        seen[name] = block.correlation
+    priorities = Priorities(name for name in _ORDER if name in lab.settings)
+    while priorities.remaining:
+        name = _branch(seen, big)
+        if name not in priorities.remaining:
+            name = priorities.most_promising()
+        seen[name] = (yield Measure(name, lab.settings[name])).correlation
+        priorities.note(name, seen[name])
 
 
-def _branch(seen: Mapping[str, float]) -> str | None:
-    """The tree's own next setting, or None past its leaves."""
+def _branch(seen: Mapping[str, float], big: float) -> str:
+    """The tree's own next setting, or "" past its leaves."""
     match list(seen):
         case []:
             return "zz"
         case ["zz"]:
             return "yy"
         case ["zz", "yy"]:
-            return _THIRD[abs(seen["zz"]) >= BIG, abs(seen["yy"]) >= BIG]
-    return None
+            return _THIRD[abs(seen["zz"]) >= big, abs(seen["yy"]) >= big]
+    return ""
 
 
-def most_promising(remaining: Iterable[str], seen: Mapping[str, float]) -> str:
-    """The lowest P_ij. Big correlations in a row or column leave little room for others there."""
+def _tree_of_many(lab: Lab) -> Plan:
+    """Start along the local Bloch vectors, and go on with what commutes with the big ones."""
+    settings = lab.settings
+    if lab.free_axes:
+        bloch = yield from local_bloch_vectors(lab)
+        settings = settings_in(bloch.frames())
+    priorities = Priorities(sorted(settings, key=lambda name: ["zyx".index(c) for c in name]))
+    while priorities.remaining:
+        name = priorities.most_promising()
+        block = yield measure_named(name, settings[name], turned=lab.free_axes)
+        priorities.note(name, block.correlation)
 
-    def priority(name: str) -> float:
-        return sum(t**2 for other, t in seen.items() if other[0] == name[0] or other[1] == name[1])
 
-    return min(remaining, key=priority)
+class Priorities:
+    """The appendix's P. Anticommuting correlations have ΣT² ≤ 1, so a big one leaves little room
+    for those that anticommute with it: for two parties, the rest of its row and column."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.remaining = dict.fromkeys(names, 0.0)
+
+    def note(self, measured: str, correlation: float) -> None:
+        del self.remaining[measured]
+        for name in self.remaining:
+            if sum(map(str.__ne__, name, measured)) % 2:
+                self.remaining[name] += correlation**2
+
+    def most_promising(self) -> str:
+        return min(self.remaining, key=self.remaining.__getitem__)

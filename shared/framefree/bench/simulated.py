@@ -18,11 +18,17 @@ from framefree.timing.clicks import Clicks, unpack_bits, unpack_times
 
 class SimulatedBench:
     def __init__(
-        self, post: Post, source: str, frames: Literal["random", "aligned"], seed: int | None
+        self,
+        post: Post,
+        source: str,
+        frames: Literal["random", "aligned"],
+        seed: int | None,
+        axes: tuple[Axis, ...] | None = None,
     ) -> None:
         self._post = post
         self._source = source
         self._frames = frames
+        self._axes = axes
         # With the name mixed in, one seed gives each party frames of its own.
         name = list(post.identity.name.encode())
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=name))
@@ -32,7 +38,8 @@ class SimulatedBench:
         line = self._post.call(self._source)
         async with line.held():
             line.send(fibre.Plug(run=run))
-            abilities = (await line.expect(self._source, fibre.Plugged)).bench
+            light = (await line.expect(self._source, fibre.Plugged)).bench
+            abilities = light.model_copy(update={"axes": self._axes})
             # Recorded pairs exist only in the frames in which they were taken.
             turned = self._frames == "random" and abilities.settings is None
             frame = random_frame(self._rng) if turned else own_frame()

@@ -34,6 +34,7 @@ class Conversation:
         self._transport = transport
         self._session = Session(identity, run, peers, self._now_s())
         self._inboxes: dict[str, list[Envelope]] = {name: [] for name in peers}
+        self._early: Envelope | None = None
         self._news = asyncio.Event()
         self._failure: LinkError | None = None
         self._spoke_s = self._now_s()
@@ -91,8 +92,21 @@ class Conversation:
             self._news.set()
 
     def deliver(self, envelope: Envelope) -> None:
+        chains = self._session.chains
+        if (
+            not chains.greeted
+            and envelope.header.kind == "message"
+            and envelope.header.sequence == 1
+        ):
+            self._early = envelope  # it has overtaken a third party's greeting
         if self._failure or not self._session.receive(envelope, self._now_s()):
             return
+        self._file(envelope)
+        if self._early and chains.greeted:
+            early, self._early = self._early, None
+            self.deliver(early)
+
+    def _file(self, envelope: Envelope) -> None:
         sender = envelope.header.sender
         if envelope.body.startswith(_ABORT_PREFIX):
             reason = "it gave no reason."

@@ -12,6 +12,7 @@ from framefree.channel.conversation import Conversation
 from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
 from framefree.errors import BadMessage, FramefreeError, LinkError
+from framefree.limits import MAX_PARTIES
 from framefree.protocol.envelope import Envelope, Header, UntrustedKey, seal, unseal
 from framefree.protocol.keys import Identity
 from framefree.protocol.messages import Hello, decode
@@ -35,6 +36,7 @@ class Post:
         self._timeout_s = timeout_s
         self._conversations: dict[bytes, Conversation] = {}
         self._past_runs: deque[bytes] = deque(maxlen=_REMEMBERED_RUNS)
+        self._answers: deque[Envelope] = deque(maxlen=2 * MAX_PARTIES)
         self._welcome: Collection[tuple[str, ...]] = ()
         self._callers: asyncio.Queue[Conversation] = asyncio.Queue()
         self._complained_s: dict[str, float] = {}
@@ -133,7 +135,8 @@ class Post:
             return
         parties = decode(envelope.body, [Hello]).parties
         if header.sender != parties[0]:
-            return  # a late answer to a call that has ended
+            self._answers.append(envelope)  # to a call that has ended, or has yet to arrive
+            return
         if parties not in self._welcome:
             raise BadMessage(f"this node's configuration has no run among {', '.join(parties)}")
         # Replayed greetings are cheap to send, so they may not pile up.
@@ -142,6 +145,9 @@ class Post:
             stale.fail(LinkError("It never got past its greeting."))
         conversation = self._open(header.run, parties)
         conversation.deliver(envelope)
+        for answer in self._answers:
+            if answer.header.run == header.run:
+                conversation.deliver(answer)
         self._callers.put_nowait(conversation)
 
     def _turn_away(self, claim: Header, cause: str) -> None:

@@ -14,6 +14,25 @@ def outcome_names(parties: int) -> list[str]:
 
 
 @dataclass(frozen=True)
+class Bet:
+    """In strict mode, what a block's outcomes pay, and what that may average if separable."""
+
+    payoffs: tuple[float, ...]
+    fair_price: float  # with ideal devices
+    price_per_delta: float
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A table's row that belongs to no complete setting."""
+
+    axes: Setting
+    outcome: int
+    count: float
+    exposure: float
+
+
+@dataclass(frozen=True)
 class Block:
     axes: Setting
     counts: tuple[float, ...]
@@ -21,6 +40,8 @@ class Block:
     filtered: bool = False
     calibration: bool = False  # chosen before the data exist; such a block is not tested
     exposures: tuple[float, ...] | None = None  # if the outcomes were counted unequally long
+    forecast: bytes = b""  # made before the data exist: see `forecast.log_learned`
+    bet: Bet | None = None
 
     @property
     def pairs(self) -> float:

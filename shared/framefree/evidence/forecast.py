@@ -9,11 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from framefree.errors import BadMessage
+from framefree.evidence.witness.certificate import unpacked
+from framefree.quantum.pauli import Reals
+
+MAX_COMPONENTS = 512
+MAX_WEIGHT = 1e10
+
 # Equally likely guesses at the share of settings whose correlation is exactly zero.
 _ZERO_SHARES = (np.arange(16)[:, np.newaxis] + 0.5) / 16
 
 
-def log_forecast(tallies: Sequence[tuple[float, float]], parties: int) -> float:
+def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) -> float:
     free = [_jeffreys(even, odd) for even, odd in tallies]
     if parties == 2 or not tallies:
         return math.fsum(free)
@@ -28,3 +35,31 @@ def _jeffreys(even: float, odd: float) -> float:
     """Dirichlet(½, ½): each outcome's chance is (its count so far + ½) / (all so far + 1)."""
     log_beta = math.lgamma(even + 0.5) + math.lgamma(odd + 0.5) - math.lgamma(even + odd + 1)
     return log_beta - math.log(math.pi)
+
+
+def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
+    """The log chance of one sequence with these counts, along the last axis."""
+    from scipy.special import gammaln  # slow to import, and the source never needs it
+
+    total = weights.sum(axis=-1)
+    cells = (gammaln(weights + counts) - gammaln(weights)).sum(axis=-1)
+    return np.asarray(cells - gammaln(total + counts.sum(axis=-1)) + gammaln(total))
+
+
+def log_default(counts: Reals) -> float:
+    """Dirichlet(½, …, ½) for each row."""
+    return float(log_dirichlet(np.full_like(counts, 0.5), counts).sum())
+
+
+def components_of(forecast: bytes) -> Reals:
+    """A learned forecast is a mixture: each row holds a share, then four Dirichlet weights."""
+    rows = unpacked(forecast, len(forecast) // 40, 5)
+    if not 0 < len(rows) <= MAX_COMPONENTS or rows.min() < 1e-30 or rows.max() > MAX_WEIGHT:
+        raise BadMessage("its forecast has too many components, or a weight out of range")
+    return rows
+
+
+def log_learned(forecast: bytes, counts: Reals) -> float:
+    rows = components_of(forecast)
+    shares = rows[:, 0] / rows[:, 0].sum()
+    return float(np.logaddexp.reduce(np.log(shares) + log_dirichlet(rows[:, 1:], counts)))

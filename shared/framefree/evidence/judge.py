@@ -1,40 +1,50 @@
-"""The one place where counts become a result: for live runs, records and tables alike."""
+"""The one place where findings become a result: for live runs, records and tables alike."""
 
 from collections.abc import Sequence
 
-from framefree.evidence.counts import Block
-from framefree.evidence.reasons import detector_warning, reason
-from framefree.evidence.result import Light, Result, step_of, whole_if_possible
-from framefree.evidence.squares import Squares
-from framefree.evidence.standard import Standard
+from framefree.evidence import reasons
+from framefree.evidence.findings import Findings
+from framefree.evidence.result import Light, Result, step_of, steps_of_loose, whole_if_possible
 
 
 def judge(
-    blocks: Sequence[Block],
-    parties: int,
-    standard: Standard,
+    findings: Findings,
     *,
     light: Light,
+    names: Sequence[str] = (),
     strategy: str | None = None,
     warnings: Sequence[str] = (),
     shortfall: str | None = None,
 ) -> Result:
-    test = Squares(blocks, parties, standard)
+    case, standard = findings.case, findings.case.standard
+    steps = steps_of_loose(case.projections) or [step_of(block) for block in case.blocks]
+    names = names or [f"party {number}" for number in range(1, case.parties + 1)]
+    warnings = [*warnings, *reasons.apparatus_warning(findings)]
+    if light != "simulated":
+        warnings += reasons.detector_warning(findings)
+    only_pair = findings.pairs.get((0, 1)) if case.parties == 2 else None
     return Result(
-        verdict="entangled" if test.entangled else "inconclusive",
-        reason=reason(test, blocks, shortfall),
-        warnings=[*warnings, *([] if light == "simulated" else detector_warning(test))],
+        verdict="entangled" if findings.entangled else "inconclusive",
+        reason=reasons.reason(findings, names, shortfall),
+        warnings=warnings,
         strategy=strategy,
         criterion=standard.criterion,
+        strict=standard.strict,
         alpha=standard.alpha,
         tolerance_deg=standard.tolerance_deg,
         detector_ratio=standard.detector_ratio,
-        log10_evidence=test.log10_evidence,
-        sum_of_squares=test.raw_sum,
-        sum_of_squares_low=test.sum_low,
-        max_tolerance_deg=test.max_tolerance_deg,
-        settings=len(blocks),
-        pairs=whole_if_possible(sum(block.pairs for block in blocks)),
+        log10_evidence=findings.log10_evidence,
+        sum_of_squares=findings.squares.raw_sum,
+        # Its confidence assumes a steady source, and devices within their tolerance.
+        sum_of_squares_low=None if standard.strict or findings.broken else findings.squares.sum_low,
+        negativity_low=only_pair.negativity_low if only_pair else None,
+        max_tolerance_deg=findings.max_tolerance_deg,
+        apparatus_broken=bool(findings.broken),
+        parties=case.parties,
+        entangled_pairs=[[a + 1, b + 1] for a, b in findings.entangled_pairs],
+        entangled_with_rest=[party + 1 for party in findings.entangled_with_rest],
+        settings=len(steps),
+        pairs=whole_if_possible(sum(sum(step.counts.values()) for step in steps)),
         light=light,
-        steps=[step_of(block) for block in blocks],
+        steps=steps,
     )

@@ -3,61 +3,102 @@
 import math
 from collections.abc import Sequence
 
-from framefree.evidence.counts import Block
+from framefree.evidence.findings import Findings
 from framefree.evidence.squares import Squares
+from framefree.evidence.standard import Standard
+from framefree.evidence.wagers import Wagers
+from framefree.evidence.witness.check import tolerance_deg_of
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.
 _PLAUSIBLE_DETECTOR_RATIO = 0.8
 
 
-def reason(test: Squares, blocks: Sequence[Block], shortfall: str | None) -> str:
+def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> str:
     """`shortfall` says why the data stop short, with the cure, if the caller knows."""
-    if test.entangled:
-        return _entangled(test)
+    if findings.entangled:
+        return _entangled(findings, names)
+    if findings.broken:
+        return (
+            "The apparatus is outside its tolerance, since no quantum state explains these counts: "
+            "look for a drifting source, a wrong axis, unequal detectors or swapped cables."
+        )
+    if findings.wagers:
+        return _lost_bets(findings.wagers, shortfall)
+    if findings.squares in findings.tests:
+        return _short_sum(findings, shortfall)
+    found = "A separable state still explains these counts"
+    if findings.max_tolerance_deg is not None:
+        return f"{found}, with {_devices(findings.case.standard)}: {_calibrate(findings)}."
+    if shortfall:
+        return f"{found}, but {shortfall}."
+    return f"{found}: the light may not be entangled; if it is, more pairs or settings are needed."
+
+
+def _entangled(findings: Findings, names: Sequence[str]) -> str:
+    chance = f"gives such evidence with probability at most {findings.case.standard.alpha:g}"
+    if findings.wagers:
+        return (
+            f"The light is entangled: a separable source, even a drifting or hostile one, {chance}."
+        )
+    total = ""
+    if findings.squares in findings.tests and findings.squares.entangled:
+        total = f"the squared correlations add up to {findings.squares.raw_sum:.3f}, and "
+    if findings.case.parties == 2:
+        return f"The light is entangled: {total}a separable source {chance}."
+    shown = "The parties are not fully separable, though which of them are entangled is open"
+    if findings.genuinely_three_party:
+        shown = "All three parties are genuinely entangled, across every cut"
+    elif pairs := findings.entangled_pairs:
+        listed = "; ".join(f"{names[a]} and {names[b]}" for a, b in pairs)
+        shown = f"The parties are not fully separable, and these pairs are entangled ({listed})"
+    return f"{shown}: {total}a source for which that is false {chance}."
+
+
+def _lost_bets(wagers: Wagers, shortfall: str | None) -> str:
+    if not wagers.placed:
+        cure = shortfall or "try without --strict, with more pairs or settings"
+        return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."
+    if wagers.log_evidence <= 0:
+        return (
+            "The light looked entangled in settings that it could foresee, but not in "
+            f"{wagers.placed} random ones: the source may drift, or its entanglement is too weak."
+        )
+    cure = shortfall or "the entanglement is weak; raise --max-settings"
+    return f"The evidence grew over {wagers.placed} random settings, but not far enough: {cure}."
+
+
+def _short_sum(findings: Findings, shortfall: str | None) -> str:
+    test = findings.squares
     if test.mixes_frames:
+        cure = "use --criterion witness, or " if test.parties == 2 else ""
         return (
             "The axes of one party are not at right angles to each other, so their squared "
-            "correlations cannot be added: measure along one set of x, y and z a party."
+            f"correlations cannot be added: {cure}measure along one set of x, y and z a party."
         )
     total = test.raw_sum
     if total is None:
         return f"No correlation could be tested: {shortfall or 'the data hold no pairs'}."
     found = f"The squared correlations add up to {total:.3f}"
     if total > 1:
-        return f"{found}, {_unproven_excess(test)}."
+        return f"{found}, {_unproven_excess(findings, test)}."
     if shortfall:
         return f"{found}, not above 1, but {shortfall}."
+    cure = "try --criterion witness" if not findings.pairs else "check the source and background"
     if test.terms < 3**test.parties:
-        turned = any(block.calibration for block in blocks)
-        cure = "try --strategy tree, which can use all" if turned else "measure the others"
-        return f"{found} over {test.terms} of {3**test.parties} settings, not above 1: {cure}."
+        return f"{found} over {test.terms} of {3**test.parties} settings: measure more, or {cure}."
     return (
         f"{found} over all {test.terms} settings, not above 1: the light is either not entangled "
-        "or too noisy for this criterion, so check the source and the background counts."
+        f"or too noisy for this test, so {cure}."
     )
 
 
-def _entangled(test: Squares) -> str:
-    subject = "The light is entangled"
-    if test.parties > 2:
-        subject = f"The {test.parties} parties are not fully separable (not all need be entangled)"
-    return (
-        f"{subject}: the squared correlations add up to {test.raw_sum:.3f}, and a separable source "
-        f"gives such evidence with probability at most {test.standard.alpha:g}."
-    )
-
-
-def _unproven_excess(test: Squares) -> str:
-    standard, factor = test.standard, test.pairs_factor
-    devices = f"axis errors of {standard.tolerance_deg:g}°"
-    if standard.detector_ratio < 1:
-        devices += f" and a detector ratio of {standard.detector_ratio:g}"
+def _unproven_excess(findings: Findings, test: Squares) -> str:
+    factor = test.pairs_factor
     if factor is None:
-        needed = test.max_tolerance_deg
-        cure = "calibrate the devices better, and take more pairs"
-        if needed is not None:
-            cure = f"it would count with axes calibrated to {_floor(needed, 3):g}° or better"
-        return f"but a product state can reach that with {devices}: {cure}"
+        cure = "the light may not be entangled; if it is, calibrate better and take more pairs"
+        if findings.max_tolerance_deg is not None:
+            cure = _calibrate(findings)
+        return f"but a product state can reach that with {_devices(test.standard)}: {cure}"
     times = math.ceil(1.2 * factor) if factor < 1000 else "over 1000"
     return (
         "but a product state can reach that by counting noise: if the excess is real, "
@@ -65,11 +106,33 @@ def _unproven_excess(test: Squares) -> str:
     )
 
 
-def detector_warning(test: Squares) -> list[str]:
-    """A file says nothing of its detectors, and unequal ones imitate correlation."""
-    if not test.entangled or test.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
+def _devices(standard: Standard) -> str:
+    ratio = standard.detector_ratio
+    detectors = f" and a detector ratio of {ratio:g}" if ratio < 1 else ""
+    return f"axis errors of {standard.tolerance_deg:g}°{detectors}"
+
+
+def _calibrate(findings: Findings) -> str:
+    needed_deg = _floor(findings.max_tolerance_deg or 0.0, 3)
+    return f"they would show entanglement with axes calibrated to {needed_deg:g}° or better"
+
+
+def apparatus_warning(findings: Findings) -> list[str]:
+    if not findings.broken:
         return []
-    survived = -_floor(-test.min_detector_ratio, 3)
+    worst = max(findings.broken, key=lambda test: test.fitting.axis_delta)
+    return [
+        f"The apparatus is outside its tolerance: no quantum state explains the counts unless the "
+        f"axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
+        f"{tolerance_deg_of(worst.judged):.2g}° in place of {worst.standard.tolerance_deg:g}°."
+    ]
+
+
+def detector_warning(findings: Findings) -> list[str]:
+    """A file says nothing of its detectors, and unequal ones imitate correlation."""
+    if not findings.entangled or findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
+        return []
+    survived = -_floor(-findings.min_detector_ratio, 3)
     return [
         f"The verdict stands only if each party's weaker detector has at least {survived:.1%} of "
         "the stronger one's efficiency (with one detector a side: if the source was that steady). "

@@ -1,10 +1,11 @@
 """What users get back. The fields are public, and are the keys of the JSON."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from framefree.evidence.counts import Block, outcome_names
-from framefree.quantum.axes import setting_name
+from framefree.evidence.counts import Block, Projection, outcome_names
+from framefree.quantum.axes import Setting, setting_name
 
 Verdict = Literal["entangled", "inconclusive"]
 Light = Literal["simulated", "replayed", "measured"]
@@ -21,8 +22,8 @@ class Step:
     calibration: bool
     counts: dict[str, float]
     exposures: dict[str, float] | None
-    correlation: float
-    error: float
+    correlation: float | None
+    error: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +35,19 @@ class Result:
     warnings: list[str]
     strategy: str | None
     criterion: str
+    strict: bool
     alpha: float
     tolerance_deg: float
     detector_ratio: float
     log10_evidence: float
     sum_of_squares: float | None
     sum_of_squares_low: float | None
+    negativity_low: float | None
     max_tolerance_deg: float | None
+    apparatus_broken: bool
+    parties: int
+    entangled_pairs: list[list[int]]
+    entangled_with_rest: list[int]
     settings: int
     pairs: float
     light: Light
@@ -71,6 +78,30 @@ def step_of(block: Block) -> Step:
         correlation=block.correlation,
         error=block.error,
     )
+
+
+def steps_of_loose(projections: Sequence[Projection]) -> list[Step]:
+    """A step for each setting, with only the outcomes that were counted."""
+    settings: dict[Setting, list[Projection]] = {}
+    for row in projections:
+        settings.setdefault(row.axes, []).append(row)
+    timed = len({row.exposure for row in projections}) > 1
+    steps = []
+    for axes, rows in settings.items():
+        names = [outcome_names(len(axes))[row.outcome] for row in rows]
+        counts, exposures = zip(*((row.count, row.exposure) for row in rows), strict=True)
+        whole = len(rows) == 2 ** len(axes)
+        step = step_of(Block(axes, counts, exposures=exposures) if whole else Block(axes, (0,) * 4))
+        steps.append(
+            replace(
+                step,
+                counts=dict(zip(names, map(whole_if_possible, counts), strict=True)),
+                exposures=dict(zip(names, exposures, strict=True)) if timed else None,
+                correlation=step.correlation if whole else None,
+                error=step.error if whole else None,
+            )
+        )
+    return steps
 
 
 def whole_if_possible(count: float) -> float:

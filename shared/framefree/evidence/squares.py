@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from framefree.evidence.counts import Block, mean_sign
-from framefree.evidence.forecast import log_forecast
+from framefree.evidence.forecast import log_parity_forecast
 from framefree.evidence.likelihood import Likelihood
 from framefree.evidence.roots import root
 from framefree.evidence.standard import (
@@ -45,7 +45,7 @@ class Squares:
         self._axis_delta = axis_delta(tolerance_rad + self._skew_rad)
         self._detector_delta = detector_delta(standard.detector_ratio, parties)
         self._likelihood = Likelihood(self._tallies, 2 * (self._axis_delta + self._detector_delta))
-        self._log_forecast = log_forecast(self._tallies, parties)
+        self._log_forecast = log_parity_forecast(self._tallies, parties)
 
     @property
     def raw_sum(self) -> float | None:
@@ -57,14 +57,10 @@ class Squares:
         return self._log_forecast - self._likelihood.separable_bound()
 
     @property
-    def log10_evidence(self) -> float:
-        return self.log_evidence / math.log(10)
-
-    @property
     def entangled(self) -> bool:
         return self.log_evidence >= self.standard.log_threshold
 
-    @property
+    @cached_property
     def sum_low(self) -> float | None:
         """The state's own ΣT² is above this, except with probability alpha."""
         level = self._log_forecast - self.standard.log_threshold

@@ -7,24 +7,29 @@ from pydantic import Field
 
 from framefree.models import Model
 
-Criterion = Literal["squares"]
-Alpha = Annotated[float, Field(gt=0, lt=1)]
+Criterion = Literal["squares", "witness"]
+Alpha = Annotated[float, Field(ge=1e-300, lt=1)]
 ToleranceDeg = Annotated[float, Field(ge=0, le=90)]
-DetectorRatio = Annotated[float, Field(gt=0, le=1)]
+DetectorRatio = Annotated[float, Field(ge=0.001, le=1)]
 
 DEFAULT_ALPHA = 1e-6
 REAL_DEVICE_TOLERANCE_DEG = 1.0
 
 
 class Standard(Model):
-    criterion: Criterion = "squares"
+    criterion: Criterion = "witness"
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG  # of each axis, on the Bloch sphere
     detector_ratio: DetectorRatio = 1.0  # each party's weaker detector over its stronger
+    strict: bool = False  # whether the source may drift or be hostile
 
     @property
     def log_threshold(self) -> float:
         return -math.log(self.alpha)
+
+    def spending(self, share: float) -> "Standard":
+        """For one of several tests that have to share alpha."""
+        return self.model_copy(update={"alpha": self.alpha * share})
 
 
 # "delta" bounds the total variation between a setting's true and ideal outcome distributions.

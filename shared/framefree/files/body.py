@@ -23,6 +23,10 @@ class Body:
     names: list[str]  # "" where a column has none
     lines: list[Line]
     warnings: list[str]
+    units: Line | None  # a second line of the header
+
+    def unit(self, column: int) -> str:
+        return self.units.cell(column) if self.units else ""
 
     @property
     def has_header(self) -> bool:
@@ -58,7 +62,7 @@ def body_of(grid: Grid) -> Body:
     if start is None:
         raise InputError(
             f"{grid.place}: it holds no rows of counts. Give rows such as `zx,+-,123` under the "
-            "header `setting,outcome,count`, or `HV,123`."
+            "header `setting,outcome,count`, or `HV,123`; save any formulas' values."
         )
     widths = Counter(len(line.cells) for line in grid.lines[start:] if not line.is_comment)
     width = widths.most_common(1)[0][0]
@@ -88,9 +92,11 @@ def body_of(grid: Grid) -> Body:
             )
         else:
             lines.append(line)
+    above = grid.lines[start - 1]
+    units = above if header and above.number > header.number and above not in lines[:1] else None
     shown = ", ".join(skipped[:5]) + (" and more" if len(skipped) > 5 else "")
     warnings = [f"Left out as remarks or totals: line {shown}."] if skipped else []
-    return Body(grid, names + [""] * (width - len(names)), lines, warnings)
+    return Body(grid, names + [""] * (width - len(names)), lines, warnings, units)
 
 
 def _is_label(cell: str) -> bool:

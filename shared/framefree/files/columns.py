@@ -1,28 +1,22 @@
-"""Which column holds the counts, and which the counting time. In doubt, the user says."""
+"""Which column holds the counts. In doubt, the user says."""
 
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from framefree.errors import InputError, printable, quoted
+from framefree.errors import printable, quoted
 from framefree.files.body import Body
-from framefree.files.numbers import SECONDS, looks_numeric, real_column
+from framefree.files.numbers import looks_numeric
 
-_COUNTS = re.compile(r"coinc|koinz|count|^(?:n|cc|cnt|cts)$")
-_NOT_COUNTS = re.compile(
-    r"singl|signal|idler|accid|dark|background|window|^$|^unnamed"
-    r"|(?:^|_)(?:err|error|std|sigma|acc|alice|bob|index|row|id|no)(?:_|$)|^counts?_[ab]$"
+_SURE = re.compile(r"coinc|koinz|^(?:raw_|net_|pair_)?(?:counts?|n|cc|cnt|cts)(?:_?\d|_raw|_net)?$")
+_NEVER = re.compile(
+    r"accid|^$|^unnamed|(?:^|_)(?:err|error|std|sigma|acc|index|row|id|window_[np]s)(?:_|$)"
 )
-_RATE = re.compile(r"(?:^|_)(?:rates?|k?hz|k?cps|per_s|per_second|counts_s|1_s)(?:_|$)")
+_LOCAL = re.compile(r"singl|signal|idler|dark|background|(?:^|_)(?:alice|bob|a|b)(?:_|$)")
+_RATE = re.compile(
+    r"(?<![a-z])(?:rates?|k?hz|k?cps|s\^?-1)(?![a-z])|(?:/ ?|per[ _])(?:s|sec|second|min)\b"
+)
 _PROCESSED = re.compile(r"correct|subtract|normali|(?:^|_)net(?:_|$)")
-
-_DURATION = re.compile(
-    r"integrat|duration|exposure|acquisition|dwell|(?:meas|count|live|int|acq|gate)[a-z]*_?time"
-    r"|^t_?(?:meas|int|acq)"
-)
-_PLAIN_TIME = re.compile(r"^(?:(?:time|t)(?:_(?:s|ms|sec|seconds|min))?|seconds|secs?)$")
-_ANY_TIME = re.compile(r"time|zeit|^t_|^dt$|^tau$|_(?:s|ms|sec|seconds)$")
-_NOT_TIME = re.compile(r"stamp|date|start|stop|elapsed|dead|window|(?:^|_)end(?:_|$)")
 
 
 @dataclass(frozen=True)
@@ -34,12 +28,10 @@ class Choices:
     sheet: str | None = None
 
 
-def count_column(body: Body, taken: Collection[int], choices: Choices) -> int:
-    if choices.counts is not None:
-        column = _named(body, choices.counts, "--counts", taken)
-    else:
-        column = _guess_counts(body, taken, choices)
-    if _RATE.search(body.key(column)):
+def count_column(body: Body, free: list[int], choices: Choices) -> int:
+    wanted = choices.counts
+    column = _guess(body, free) if wanted is None else named(body, wanted, "--counts", free)
+    if is_rate(body, column):
         raise body.error(
             f"the column {quoted(body.title(column))} holds rates, but the evidence depends on how "
             "many pairs were seen. Give the raw counts, in a column named count."
@@ -56,89 +48,52 @@ def count_warnings(body: Body, column: int) -> list[str]:
     ]
 
 
-def time_column(
-    body: Body, taken: Collection[int], choices: Choices
-) -> tuple[int, list[float]] | None:
-    if choices.time is not None:
-        if choices.time.lower() == "none":
-            return None
-        column = _named(body, choices.time, "--time", taken)
-        return column, _times(body, column)
-    free = [c for c in range(len(body.names)) if c not in taken and _is_time(body.key(c))]
-    # One number is enough: a column that gives only the unusual times must not be overlooked.
-    numeric = [c for c in free if any(looks_numeric(line.cell(c)) for line in body.lines)]
-    # The clearest kind of name wins: t_meas is the counting time, t_spent merely a time.
-    for names in (_DURATION, _PLAIN_TIME, _ANY_TIME):
-        found = [
-            c for c in free if names.search(body.key(c)) and (c in numeric or names is _DURATION)
-        ]
-        if found:
-            return _sure_time(body, found, names)
-    return None
+def is_rate(body: Body, column: int) -> bool:
+    return bool(_RATE.search(f"{body.names[column]} {body.unit(column)}".lower()))
 
 
-def _sure_time(body: Body, found: list[int], names: re.Pattern[str]) -> tuple[int, list[float]]:
-    try:
-        first, *others = [_times(body, column) for column in found]
-    except InputError as error:
-        raise InputError(f"{error} If that column is no counting time, say --time none.") from error
-    # A column that only ever grows is more likely a clock than a duration.
-    grows = len(set(first)) > 2 and first == sorted(first)
-    unsure = {_DURATION: False, _PLAIN_TIME: grows, _ANY_TIME: len(set(first)) > 1}[names]
-    if unsure or any(other != first for other in others):
-        raise body.error(
-            f"it is unclear whether {_listed(body, found)} is the time for which each row "
-            "was counted. Name the column that is with --time COLUMN, or say --time none."
-        )
-    return found[0], first
+def has_other_use(body: Body, column: int) -> bool:
+    """Whether it holds singles, errors, row numbers or the like."""
+    key = body.key(column)
+    if _NEVER.search(key) and body.has_header:
+        return True
+    cells = [line.cell(column) for line in body.lines]
+    is_index = len(cells) > 3 and any(
+        cells == [str(first + n) for n in range(len(cells))] for first in (0, 1)
+    )
+    return is_index or bool(_LOCAL.search(key) and not _SURE.search(key))
 
 
-def _times(body: Body, column: int) -> list[float]:
-    return real_column(body.grid, body.lines, column, "counting time", SECONDS)
-
-
-def _is_time(key: str) -> bool:
-    looks = _DURATION.search(key) or _PLAIN_TIME.search(key) or _ANY_TIME.search(key)
-    return bool(looks) and not _NOT_TIME.search(key) and not _RATE.search(key)
-
-
-def _guess_counts(body: Body, taken: Collection[int], choices: Choices) -> int:
-    if choices.time is not None and choices.time.lower() != "none":
-        taken = {*taken, _named(body, choices.time, "--time", taken)}
-    free = [c for c in range(len(body.names)) if c not in taken and not _is_time(body.key(c))]
+def _guess(body: Body, free: list[int]) -> int:
     numeric = [c for c in body.columns_where(looks_numeric) if c in free]
-    plausible = [c for c in free if not _NOT_COUNTS.search(body.key(c))]
-    named = [c for c in plausible if _COUNTS.search(body.key(c))]
-    raw = [c for c in named if not _RATE.search(body.key(c))]
-    unnamed = [c for c in numeric if c in plausible or not body.has_header]
-    candidates = raw or named or unnamed
+    plausible = [c for c in free if not has_other_use(body, c)]
+    sure = [c for c in plausible if _SURE.search(body.key(c))]
+    raw = [c for c in sure if not is_rate(body, c)]
+    candidates = raw or sure or [c for c in numeric if c in plausible]
     if len(candidates) == 1:
         return candidates[0]
-    if shown := candidates or numeric:
+    if shown := sure or numeric:
         raise body.error(
-            f"the coincidence counts could be in {_listed(body, shown)}. "
+            f"the coincidence counts could be in {listed(body, shown)}. "
             "Name the right column with --counts COLUMN."
         )
     raise body.error("no column holds counts. Add one, named count.")
 
 
-def _named(body: Body, wanted: str, option: str, taken: Collection[int]) -> int:
-    columns = range(len(body.names))
-    found = [c for c in columns if wanted and body.names[c] == wanted.strip()]
-    found = found or [
-        c for c in columns if wanted and body.names[c].lower() == wanted.strip().lower()
-    ]
-    found = found or [c for c in columns if wanted in (str(c + 1), f"column {c + 1}")]
-    if len(found) == 1 and found[0] not in taken:
+def named(body: Body, wanted: str, option: str, free: Collection[int]) -> int:
+    name, columns = wanted.strip(), range(len(body.names))
+    found = [c for c in columns if name and body.names[c] == name]
+    found = found or [c for c in columns if name and body.names[c].lower() == name.lower()]
+    found = found or [c for c in columns if name in (str(c + 1), f"column {c + 1}")]
+    if len(found) == 1 and found[0] in free:
         return found[0]
     cause = "names a column that has another use" if len(found) == 1 else "names no single column"
-    free = [c for c in columns if c not in taken]
     raise body.error(
-        f"{option} {quoted(wanted)} {cause}. Use {_listed(body, free) or 'another file'}; "
+        f"{option} {quoted(wanted)} {cause}. Use {listed(body, free) or 'another file'}; "
         "a column's number, from 1, works too."
     )
 
 
-def _listed(body: Body, columns: list[int]) -> str:
+def listed(body: Body, columns: Collection[int]) -> str:
     *most, last = [printable(body.title(column), 40) for column in columns] or [""]
     return f"{', '.join(most)} or {last}" if most else last

@@ -1,18 +1,21 @@
 """node.toml: one model a role, so that a key which would have no effect is refused."""
 
 import ipaddress
+import math
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from framefree.channel.post import DEFAULT_TIMEOUT_S
 from framefree.errors import InputError, printable
 from framefree.evidence.standard import Alpha, DetectorRatio, ToleranceDeg
 from framefree.files.text import read_text
-from framefree.limits import MAX_CONFIG_BYTES, MAX_PAIRS_PER_SETTING
+from framefree.limits import MAX_CONFIG_BYTES, MAX_PAIRS_PER_SETTING, MAX_PARTIES
 from framefree.models import Model, Name, explain
+from framefree.quantum.axes import AXES, Axis, unit
 
 CONFIG_FILE = "node.toml"
 FORMAT = 1
@@ -43,6 +46,20 @@ def _host(text: str) -> str:
     raise ValueError("it should be the name or address that nodes dial, without port or scheme")
 
 
+def _axes(given: object) -> tuple[Axis, ...]:
+    if isinstance(given, str) and given and not given.strip("xyz"):
+        return tuple(AXES[letter] for letter in dict.fromkeys(given))
+    with suppress(TypeError, ValueError, ZeroDivisionError):
+        if isinstance(given, list | tuple) and 0 < len(given) <= 100:
+            axes = tuple(map(unit, given))
+            if all(abs(math.hypot(*vector) - 1) < 0.02 for vector in given):
+                return axes
+    raise ValueError("it should be letters such as zx, or in node.toml a list of unit vectors")
+
+
+Axes = Annotated[tuple[Axis, ...], BeforeValidator(_axes)]
+
+
 class BrokerConfig(Model):
     host: Annotated[str, AfterValidator(_host)]
     port: Annotated[int, Field(ge=1, le=65535)]
@@ -59,6 +76,7 @@ class BenchConfig(Model):
     driver: Literal["simulated"]
     source: Name = "source"
     frames: Frames = "random"
+    axes: Axes | None = None
     seed: Seed | None = None
 
 
@@ -78,7 +96,7 @@ class NodeConfig(Model):
     format: int
     role: str
     name: Name
-    parties: Annotated[list[Name], Field(min_length=2, max_length=2)]
+    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)]
     timeout_s: TimeoutS = DEFAULT_TIMEOUT_S
     broker: BrokerConfig
 
@@ -151,7 +169,7 @@ def _check_parties(path: Path, config: NodeConfig) -> None:
     if role != config.role or len(set(config.parties)) < len(config.parties):
         raise InputError(
             f"{path}: parties does not fit a {config.role} named {config.name}. List the leader, "
-            "then the follower, each once, and not the source."
+            "then the followers, each once, and not the source."
         )
     if isinstance(config, LeaderConfig | FollowerConfig) and config.bench.source in config.parties:
         raise InputError(f"{path}: bench.source names a party. Give the source's name.")

@@ -1,46 +1,49 @@
 """Gathers projections into settings: rows whose directions are the same up to sign."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from framefree.errors import InputError
-from framefree.evidence.counts import Block
+from framefree.evidence.counts import Block, Projection
 from framefree.files.rows import Row
 from framefree.limits import MAX_TABLE_AXES
 from framefree.quantum.axes import AXES, SAME_AXIS_RAD, Axis, Setting
 
 
-@dataclass
-class Group:
-    """One setting's rows, by outcome in the order of `Block.counts`."""
-
-    axes: Setting
-    rows: dict[int, list[Row]] = field(default_factory=dict)
-
-    @property
-    def complete(self) -> bool:
-        # An absent row is not a zero: a table of "++" rows alone would look perfectly correlated.
-        return len(self.rows) == 1 << len(self.axes)
-
-    def block(self, untimed_rows_last_alike: bool = False) -> Block:
-        cells = [self.rows[outcome] for outcome in sorted(self.rows)]
-        counts = tuple(sum(row.count for row in rows) for rows in cells)
-        untimed = 1.0 if untimed_rows_last_alike else 0.0
-        exposures = tuple(sum(row.exposure or untimed for row in rows) for rows in cells)
-        return Block(self.axes, counts, exposures=exposures if len(set(exposures)) > 1 else None)
+@dataclass(frozen=True)
+class Counts:
+    blocks: list[Block]  # the complete settings
+    projections: list[Projection]  # every row, if most belong to no complete setting
 
 
-def groups_of(rows: Sequence[Row]) -> list[Group]:
-    axes = _Axes()
-    groups: dict[Setting, Group] = {}
-    for row in rows:
-        signed = [axes.find(direction, row.place) for direction in row.directions]
-        setting = tuple(axis for axis, _ in signed)
-        outcome = sum(minus << shift for shift, (_, minus) in enumerate(reversed(signed)))
-        groups.setdefault(setting, Group(setting)).rows.setdefault(outcome, []).append(row)
-    return list(groups.values())
+class Groups:
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows = rows
+        axes = _Axes()
+        # For each setting and outcome, the numbers of its rows.
+        self._cells: dict[Setting, dict[int, list[int]]] = {}
+        for number, row in enumerate(rows):
+            signed = [axes.find(direction, row.place) for direction in row.directions]
+            setting = tuple(axis for axis, _ in signed)
+            outcome = sum(minus << shift for shift, (_, minus) in enumerate(reversed(signed)))
+            self._cells.setdefault(setting, {}).setdefault(outcome, []).append(number)
+
+    def counts(self, exposures: Sequence[float | None], may_join: bool) -> tuple[Counts, int]:
+        """The counts with these exposures of the rows, and how many settings are incomplete."""
+        blocks: list[Block] = []
+        projections: list[Projection] = []
+        for axes, cells in self._cells.items():
+            outcomes = sorted(cells)
+            counts = tuple(sum(self._rows[n].count for n in cells[o]) for o in outcomes)
+            times = tuple(sum(exposures[n] or 0.0 for n in cells[o]) or 1.0 for o in outcomes)
+            projections += map(Projection, [axes] * len(cells), outcomes, counts, times)
+            # An absent row is not a zero: "++" rows alone would look perfectly correlated.
+            if len(cells) == 1 << len(axes):
+                blocks.append(Block(axes, counts, exposures=times if len(set(times)) > 1 else None))
+        joins = may_join and len(projections) > 2 * sum(len(block.counts) for block in blocks)
+        return Counts(blocks, projections if joins else []), len(self._cells) - len(blocks)
 
 
 class _Axes:

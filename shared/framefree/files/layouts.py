@@ -8,18 +8,21 @@ from dataclasses import dataclass
 from framefree.errors import quoted
 from framefree.files import labels
 from framefree.files.body import Body
-from framefree.files.columns import Choices, count_column, count_warnings, time_column
+from framefree.files.columns import Choices, count_column, count_warnings
+from framefree.files.durations import possible_times, time_column, time_like
 from framefree.files.grid import Line
 from framefree.files.numbers import DEGREES, looks_numeric, real_column
 from framefree.files.rows import Reading, Row
 from framefree.quantum.axes import AXES, Setting, axis_of_polariser, opposite, unit
 
 _COMPONENT = re.compile(r"(alice|bob|[a-f])_?([xyz])")
-_ANGLE = re.compile(
-    r"angle|theta|alpha|beta|polari[sz]er|analy[sz]er|[αβθ]|(?:^|_)(?:deg|degrees|rad|pol)(?:_|$)"
-    r"|^(?:a|b|alice|bob)$"
+# The first of these that fits two columns wins: beside alpha and beta, A and B are singles.
+_ANGLES = (
+    re.compile(r"angle|theta|alpha|beta|polari[sz]er|analy[sz]er|[αβθ]|(?:^|_)pol(?:_|$)"),
+    re.compile(r"(?:^|_)(?:deg|degrees|rad)$"),
+    re.compile(r"^(?:a|b|alice|bob)$"),
 )
-_PLATE = re.compile(r"hwp|qwp|plate")
+_PLATE = re.compile(r"hwp|qwp|plate|(?:lambda|λ)_[24]")
 _BOB_FIRST = re.compile(r"(?:^|_)(?:bob|b|beta|β)(?:_|$)")
 
 
@@ -31,26 +34,57 @@ class _Layout:
 
 
 def read_body(body: Body, choices: Choices) -> Reading:
+    if sum(bool(labels.outcome_letters(n) or n in tuple("HVDRL")) for n in body.names) > 3:
+        raise body.error(
+            "it has a column for each outcome. Give each projection a row of its own, as in "
+            "`zx,+-,123` under the header `setting,outcome,count`, or `HV,123`."
+        )
     layout = _bloch(body) or _tidy(body) or _projections(body) or _angles(body)
     if layout is None:
         raise body.error(
             "no columns say what was measured. Give `setting,outcome` (zx,+-), projections (HV), "
             "polariser angles (alpha_deg,beta_deg) or Bloch directions (a_x,a_y,a_z,b_x,b_y,b_z)."
         )
-    counted = count_column(body, layout.roles, choices)
-    counts = real_column(body.grid, body.lines, counted, "count")
-    roles = layout.roles | {counted: "coincidence counts"}
-    times: list[float | None] = [None] * len(counts)
-    if timed := time_column(body, roles, choices):
+    roles = dict(layout.roles)
+
+    def free() -> list[int]:
+        return [column for column in range(len(body.names)) if column not in roles]
+
+    if timed := time_column(body, free(), choices):
         roles[timed[0]] = "counting time"
-        times = list(timed[1])
+    candidates = [c for c in free() if choices.counts is not None or not time_like(body, c)]
+    counted = count_column(body, candidates, choices)
+    roles[counted] = "coincidence counts"
+    counts = real_column(body.grid, body.lines, counted, "count")
     rows = [
-        Row(body.grid.place_of(line), layout.directions[i], counts[i], times[i])
+        Row(
+            body.grid.place_of(line),
+            layout.directions[i],
+            counts[i],
+            timed[1][i] if timed else None,
+        )
         for i, line in enumerate(body.lines)
     ]
     columns = {body.title(c): roles.get(c, "ignored") for c in range(len(body.names))}
-    warnings = body.warnings + count_warnings(body, counted)
-    return Reading(rows, columns, warnings, layout.simultaneous)
+    if not timed and not layout.simultaneous:
+        columns["no column of times"] = "every row taken as counted equally long"
+    warnings = body.warnings + count_warnings(body, counted) + _pooling(body, layout, free())
+    possible = possible_times(body, free()) if choices.time is None else {}
+    return Reading(rows, columns, warnings, layout.simultaneous, possible)
+
+
+def _pooling(body: Body, layout: _Layout, ignored: list[int]) -> list[str]:
+    """Warns where a column shows that the file holds several whole data sets."""
+    projections = len(set(layout.directions))
+    for column in ignored if len(body.lines) >= 2 * projections else ():
+        cells = [line.cell(column) for line in body.lines]
+        sets = len(set(cells))
+        if sets > 1 and len(set(zip(cells, layout.directions, strict=True))) == sets * projections:
+            return [
+                f"The rows for {sets} values of {quoted(body.title(column))} were added up. "
+                "If they are different states, give each a file of its own."
+            ]
+    return []
 
 
 def _bloch(body: Body) -> _Layout | None:
@@ -81,7 +115,7 @@ def _bloch(body: Body) -> _Layout | None:
 
 def _tidy(body: Body) -> _Layout | None:
     settings = _label_columns(body, labels.setting_letters)
-    named = [c for c in range(len(body.names)) if body.key(c) in ("outcome", "outcomes")]
+    named = [c for c in range(len(body.names)) if body.key(c).startswith("outcome")]
     outcomes = named or _label_columns(body, labels.outcome_letters)
     if not settings or not outcomes:
         return None
@@ -116,8 +150,9 @@ def _angles(body: Body) -> _Layout | None:
             f"{quoted(plates[0])} holds wave-plate angles, whose meaning depends on the bench. "
             "Give the polarisation that was passed: labels, polariser angles or Bloch directions."
         )
-    columns = _in_party_order(body, [c for c in numeric if _ANGLE.search(body.key(c))])
-    if len(columns) < 2:
+    found = ([c for c in numeric if names.search(body.key(c))] for names in _ANGLES)
+    columns = _in_party_order(body, next((each for each in found if len(each) > 1), []))
+    if not columns:
         return None
     directions = [map(axis_of_polariser, _degrees(body, column)) for column in columns]
     return _Layout(_roles(columns, "polariser angle"), list(zip(*directions, strict=True)))

@@ -38,3 +38,4 @@ class Reading:
     columns: dict[str, str]  # what each column was taken for
     warnings: list[str] = field(default_factory=list)
     simultaneous: bool = False  # whether a setting's outcomes were all counted at once
+    possible_times: dict[str, list[float]] = field(default_factory=dict)  # of ignored columns

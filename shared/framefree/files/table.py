@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from framefree.errors import InputError, printable, quoted
-from framefree.evidence.counts import Block
 from framefree.files import kwiat
 from framefree.files.body import body_of, has_rows
 from framefree.files.columns import Choices
 from framefree.files.grid import Grid, sheet_grids, text_grid
-from framefree.files.grouping import groups_of
+from framefree.files.grouping import Counts, Groups
 from framefree.files.layouts import read_body
 from framefree.files.rows import Reading
 from framefree.files.text import decode_text, read_bytes, read_text
@@ -24,18 +23,29 @@ class Doubt:
     """A second way to read the table. A verdict has to stand under both."""
 
     sentence: str
-    blocks: list[Block]
+    counts: Counts
 
 
 @dataclass(frozen=True)
 class Table:
     name: str
     parties: int
-    blocks: list[Block]  # the complete settings
+    counts: Counts
     incomplete_settings: int
     columns: dict[str, str]
     warnings: list[str]
-    doubt: Doubt | None
+    doubts: list[Doubt]
+
+    @property
+    def omissions(self) -> list[str]:
+        """A warning for whoever uses only the complete settings."""
+        if not self.incomplete_settings:
+            return []
+        settings = self.incomplete_settings + len(self.counts.blocks)
+        return [
+            f"{self.incomplete_settings} of {settings} settings lack a row for some outcome and "
+            "were left out. An outcome that never occurred needs a row with count 0."
+        ]
 
 
 def read_table(path: Path, choices: Choices) -> Table:
@@ -44,33 +54,37 @@ def read_table(path: Path, choices: Choices) -> Table:
     if not 2 <= parties <= MAX_PARTIES:
         raise InputError(
             f"{reading.rows[0].place}: the row is for {parties} "
-            f"{'party' if parties == 1 else 'parties'}. Give each row 2 to {MAX_PARTIES}, as in HV."
+            f"{'party' if parties == 1 else 'parties'}. Give it 2 to {MAX_PARTIES}, as in HV, "
+            "and fill in any merged cells."
         )
-    groups = groups_of(reading.rows)
-    complete = [group for group in groups if group.complete]
-    blocks = [group.block() for group in complete]
+    groups = Groups(reading.rows)
+    # Rows of different settings compare only if one detector a side counted them in turn.
+    may_join = parties == 2 and not reading.simultaneous
+    counts, incomplete = groups.counts([row.exposure for row in reading.rows], may_join)
 
-    warnings = list(reading.warnings)
+    doubts = []
+    if not reading.simultaneous and reading.rows[0].exposure is None:
+        repeats = (
+            "Some projections have more rows than others, and so may have been counted for longer. "
+            "Add a column named seconds with each row's counting time."
+        )
+        readings = {repeats: [1.0] * len(reading.rows)} | {
+            f"The column {quoted(title)} may be the counting time. Name it with --time COLUMN, or "
+            "say --time none.": times
+            for title, times in reading.possible_times.items()
+        }
+        for sentence, exposures in readings.items():
+            other, _ = groups.counts(exposures, may_join)
+            if other.blocks != counts.blocks or len({p.exposure for p in other.projections}) > 1:
+                doubts.append(Doubt(sentence, other))
+
+    warnings = [*reading.warnings, *(doubt.sentence for doubt in doubts)]
     if any(row.count != int(row.count) for row in reading.rows):
         warnings.append(
             "Some counts are not whole numbers. The promise of alpha holds only for raw counts: "
             "not averaged, not scaled, and with no accidentals subtracted."
         )
-    if len(complete) < len(groups):
-        warnings.append(
-            f"{len(groups) - len(complete)} of {len(groups)} settings lack a row for some outcome "
-            "and were left out. An outcome that never occurred needs a row with count 0."
-        )
-    doubt = None
-    other = [group.block(untimed_rows_last_alike=True) for group in complete]
-    if other != blocks and not reading.simultaneous:
-        doubt = Doubt(
-            "Some projections have more rows than others of their setting, and so may have been "
-            "counted for longer. Add a column named seconds with each row's counting time.",
-            other,
-        )
-    incomplete = len(groups) - len(complete)
-    return Table(str(path), parties, blocks, incomplete, reading.columns, warnings, doubt)
+    return Table(str(path), parties, counts, incomplete, reading.columns, warnings, doubts)
 
 
 def _read(path: Path, choices: Choices) -> Reading:

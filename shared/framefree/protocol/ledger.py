@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from framefree.errors import BadMessage
-from framefree.evidence.counts import Block
+from framefree.evidence.counts import Bet, Block
+from framefree.evidence.forecast import components_of
+from framefree.evidence.wagers import bets_of
+from framefree.evidence.witness.certificate import unpacked
 from framefree.limits import MAX_SETTINGS, MAX_SLICE_PS
-from framefree.protocol.messages import ClickTimes, Count, Outcomes, Pairs, Point, Settled
+from framefree.protocol.messages import ClickTimes, Count, Outcomes, Pairs, Point, Settled, Wager
 from framefree.protocol.terms import Terms
+from framefree.quantum.axes import Setting
 from framefree.timing.clicks import Bits, Times, unpack_bits, unpack_times
 
 
@@ -20,6 +24,9 @@ class Ledger:
         self.ready_ps = [0] * followers  # no slice may start before this
         self.times_ps: list[Times] = []  # the followers' clicks in the present slice
         self.picks: list[Bits] = []
+        self.drawn: tuple[Setting, Bet] | None = None
+        self._offers: list[tuple[Setting, Bet]] = []
+        self._chances = np.zeros(0)
         self._terms = terms
         self._followers = followers
         self._windows_ps: tuple[tuple[int, int], ...] = ()
@@ -30,10 +37,48 @@ class Ledger:
             raise BadMessage("it does not give each party one axis")
         if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
             raise BadMessage("it asks for more settings than were agreed")
-        nothing = (0,) * 2 ** len(message.axes)
+        if message.forecast:
+            if self._followers > 1:
+                raise BadMessage("it has a forecast, which is only for two parties")
+            components_of(message.forecast)
+        axes, bet = self.drawn or (message.axes, None)
+        if bet and (message.axes != axes or message.filtered):
+            raise BadMessage("it does not measure the setting that was drawn")
+        self.drawn = None
         self.blocks.append(
-            Block(message.axes, nothing, message.label, message.filtered, message.calibration)
+            Block(
+                axes,
+                (0,) * 2 ** len(axes),
+                label=message.label,
+                filtered=message.filtered,
+                calibration=message.calibration,
+                forecast=message.forecast,
+                bet=bet,
+            )
         )
+
+    def wager(self, message: Wager) -> None:
+        if not self._terms.strict or {len(axes) for axes in message.settings} != {
+            self._followers + 1,
+            2,
+        }:
+            raise BadMessage("a wager needs strict mode and two parties")
+        # Leaving a drawn setting unmeasured would be a way to pick the settings after all.
+        if self.blocks and self.blocks[-1].bet and not self.blocks[-1].pairs:
+            raise BadMessage("it bets again after a bet that had no pairs")
+        chances = unpacked(message.chances, len(message.settings))
+        if chances.min() < 1e-6:
+            raise BadMessage("its wager gives a setting next to no chance")
+        self._chances = chances / chances.sum()
+        payoffs = unpacked(message.payoffs, len(chances), 4)
+        bets = bets_of(message.settings, self._chances, payoffs, message.root)
+        self._offers = list(zip(message.settings, bets, strict=True))
+
+    def draw(self, digest: bytes) -> None:
+        """The digest covers the wager and a fresh coin, so nobody knew it when she bet."""
+        uniform = int.from_bytes(digest[:8]) / 2**64
+        index = int(np.searchsorted(np.cumsum(self._chances)[:-1], uniform, side="right"))
+        self.drawn = self._offers[index]
 
     def settled(self, follower: int, message: Settled) -> None:
         self.ready_ps[follower] = max(self.ready_ps[follower], message.at_ps)

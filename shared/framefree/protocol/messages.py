@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError
 
 from framefree.errors import BadMessage
 from framefree.evidence.result import Verdict
+from framefree.evidence.witness.certificate import Proof
 from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_PARTIES, MAX_TIME_PS
 from framefree.models import Model, Name, explain
 from framefree.protocol.terms import Abilities, Sentence, Terms, UnitSetting
@@ -45,6 +46,20 @@ class Point(Message):
     filtered: bool  # the second party's filter, which passes the + end of its z
     calibration: bool
     label: Annotated[str, Field(pattern=r"^[a-z']{0,24}$")]
+    forecast: bytes = b""  # of this block's outcomes, for `witness`
+
+
+class Wager(Message):
+    """In strict mode, comes before a `Point`, whose axes are then drawn from these settings."""
+
+    settings: Annotated[tuple[UnitSetting, ...], Field(min_length=1, max_length=64)]
+    chances: bytes
+    payoffs: bytes
+    root: bytes  # as in a certificate: it proves the fair price
+
+
+class Coin(Message):
+    nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
 
 
 class Settled(Message):
@@ -75,6 +90,7 @@ class Conclude(Message):
     verdict: Verdict
     log10_evidence: float
     transcript: bytes  # the digest of every message before the first Conclude
+    proof: Proof = ()  # only the leader sends one
 
 
 M = TypeVar("M", bound=Message)

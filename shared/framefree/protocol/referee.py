@@ -5,10 +5,11 @@ from dataclasses import replace
 from hashlib import sha256
 
 from framefree.errors import BadMessage, printable
+from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
 from framefree.evidence.result import Light, Result
-from framefree.evidence.squares import Squares
 from framefree.evidence.standard import Standard
+from framefree.evidence.witness.certificate import Proof
 from framefree.protocol import messages as m
 from framefree.protocol.envelope import Envelope
 from framefree.protocol.ledger import Ledger
@@ -17,10 +18,11 @@ from framefree.protocol.terms import Abilities, Terms
 # What the leader said: (what each follower answers, what the leader may say next).
 TURNS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]] = {
     m.Hello: (m.Hello, (m.Propose,)),
-    m.Propose: (m.Accept, (m.Point, m.Conclude)),
+    m.Propose: (m.Accept, (m.Point, m.Wager, m.Conclude)),
+    m.Wager: (m.Coin, (m.Point,)),
     m.Point: (m.Settled, (m.Count,)),
     m.Count: (m.ClickTimes, (m.Pairs,)),
-    m.Pairs: (m.Outcomes, (m.Count, m.Point, m.Conclude)),
+    m.Pairs: (m.Outcomes, (m.Count, m.Point, m.Wager, m.Conclude)),
     m.Conclude: (m.Conclude, ()),
 }
 
@@ -37,7 +39,7 @@ class Referee:
         self._turn = 0
         self._led: type[m.Message] | None = None
         self._transcript = sha256()
-        self._conclusion: m.Conclude | None = None
+        self._final: Findings | None = None
 
     @property
     def speaker(self) -> str:
@@ -67,36 +69,39 @@ class Referee:
         self._apply(message, follower=self._turn - 1)
         if not isinstance(message, m.Conclude):
             self._transcript.update(envelope.digest)
+        if isinstance(message, m.Coin):
+            self.ledger.draw(self._transcript.digest())
         if self._turn == 0:
             self._led = type(message)
         self._turn = (self._turn + 1) % len(self.parties)
         return message
 
-    def evidence(self) -> Squares:
-        return Squares(self.ledger.blocks, len(self.parties), self.standard)
+    def findings(self, proof: Proof) -> Findings:
+        return Findings(Case(tuple(self.ledger.blocks), len(self.parties), self.standard), proof)
 
-    def conclusion(self) -> m.Conclude:
-        """The verdict by this referee's own count, which ends the measuring."""
-        if self._conclusion is None:
-            test = self.evidence()
-            self._conclusion = m.Conclude(
-                verdict="entangled" if test.entangled else "inconclusive",
-                log10_evidence=test.log10_evidence,
-                transcript=self._transcript.digest(),
-            )
-        return self._conclusion
+    def conclusion(self, proof: Proof = ()) -> m.Conclude:
+        """The verdict by this referee's own count. A follower's rests on the leader's proof."""
+        findings = self._final or self.findings(proof)
+        return m.Conclude(
+            verdict="entangled" if findings.entangled else "inconclusive",
+            log10_evidence=findings.log10_evidence,
+            transcript=self._transcript.digest(),
+            proof=proof,
+        )
 
-    def result(self) -> Result:
-        """The result so far; it names signers only once all have signed."""
-        light = min((bench.light for bench in self.benches), key=_LEAST_REAL_FIRST.index)
+    @property
+    def light(self) -> Light:
+        return min((bench.light for bench in self.benches), key=_LEAST_REAL_FIRST.index)
+
+    def result(self, proof: Proof = ()) -> Result:
+        """The final result or, given a proof, that so far. Only a finished one names signers."""
         result = judge(
-            self.ledger.blocks,
-            len(self.parties),
-            self.standard,
-            light=light,
+            self._final or self.findings(proof),
+            light=self.light,
+            names=self.parties,
             strategy=self.terms.strategy,
             warnings=self._warnings(),
-            shortfall=self._shortfall(light),
+            shortfall=self._shortfall(),
         )
         return replace(result, signed_by=list(self.parties)) if self.finished else result
 
@@ -112,6 +117,8 @@ class Referee:
                 self.benches.append(message.bench)
             case m.Point():
                 self.ledger.point(message)
+            case m.Wager():
+                self.ledger.wager(message)
             case m.Settled():
                 self.ledger.settled(follower, message)
             case m.Count():
@@ -126,6 +133,7 @@ class Referee:
                 self._check(message)
 
     def _check(self, signed: m.Conclude) -> None:
+        self._final = self._final or self.findings(signed.proof)
         own = self.conclusion()
         if signed.transcript != own.transcript:
             raise BadMessage("its verdict is about another transcript")
@@ -147,16 +155,19 @@ class Referee:
             )
         return list(dict.fromkeys(warnings))
 
-    def _shortfall(self, light: Light) -> str | None:
+    def _shortfall(self) -> str | None:
         blocks = self.ledger.blocks
         if blocks and blocks[-1].pairs == 0 and not blocks[-1].filtered:
             cure = "check the source, the fibres and the detectors"
-            if light == "replayed":
+            if self.light == "replayed":
                 cure = "the table's pairs are used up, so ask for fewer --runs or --pairs"
             return f"no pairs arrived at the last setting; {cure}"
-        if len(blocks) == self.terms.max_settings and len(blocks) < 3 ** len(self.parties):
+        has_all = self.terms.strategy == "tree" and len(blocks) >= 3 ** len(self.parties)
+        if len(blocks) == self.terms.max_settings and not has_all:
             return f"the run stopped at its limit; raise --max-settings from {len(blocks)}"
         offered = self.benches[0].settings
-        if offered is not None and len(blocks) < 3 ** len(self.parties):
-            return "the light offers no further complete setting in one frame; record the others"
+        if offered is not None and len(offered) < 3 ** len(self.parties):
+            return "the light offers too few complete settings; record the others"
+        if any(bench.axes is not None and len(bench.axes) < 3 for bench in self.benches):
+            return "a bench offers fewer than three axes; give it more"
         return None

@@ -17,7 +17,7 @@ from framefree.evidence.standard import (
 )
 from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_SETTINGS
 from framefree.models import Model
-from framefree.quantum.axes import Axis
+from framefree.quantum.axes import Axis, same_axis
 
 
 def _of_unit_length(axis: Axis) -> Axis:
@@ -29,7 +29,7 @@ def _of_unit_length(axis: Axis) -> Axis:
 UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
 UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
 Sentence = Annotated[str, Field(max_length=2000)]
-StrategyName = Literal["tree", "schmidt"]
+StrategyName = Literal["tree", "schmidt", "adaptive"]
 
 DEFAULT_PAIRS = 4000
 
@@ -40,13 +40,19 @@ class Abilities(Model):
     light: Light
     tolerance_deg: ToleranceDeg
     has_filter: bool
-    settings: tuple[UnitSetting, ...] | None = None  # None: any axes
+    axes: Annotated[tuple[UnitAxis, ...], Field(min_length=1)] | None = None  # None: any
+    settings: tuple[UnitSetting, ...] | None = None  # if the light has only some combinations
     warnings: Annotated[tuple[Sentence, ...], Field(max_length=16)] = ()
+
+    def offers(self, axis: Axis) -> bool:
+        return self.axes is None or any(same_axis(axis, own) for own in self.axes)
 
 
 class Terms(Model):
-    strategy: StrategyName = "tree"
-    criterion: Criterion = "squares"
+    strategy: StrategyName = "adaptive"
+    criterion: Criterion | None = None  # None: the paper's for its strategies, else the strongest
+    minimize: Literal["settings", "pairs"] = "settings"
+    strict: bool = False
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg | None = None  # None: the worst that a bench declares
     detector_ratio: DetectorRatio = 1.0
@@ -56,7 +62,8 @@ class Terms(Model):
     def standard(self, benches: Sequence[Abilities]) -> Standard:
         declared_deg = max(bench.tolerance_deg for bench in benches)
         return Standard(
-            criterion=self.criterion,
+            criterion=self.criterion or ("witness" if self.strategy == "adaptive" else "squares"),
+            strict=self.strict,
             alpha=self.alpha,
             tolerance_deg=declared_deg if self.tolerance_deg is None else self.tolerance_deg,
             detector_ratio=self.detector_ratio,

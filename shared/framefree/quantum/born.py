@@ -47,3 +47,8 @@ def probabilities(state: Density, analysers: Sequence[Analyser]) -> NDArray[np.f
 def _projector(axis: Axis) -> Density:
     x, y, z = axis
     return np.array([[1 + z, x - 1j * y], [x + 1j * y, 1 - z]], dtype=np.complex128) / 2
+
+
+def eigenbras(axis: Axis) -> Density:
+    """The rows <+| and <-| of a measurement along this axis."""
+    return np.asarray(np.linalg.eigh(_projector(axis))[1][:, ::-1].conj().T, dtype=np.complex128)

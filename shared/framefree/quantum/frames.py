@@ -26,9 +26,10 @@ def random_frame(rng: np.random.Generator) -> Frame:
 
 
 def frame_along(z: Axis, near_x: Axis | None = None) -> Frame:
-    """The frame with this z, whose x leans towards `near_x` if that is given."""
+    """The frame with this z. Its x leans towards `near_x`, or else towards the own axis that
+    follows the one nearest to z: for z along an own axis, that just renames the three."""
     pole = np.array(z)
-    lean = np.eye(3)[np.argmin(np.abs(pole))] if near_x is None else np.array(near_x)
+    lean = np.eye(3)[(np.argmax(np.abs(pole)) + 1) % 3] if near_x is None else np.array(near_x)
     x = np.array(unit(lean - (lean @ pole) * pole))
     return np.array([x, np.cross(pole, x), pole])
 

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from framefree.errors import InputError
+from framefree.limits import MAX_PARTIES
 
 Density = NDArray[np.complex128]
+
+SIGMAS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 # Room for states that were typed with three or four decimals.
 _NORM_SLACK = 2e-3
@@ -37,6 +40,25 @@ def coloured(weight: float) -> Density:
     return weight * singlet() + (1 - weight) * pure([0, 1, 0, 0])
 
 
+def ghz(parties: int) -> Density:
+    return pure([1, *[0] * (2**parties - 2), 1])
+
+
+def w(parties: int) -> Density:
+    return pure([index.bit_count() == 1 for index in range(2**parties)])
+
+
+def g() -> Density:
+    """W plus W with H and V exchanged."""
+    return pure([0, 1, 1, 1, 1, 1, 1, 0])
+
+
+def anticorrelated(axis: int) -> Density:
+    """An even mixture of two product states: opposite along x, y or z (0, 1 or 2)."""
+    pauli = SIGMAS[1 + axis]
+    return np.asarray((np.eye(4) - np.kron(pauli, pauli)) / 4, dtype=np.complex128)
+
+
 def haar(rng: np.random.Generator) -> Density:
     return pure(rng.normal(size=4) + 1j * rng.normal(size=4))
 
@@ -52,10 +74,10 @@ def checked_states(array: NDArray[Any], place: str) -> Density:
     is_ket = array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
     is_square = array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]
     size = array.size if is_ket else array.shape[-1] if is_square else 0
-    if size < 4 or size & (size - 1) or array.size == 0:
+    if not 4 <= size <= 2**MAX_PARTIES or size & (size - 1) or array.size == 0:
         raise InputError(
-            f"{place}: the shape {array.shape} is no state of two or more qubits. For two, save a "
-            "ket of shape (4,), a density matrix (4, 4) or a stack of them (runs, 4, 4)."
+            f"{place}: the shape {array.shape} is no state of 2 to {MAX_PARTIES} qubits. For two, "
+            "save a ket of shape (4,), a density matrix (4, 4) or a stack (runs, 4, 4)."
         )
     # No entry of a state exceeds 1, and the checks below would overflow on huge ones.
     if (largest := float(np.abs(array).max())) > 1 + _NORM_SLACK:

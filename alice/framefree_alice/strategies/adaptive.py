@@ -1,0 +1,58 @@
+"""Learn the state while testing it, and measure where that says the evidence will grow most."""
+
+from framefree.evidence.counts import Block
+from framefree.evidence.standard import detector_delta
+from framefree.evidence.witness.check import declared
+from framefree.quantum.axes import Setting, setting_name
+from framefree_alice.strategies.belief import Belief
+from framefree_alice.strategies.biggest import biggest_correlations
+from framefree_alice.strategies.chernoff import Disagreement
+from framefree_alice.strategies.plan import Lab, Measure, Plan
+
+# Without --max-settings, it gives up at the price of a full tomography.
+_SETTINGS = 9
+_FEWEST_PAIRS = 3
+# Frugal blocks grow with the pairs so far, so that weak entanglement needs few decisions.
+_GROWTH = 1 / 12
+
+
+def adaptive(lab: Lab) -> Plan:
+    if lab.parties > 2 or lab.standard.criterion == "squares":
+        yield from biggest_correlations(lab)
+        return
+    belief, blocks = Belief(2), list[Block]()
+    recorded = lab.recorded and list(lab.recorded)
+    while recorded != [] and not _spent(lab, blocks):
+        axes = _next_setting(lab, belief, blocks, recorded)
+        few = None
+        if lab.terms.minimize == "pairs":
+            few = max(_FEWEST_PAIRS, round(_GROWTH * sum(block.pairs for block in blocks)))
+        block = yield Measure(
+            setting_name(axes) or "", axes, forecast=belief.forecast(axes), few_pairs=few
+        )
+        blocks.append(block)
+        belief.learn([block])
+        if recorded and block.pairs < (1 if few else lab.terms.pairs):
+            recorded.remove(axes)  # its pairs are used up
+
+
+def _spent(lab: Lab, blocks: list[Block]) -> bool:
+    if lab.terms.max_settings and not lab.terms.strict:
+        return False
+    if lab.terms.minimize == "pairs":
+        return sum(block.pairs for block in blocks) >= _SETTINGS * lab.terms.pairs
+    return len(blocks) >= _SETTINGS
+
+
+def _next_setting(
+    lab: Lab, belief: Belief, blocks: list[Block], recorded: list[Setting] | None
+) -> Setting:
+    # Before anything is known, no pair of settings at right angles beats another.
+    if len(blocks) < 2 and (name := ("zz", "yy")[len(blocks)]) in lab.settings and not recorded:
+        return lab.settings[name]
+    allowed = declared(lab.standard)
+    delta = allowed.axis_delta + detector_delta(allowed.detector_ratio, 2)
+    disagreement = Disagreement(belief, lab.latest().rival, delta)
+    if recorded:
+        return disagreement.best_of(recorded)
+    return disagreement.best_anywhere([bench.axes for bench in lab.benches])

@@ -1,0 +1,64 @@
+"""`adaptive` for the sum of squares: learn the state, then measure its biggest correlations."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from framefree.evidence.counts import Block
+from framefree.quantum.axes import unit
+from framefree.quantum.frames import Frame
+from framefree.quantum.pauli import Reals
+from framefree.quantum.tensors import (
+    correlation_tensors,
+    frames_of_two_biggest,
+    in_settings,
+    turned,
+)
+from framefree_alice.strategies.belief import Belief
+from framefree_alice.strategies.bloch import local_bloch_vectors
+from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
+
+_GUESSES = 16
+_MOST_SETTINGS = 27
+# A squared correlation below this does not repay the evidence that a new setting costs.
+_NEGLIGIBLE = 0.01
+
+
+def biggest_correlations(lab: Lab) -> Plan:
+    belief, settings = Belief(lab.parties), lab.settings
+    if turns := lab.free_axes and lab.parties > 2:
+        settings = settings_in((yield from _calibrate(lab, belief)))
+    names = list(settings)
+    visits, found = np.zeros(len(names)), np.zeros(len(names))
+    for _ in range(lab.terms.max_settings or min(len(names), _MOST_SETTINGS)):
+        if np.isinf(visits).all():
+            return
+        tensors = correlation_tensors(belief.typical(_GUESSES))
+        expected = np.mean(in_settings(tensors, list(settings.values())) ** 2, axis=0)
+        worth = np.where(visits == 0, expected, -1)
+        if worth.max() < (_NEGLIGIBLE if found.sum() > 1 else 0):
+            worth = np.where(np.isinf(visits), -1, found / (visits + 1))  # sharpen the big ones
+        index = int(np.argmax(worth))
+        block = yield measure_named(names[index], settings[names[index]], turns)
+        found[index] = block.correlation**2 if block.pairs else found[index]
+        visits[index] += 1 if block.pairs == lab.terms.pairs else np.inf  # a replay ran out
+        belief.learn([block])
+
+
+def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Block, list[Frame]]:
+    """The sum can be tested in one frame only, so that is fixed once the guesses agree on it."""
+    belief.learn((yield from local_bloch_vectors(lab)).blocks)
+    for _ in range(lab.parties):
+        tensors = correlation_tensors(belief.typical(_GUESSES))
+        frames = frames_of_two_biggest(tensors.mean(axis=0), belief.rng)
+        if _agree(turned(tensors, frames).reshape(_GUESSES, -1)):
+            return frames
+        axes = tuple(unit(belief.rng.normal(size=3)) for _ in range(lab.parties))
+        belief.learn([(yield Measure("", axes, calibration=True))])
+    tensors = correlation_tensors(belief.typical(_GUESSES))
+    return frames_of_two_biggest(tensors.mean(axis=0), belief.rng)
+
+
+def _agree(correlations: Reals) -> bool:
+    biggest = np.argsort(np.abs(correlations.mean(axis=0)))[-2:]
+    return bool(correlations[:, biggest].std(axis=0).max() < 0.1)

@@ -1,0 +1,46 @@
+"""The local Bloch vectors, with which the paper's calibrations begin."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from framefree.evidence.counts import Block
+from framefree.quantum.axes import unit
+from framefree.quantum.frames import Frame, frame_along, own_frame
+from framefree_alice.strategies.plan import Lab, Measure
+
+# Noise alone gives a vector of about 1.7 standard errors. Below 5 its direction is too poor to
+# use, and below 0.1 a slight imperfection of the source would set it.
+_LEAST_STANDARD_ERRORS = 5.0
+_LEAST_LENGTH = 0.1
+
+
+@dataclass(frozen=True)
+class BlochVectors:
+    blocks: list[Block]  # along x, y and z
+
+    @property
+    def vectors(self) -> list[list[float]]:
+        parties = range(len(self.blocks[0].axes))
+        return [[block.local_mean(party) for block in self.blocks] for party in parties]
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether any party's does."""
+        error = 1 / math.sqrt(max(1, min(block.pairs for block in self.blocks)))
+        least = max(_LEAST_LENGTH, _LEAST_STANDARD_ERRORS * error)
+        return any(math.hypot(*vector) < least for vector in self.vectors)
+
+    def frames(self) -> list[Frame]:
+        """With each party's z along its vector."""
+        return [frame_along(unit(v)) if any(v) else own_frame() for v in self.vectors]
+
+
+def local_bloch_vectors(
+    lab: Lab, filtered: bool = False
+) -> Generator[Measure, Block, BlochVectors]:
+    """All parties take their three local measurements at once."""
+    blocks = []
+    for name in (letter * lab.parties for letter in "xyz"):
+        blocks.append((yield Measure(name, lab.settings[name], filtered, calibration=True)))
+    return BlochVectors(blocks)

@@ -1,0 +1,155 @@
+"""A cloud of states that explain the counts so far: approximate samples of the posterior.
+
+Each guess starts as a draw from the prior, and is then fitted to its own random reweighting of the
+counts while being held near that draw. So the guesses agree where the counts speak, and stay
+spread out where they do not. Nothing here bears on the promise: bad guesses only waste settings.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from framefree.evidence.counts import Block
+from framefree.quantum.axes import Setting
+from framefree.quantum.born import eigenbras
+from framefree.quantum.pauli import Reals
+from framefree.quantum.states import Density
+
+_FLOOR = 1e-9
+_STEPS_TRIED = np.array([1.0, 0.4, 0.1])
+# In this basis the real kets are exactly the maximally entangled ones.
+_MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A prior over ρ ∝ GG† + η²·1/d, in which the entries of G and η are normal."""
+
+    share: float
+    guesses: int
+    noise: float  # the spread of η
+    imaginary: float = 1.0  # that of G's imaginary parts; near 0, it is maximally entangled
+
+
+class Cloud:
+    """Guesses of one rank, fitted all at once."""
+
+    def __init__(
+        self, families: Sequence[Family], parties: int, rank: int, rng: np.random.Generator
+    ) -> None:
+        self._rng, self._rank, self._size = rng, rank, 2**parties
+        self._basis = _MAGIC if parties == 2 else np.eye(self._size)
+        self.families = families
+        self.family = np.repeat(np.arange(len(families)), [f.guesses for f in families])
+        half = self._size * rank
+        spreads = [[1.0] * half + [f.imaginary] * half + [f.noise] for f in families]
+        self._spreads = np.array(spreads)[self.family]
+        # Parameters are in units of their prior spread.
+        self._anchors = rng.normal(size=self._spreads.shape)
+        self._points = self._anchors.copy()
+        self._bras = np.zeros((0, self._size), dtype=np.complex128)
+        self._counts = np.zeros(0)
+        self._reweighted = np.zeros((len(self.family), 0))
+        self.log_likelihoods = self.log_volumes = np.zeros(len(self.family))
+
+    def add(self, block: Block) -> None:
+        counts = np.array(block.counts, dtype=np.float64)
+        self._bras = np.vstack([self._bras, self._bras_of(block.axes)])
+        self._counts = np.concatenate([self._counts, counts])
+        drawn = self._rng.gamma(counts, size=(len(self.family), len(counts)))
+        self._reweighted = np.hstack([self._reweighted, drawn])
+
+    def sound(self) -> NDArray[np.bool_]:
+        """The guesses that are not stuck far below the best of their family."""
+        best = [self.log_likelihoods[self.family == i].max() for i in range(len(self.families))]
+        scatter = math.sqrt(self._points.shape[1])
+        return np.asarray(self.log_likelihoods > np.array(best)[self.family] - 6 - 2 * scatter)
+
+    def restart_stuck(self) -> None:
+        """Half begin afresh, in case all are wrong, and half from a sound guess."""
+        sound = self.sound()
+        for guess in np.flatnonzero(~sound):
+            self._anchors[guess] = self._points[guess] = self._rng.normal(
+                size=self._points.shape[1]
+            )
+            if self._rng.random() < 0.5:
+                kin = np.flatnonzero(sound & (self.family == self.family[guess]))
+                self._points[guess] = self._points[self._rng.choice(kin)]
+
+    def fit(self, steps: int) -> None:
+        """Fisher scoring, each guess taking the best of a few step lengths."""
+        totals = np.repeat(self._counts.reshape(-1, self._size).sum(axis=1), self._size)
+        everyone = np.arange(len(self.family))
+        losses = self._losses(self._points)
+        for _ in range(steps):
+            chances, slopes = self._chances_and_slopes()
+            ascent = ((self._reweighted / chances)[:, np.newaxis] @ slopes)[:, 0]
+            ascent -= self._points - self._anchors
+            # An outcome seen far more often than a guess expects bends its likelihood more.
+            weights = np.maximum(totals, self._reweighted / chances / 2) / chances
+            curvature = (slopes * weights[:, :, np.newaxis]).transpose(0, 2, 1) @ slopes
+            curvature += np.eye(ascent.shape[1])
+            step = np.linalg.solve(curvature, ascent[:, :, np.newaxis])[:, :, 0]
+            step *= np.minimum(1, 2 / np.linalg.norm(step, axis=1, keepdims=True))
+            trials = self._points + _STEPS_TRIED[:, np.newaxis, np.newaxis] * step
+            tried = self._losses(trials)
+            best = tried.argmin(axis=0)
+            gains = losses - tried[best, everyone]
+            self._points[gains > 0] = trials[best, everyone][gains > 0]
+            losses = np.minimum(losses, tried[best, everyone])
+            if np.quantile(gains, 0.8) < 0.3:
+                break
+        self.log_likelihoods = np.log(self._chances(self._points, self._bras)) @ self._counts
+        self.log_volumes = -np.linalg.slogdet(curvature)[1] / 2
+        self.log_volumes -= np.sum((self._points - self._anchors) ** 2, axis=1) / 4
+
+    def states(self) -> Density:
+        factors, noise, norm = self._parts(self._points)
+        factors = self._basis @ factors
+        white = np.eye(self._size) * (noise**2 / self._size)[:, None, None]
+        return np.asarray(
+            (factors @ factors.conj().transpose(0, 2, 1) + white) / norm[:, None, None]
+        )
+
+    def _bras_of(self, axes: Setting) -> Density:
+        bras: NDArray[Any] = np.ones((1, 1))
+        for axis in axes:
+            bras = np.kron(bras, eigenbras(axis))
+        return np.asarray(bras @ self._basis)
+
+    def _parts(self, points: Reals) -> tuple[Density, Reals, Reals]:
+        values = points * self._spreads
+        half = self._size * self._rank
+        factors = values[..., :half] + 1j * values[..., half:-1]
+        shape = (*points.shape[:-1], self._size, self._rank)
+        return factors.reshape(shape), values[..., -1], np.sum(values**2, axis=-1)
+
+    def _amplitudes(self, factors: Density, bras: Density) -> Density:
+        """With the outcomes last, and as one matrix product, which is far faster than many."""
+        columns = factors.swapaxes(-1, -2)
+        return (columns.reshape(-1, self._size) @ bras.T).reshape(*columns.shape[:-1], -1)
+
+    def _chances(self, points: Reals, bras: Density) -> Reals:
+        factors, noise, norm = self._parts(points)
+        amplitudes = self._amplitudes(factors, bras)
+        squares = (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-2)
+        return np.asarray((squares + noise[..., None] ** 2 / self._size) / norm[..., None] + _FLOOR)
+
+    def _losses(self, points: Reals) -> Reals:
+        fit = np.sum(self._reweighted * np.log(self._chances(points, self._bras)), axis=-1)
+        return np.asarray(np.sum((points - self._anchors) ** 2, axis=-1) / 2 - fit)
+
+    def _chances_and_slopes(self) -> tuple[Reals, Reals]:
+        factors, noise, norm = self._parts(self._points)
+        chances = self._chances(self._points, self._bras)
+        amplitudes = self._amplitudes(factors, self._bras).transpose(0, 2, 1)
+        turns = amplitudes.conj()[:, :, np.newaxis, :] * self._bras[:, :, np.newaxis]
+        turns = turns.reshape(*chances.shape, -1)
+        of_noise = np.broadcast_to(noise[:, None, None] / self._size, (*chances.shape, 1))
+        slopes = np.concatenate([turns.real, -turns.imag, of_noise], axis=2)
+        slopes -= chances[:, :, np.newaxis] * (self._points * self._spreads)[:, np.newaxis]
+        return chances, slopes * (2 * self._spreads / norm[:, np.newaxis])[:, np.newaxis]

@@ -1,0 +1,55 @@
+"""The commands, gathered."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from framefree_cli import files, runs, servers
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("demo", help="Run a broker, the source, Alice and Bob as processes on this machine.")(
+    runs.local_runs
+)
+app.command("simulate", help="Run the same agents in one process, in virtual time.")(
+    runs.local_runs
+)
+for command in (
+    files.analyze,
+    files.verify,
+    files.init,
+    servers.broker,
+    servers.source,
+    servers.bob,
+    runs.alice,
+):
+    app.command()(command)
+app.command(hidden=True)(servers.demo_broker)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"framefree {version('framefree')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+    lifeline: Annotated[bool, typer.Option(hidden=True)] = False,
+) -> None:
+    """Prove entanglement between labs that share no reference frame.
+
+    Exit status: 0 entangled or done, 1 inconclusive or a failed record, 2 bad input,
+    3 a fault of the network, a peer or a device.
+    """
+    if lifeline:
+        servers.stop_when_stdin_closes()

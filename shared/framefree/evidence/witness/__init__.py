@@ -1,0 +1,1 @@
+"""Criterion `witness`: the likelihood test against every separable two-qubit state."""

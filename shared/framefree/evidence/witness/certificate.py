@@ -1,0 +1,66 @@
+"""What the solver hands over, and records keep. None of it is believed before it is checked."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from framefree.errors import BadMessage
+from framefree.evidence.standard import DetectorRatio
+from framefree.models import Model
+from framefree.quantum.pauli import Reals
+
+_LARGEST = 1e30  # so that no product in a check can overflow
+
+
+class Allowed(Model):
+    """A set of sources and devices."""
+
+    axis_delta: Annotated[float, Field(ge=0, le=10)]
+    detector_ratio: DetectorRatio
+    negativity: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # 0: separable; ½: every state
+
+    def covers(self, other: "Allowed") -> bool:
+        # Another machine's sine may differ in its last digit.
+        as_wide = self.axis_delta >= other.axis_delta * (1 - 1e-12)
+        return as_wide and self.detector_ratio <= other.detector_ratio
+
+
+class Certificate(Model):
+    """Bounds the likelihood of all that is allowed from above."""
+
+    allowed: Allowed
+    weights: bytes  # one for each outcome
+    root: bytes  # a complex 4×4 matrix R. The dual matrix is RR†, and so cannot be negative
+
+
+class Fit(Model):
+    """Bounds it from below, with one quantum state that explains the counts."""
+
+    allowed: Allowed
+    state: bytes  # its Pauli coordinates
+    chances: bytes  # of each outcome, as the imperfect devices give them
+
+
+class PairProof(Model):
+    separable: Certificate  # decides the verdict
+    fit: Fit | None = None  # needed wherever the counts exclude all separable states
+    further: Annotated[tuple[Certificate, ...], Field(max_length=3)] = ()  # for the margins
+
+
+Proof = tuple[PairProof, ...]  # one for each pair of parties, in order
+
+
+def packed(values: ArrayLike) -> bytes:
+    return np.asarray(values, dtype="<f8").tobytes()
+
+
+def unpacked(data: bytes, *shape: int) -> Reals:
+    if len(data) != 8 * math.prod(shape):
+        raise BadMessage("an array in it has the wrong size")
+    values = np.frombuffer(data, dtype="<f8").reshape(shape)
+    if not (np.abs(values) < _LARGEST).all():
+        raise BadMessage("an array in it holds a number that is not finite")
+    return values
