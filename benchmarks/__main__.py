@@ -1,12 +1,14 @@
 """`make bench`, or `python -m benchmarks NAME...` for some parts. Exits 1 if a target is missed."""
 
+import os
 import sys
 from importlib import import_module
 
-PARTS = ["protocol", "simulation", "detection", "false_alarms"]
+PARTS = ["protocol", "simulation", "decisions", "detection", "modes", "false_alarms"]
 
 
 def main():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
     missed = False
     for part in sys.argv[1:] or PARTS:
         print(f"\n{part}")

@@ -20,4 +20,5 @@ def share_found(results):
 
 
 def mean_settings(results):
-    return sum(result.settings for result in results) / len(results)
+    """A miss counts 9."""
+    return sum(result.settings if result.entangled else 9 for result in results) / len(results)

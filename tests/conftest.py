@@ -1,7 +1,12 @@
 import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
+
+import random
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from framefree_broker.mosquitto import find_mosquitto
 from tests.network import Network
@@ -28,6 +33,15 @@ def lab_data():
 def mosquitto():
     if find_mosquitto() is None:
         pytest.skip("needs Mosquitto: apt install mosquitto")
+
+
+@pytest.fixture
+def seeded_nonces(monkeypatch):
+    """Makes strict mode's draws repeat, which `--seed` must not do."""
+    rng = random.Random(1)
+    monkeypatch.setattr("secrets.token_bytes", rng.randbytes)
+    new_key = staticmethod(lambda: Ed25519PrivateKey.from_private_bytes(rng.randbytes(32)))
+    monkeypatch.setattr(Ed25519PrivateKey, "generate", new_key)
 
 
 @pytest.fixture

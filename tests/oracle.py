@@ -60,3 +60,29 @@ def tidy_text(counts):
         for outcome, n in zip(product("+-", repeat=len(name)), cells, strict=True)
     ]
     return "\n".join(["setting,outcome,count", *rows, ""])
+
+
+def lowest_transposed(state):
+    return np.linalg.eigvalsh(state.reshape(2, 2, 2, 2).transpose(2, 1, 0, 3).reshape(4, 4))[0]
+
+
+def entangled_mixed(rng):
+    while lowest_transposed(state := random_mixed(rng)) >= 0:
+        pass
+    return state
+
+
+def on_boundary(state):
+    """With just enough white noise to be separable."""
+    weight = 1 / (1 - 4 * lowest_transposed(state))
+    return weight * state + (1 - weight) * np.eye(4) / 4
+
+
+def boundary_states(rng, count):
+    """Product states, Werner ⅓ and random states on the boundary, in turn."""
+    kinds = (
+        random_product,
+        lambda _: on_boundary(density(PHI_PLUS)),
+        lambda r: on_boundary(entangled_mixed(r)),
+    )
+    return [kinds[number % 3](rng) for number in range(count)]

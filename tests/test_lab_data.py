@@ -19,22 +19,37 @@ from tests.network import framefree, json_lines
         ("ions/c1.csv", {}, 1.1296, "inconclusive"),
     ],
 )
-def test_published_tables(lab_data, file, options, total, verdict):
-    result = ff.analyze(lab_data / file, criterion="squares", **options)
+@pytest.mark.parametrize("criterion", ["squares", "witness"])
+def test_published_tables(lab_data, file, options, total, verdict, criterion):
+    result = ff.analyze(lab_data / file, criterion=criterion, **options)
     assert result.sum_of_squares == pytest.approx(total, abs=5e-5)
     assert result.verdict == verdict
     assert any("whole numbers" in warning for warning in result.warnings) == ("gil" in file)
 
 
-def test_measured_product_states_fool_the_bare_rule_but_not_the_evidence(lab_data):
-    results = [ff.analyze(path) for path in (lab_data / "olomouc-product").glob("*.csv")]
+@pytest.mark.parametrize(("file", "pairs"), [("a1", [[2, 3]]), ("b1", [[1, 3]]), ("c1", [])])
+def test_the_entangled_ions_are_named(lab_data, file, pairs):
+    assert ff.analyze(lab_data / f"ions/{file}.csv").entangled_pairs == pairs
+
+
+def test_no_state_fits_the_classic_table_at_zero_tolerance(lab_data):
+    result = ff.analyze(lab_data / "james-2001/counts.csv", tolerance_deg=0)
+    assert result.apparatus_broken
+    assert result.entangled
+
+
+@pytest.mark.parametrize("criterion", ["squares", "witness"])
+def test_measured_product_states_fool_the_bare_rule_but_not_the_evidence(lab_data, criterion):
+    paths = (lab_data / "olomouc-product").glob("*.csv")
+    results = [ff.analyze(path, criterion=criterion) for path in paths]
     assert len(results) == 18
     assert not any(result.entangled for result in results)
     assert sum(result.sum_of_squares > 1 for result in results) == 6
 
 
 @pytest.mark.parametrize("file", ["james-2001/counts.csv", "kwiat/pythoneval_video.txt"])
-def test_sixteen_projections_are_too_few_for_squares(lab_data, file):
+def test_sixteen_projections_need_the_witness(lab_data, file):
+    assert ff.analyze(lab_data / file).entangled
     result = ff.analyze(lab_data / file, criterion="squares")
     assert [step.setting for step in result.steps] == ["zz"]
     assert not result.entangled
@@ -51,6 +66,7 @@ def test_singles_and_coincidences_with_opaque_names_are_not_guessed(lab_data):
     [
         ("kwiat/bell_psi.csv", 0),
         ("olomouc-product/04.csv", 1),
+        ("ions/a1.csv", 0),
         ("lahoz-chsh/phi_plus_table11.csv", 0),
     ],
 )

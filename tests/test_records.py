@@ -4,32 +4,14 @@ import framefree_api as ff
 from framefree.errors import RecordError
 from framefree.protocol import messages as m
 from framefree.protocol.keys import new_identities
-from framefree.protocol.referee import TURNS
-from framefree.protocol.session import Session
 from tests.network import invoke, json_lines
-from tests.world import IDENTITIES, record_of, run, verified
-
-KINDS = {*TURNS, *(answer for answer, _ in TURNS.values())}
+from tests.world import record_of, resigned, run, verified
 
 
 @pytest.fixture(scope="module")
 def honest():
     envelopes = []
     return run(envelopes=envelopes, pairs=300), envelopes
-
-
-def resigned(envelopes, change):
-    """What two colluding parties could sign: any messages, properly chained."""
-    sessions = {
-        name: Session(IDENTITIES[name], bytes(16), [peer], 0.0)
-        for name, peer in (("alice", "bob"), ("bob", "alice"))
-    }
-    signed = []
-    for envelope in envelopes:
-        sender = envelope.header.sender
-        signed.append(sessions[sender].send(m.encode(change(m.decode(envelope.body, KINDS))), 0.0))
-        sessions[envelope.header.recipients[0]].receive(signed[-1], 0.0)
-    return signed
 
 
 def test_a_record_gives_back_the_runs_result(honest):
@@ -91,7 +73,8 @@ def test_two_signatures_on_a_false_verdict_do_not_verify(monkeypatch):
         (m.Point, {"label": "[red]"}, "label"),
         (m.Outcomes, {"outcomes": b""}, "wrong size"),
         (m.Pairs, {"picks": ()}, "each follower"),
-        (m.Hello, {"nonce": bytes(16)}, "another transcript"),
+        (m.Point, {"forecast": bytes(40)}, "forecast"),
+        (m.Conclude, {"transcript": b"x"}, "another transcript"),
     ],
 )
 def test_signed_messages_that_break_the_rules_fail(honest, kind, change, cause):

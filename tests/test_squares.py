@@ -18,6 +18,7 @@ from framefree.quantum.axes import AXES, unit
 from tests import oracle
 
 IDEAL = Standard(criterion="squares", tolerance_deg=0.0)
+REAL = Standard(criterion="squares")
 
 
 def judged(blocks, standard):
@@ -145,13 +146,7 @@ def test_slightly_skewed_axes_cannot_make_a_product_state_entangled():
 
 def test_the_largest_tolerance_and_mismatch_are_where_the_verdict_turns():
     blocks = [correlated("zz", 0.9), correlated("yy", -0.8)]
-    test = Squares(
-        blocks,
-        2,
-        Standard(
-            criterion="squares",
-        ),
-    )
+    test = Squares(blocks, 2, REAL)
     for shift, stands in ((-0.002, True), (0.002, False)):
         wider = Standard(criterion="squares", tolerance_deg=test.max_tolerance_deg + shift)
         unequal = Standard(criterion="squares", detector_ratio=test.min_detector_ratio - shift)
@@ -183,14 +178,7 @@ def test_the_lower_bound_covers_the_true_sum_and_agrees_with_the_verdict():
     ],
 )
 def test_an_inconclusive_verdict_says_what_to_do(blocks, advice):
-    result = judge(
-        blocks,
-        2,
-        Standard(
-            criterion="squares",
-        ),
-        light="measured",
-    )
+    result = judged(blocks, REAL)
     assert not result.entangled
     assert advice in result.reason
 

@@ -3,12 +3,15 @@
 import asyncio
 import io
 from contextlib import asynccontextmanager, nullcontext
+from hashlib import sha256
 
 from framefree.channel.loops import run_blocking
 from framefree.channel.memory import MemoryBroker
+from framefree.protocol import messages as m
 from framefree.protocol.envelope import unseal
 from framefree.protocol.keys import new_identities
 from framefree.protocol.record import FIRST_LINE, entry, verify_runs
+from framefree.protocol.session import Session
 from framefree.protocol.terms import Terms
 from framefree.protocol.wire import unpack
 from framefree_alice.leader import lead_run
@@ -79,3 +82,21 @@ def record_of(envelopes):
 
 def verified(record, trust=TRUST):
     return verify_runs(io.BytesIO(record).read, trust)
+
+
+def resigned(envelopes, change):
+    """What colluding parties could sign: any messages, properly chained and summed up."""
+    run = envelopes[0].header.run
+    sessions = {
+        name: Session(IDENTITIES[name], run, [peer], 0.0)
+        for name, peer in (("alice", "bob"), ("bob", "alice"))
+    }
+    signed = []
+    for envelope in envelopes:
+        message = m.decode(envelope.body, m.Message.__subclasses__())
+        if isinstance(message, m.Conclude):
+            digest = sha256(b"".join(e.digest for e in signed[: len(envelopes) - 2])).digest()
+            message = message.model_copy(update={"transcript": digest})
+        signed.append(sessions[envelope.header.sender].send(m.encode(change(message)), 0.0))
+        sessions[envelope.header.recipients[0]].receive(signed[-1], 0.0)
+    return signed

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from framefree_cli import files, runs, servers
+from framefree_cli.paper.command import paper
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -28,6 +29,7 @@ for command in (
     servers.source,
     servers.bob,
     runs.alice,
+    paper,
 ):
     app.command()(command)
 app.command(hidden=True)(servers.demo_broker)

@@ -112,3 +112,15 @@ def _checked_densities(stack: Density, place: str) -> Density:
     lift = np.maximum(-lowest, 0)[:, None, None] * np.eye(stack.shape[-1])
     lifted = hermitian + lift
     return np.asarray(lifted / np.trace(lifted, axis1=1, axis2=2)[:, None, None])
+
+
+def random_mixed(rng: np.random.Generator, rank: int = 4) -> Density:
+    """Of two qubits. At rank 4 this is the Hilbert-Schmidt measure, and at rank 1 Haar's."""
+    root = rng.normal(size=(4, rank)) + 1j * rng.normal(size=(4, rank))
+    return np.asarray(root @ root.conj().T / np.sum(np.abs(root) ** 2), dtype=np.complex128)
+
+
+def negativity(state: Density) -> float:
+    """Of two qubits: positive exactly if they are entangled."""
+    transposed = state.reshape(2, 2, 2, 2).transpose(0, 3, 2, 1).reshape(4, 4)
+    return max(0.0, -float(np.linalg.eigvalsh(transposed)[0]))

@@ -44,21 +44,21 @@ def frames_of_two_biggest(tensor: Reals, rng: np.random.Generator) -> list[Frame
     """Frames whose z's give the biggest correlation, and whose x's serve the biggest of those
     that commute with it: where an even number of parties turn away from z."""
     parties = tensor.ndim
-    _, poles = _biggest(tensor, rng)
+    _, poles = biggest_correlation(tensor, rng)
     frames = [frame_along(unit(pole)) for pole in poles]
     local = turned(tensor[np.newaxis], frames)[0]
     partners = []
     for size in range(2, parties + 1, 2):
         for turning in combinations(range(parties), size):
             planes = local[tuple(slice(2) if p in turning else 2 for p in range(parties))]
-            partners.append((*_biggest(planes, rng), turning))
+            partners.append((*biggest_correlation(planes, rng), turning))
     _, directions, turning = max(partners, key=lambda partner: partner[0])
     for party, direction in zip(turning, directions, strict=True):
         frames[party] = frame_along(unit(poles[party]), unit(direction @ frames[party][:2]))
     return frames
 
 
-def _biggest(tensor: Reals, rng: np.random.Generator) -> tuple[float, list[Reals]]:
+def biggest_correlation(tensor: Reals, rng: np.random.Generator) -> tuple[float, list[Reals]]:
     """The largest value over unit vectors, improving one party's at a time from several starts."""
     vectors = [rng.normal(size=(_STARTS, size)) for size in tensor.shape]
     sizes = np.zeros(_STARTS)

@@ -1,0 +1,54 @@
+"""The product's tree under the paper's own rule: exact values, and stop when the sum passes 1."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from framefree.evidence.counts import Block
+from framefree.evidence.findings import Case
+from framefree.evidence.proofs import brief_for
+from framefree.protocol.terms import Abilities, Terms
+from framefree.quantum.axes import Setting
+from framefree.quantum.born import Analyser, probabilities
+from framefree.quantum.states import Density
+from framefree_alice.strategies.plan import Lab
+from framefree_alice.strategies.tree import BIG, tree
+
+_IDEAL = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
+_ROUNDING = 1e-12
+
+
+def exact_block(state: Density, axes: Setting) -> Block:
+    chances = probabilities(state, [Analyser(axis) for axis in axes])
+    return Block(axes, tuple(chances[(slice(2),) * len(axes)].ravel().tolist()))
+
+
+def bare_path(
+    measure: Callable[[Setting], Block], parties: int = 2, big: float = BIG
+) -> tuple[list[Block], bool]:
+    """The correlations that were measured, and whether their squares passed 1."""
+    benches, terms = [_IDEAL] * parties, Terms(strategy="tree")
+    lab = Lab(benches, terms, lambda: brief_for(Case((), parties, terms.standard(benches))))
+    plan, path = tree(lab, big), []
+    with suppress(StopIteration):
+        request = next(plan)
+        while True:
+            block = measure(request.axes)
+            path += [] if request.calibration else [block]
+            if sum(b.correlation**2 for b in path) > 1 + _ROUNDING:
+                return path, True
+            request = plan.send(block)
+    return path, False
+
+
+def steps_to_detect(state: Density, big: float = BIG) -> float:
+    """Infinite if the tree never does."""
+    path, found = bare_path(lambda axes: exact_block(state, axes), big=big)
+    return len(path) if found else np.inf
+
+
+def in_random_frames(state: Density, rng: np.random.Generator) -> Density:
+    turns = (np.linalg.qr(rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2))) for _ in "ab")
+    a, b = (q * np.sign(np.diag(r)) for q, r in turns)
+    return np.asarray(np.kron(a, b) @ state @ np.kron(a, b).conj().T, dtype=np.complex128)

@@ -1,0 +1,87 @@
+"""The Monte Carlo runs, one seeded trial at a time so that every core can take some."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+
+from framefree.protocol.terms import StrategyName, Terms
+from framefree.quantum import states
+from framefree.quantum.axes import AXES, unit
+from framefree.quantum.pauli import Reals
+from framefree.quantum.tensors import biggest_correlation, correlation_tensors
+from framefree_api._rehearsal import rehearse
+from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_detect
+from framefree_source.light import StateLight
+
+THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+WERNER_WEIGHTS = (0.3, 0.34, 0.36, 0.38, 0.4, 0.42, 0.45, 0.5, 0.55, 0.58, 0.6, 0.62, 0.65, 0.7)
+
+# A study's results: a row for each trial.
+Samples = dict[str, Reals]
+
+
+def sample(runs: int, on_progress: Callable[[int, int], None]) -> Samples:
+    sizes = {
+        "pure": runs,
+        "mixed": runs,
+        "purity": 3 * runs,
+        "werner": len(WERNER_WEIGHTS) * math.ceil(runs / 8),
+        "threshold": 5 * runs,
+        "bloch": 5 * runs,
+    }
+    trials = [(study, number) for study, size in sizes.items() for number in range(size)]
+    trials.sort(key=lambda trial: trial[1] / sizes[trial[0]])  # so that progress is even
+    rows = defaultdict(list)
+    # A fork would copy the progress bar's thread in whatever state it is.
+    pool = ProcessPoolExecutor(mp_context=get_context("spawn"))
+    try:
+        for done, row in enumerate(pool.map(_trial, trials, chunksize=16), start=1):
+            rows[trials[done - 1][0]].append(row)
+            on_progress(done, len(trials))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return {study: np.array(found) for study, found in rows.items()}
+
+
+def _trial(trial: tuple[str, int]) -> list[float]:
+    study, number = trial
+    rng = np.random.default_rng([number, *study.encode()])
+    match study:
+        case "threshold":
+            state = states.haar(rng)
+            return [steps_to_detect(state, big) for big in THRESHOLDS]
+        case "bloch":
+            return [_share_of_biggest(parties, rng) for parties in (2, 3, 4)]
+        case "werner":
+            weight = WERNER_WEIGHTS[number % len(WERNER_WEIGHTS)]
+            return [weight, *_steps(states.werner(weight), rng)]
+    # Lower ranks reach the purities that the Hilbert-Schmidt measure hardly ever draws.
+    rank = {"pure": 1, "mixed": 4, "purity": (2, 4, 2, 3, 2, 1)[number % 6]}[study]
+    while not states.negativity(state := states.random_mixed(rng, rank)):
+        pass
+    return [float(np.trace(state @ state).real), *_steps(state, rng)]
+
+
+def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
+    """For the paper's rule on exact values, then for `tree` and `adaptive` on counts."""
+    state = in_random_frames(state, rng)
+
+    def on_counts(strategy: StrategyName) -> float:
+        found = rehearse(Terms(strategy=strategy), StateLight([state]), rng, aligned=True)
+        return len(found.case.blocks) if found.entangled else math.inf
+
+    return [steps_to_detect(state), on_counts("tree"), on_counts("adaptive")]
+
+
+def _share_of_biggest(parties: int, rng: np.random.Generator) -> float:
+    """The correlation along the local Bloch vectors, over the largest along any axes."""
+    state = states.pure(rng.normal(size=2**parties) + 1j * rng.normal(size=2**parties))
+    local = [exact_block(state, (axis,) * parties) for axis in AXES.values()]
+    along = tuple(unit(block.local_mean(party) for block in local) for party in range(parties))
+    found = abs(exact_block(state, along).correlation)
+    biggest, _ = biggest_correlation(correlation_tensors(state[np.newaxis])[0], rng)
+    return found / max(biggest, found)
