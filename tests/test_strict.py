@@ -4,7 +4,8 @@ import pytest
 import framefree_api as ff
 from framefree.errors import RecordError
 from framefree.evidence.counts import Block
-from framefree.evidence.wagers import bets_of
+from framefree.evidence.standard import Standard
+from framefree.evidence.wagers import Wagers, bets_of
 from framefree.evidence.witness.certificate import unpacked
 from framefree.protocol import messages as m
 from framefree.protocol.ledger import Ledger
@@ -51,12 +52,26 @@ def test_no_product_state_gains_from_a_wager_on_average():
     for state in (oracle.density(oracle.PHI_PLUS), oracle.density(oracle.random_ket(rng, 4))):
         wager = wager_for(state)
         chances, payoffs = unpacked(wager.chances, 3), unpacked(wager.payoffs, 3, 4)
-        price = bets_of(wager.settings, chances, payoffs, wager.root)[0].fair_price
+        price = bets_of(wager.settings, chances, payoffs, wager.root, 1)[0].fair_price
         means = [
             chances @ np.sum(payoffs * [oracle.chances(rival, s) for s in wager.settings], axis=1)
             for rival in [state] + [oracle.random_product(rng) for _ in range(500)]
         ]
         assert 0.98 * price < max(means[1:]) <= price < means[0]
+
+
+def test_a_block_cut_short_never_gains():
+    wager = wager_for(oracle.density(oracle.PHI_PLUS))
+    chances, payoffs = unpacked(wager.chances, 3), unpacked(wager.payoffs, 3, 4)
+    bet = bets_of(wager.settings, chances, payoffs, wager.root, 100)[0]
+    best = np.eye(4)[np.argmax(bet.payoffs)]
+    won = [
+        Wagers(
+            [Block(wager.settings[0], tuple(n * best), bet=bet)], Standard(tolerance_deg=0.0)
+        ).log_evidence
+        for n in (0, 50, 100)
+    ]
+    assert won[0] < won[1] < 0 < won[2]
 
 
 def test_settings_are_drawn_with_the_wagers_chances():

@@ -12,7 +12,8 @@ from framefree.evidence.findings import Case, Findings
 from framefree.evidence.forecast import log_learned
 from framefree.evidence.proofs import brief_for
 from framefree.evidence.standard import Standard
-from framefree.evidence.witness.certificate import Allowed, Certificate, packed, unpacked
+from framefree.evidence.witness.certificate import Allowed, Certificate, PairProof, packed, unpacked
+from framefree.evidence.witness.check import doubled
 from framefree.evidence.witness.gather import projections_of, settings_of
 from framefree.evidence.witness.regression import with_forecasts
 from framefree.evidence.witness.solver import solve
@@ -187,6 +188,38 @@ def test_a_proof_may_not_hide_a_broken_apparatus():
             Findings(
                 case, (honest.model_copy(update={"separable": narrow.certificate, "fit": fit}),)
             )
+
+
+def test_a_proof_may_not_trade_the_agreed_tolerance_for_a_broken_detector():
+    case = Case(blocks_of(BELL, NINE, 500, np.random.default_rng(9)), 2, Standard())
+    traded = Allowed(axis_delta=0.0, detector_ratio=1 - 1e-9)
+    fit = solve(case.pair_data[0, 1], traded.model_copy(update={"negativity": 0.5})).fit
+    narrow = solve(case.pair_data[0, 1], doubled(traded, 2)).certificate
+    with pytest.raises(BadMessage, match="more than was agreed"):
+        Findings(case, (PairProof(separable=narrow, fit=fit),))
+
+
+def test_visits_that_disagree_are_each_given_their_own_error():
+    rng = np.random.default_rng(10)
+    state, belief, blocks = oracle.random_product(rng), Belief(2), []
+    for axes in NINE[:3] * 3:
+        off = tuple(unit(axis + 0.01 * np.array(unit(rng.normal(size=3)))) for axis in axes)
+        (block,) = blocks_of(state, [off], 10**6, rng)
+        blocks.append(Block(axes, block.counts, forecast=belief.forecast(axes)))
+        belief.learn(blocks[-1:])
+    found = findings(blocks, Standard())
+    assert (found.entangled, found.broken) == (False, [])
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e8, 1e11])
+def test_wildly_inconsistent_projections_are_broken_and_no_crash(scale):
+    rng = np.random.default_rng(11)
+    for _ in range(4):
+        rows = [
+            Projection(s, 0, round(scale * rng.random() ** 4), 1.0)
+            for s in random_settings(rng, 24)
+        ]
+        assert brief_for(Case([], 2, Standard(), rows)).findings().broken
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import Stake, best_stake
 from framefree_alice.strategies.plan import Lab, Measure
 
-FEW_PAIRS_A_BET = 3
+_FEW_PAIRS_A_BET = 3
 # Strict mode gives up once the evidence has fallen this far below its best.
 _LOST = math.log(1000)
 
@@ -79,7 +79,7 @@ class _Bettor:
         if self._stake is None or len(blocks) >= 1.2 * self._learned:
             self._belief.learn(blocks[self._learned :])
             self._learned = len(blocks)
-            pairs = FEW_PAIRS_A_BET if terms.minimize == "pairs" else terms.pairs
+            pairs = min(_FEW_PAIRS_A_BET, terms.pairs) if terms.minimize == "pairs" else terms.pairs
             self._stake = best_stake(self._lab, self._belief, pairs)
         # The first bets teach too, so they are placed even if the outlook is poor.
         left = MAX_SETTINGS - len(blocks)

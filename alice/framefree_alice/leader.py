@@ -16,7 +16,7 @@ from framefree.protocol.messages import Count, Pairs, Point, Propose, Wager
 from framefree.protocol.terms import Terms
 from framefree.timing.clicks import pack_bits
 from framefree.timing.coincidences import coincidences
-from framefree_alice.campaign import FEW_PAIRS_A_BET, Campaign
+from framefree_alice.campaign import Campaign
 from framefree_alice.pacing import DARK_PS, Pace
 from framefree_alice.strategies.plan import Measure
 
@@ -68,7 +68,7 @@ class _Leader:
     async def _drawn(self, wager: Wager) -> Measure:
         await self._dialogue.say(wager)
         assert self._ledger.drawn is not None
-        few = FEW_PAIRS_A_BET if self._terms.minimize == "pairs" else None
+        few = wager.pairs if self._terms.minimize == "pairs" else None
         return Measure("drawn", self._ledger.drawn[0], few_pairs=few)
 
     async def _measure(self, measure: Measure) -> None:
@@ -85,11 +85,11 @@ class _Leader:
         start_ps = max(settled_ps, *self._ledger.ready_ps)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
         end_ps = start_ps + self._pace.usual_ps(self._terms.pairs) if measure.filtered else math.inf
-        dark_ps = 0
-        while (missing := self._missing_pairs()) and dark_ps < DARK_PS and start_ps < end_ps:
+        dark_ps, is_bet = 0, self._ledger.blocks[-1].bet is not None
+        while (missing := self._ledger.missing_pairs) and dark_ps < DARK_PS and start_ps < end_ps:
             if measure.few_pairs is None:
                 length_ps = int(min(self._pace.slice_ps(missing, dark_ps), end_ps - start_ps))
-            elif 2 * self._ledger.blocks[-1].pairs >= measure.few_pairs:
+            elif not is_bet and 2 * self._ledger.blocks[-1].pairs >= measure.few_pairs:
                 return
             else:
                 length_ps = self._pace.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
@@ -107,7 +107,7 @@ class _Leader:
         )
         streams = [own.times_ps, *self._ledger.times_ps]
         found = coincidences(streams)
-        mine, *theirs = (indices[: self._missing_pairs()] for indices in found)
+        mine, *theirs = (indices[: self._ledger.missing_pairs] for indices in found)
         picks = []
         for indices, times_ps in zip(theirs, streams[1:], strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
@@ -115,9 +115,6 @@ class _Leader:
             picks.append(pack_bits(picked))
         await self._dialogue.say(Pairs(picks=tuple(picks), outcomes=pack_bits(own.minus[mine])))
         return len(found[0]), max(map(len, streams))
-
-    def _missing_pairs(self) -> int:
-        return self._terms.pairs - int(self._ledger.blocks[-1].pairs)
 
 
 async def _meanwhile(own: Coroutine[Any, Any, T], theirs: Coroutine[Any, Any, None]) -> T:

@@ -1,6 +1,7 @@
 """Judging a count table."""
 
 from dataclasses import replace
+from typing import Any
 
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
@@ -11,6 +12,14 @@ from framefree.evidence.witness.regression import with_forecasts
 from framefree.files.grouping import Counts
 from framefree.files.table import Table
 
+_CLAIMS = (
+    "sum_of_squares_low",
+    "negativity_low",
+    "max_tolerance_deg",
+    "entangled_pairs",
+    "entangled_with_rest",
+)
+
 
 def judge_table(table: Table, standard: Standard) -> Result:
     """An `entangled` has to stand however the table's doubts are read."""
@@ -19,7 +28,19 @@ def judge_table(table: Table, standard: Standard) -> Result:
         other = _judged(table, doubt.counts, standard)
         if not other.entangled:
             return replace(other, reason=doubt.sentence)
+        if other.entangled_with_rest != result.entangled_with_rest:
+            result = replace(
+                result, reason=f"The parties are not fully separable. {doubt.sentence}"
+            )
+        result = replace(result, **{key: _weaker(key, result, other) for key in _CLAIMS})
     return result
+
+
+def _weaker(key: str, first: Result, second: Result) -> Any:
+    a, b = getattr(first, key), getattr(second, key)
+    if isinstance(a, list):
+        return [claim for claim in a if claim in b]
+    return None if a is None or b is None else min(a, b)
 
 
 def _judged(table: Table, counts: Counts, standard: Standard) -> Result:

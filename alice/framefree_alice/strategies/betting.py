@@ -44,7 +44,7 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
     scale = 1 / means.sum()
     root = packed(math.sqrt(scale) * unpacked(certificate.root, 32))
     payoffs = np.maximum(scale * weights / chances[:, np.newaxis], 1e-8)
-    bet = bets_of(settings, chances, payoffs, root)[0]
+    bet = bets_of(settings, chances, payoffs, root, pairs)[0]
     price = bet.fair_price + delta * bet.price_per_delta
 
     # Kelly's rule: stake less where a block's few pairs make its return uncertain.
@@ -53,7 +53,11 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
     stake = min(max(edge / (edge**2 + variance), 0.01), _MOST_STAKE)
     kept = price * (1 - stake) / stake
     wager = Wager(
-        settings=tuple(settings), chances=packed(chances), payoffs=packed(payoffs + kept), root=root
+        settings=tuple(settings),
+        pairs=pairs,
+        chances=packed(chances),
+        payoffs=packed(payoffs + kept),
+        root=root,
     )
     return Stake(wager, math.log1p(stake * edge) - stake**2 * variance / 2)
 

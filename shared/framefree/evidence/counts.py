@@ -18,6 +18,7 @@ class Bet:
     """In strict mode, what a block's outcomes pay, and what that may average if separable."""
 
     payoffs: tuple[float, ...]
+    pairs: int
     fair_price: float  # with ideal devices
     price_per_delta: float
 

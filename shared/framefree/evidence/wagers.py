@@ -22,14 +22,16 @@ from framefree.quantum.pauli import Reals, outcome_rows
 _PRECISION = 1e-6
 
 
-def bets_of(settings: Sequence[Setting], chances: Reals, payoffs: Reals, dual: bytes) -> list[Bet]:
+def bets_of(
+    settings: Sequence[Setting], chances: Reals, payoffs: Reals, dual: bytes, pairs: int
+) -> list[Bet]:
     """The bet that stands if each setting is drawn. The chances add up to 1."""
     if payoffs.min() < 1e-9 or payoffs.max() > 1e9:
         raise BadMessage("its wager has a payoff out of range")
     weights = chances[:, np.newaxis] * payoffs
     price = largest_mean(outcome_rows(settings), weights, dual)
     spread = float(np.ptp(weights, axis=1).sum())
-    return [Bet(tuple(row), price, spread) for row in payoffs.tolist()]
+    return [Bet(tuple(row), pairs, price, spread) for row in payoffs.tolist()]
 
 
 def strict_delta(standard: Standard) -> float:
@@ -38,14 +40,16 @@ def strict_delta(standard: Standard) -> float:
     return axis_delta(2 * math.radians(standard.tolerance_deg)) + 1 - standard.detector_ratio**2
 
 
+def _mean_payoff(block: Block, bet: Bet) -> float:
+    """Missing pairs pay the least, or a block cut short at the right moment would gain."""
+    missing = (bet.pairs - block.pairs) * min(bet.payoffs)
+    return (float(np.dot(block.counts, bet.payoffs)) + missing) / bet.pairs
+
+
 class Wagers:
     def __init__(self, blocks: Sequence[Block], standard: Standard) -> None:
         self.standard = standard
-        self._bets = [
-            (float(np.dot(block.counts, block.bet.payoffs)) / block.pairs, block.bet)
-            for block in blocks
-            if block.bet and block.pairs
-        ]
+        self._bets = [(_mean_payoff(block, block.bet), block.bet) for block in blocks if block.bet]
         self.placed = len(self._bets)
         self._delta = strict_delta(standard)
         self.log_evidence = self._log_evidence(self._delta)

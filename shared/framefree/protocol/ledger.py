@@ -32,6 +32,14 @@ class Ledger:
         self._windows_ps: tuple[tuple[int, int], ...] = ()
         self._outcomes: list[Bits] = []
 
+    @property
+    def missing_pairs(self) -> int:
+        """How many more the present block may take."""
+        block = self.blocks[-1]
+        return min(self._terms.pairs, block.bet.pairs if block.bet else self._terms.pairs) - int(
+            block.pairs
+        )
+
     def point(self, message: Point) -> None:
         if len(message.axes) != self._followers + 1:
             raise BadMessage("it does not give each party one axis")
@@ -58,20 +66,14 @@ class Ledger:
         )
 
     def wager(self, message: Wager) -> None:
-        if not self._terms.strict or {len(axes) for axes in message.settings} != {
-            self._followers + 1,
-            2,
-        }:
+        if not self._terms.strict or self._followers > 1 or {*map(len, message.settings)} != {2}:
             raise BadMessage("a wager needs strict mode and two parties")
-        # Leaving a drawn setting unmeasured would be a way to pick the settings after all.
-        if self.blocks and self.blocks[-1].bet and not self.blocks[-1].pairs:
-            raise BadMessage("it bets again after a bet that had no pairs")
         chances = unpacked(message.chances, len(message.settings))
         if chances.min() < 1e-6:
             raise BadMessage("its wager gives a setting next to no chance")
         self._chances = chances / chances.sum()
         payoffs = unpacked(message.payoffs, len(chances), 4)
-        bets = bets_of(message.settings, self._chances, payoffs, message.root)
+        bets = bets_of(message.settings, self._chances, payoffs, message.root, message.pairs)
         self._offers = list(zip(message.settings, bets, strict=True))
 
     def draw(self, digest: bytes) -> None:
@@ -106,7 +108,7 @@ class Ledger:
             for picks, times in zip(message.picks, self.times_ps, strict=True)
         ]
         pairs, *others = {int(np.count_nonzero(picks)) for picks in self.picks}
-        if others or self.blocks[-1].pairs + pairs > self._terms.pairs:
+        if others or pairs > self.missing_pairs:
             raise BadMessage("it picks unequal numbers of clicks, or more pairs than were agreed")
         self._outcomes = [unpack_bits(message.outcomes, pairs)]
 

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError
 from framefree.errors import BadMessage
 from framefree.evidence.result import Verdict
 from framefree.evidence.witness.certificate import Proof
-from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_PARTIES, MAX_TIME_PS
+from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_TIME_PS
 from framefree.models import Model, Name, explain
 from framefree.protocol.terms import Abilities, Sentence, Terms, UnitSetting
 from framefree.protocol.wire import pack, unpack
@@ -53,6 +53,7 @@ class Wager(Message):
     """In strict mode, comes before a `Point`, whose axes are then drawn from these settings."""
 
     settings: Annotated[tuple[UnitSetting, ...], Field(min_length=1, max_length=64)]
+    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)]
     chances: bytes
     payoffs: bytes
     root: bytes  # as in a certificate: it proves the fair price

@@ -117,6 +117,10 @@ class Referee:
                 self.benches.append(message.bench)
             case m.Point():
                 self.ledger.point(message)
+            case m.Wager() if any(bench.light == "replayed" for bench in self.benches):
+                raise BadMessage(
+                    "it bets on light that was recorded before the settings were drawn"
+                )
             case m.Wager():
                 self.ledger.wager(message)
             case m.Settled():

@@ -31,8 +31,8 @@ class PairTest:
         self.log_evidence = self._log_evidence(proof.separable)
         # Counts that no state explains also exclude the separable ones, and prove nothing.
         self.fitting = self._fitting(proof)
-        needed = doubled(self.fitting, data.parties) if self.broken else declared(standard)
-        if not self.judged.covers(needed):
+        needed = [declared(standard), *([doubled(self.fitting, data.parties)] * self.broken)]
+        if not all(map(self.judged.covers, needed)):
             raise BadMessage("its certificate trusts the devices more than was agreed")
         self._excluded = [
             certificate.allowed

@@ -51,6 +51,10 @@ class Data(ABC):
         """The largest log likelihood of any chances at all."""
 
     @abstractmethod
+    def observed(self) -> Reals:
+        """The chances that reach it, as a fit gives them."""
+
+    @abstractmethod
     def _scale(self, weights: Reals, certificate: Certificate) -> float:
         """At least Σ w·q / N for all that the certificate allows."""
 
@@ -91,7 +95,10 @@ class Settings(Data):
         return allowed.axis_delta + detector_delta(allowed.detector_ratio, self.parties)
 
     def saturated(self) -> float:
-        return self._log_likelihood(self.counts / self.counts.sum(axis=1, keepdims=True))
+        return self._log_likelihood(self.observed())
+
+    def observed(self) -> Reals:
+        return np.asarray(self.counts / self.counts.sum(axis=1, keepdims=True))
 
     def _scale(self, weights: Reals, certificate: Certificate) -> float:
         allowed = certificate.allowed
@@ -116,6 +123,10 @@ class Projections(Data):
 
     def saturated(self) -> float:
         return self._log_likelihood(self.counts / self.counts.sum())
+
+    def observed(self) -> Reals:
+        rates = self.counts / self.exposures
+        return np.asarray(rates / rates.max())
 
     def _scale(self, weights: Reals, certificate: Certificate) -> float:
         # The brightness is unknown, so the certificate must show Σ (w/N − 1)·q ≤ 0 outright.

@@ -17,9 +17,9 @@ Pair = tuple[int, int]
 
 def settings_of(blocks: Sequence[Block], parties: int, pair: Pair) -> Settings | None:
     """Every unfiltered block counts, whatever its axes. None if none has a pair."""
-    # The forecaster knows only the pair's axes. But the other parties' detectors select which
-    # pairs are counted, so each whole setting has an error of its own in the denominator.
-    by_setting: dict[Setting, Reals] = {}
+    # The forecaster goes on from earlier visits to the same axes. But in the denominator each
+    # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
+    visits: list[tuple[Setting, Reals]] = []
     by_pair_axes: dict[Setting, Reals] = {}
     others = tuple(party for party in range(parties) if party not in pair)
     gain = 0.0  # of the learned forecasts over the default one
@@ -30,16 +30,16 @@ def settings_of(blocks: Sequence[Block], parties: int, pair: Pair) -> Settings |
         axes = (block.axes[pair[0]], block.axes[pair[1]])
         before = by_pair_axes.get(axes, np.zeros(4))
         by_pair_axes[axes] = before + counts
-        by_setting[block.axes] = by_setting.get(block.axes, np.zeros(4)) + counts
+        visits.append((axes, counts))
         if block.forecast:
             gain += _gain(block.forecast, tuple(before), tuple(counts))
-    if not by_setting:
+    if not visits:
         return None
     # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
     log_forecast = log_default(np.array(list(by_pair_axes.values())))
     log_forecast += float(np.logaddexp(0, gain)) - math.log(2)
-    rows = outcome_rows([(axes[pair[0]], axes[pair[1]]) for axes in by_setting])
-    return Settings(rows, np.array(list(by_setting.values())), log_forecast, parties)
+    rows = outcome_rows([axes for axes, _ in visits])
+    return Settings(rows, np.array([counts for _, counts in visits]), log_forecast, parties)
 
 
 @lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one

@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from framefree.errors import BadMessage
 from framefree.evidence.standard import Standard
-from framefree.evidence.witness.certificate import Allowed, Certificate, Fit, PairProof
+from framefree.evidence.witness.certificate import Allowed, Certificate, Fit, PairProof, packed
 from framefree.evidence.witness.check import declared, doubled
 from framefree.evidence.witness.data import Data
 from framefree.evidence.witness.solver import Solution, solve
@@ -89,13 +92,15 @@ class Prover:
         found = solve(self.data, _any_state(allowed), precision=0)
         if self._fits(found):
             return found.fit
-        # A delta of 1 explains any counts, and so always fits.
-        low, high, fit = max(allowed.axis_delta, 1e-6), 1.0, None
-        while fit is None or high > 1.02 * low:
-            middle = math.sqrt(low * high) if high > 1.02 * low else high
+        # With a delta of 1, white noise explains any counts.
+        low, high = max(allowed.axis_delta, 1e-6), 1.0
+        widest = allowed.model_copy(update={"axis_delta": high})
+        fit = Fit(allowed=widest, state=packed(np.eye(16)[0]), chances=packed(self.data.observed()))
+        while high > 1.02 * low:
+            middle = math.sqrt(low * high)
             wider = allowed.model_copy(update={"axis_delta": middle})
             found = solve(self.data, _any_state(wider), precision=0)
-            if self._fits(found) or middle == high:
+            if self._fits(found):
                 high, fit = middle, found.fit
             else:
                 low = middle
@@ -108,7 +113,10 @@ class Prover:
         return self._margin(solution.log_likelihood) >= 0
 
     def _fits(self, solution: Solution) -> bool:
-        return self._margin(self.data.lower_bound(solution.fit)) < 0
+        try:
+            return self._margin(self.data.lower_bound(solution.fit)) < 0
+        except BadMessage:  # rounding has pushed the solver just out of bounds
+            return False
 
 
 def _any_state(allowed: Allowed) -> Allowed:

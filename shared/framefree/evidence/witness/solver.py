@@ -179,6 +179,7 @@ class _Point:
         weights = self.prices[:, : data.counts.shape[1]]
         if isinstance(data, Projections):
             weights = weights / data.exposures
+        weights = np.clip(np.nan_to_num(weights, nan=1.0), 1e-29, 1e29)  # any weights are safe
         certificate = Certificate(
             allowed=allowed, weights=packed(weights), root=_packed_root(self.dual[4:, 4:])
         )
