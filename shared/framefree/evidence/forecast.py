@@ -48,7 +48,7 @@ def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
 
 def log_default(counts: Reals) -> float:
     """Dirichlet(½, …, ½) for each row."""
-    return float(log_dirichlet(np.full_like(counts, 0.5), counts).sum())
+    return float(log_dirichlet(np.full(counts.shape, 0.5), counts).sum())
 
 
 def components_of(forecast: bytes) -> Reals:
