@@ -17,11 +17,11 @@ lint: $(READY_DEV)
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
-bench: $(READY_DEV)
+bench: $(READY_DEV) .venv-rivals/.ready
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv .venv-rivals build dist
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "framefree needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
@@ -31,4 +31,10 @@ $(READY): pyproject.toml
 
 $(READY_DEV): $(READY)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+# Some rivals are under the GPL, so they get an environment of their own.
+.venv-rivals/.ready:
+	$(PYTHON) -m venv .venv-rivals
+	.venv-rivals/bin/python -m pip install --quiet fpfind pycorrelate tangy S15lib
 	@touch $@

@@ -4,7 +4,17 @@ import os
 import sys
 from importlib import import_module
 
-PARTS = ["protocol", "simulation", "decisions", "detection", "modes", "false_alarms"]
+PARTS = [
+    "protocol",
+    "simulation",
+    "decisions",
+    "detection",
+    "modes",
+    "false_alarms",
+    "clocks",
+    "rivals",
+    "throughput",
+]
 
 
 def main():

@@ -25,8 +25,10 @@ def test_record_format_1():
     trust = known_identities()["bob"].trust
     runs = verified((STORED / "format-1.ffr").read_bytes(), trust)
     assert [(run.strategy, run.verdict, run.settings, run.pairs) for run in runs] == [
-        ("schmidt", "entangled", 8, 1026),
+        ("schmidt", "entangled", 9, 1176),
         ("tree", "inconclusive", 2, 40),
+        ("adaptive", "entangled", 5, 750),
+        ("tree", "entangled", 10, 1000),
     ]
 
 

@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 
 from framefree.errors import BadMessage
-from framefree.timing.clicks import pack_bits, pack_times, unpack_bits, unpack_times
+from framefree.timing.clicks import Clicks, pack_bits, pack_times, unpack_bits, unpack_times
+from framefree.timing.clock import Clock
 from framefree.timing.coincidences import coincidences
+from framefree.timing.detectors import tidied
+from framefree.timing.search import find_lock, lock_recordings
+from tests.streams import streams
 
 
 @pytest.mark.parametrize("span", [1, 200, 10**6, 10**13])
@@ -15,7 +19,14 @@ def test_times_survive_packing(span, count):
 
 
 @pytest.mark.parametrize(
-    ("data", "count"), [(b"\x01\x02\x03", 2), (b"\x01", 0), (b"\x60\x60", 2), (b"\xff" * 16, 2)]
+    ("data", "count"),
+    [
+        (b"\x01\x02\x03", 2),
+        (b"\x01", 0),
+        (b"\xff" * 30, 2),
+        (pack_times(np.array([5, 100]), 0), 2),
+        (pack_times(np.array([5, 50]), 0), 3),
+    ],
 )
 def test_times_that_are_malformed_or_out_of_range_are_refused(data, count):
     with pytest.raises(BadMessage):
@@ -29,20 +40,70 @@ def test_bits_survive_packing_and_wrong_lengths_are_refused():
         unpack_bits(pack_bits(bits), 17)
 
 
-def test_matching_agrees_with_brute_force_and_uses_no_click_twice():
+def test_clicks_take_little_room_on_the_wire():
+    a, _ = streams(np.random.default_rng(1), seconds=0.2)
+    assert len(pack_times(a // 125 * 125, 0)) < 2.2 * len(a)
+
+
+@pytest.mark.parametrize("block", [7, 1 << 15])
+def test_matching_agrees_with_brute_force_and_uses_no_click_twice(block, monkeypatch):
+    monkeypatch.setattr("framefree.timing.coincidences._BLOCK", block)
     rng = np.random.default_rng(3)
-    a, b = (np.sort(rng.choice(200_000, 300, replace=False)) for _ in range(2))
-    expected = {}
-    for i, time in enumerate(a):
-        gaps = np.abs(b - time)
-        nearest = int(np.flatnonzero(gaps == gaps.min())[-1])
-        if gaps[nearest] <= 500:
-            expected.setdefault(nearest, i)
+    a, b = (np.sort(rng.choice(1_000_000, 1000, replace=False)) for _ in range(2))
+    close = np.abs(a[:, np.newaxis] - b) <= 500
+    alone = close & (close.sum(axis=0) == 1) & (close.sum(axis=1, keepdims=True) == 1)
     mine, theirs = coincidences([a, b], window_ps=1000)
-    assert dict(zip(theirs, mine, strict=True)) == expected
-    assert len(expected) == len(mine) > 100
+    assert close[mine, theirs].all()
+    assert (np.diff(mine) > 0).all() and (np.diff(theirs) > 0).all()
+    assert alone[mine, theirs].sum() == alone.sum() > 100
+
+
+def test_of_two_partners_the_closer_wins():
+    assert [i.tolist() for i in coincidences([np.array([1000]), np.array([700, 1100])])] == [
+        [0],
+        [1],
+    ]
 
 
 def test_a_dark_stream_has_no_coincidences():
     some, none = np.arange(5), np.arange(0)
     assert [len(i) for i in coincidences([some, none]) + coincidences([none, some])] == [0] * 4
+
+
+def test_a_clock_is_exact_after_days():
+    clock = Clock(10**17, -(10**17) + 12345, 1e-4)
+    times = 10**17 + np.array([0, 1, 10**15 + 7])
+    later = np.array([clock.to_b(int(time)) for time in times])
+    assert later[-1] == 12345 + 10**15 + 7 + 10**11
+    assert np.abs(clock.all_to_a(later) - times).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_offset_and_drift_are_found_to_a_nanosecond(seed):
+    rng = np.random.default_rng(seed)
+    drift, offset_ps = rng.uniform(-1e-4, 1e-4), int(rng.integers(-(10**16), 10**16))
+    a, b = streams(rng, late_s=rng.uniform(-1, 1), offset_ps=offset_ps, drift=drift)
+    clock = lock_recordings(a, b).clock
+    assert abs(clock.offset_at(int(a[0])) - offset_ps - round(drift * a[0])) < 1000
+    assert clock.drift == pytest.approx(drift, abs=1e-9)
+
+
+def test_unrelated_or_empty_streams_give_no_lock():
+    a, b = streams(np.random.default_rng(1), seconds=1, pairs_hz=0, singles_hz=30_000)
+    assert [lock_recordings(a, other) for other in (b, b[:0], b[:5])] == [None] * 3
+
+
+def test_a_peak_that_only_the_searched_clicks_show_is_no_lock():
+    a, b = streams(np.random.default_rng(2), seconds=0.5, singles_hz=30_000)
+    stripe = (b - b[0]) * 32 // (b[-1] - b[0])
+    assert find_lock(a, b) is not None
+    assert find_lock(a, np.sort(b + 5_000_000 * (stripe % 4 == 1))) is None
+
+
+def test_whether_a_click_survives_does_not_depend_on_its_detector():
+    rng = np.random.default_rng(3)
+    times = np.sort(rng.integers(10**9, size=20_000)) // 2000 * 2000
+    bright = tidied(Clicks(times, (rng.random(len(times)) < 0.1).astype(np.uint8)), (), 20_000)
+    even = tidied(Clicks(times, (rng.random(len(times)) < 0.5).astype(np.uint8)), (), 20_000)
+    assert np.array_equal(bright.times_ps, even.times_ps)
+    assert len(even) < 0.8 * len(times)

@@ -59,7 +59,7 @@ class Campaign:
             return ()
         if not with_margins:
             return self._brief.proof
-        return self._brief.full_proof(any(b.light != "simulated" for b in self._lab.benches))
+        return self._brief.full_proof(any(b.light == "replayed" for b in self._lab.benches))
 
 
 class _Bettor:
@@ -95,6 +95,10 @@ def _check(lab: Lab) -> None:
         raise InputError(
             "--strict needs live light: a table's settings were not drawn at random when it was "
             "recorded. Leave out --strict."
+        )
+    if (terms.strict or terms.minimize == "pairs") and any(b.detectors == 1 for b in lab.benches):
+        raise InputError(
+            "--strict and --minimize pairs need two detectors at each party. Leave them out."
         )
     frugal = (
         terms.strategy == "adaptive" and lab.standard.criterion == "witness" and lab.parties == 2

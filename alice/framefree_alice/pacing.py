@@ -6,9 +6,10 @@ from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_SLICE_PS
 from framefree.timing.clicks import PS_PER_S
 
 # Short enough that the brightest source stays within one message.
-_FIRST_SLICE_PS = PS_PER_S // 100
+FIRST_SLICE_PS = PS_PER_S // 100
 _FIRST_FRUGAL_SLICE_PS = PS_PER_S // 10**6
-_CLICKS_PER_SLICE = MAX_CLICKS_PER_SLICE // 5
+CLICKS_PER_SLICE = MAX_CLICKS_PER_SLICE // 3
+_PAIRS_FOR_A_FIX = 100
 # A block gives up after counting this long without a single pair.
 DARK_PS = 10 * PS_PER_S
 
@@ -37,7 +38,7 @@ class Pace:
 
     def slice_ps(self, missing_pairs: int, dark_ps: int) -> int:
         """A slice that should complete the block, so that one exchange is usually enough."""
-        wanted_ps = _FIRST_SLICE_PS
+        wanted_ps = FIRST_SLICE_PS
         if self._pairs:
             spread = math.sqrt(1 / missing_pairs + 1 / self._pairs)
             wanted_ps = math.ceil(self.usual_ps(missing_pairs) * (1 + 2.5 * spread))
@@ -48,9 +49,14 @@ class Pace:
         wanted_ps = self.usual_ps(pairs) if self._pairs else _FIRST_FRUGAL_SLICE_PS
         return self._limited(max(wanted_ps, (1 if self._pairs else 3) * dark_ps))
 
+    def fix_ps(self, length_ps: int, pairs: int, attempt: int) -> int:
+        """Long enough for a clock's fix, where a slice of this length had this many pairs."""
+        wanted_ps = (length_ps * _PAIRS_FOR_A_FIX // max(pairs, 1)) << attempt
+        return self._limited(min(wanted_ps, 30 * length_ps))
+
     def _limited(self, wanted_ps: int) -> int:
         if self._clicks:
-            longest_ps = _CLICKS_PER_SLICE * self._counted_ps // self._clicks
+            longest_ps = CLICKS_PER_SLICE * self._counted_ps // self._clicks
         else:
             longest_ps = MAX_SLICE_PS
         return max(1, min(wanted_ps, longest_ps, MAX_SLICE_PS))

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
@@ -21,12 +21,6 @@ SOURCE = "source"
 BROKER = "broker"
 AUTHORITY = "authority"
 
-_BENCH = f"""
-[bench]
-driver = "simulated"
-source = "{SOURCE}"
-frames = "random"  # or "aligned"
-"""
 _POLICY = """
 # Runs that ask for less than this are refused.
 [policy]
@@ -35,7 +29,10 @@ _POLICY = """
 """
 
 
-def write_network(root: Path, broker: BrokerConfig, parties: Sequence[str], state: str) -> None:
+def write_network(
+    root: Path, broker: BrokerConfig, parties: Sequence[str], tables: Mapping[str, str]
+) -> None:
+    """`tables` has what each node's configuration says of its bench or its light."""
     nodes = [*parties, SOURCE]
     folders = [*nodes, BROKER, AUTHORITY] if broker.tls else nodes
     with file_errors(root, "write"):
@@ -49,7 +46,7 @@ def write_network(root: Path, broker: BrokerConfig, parties: Sequence[str], stat
         for name, identity in new_identities(nodes).items():
             _write_key(root / name / names.SIGNING_KEY, identity.key)
             names.write_trust(root / name, identity.trust)
-            _write_text(root / name / CONFIG_FILE, _config(name, parties, broker, state))
+            _write_text(root / name / CONFIG_FILE, _config(name, parties, broker, tables[name]))
         if broker.tls:
             _write_tls(root, broker, nodes)
 
@@ -70,13 +67,9 @@ def _write_tls(root: Path, broker: BrokerConfig, nodes: Sequence[str]) -> None:
     _write_text(root / BROKER / mosquitto.ACCESS_LIST, mosquitto.access_list(nodes))
 
 
-def _config(name: str, parties: Sequence[str], broker: BrokerConfig, state: str) -> str:
-    if name == SOURCE:
-        role, rest = "source", f"\n[light]\nstate = {json.dumps(state)}\n"
-    elif name == parties[0]:
-        role, rest = "leader", _BENCH
-    else:
-        role, rest = "follower", _BENCH + _POLICY
+def _config(name: str, parties: Sequence[str], broker: BrokerConfig, rest: str) -> str:
+    role = {SOURCE: "source", parties[0]: "leader"}.get(name, "follower")
+    rest += _POLICY if role == "follower" else ""
     return f"""\
 format = {FORMAT}
 role = "{role}"

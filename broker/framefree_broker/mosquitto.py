@@ -70,6 +70,16 @@ def find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=places)
 
 
+def installed_mosquitto() -> str:
+    program = find_mosquitto()
+    if program is None:
+        raise InputError(
+            "Mosquitto is not installed. Install version 2: `sudo apt install mosquitto` on Debian "
+            "or Ubuntu, `brew install mosquitto` on macOS, or from mosquitto.org on Windows."
+        )
+    return program
+
+
 def run_mosquitto(folder: Path) -> None:
     """Serve until Mosquitto or this process is stopped."""
     if not (folder / CONFIGURATION).is_file():
@@ -78,12 +88,7 @@ def run_mosquitto(folder: Path) -> None:
             "After `framefree init DIR`, name DIR/broker."
         )
     check_certificate(folder)
-    program = find_mosquitto()
-    if program is None:
-        raise InputError(
-            "Mosquitto is not installed. Install version 2: `sudo apt install mosquitto` on Debian "
-            "or Ubuntu, `brew install mosquitto` on macOS, or from mosquitto.org on Windows."
-        )
+    program = installed_mosquitto()
     tie = _end_with_parent if sys.platform == "linux" else None
     with subprocess.Popen([program, "-c", CONFIGURATION], cwd=folder, preexec_fn=tie) as process:
         try:

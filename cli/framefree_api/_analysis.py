@@ -57,6 +57,7 @@ def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
     result = judge(
         Findings(brief.case, brief.full_proof(of_detectors=True)),
         light="measured",
+        from_file=True,
         warnings=table.warnings + ([] if joint else table.omissions),
         shortfall=shortfall,
     )

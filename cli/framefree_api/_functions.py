@@ -36,12 +36,14 @@ class _RunOptions(_JudgingOptions, total=False):
     max_settings: int | None
     minimize: str
     strict: bool
+    window_ps: int | None
 
 
 class _SimulationOptions(_RunOptions, total=False):
     frames: Literal["random", "aligned"]
     seed: int | None
     axes: str | None
+    scenario: AnyPath | None
     axis_error_deg: float | None
 
 
@@ -65,7 +67,11 @@ def simulate_runs(
     _check_names(options, _SimulationOptions)
     frames, seed = options.pop("frames", None), options.pop("seed", None)
     node = checked(NodeOptions, frames=frames, seed=seed, axes=options.pop("axes", None))
-    supply = LightOptions(state, axis_error_deg=options.pop("axis_error_deg", None)).supply(node)
+    error_deg, scenario = options.pop("axis_error_deg", None), options.pop("scenario", None)
+    light = LightOptions(
+        state, axis_error_deg=error_deg, scenario=None if scenario is None else str(scenario)
+    )
+    supply = light.supply(node)
     results: list[Result] = []
     series = Series(checked(Terms, **options), number_of_runs(runs, supply), results.append)
     run_blocking(simulate_series(series, supply, node, Recording()), virtual_time=True)

@@ -1,6 +1,7 @@
 """Users' options, checked."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -8,11 +9,14 @@ from typing import Annotated, TypeVar
 import numpy as np
 from pydantic import Field, ValidationError
 
-from framefree.errors import InputError
+from framefree.bench.config import Axes, BenchConfig, Frames, Seed
+from framefree.errors import InputError, quoted
 from framefree.evidence.standard import ToleranceDeg
 from framefree.files.columns import Choices
-from framefree.files.config import Axes, Frames, Seed, TimeoutS
+from framefree.files.config import TimeoutS
 from framefree.models import Model, explain
+from framefree_api._series import NAMES
+from framefree_source.scenario import scenario_of
 from framefree_source.supply import StateSpec, Supply, replay_supply, state_supply
 
 M = TypeVar("M", bound=Model)
@@ -28,6 +32,18 @@ def checked(model: type[M], **options: object) -> M:
         raise InputError("; ".join(faults) + ".") from error
 
 
+def picoseconds(text: str | None, option: str) -> float | None:
+    """A time with its unit, such as 1ns."""
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(ps|ns|us|[µμ]s|ms|s)", text.strip())
+    if found is None or float(found[1]) == 0:
+        raise InputError(
+            f"{option} is {quoted(text)}, but needs a positive number and a unit, as in 1ns."
+        )
+    return float(found[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(found[2], 1e6)
+
+
 def _plain(value: object) -> object:
     if isinstance(value, Enum):
         return value.value
@@ -35,7 +51,7 @@ def _plain(value: object) -> object:
 
 
 def _flag(key: str) -> str:
-    return "--" + key.removesuffix("_deg").removesuffix("_s").replace("_", "-")
+    return "--" + key.removesuffix("_deg").removesuffix("_s").removesuffix("_ps").replace("_", "-")
 
 
 class NodeOptions(Model):
@@ -45,6 +61,12 @@ class NodeOptions(Model):
     axes: Axes | None = None
     seed: Seed | None = None
     timeout_s: TimeoutS | None = None
+
+    def applied_to(self, bench: BenchConfig) -> BenchConfig:
+        given = self.model_dump(exclude={"timeout_s"}, exclude_none=True)
+        if bench.driver == "hardware" and given:
+            raise InputError(f"--{next(iter(given))} is for a simulated bench. Leave it out.")
+        return bench.model_copy(update=given)
 
 
 class _Ranges(Model):
@@ -58,8 +80,27 @@ class LightOptions:
     replay: Path | None = None
     choices: Choices = field(default_factory=Choices)
     axis_error_deg: float | None = None
+    scenario: str | None = None
 
     def supply(self, node: NodeOptions) -> Supply:
+        if self.scenario is None:
+            return self._ideal_supply(node)
+        if self.replay or self.axis_error_deg is not None:
+            raise InputError(
+                "--scenario brings its own light and errors. Leave out --replay and --axis-error."
+            )
+        scenario = scenario_of(self.scenario)
+        if node.frames == "aligned":
+            straight = scenario.every.model_copy(update={"fibre_turned": False})
+            scenario = scenario.model_copy(update={"every": straight})
+        supply = self._ideal_supply(node)
+        if strangers := set(scenario.party) - set(NAMES):
+            raise InputError(
+                f"{self.scenario}: party.{min(strangers)} is no party. Use {', '.join(NAMES)}."
+            )
+        return replace(supply, scenario=scenario)
+
+    def _ideal_supply(self, node: NodeOptions) -> Supply:
         if self.replay is None:
             if self.choices != Choices():
                 raise InputError(

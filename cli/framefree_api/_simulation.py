@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from framefree.bench.config import BenchConfig
 from framefree.bench.simulated import SimulatedBench
 from framefree.channel.loops import cancel
 from framefree.channel.memory import MemoryBroker, MemoryTransport
@@ -33,16 +34,13 @@ async def simulated_world(
 ) -> AsyncIterator[tuple[Post, SimulatedBench]]:
     """Serves the source and the followers, and gives the leader's post and bench."""
     parties = NAMES[: supply.parties]
-    frames = options.frames or "random"
+    config = options.applied_to(BenchConfig(driver="simulated"))
     async with AsyncExitStack() as stack:
         posts = {
             name: await stack.enter_async_context(Post(identity, MemoryTransport(broker, name)))
             for name, identity in identities.items()
         }
-        benches = {
-            name: SimulatedBench(posts[name], SOURCE, frames, options.seed, options.axes)
-            for name in parties
-        }
+        benches = {name: SimulatedBench(posts[name], config) for name in parties}
         servers = [Source(posts[SOURCE], parties, supply, options.seed).serve()]
         servers += [Follower(posts[name], benches[name], parties).serve() for name in parties[1:]]
         stack.push_async_callback(cancel, *map(asyncio.create_task, servers))

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from framefree_cli import files, runs, servers
+from framefree_cli import benches, files, runs, servers
+from framefree_cli.match import match
 from framefree_cli.paper.command import paper
 
 app = typer.Typer(
@@ -29,6 +30,9 @@ for command in (
     servers.source,
     servers.bob,
     runs.alice,
+    match,
+    benches.doctor,
+    benches.conform,
     paper,
 ):
     app.command()(command)

@@ -2,7 +2,6 @@
 
 import json as json_text
 import shlex
-import shutil
 from pathlib import Path
 from typing import Annotated
 
@@ -13,17 +12,13 @@ from framefree.evidence.standard import Standard
 from framefree.files.columns import Choices
 from framefree.files.config import BrokerConfig
 from framefree.files.table import read_table
-from framefree.files.text import file_errors
 from framefree_api._analysis import judge_table
+from framefree_api._network import write_simulated_network
 from framefree_api._options import checked
-from framefree_api._series import NAMES
-from framefree_broker.folders import AUTHORITY, BROKER, SOURCE, write_network
+from framefree_broker.folders import AUTHORITY, BROKER, SOURCE
 from framefree_broker.ports import LOOPBACK
 from framefree_cli import options as o
 from framefree_cli.output import output_for
-from framefree_source.supply import names_file, state_supply
-
-_STATE_FILE = "state.npy"
 
 
 def analyze(
@@ -75,17 +70,14 @@ def init(
     ] = LOOPBACK,
     port: Annotated[int, typer.Option(metavar="P", help="The broker's port.")] = 8883,
     state: o.State = None,
+    scenario: o.Scenario = None,
+    mounts: o.Mounts = None,
 ) -> None:
     """Write a folder for each node, with its keys, certificate and configuration."""
     broker = checked(BrokerConfig, host=host, port=port)
-    state = "bell" if state is None else state
-    parties = NAMES[
-        : state_supply(state).parties
-    ]  # a bad state is refused before anything is written
-    write_network(folder, broker, parties, _STATE_FILE if names_file(state) else state.strip())
-    if names_file(state):
-        with file_errors(Path(state), "copy"):
-            shutil.copyfile(state, folder / SOURCE / _STATE_FILE)
+    parties = write_simulated_network(
+        folder, broker, "bell" if state is None else state, scenario, mounts
+    )
     print("Copy each folder to its own machine, and start them in this order:")
     for name in (BROKER, SOURCE, *parties[1:], parties[0]):
         command = "bob" if name in parties[1:] else name

@@ -32,12 +32,15 @@ Tolerance = Annotated[
     Option(
         metavar="DEG",
         help="Largest error of each party's axes, on the Bloch sphere. "
-        "[default: 1 for real counts, 0 for simulated light]",
+        "[default: 1 for tables, else what the benches declare]",
     ),
 ]
 DetectorRatio = Annotated[
     float | None,
-    Option(metavar="R", help="A party's weaker detector over its stronger. [default: 1]"),
+    Option(
+        metavar="R",
+        help="A party's weaker detector over its stronger. [default: 1, or what the benches declare]",
+    ),
 ]
 Pairs = Annotated[int | None, Option(metavar="N", help="Pairs a setting. [default: 4000]")]
 MaxSettings = Annotated[
@@ -45,7 +48,7 @@ MaxSettings = Annotated[
 ]
 Runs = Annotated[int | None, Option(metavar="N", help="Repeat the run. [default: 1]")]
 Record = Annotated[Path | None, Option(metavar="FILE", help="Keep the signed transcript.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Let --record replace an existing file.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object a run, and nothing else.")]
 Timeout = Annotated[
     float | None,
@@ -66,6 +69,23 @@ Frames = Annotated[
 Axes = Annotated[str | None, Option(metavar="LETTERS", help="The only axes on offer, such as zx.")]
 AxisError = Annotated[
     float | None, Option(metavar="DEG", help="Tilt every simulated axis by this much. [default: 0]")
+]
+Scenario = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="Lifelike: lab, city, one-detector, passive, bright or FILE.toml.",
+    ),
+]
+Mounts = Annotated[
+    str | None, Option(metavar="elliptec|apt", help="Real drivers turn emulated mounts.")
+]
+Window = Annotated[
+    str | None,
+    Option(
+        metavar="TIME",
+        help="The coincidence window's full width, as in 1ns. [default: measured]",
+    ),
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="Makes simulated light and frames repeat.")]
 Replay = Annotated[Path | None, Option(metavar="FILE", help="Deal out a count table's pairs.")]

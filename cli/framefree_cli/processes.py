@@ -8,17 +8,28 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from framefree.errors import LinkError
 from framefree.files.config import BrokerConfig
-from framefree_api._series import NAMES
-from framefree_broker.folders import SOURCE, write_network
+from framefree_api._network import write_simulated_network
+from framefree_broker.folders import SOURCE
 from framefree_broker.ports import LOOPBACK, free_port
 from framefree_cli.servers import READY
 
 _START_TIMEOUT_S = 120.0
 # The command's options that are passed on.
-_SOURCE_OPTIONS = ("state", "replay", "axis_error", "seed", "counts", "time", "sheet")
+_SOURCE_OPTIONS = (
+    "state",
+    "replay",
+    "scenario",
+    "axis_error",
+    "frames",
+    "seed",
+    "counts",
+    "time",
+    "sheet",
+)
 _BENCH_OPTIONS = ("frames", "axes", "seed")
 
 
@@ -30,18 +41,24 @@ class _Child:
 
 
 @contextmanager
-def demo_network(parties: int, options: Mapping[str, object], quiet: bool) -> Iterator[Path]:
+def demo_network(parties: int, options: Mapping[str, Any], quiet: bool) -> Iterator[Path]:
     """Gives Alice's folder once the others are ready."""
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="framefree-")))
-        port, names = free_port(), NAMES[:parties]
-        write_network(root, BrokerConfig(host=LOOPBACK, port=port, tls=False), names, "bell")
+        port, mounts = free_port(), options["mounts"]
+        broker = BrokerConfig(host=LOOPBACK, port=port, tls=False)
+        # The state only sets how many folders there are: the source is told its light below.
+        names = write_simulated_network(root, broker, f"ghz:{parties}", None, mounts)
         commands = {
             "broker": ["demo-broker", str(port)],
             SOURCE: ["source", str(root / SOURCE), *_flags(options, _SOURCE_OPTIONS)],
             **{n: ["bob", str(root / n), *_flags(options, _BENCH_OPTIONS)] for n in names[1:]},
         }
-        children = [stack.enter_context(_child(name, root, c)) for name, c in commands.items()]
+        children = []
+        for name, command in commands.items():
+            children.append(stack.enter_context(_child(name, root, command)))
+            if mounts and name == SOURCE:  # the others open its ports as they start
+                _await_ready(children[-1])
         for child in children:
             _await_ready(child)
         if not quiet:
@@ -53,7 +70,7 @@ def demo_network(parties: int, options: Mapping[str, object], quiet: bool) -> It
         yield root / names[0]
 
 
-def _flags(options: Mapping[str, object], names: Iterable[str]) -> list[str]:
+def _flags(options: Mapping[str, Any], names: Iterable[str]) -> list[str]:
     given = (name for name in names if options[name] is not None)
     return [f"--{name.replace('_', '-')}={options[name]}" for name in given]
 

@@ -8,11 +8,13 @@ from typing import Any
 import typer
 
 from framefree.channel.loops import run_blocking
+from framefree.errors import InputError
 from framefree.files.columns import Choices
 from framefree.files.credentials import read_trust
 from framefree.protocol.terms import Terms
+from framefree_api._network import USUAL_SCENARIO
 from framefree_api._nodes import lead_from
-from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs
+from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
 from framefree_api._series import Recording, Series
 from framefree_api._simulation import simulate_series
 from framefree_cli import options as o
@@ -24,6 +26,8 @@ def local_runs(
     context: typer.Context,
     state: o.State = None,
     replay: o.Replay = None,
+    scenario: o.Scenario = None,
+    mounts: o.Mounts = None,
     axis_error: o.AxisError = None,
     strategy: o.Strategy = None,
     criterion: o.Criterion = None,
@@ -32,6 +36,7 @@ def local_runs(
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
+    window: o.Window = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
@@ -48,7 +53,10 @@ def local_runs(
     """`demo` and `simulate` differ only in where the nodes run."""
     terms = _terms(context.params)
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed)
-    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error)
+    if mounts and context.info_name == "simulate":
+        raise InputError("Emulated mounts move in real time. Use --mounts with `framefree demo`.")
+    scenario = scenario or (USUAL_SCENARIO if mounts else None)
+    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error, scenario)
     supply = light.supply(node)
     recording = Recording(record, overwrite)
     recording.recorder()  # a bad path is refused before anything starts
@@ -60,7 +68,9 @@ def local_runs(
         if context.info_name == "simulate":
             run_blocking(simulate_series(series, supply, node, recording), virtual_time=True)
         else:
-            with demo_network(supply.parties, context.params, quiet=json) as folder:
+            with demo_network(
+                supply.parties, context.params | {"scenario": scenario}, quiet=json
+            ) as folder:
                 recorder = recording.recorder(read_trust(folder))
                 run_blocking(lead_from(folder, series, node, recorder))
 
@@ -75,6 +85,7 @@ def alice(
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
+    window: o.Window = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
@@ -94,7 +105,12 @@ def alice(
 
 
 def _terms(given: dict[str, Any]) -> Terms:
-    return checked(Terms, **{name: given[name.removesuffix("_deg")] for name in Terms.model_fields})
+    window_ps = picoseconds(given["window"], "--window")
+    given = given | {
+        "tolerance_deg": given["tolerance"],
+        "window_ps": window_ps and round(window_ps),
+    }
+    return checked(Terms, **{name: given[name] for name in Terms.model_fields})
 
 
 @contextmanager

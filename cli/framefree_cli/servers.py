@@ -30,7 +30,9 @@ def source(
     folder: o.Folder,
     state: o.State = None,
     replay: o.Replay = None,
+    scenario: o.Scenario = None,
     axis_error: o.AxisError = None,
+    frames: o.Frames = None,
     seed: o.Seed = None,
     counts: o.Counts = None,
     time: o.Time = None,
@@ -38,8 +40,8 @@ def source(
     timeout: o.Timeout = None,
 ) -> None:
     """Serve simulated or replayed light."""
-    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error)
-    node = checked(NodeOptions, seed=seed, timeout_s=timeout)
+    light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error, scenario)
+    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout)
     with suppress(KeyboardInterrupt):
         run_blocking(shine_from(folder, light, node, _announce))
 

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from typing import Any
 
 from rich import box
 from rich.console import Group, RenderableType
@@ -28,6 +29,8 @@ def result_view(result: Result) -> RenderableType:
     parts: list[RenderableType] = [_heading(result)]
     if result.columns:
         parts.append(_columns(result.columns))
+    if result.calibration:
+        parts.append(_calibration(result.calibration))
     if result.steps:
         parts.append(_steps(result.steps, _MOST_STEPS))
     parts += [_gauges(result), Text()]
@@ -59,6 +62,14 @@ def _columns(columns: dict[str, str]) -> Text:
     if ignored := [printable(name, 40) for name, role in columns.items() if role == "ignored"]:
         lines.append(f"  {', '.join(ignored)}: ignored")
     return Text("\n".join(["Columns:", *lines]))
+
+
+def _calibration(found: dict[str, Any]) -> Text:
+    clocks = [
+        f"{name} {clock['offset_ps'] / 1e12:+.9f} s, {clock['drift_ppm']:+.3f} ppm"
+        for name, clock in found["clocks"].items()
+    ]
+    return Text(f"Clocks: {'; '.join(clocks)}. Window: {found['window_ps'] / 1000:.2f} ns.")
 
 
 def _steps(steps: list[Step], most: int) -> Table:

@@ -25,6 +25,10 @@ class LinkError(FramefreeError):
     exit_status = 3
 
 
+class DeviceError(LinkError):
+    """A mount, filter or tagger failed. A driver raises it with the cause and the cure."""
+
+
 class BadMessage(LinkError):
     """A message is forged, malformed or out of turn."""
 

@@ -1,7 +1,7 @@
 """The base of every checked structure: options, messages and configurations."""
 
 from difflib import get_close_matches
-from typing import Annotated, cast
+from typing import Annotated, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -33,7 +33,9 @@ def explain(error: ValidationError, model: type[Model] | None = None) -> list[tu
                 rule = "a name is a small letter, then up to 31 small letters, digits, - or _"
             shown = fault["input"]
             value = quoted(shown) if isinstance(shown, str) else printable(repr(shown), 60)
-            cause = f"is {value}, but {printable(rule, 200)}"
+            # A rule about a whole table has no one value to show.
+            lead = "is not usable:" if isinstance(shown, dict) else f"is {value}, but"
+            cause = f"{lead} {printable(rule, 200)}"
         faults.append((".".join(place), cause))
     return faults
 
@@ -42,7 +44,10 @@ def _suggestion(model: type[Model] | None, place: list[str]) -> str:
     if model is None:
         return ""
     for key in place[:-1]:
-        model = cast(type[Model], model.model_fields[key].annotation)
+        if key in model.model_fields:  # else it is a key of a mapping, whose model is known by now
+            kind = model.model_fields[key].annotation
+            kinds = (each for each in (kind, *get_args(kind)) if hasattr(each, "model_fields"))
+            model = cast(type[Model], next(kinds))
     if close := get_close_matches(place[-1], model.model_fields, n=1):
         return f": did you mean {close[0]}?"
     return f": use one of {', '.join(model.model_fields)}"

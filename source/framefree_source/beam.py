@@ -1,4 +1,4 @@
-"""One run's light in time. Its clock moves only when a bench counts, so nobody waits."""
+"""One run's light with ideal devices. Its clock moves only when a bench counts, so nobody waits."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from framefree.errors import LinkError
 from framefree.limits import MAX_SLICE_PS
-from framefree.quantum.born import LOST, MINUS, Analyser
+from framefree.protocol.terms import Abilities
+from framefree.quantum.born import LOST, Analyser
 from framefree.timing.clicks import PS_PER_S, Clicks
 from framefree_source.light import Light
 
@@ -15,7 +16,7 @@ PAIRS_PER_S = 10_000
 
 class Beam:
     def __init__(self, light: Light, parties: Sequence[str], rng: np.random.Generator) -> None:
-        self.light = light
+        self._light = light
         self._parties = parties
         self._rng = rng
         self._analysers: dict[str, Analyser] = {}
@@ -23,17 +24,22 @@ class Beam:
         self._window_ps = (0, 0)
         self._uncollected: dict[str, Clicks] = {}
 
-    def turn(self, party: str, analyser: Analyser) -> int:
+    def abilities(self, party: str) -> Abilities:
+        return self._light.abilities
+
+    def turn(self, party: str, analyser: Analyser | None) -> int:
         """Returns the time from which the analyser stands there."""
+        if analyser is None:
+            raise LinkError("This source has no emulated mounts.")
         self._analysers[party] = analyser
         self._block += party == self._parties[0]
         return self._window_ps[1]
 
-    def expose(self, party: str, start_ps: int, stop_ps: int) -> Clicks:
-        """The first party to ask settles the clicks of all."""
+    def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
+        """The clicks, and the time that they reach. The first to ask settles those of all."""
         if (start_ps, stop_ps) != self._window_ps or party not in self._uncollected:
             self._emit(start_ps, stop_ps)
-        return self._uncollected.pop(party)
+        return self._uncollected.pop(party), stop_ps
 
     def _emit(self, start_ps: int, stop_ps: int) -> None:
         if start_ps < self._window_ps[1] or not 0 < stop_ps - start_ps <= MAX_SLICE_PS:
@@ -42,9 +48,9 @@ class Beam:
             raise LinkError(f"{unset[0]} has no analyser here. All must use the same source.")
         emitted = int(self._rng.poisson(PAIRS_PER_S * (stop_ps - start_ps) / PS_PER_S))
         analysers = [self._analysers[party] for party in self._parties]
-        fates = self.light.deal(analysers, self._block, emitted, self._rng)
+        fates = self._light.deal(analysers, self._block, emitted, self._rng)
         times_ps = np.sort(self._rng.integers(start_ps, stop_ps, size=fates.shape[1]))
         self._window_ps = (start_ps, stop_ps)
         for party, fate in zip(self._parties, fates, strict=True):
             arrived = fate != LOST
-            self._uncollected[party] = Clicks(times_ps[arrived], fate[arrived] == MINUS)
+            self._uncollected[party] = Clicks(times_ps[arrived], fate[arrived].view(np.uint8))

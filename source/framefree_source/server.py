@@ -10,17 +10,25 @@ import numpy as np
 from framefree.bench import fibre
 from framefree.channel.conversation import Conversation
 from framefree.channel.post import Post
-from framefree.errors import InputError
+from framefree.errors import InputError, LinkError
 from framefree.protocol.messages import Message
 from framefree.quantum.born import Analyser
-from framefree.timing.clicks import pack_bits, pack_times
+from framefree.timing.clicks import pack_channels, pack_times
 from framefree_source.beam import Beam
+from framefree_source.emulators.rig import Rig
+from framefree_source.lifelike import LifelikeBeam
+from framefree_source.light import StateLight
 from framefree_source.supply import Supply
 
 
 class Source:
     def __init__(
-        self, post: Post, parties: Sequence[str], supply: Supply, seed: int | None
+        self,
+        post: Post,
+        parties: Sequence[str],
+        supply: Supply,
+        seed: int | None,
+        rig: Rig | None = None,
     ) -> None:
         if supply.parties != len(parties):
             raise InputError(
@@ -31,8 +39,11 @@ class Source:
         self._parties = parties
         self._supply = supply
         self._seeds = np.random.SeedSequence(seed)
-        self._beams: dict[bytes, Beam] = {}
+        self._beams: dict[bytes, Beam | LifelikeBeam] = {}
         self._plugs: Counter[bytes] = Counter()
+        self._rig = rig
+        if rig:
+            rig.on_change = self._steer
 
     async def serve(self) -> NoReturn:
         name = self._post.identity.name
@@ -42,26 +53,46 @@ class Source:
         party = line.parties[0]
         async with line.held():
             plug = await line.expect(party, fibre.Plug)
+            if plug.mounts != (self._rig is not None):
+                raise LinkError(
+                    "The source and this bench differ on whether there are emulated mounts. "
+                    "Use folders that one `framefree init` wrote."
+                )
             with self._beam_of(plug.run) as beam:
-                line.send(fibre.Plugged(bench=beam.light.abilities))
+                line.send(fibre.Plugged(bench=beam.abilities(party)))
                 while True:
                     request: Message = await line.expect(
                         party, fibre.Turn, fibre.Expose, fibre.Unplug
                     )
                     if isinstance(request, fibre.Turn):
-                        at_ps = beam.turn(party, Analyser(request.axis, request.filter_axis))
+                        at_ps = beam.turn(
+                            party, request.axis and Analyser(request.axis, request.filter_axis)
+                        )
                         line.send(fibre.Turned(at_ps=at_ps))
                     elif isinstance(request, fibre.Expose):
                         line.send(_exposed(beam, party, request))
                     else:
                         return
 
+    def _steer(self, party: str) -> None:
+        for beam in self._beams.values():
+            if self._rig and isinstance(beam, LifelikeBeam):
+                beam.set_plates(party, *self._rig.plates(party))
+
     @contextmanager
-    def _beam_of(self, run: bytes) -> Iterator[Beam]:
+    def _beam_of(self, run: bytes) -> Iterator[Beam | LifelikeBeam]:
         if run not in self._beams:
             number = self._seeds.n_children_spawned
             rng = np.random.default_rng(self._seeds.spawn(1)[0])
-            self._beams[run] = Beam(self._supply.light_of_run(number, rng), self._parties, rng)
+            light, scenario = self._supply.light_of_run(number, rng), self._supply.scenario
+            if scenario and isinstance(light, StateLight):
+                self._beams[run] = LifelikeBeam(
+                    light, scenario, self._parties, rng, bool(self._rig)
+                )
+            else:
+                self._beams[run] = Beam(light, self._parties, rng)
+            for party in self._parties:
+                self._steer(party)
         self._plugs[run] += 1
         try:
             yield self._beams[run]
@@ -71,10 +102,11 @@ class Source:
                 del self._plugs[run], self._beams[run]
 
 
-def _exposed(beam: Beam, party: str, request: fibre.Expose) -> fibre.Exposed:
-    clicks = beam.expose(party, request.start_ps, request.stop_ps)
+def _exposed(beam: Beam | LifelikeBeam, party: str, request: fibre.Expose) -> fibre.Exposed:
+    clicks, stop_ps = beam.expose(party, request.start_ps, request.stop_ps)
     return fibre.Exposed(
         count=len(clicks.times_ps),
         gaps=pack_times(clicks.times_ps, request.start_ps),
-        outcomes=pack_bits(clicks.minus),
+        channels=pack_channels(clicks.channels, beam.abilities(party).detectors),
+        stop_ps=stop_ps,
     )

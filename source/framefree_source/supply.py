@@ -17,6 +17,7 @@ from framefree.limits import MAX_PARTIES
 from framefree.quantum import states
 from framefree_source.light import Light, StateLight
 from framefree_source.replay import ReplayLight
+from framefree_source.scenario import Scenario
 
 StateSpec = str | PathLike[str] | ArrayLike
 
@@ -36,6 +37,7 @@ class Supply:
     light_of_run: Callable[[int, np.random.Generator], Light]
     parties: int
     runs: int | None = None  # of a stack of states, which has one run each
+    scenario: Scenario | None = None
 
 
 def state_supply(state: StateSpec, axis_error_deg: float = 0.0) -> Supply:

@@ -41,7 +41,9 @@ def biggest_correlations(lab: Lab) -> Plan:
         index = int(np.argmax(worth))
         block = yield measure_named(names[index], settings[names[index]], turns)
         found[index] = block.correlation**2 if block.pairs else found[index]
-        visits[index] += 1 if block.pairs == lab.terms.pairs else np.inf  # a replay ran out
+        visits[index] += (
+            1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
+        )  # a replay ran out
         belief.learn([block])
 
 

@@ -75,7 +75,7 @@ def _werner(figure: Figure, samples: Samples) -> None:
         axes.plot(WERNER_WEIGHTS, shares, style, color=colour, label=label)
     for weight, name in ((1 / 3, "entangled above ⅓"), (1 / math.sqrt(3), "sum above 1")):
         axes.axvline(weight, color="black", linewidth=0.7)
-        axes.text(weight - 0.003, 0.97, name, rotation=90, ha="right", va="top", fontsize=9)
+        axes.text(weight + 0.004, 0.9, name, rotation=90, ha="left", va="top", fontsize=9)
     _dress(axes, "Werner states, within nine settings", f"weight of the singlet\n{_TERMS}")
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
 

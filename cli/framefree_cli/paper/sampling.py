@@ -18,7 +18,7 @@ from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_de
 from framefree_source.light import StateLight
 
 THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-WERNER_WEIGHTS = (0.3, 0.34, 0.36, 0.38, 0.4, 0.42, 0.45, 0.5, 0.55, 0.58, 0.6, 0.62, 0.65, 0.7)
+WERNER_WEIGHTS = (0.3, 0.34, 0.36, 0.38, 0.4, 0.42, 0.45, 0.5, 0.575, 0.58, 0.6, 0.62, 0.65, 0.7)
 
 # A study's results: a row for each trial.
 Samples = dict[str, Reals]

@@ -17,6 +17,9 @@ class Station(Protocol):
     async def point(self, axis: Axis, filtered: bool) -> int:
         """Turn the analyser, and return the time in ps from which it is settled."""
 
+    async def now_ps(self) -> int:
+        """The time, for a bench with a clock of its own."""
+
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         """The clicks from `start_ps` up to, but not at, `stop_ps`."""
 

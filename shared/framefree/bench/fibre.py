@@ -8,6 +8,7 @@ class Plug(Message):
     """Benches that name the same run get the two halves of the same pairs."""
 
     run: bytes
+    mounts: bool  # whether this bench turns the emulated mounts
 
 
 class Plugged(Message):
@@ -17,7 +18,7 @@ class Plugged(Message):
 class Turn(Message):
     """Where the analyser physically points. The node's own name for it is not sent."""
 
-    axis: UnitAxis
+    axis: UnitAxis | None  # None: only the time is wanted
     filter_axis: UnitAxis | None
 
 
@@ -33,7 +34,8 @@ class Expose(Message):
 class Exposed(Message):
     count: ClickCount
     gaps: bytes
-    outcomes: bytes
+    channels: bytes
+    stop_ps: TimePs  # earlier than was asked, if there is too much for one message
 
 
 class Unplug(Message):

@@ -3,47 +3,50 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from framefree.bench import fibre
+from framefree.bench.config import BenchConfig
+from framefree.bench.optics import Optics
 from framefree.channel.conversation import Conversation
 from framefree.channel.post import Post
+from framefree.errors import BadMessage
 from framefree.protocol.terms import Abilities
 from framefree.quantum.axes import AXES, Axis, unit
 from framefree.quantum.frames import Frame, own_frame, random_frame
-from framefree.timing.clicks import Clicks, unpack_bits, unpack_times
+from framefree.timing.clicks import Clicks, joined, unpack_channels, unpack_times
 
 
 class SimulatedBench:
-    def __init__(
-        self,
-        post: Post,
-        source: str,
-        frames: Literal["random", "aligned"],
-        seed: int | None,
-        axes: tuple[Axis, ...] | None = None,
-    ) -> None:
+    """With `optics`, real drivers turn the source's emulated mounts, and those steer the light."""
+
+    def __init__(self, post: Post, config: BenchConfig, optics: Optics | None = None) -> None:
         self._post = post
-        self._source = source
-        self._frames = frames
-        self._axes = axes
+        self._config = config
+        self._optics = optics
         # With the name mixed in, one seed gives each party frames of its own.
         name = list(post.identity.name.encode())
-        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=name))
+        self._rng = np.random.default_rng(np.random.SeedSequence(config.seed, spawn_key=name))
 
     @asynccontextmanager
     async def hold(self, run: bytes) -> AsyncIterator["_Station"]:
-        line = self._post.call(self._source)
+        source = self._config.source
+        line = self._post.call(source)
         async with line.held():
-            line.send(fibre.Plug(run=run))
-            light = (await line.expect(self._source, fibre.Plugged)).bench
-            abilities = light.model_copy(update={"axes": self._axes})
-            # Recorded pairs exist only in the frames in which they were taken.
-            turned = self._frames == "random" and abilities.settings is None
-            frame = random_frame(self._rng) if turned else own_frame()
-            yield _Station(abilities, line, self._source, frame)
+            line.send(fibre.Plug(run=run, mounts=self._optics is not None))
+            abilities = (await line.expect(source, fibre.Plugged)).bench
+            if not abilities.passive:
+                abilities = abilities.model_copy(update={"axes": self._config.axes})
+            if self._optics:
+                self._optics.forget()
+                abilities = abilities.model_copy(update={"has_filter": self._optics.has_filter})
+            # Recorded pairs exist only in their own frames, and a scenario's fibre turns the light.
+            turned = (
+                self._config.frames == "random" and abilities.settings is None and not self._optics
+            )
+            frame = random_frame(self._rng) if turned and not abilities.passive else own_frame()
+            yield _Station(abilities, line, source, frame, self._optics)
             line.send(fibre.Unplug())
 
 
@@ -53,19 +56,37 @@ class _Station:
     _line: Conversation
     _source: str
     _frame: Frame
+    _optics: Optics | None
 
     async def point(self, axis: Axis, filtered: bool) -> int:
+        if self._optics:
+            await self._optics.point(axis, filtered)
+            return await self.now_ps()
         filter_axis = self._physical(AXES["z"]) if filtered else None
-        self._line.send(fibre.Turn(axis=self._physical(axis), filter_axis=filter_axis))
+        return await self._turn(fibre.Turn(axis=self._physical(axis), filter_axis=filter_axis))
+
+    async def now_ps(self) -> int:
+        return await self._turn(fibre.Turn(axis=None, filter_axis=None))
+
+    async def _turn(self, request: fibre.Turn) -> int:
+        self._line.send(request)
         return (await self._line.expect(self._source, fibre.Turned)).at_ps
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
-        self._line.send(fibre.Expose(start_ps=start_ps, stop_ps=stop_ps))
-        light = await self._line.expect(self._source, fibre.Exposed)
-        return Clicks(
-            unpack_times(light.gaps, light.count, start_ps, stop_ps),
-            unpack_bits(light.outcomes, light.count),
-        )
+        parts = []
+        while start_ps < stop_ps:
+            self._line.send(fibre.Expose(start_ps=start_ps, stop_ps=stop_ps))
+            light = await self._line.expect(self._source, fibre.Exposed)
+            if not start_ps < light.stop_ps <= stop_ps:
+                raise BadMessage("The source sent light from another time than was asked for.")
+            times_ps = unpack_times(light.gaps, light.count, start_ps, light.stop_ps)
+            parts.append(
+                Clicks(
+                    times_ps, unpack_channels(light.channels, light.count, self.abilities.detectors)
+                )
+            )
+            start_ps = light.stop_ps
+        return joined(parts)
 
     def _physical(self, axis: Axis) -> Axis:
         return unit(np.array(axis) @ self._frame)

@@ -2,8 +2,9 @@
 
 import asyncio
 import selectors
+import threading
 from collections.abc import Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -77,3 +78,30 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def in_thread(work: Callable[[], T]) -> T:
+    """Keeps the loop answering meanwhile. The thread cannot hold up the end of the process."""
+    if isinstance(asyncio.get_running_loop(), VirtualTimeLoop):
+        return work()  # its clock would race ahead while the thread worked
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(future)
+
+
+async def together(first: Coroutine[Any, Any, T], second: Coroutine[Any, Any, None]) -> T:
+    """The result of the first, once both are done. A failure of either ends both."""
+    tasks = asyncio.create_task(second), asyncio.create_task(first)
+    try:
+        return (await asyncio.gather(*tasks))[1]
+    except BaseException:
+        await cancel(*tasks)
+        raise

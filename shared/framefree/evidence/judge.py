@@ -11,6 +11,7 @@ def judge(
     findings: Findings,
     *,
     light: Light,
+    from_file: bool = False,
     names: Sequence[str] = (),
     strategy: str | None = None,
     warnings: Sequence[str] = (),
@@ -20,7 +21,7 @@ def judge(
     steps = steps_of_loose(case.projections) or [step_of(block) for block in case.blocks]
     names = names or [f"party {number}" for number in range(1, case.parties + 1)]
     warnings = [*warnings, *reasons.apparatus_warning(findings)]
-    if light != "simulated":
+    if from_file:
         warnings += reasons.detector_warning(findings)
     only_pair = findings.pairs.get((0, 1)) if case.parties == 2 else None
     return Result(

@@ -52,6 +52,7 @@ class Result:
     pairs: float
     light: Light
     signed_by: list[str] = field(default_factory=list)
+    calibration: dict[str, Any] | None = None
     columns: dict[str, str] = field(default_factory=dict)
     steps: list[Step] = field(repr=False)
 

@@ -14,6 +14,9 @@ DetectorRatio = Annotated[float, Field(ge=0.001, le=1)]
 
 DEFAULT_ALPHA = 1e-6
 REAL_DEVICE_TOLERANCE_DEG = 1.0
+# What is left of a mismatch once it has been measured and cancelled, and where it cannot be.
+BALANCED_DETECTOR_RATIO = 0.95
+PASSIVE_DETECTOR_RATIO = 0.8
 
 
 class Standard(Model):

@@ -1,27 +1,22 @@
 """node.toml: one model a role, so that a key which would have no effect is refused."""
 
 import ipaddress
-import math
-import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from framefree.bench.config import BenchConfig, Seed
 from framefree.channel.post import DEFAULT_TIMEOUT_S
-from framefree.errors import InputError, printable
+from framefree.errors import InputError
 from framefree.evidence.standard import Alpha, DetectorRatio, ToleranceDeg
-from framefree.files.text import read_text
-from framefree.limits import MAX_CONFIG_BYTES, MAX_PAIRS_PER_SETTING, MAX_PARTIES
-from framefree.models import Model, Name, explain
-from framefree.quantum.axes import AXES, Axis, unit
+from framefree.files.toml import read_toml, validated
+from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES
+from framefree.models import Model, Name
 
 CONFIG_FILE = "node.toml"
 FORMAT = 1
 
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Frames = Literal["random", "aligned"]
 TimeoutS = Annotated[float, Field(ge=2, le=86_400)]
 
 
@@ -46,20 +41,6 @@ def _host(text: str) -> str:
     raise ValueError("it should be the name or address that nodes dial, without port or scheme")
 
 
-def _axes(given: object) -> tuple[Axis, ...]:
-    if isinstance(given, str) and given and not given.strip("xyz"):
-        return tuple(AXES[letter] for letter in dict.fromkeys(given))
-    with suppress(TypeError, ValueError, ZeroDivisionError):
-        if isinstance(given, list | tuple) and 0 < len(given) <= 100:
-            axes = tuple(map(unit, given))
-            if all(abs(math.hypot(*vector) - 1) < 0.02 for vector in given):
-                return axes
-    raise ValueError("it should be letters such as zx, or in node.toml a list of unit vectors")
-
-
-Axes = Annotated[tuple[Axis, ...], BeforeValidator(_axes)]
-
-
 class BrokerConfig(Model):
     host: Annotated[str, AfterValidator(_host)]
     port: Annotated[int, Field(ge=1, le=65535)]
@@ -72,14 +53,6 @@ class BrokerConfig(Model):
         return self
 
 
-class BenchConfig(Model):
-    driver: Literal["simulated"]
-    source: Name = "source"
-    frames: Frames = "random"
-    axes: Axes | None = None
-    seed: Seed | None = None
-
-
 class Policy(Model):
     max_alpha: Alpha | None = None
     min_tolerance_deg: ToleranceDeg = 0.0
@@ -89,6 +62,8 @@ class Policy(Model):
 
 class LightConfig(Model):
     state: str = "bell"
+    scenario: str | None = None
+    mounts: Literal["elliptec", "apt"] | None = None
     seed: Seed | None = None
 
 
@@ -100,13 +75,24 @@ class NodeConfig(Model):
     timeout_s: TimeoutS = DEFAULT_TIMEOUT_S
     broker: BrokerConfig
 
+    @property
+    def peers(self) -> list[str]:
+        return [name for name in self.parties if name != self.name]
 
-class LeaderConfig(NodeConfig):
+
+class PartyConfig(NodeConfig):
     bench: BenchConfig
 
+    @property
+    def peers(self) -> list[str]:
+        return super().peers + [self.bench.source] * (self.bench.driver == "simulated")
 
-class FollowerConfig(NodeConfig):
-    bench: BenchConfig
+
+class LeaderConfig(PartyConfig):
+    pass
+
+
+class FollowerConfig(PartyConfig):
     policy: Policy = Field(default_factory=Policy)
 
 
@@ -124,6 +110,12 @@ _ROLES: dict[str, tuple[type[NodeConfig], str]] = {
 }
 
 
+def read_any_config(folder: Path) -> NodeConfig:
+    path = folder / CONFIG_FILE
+    role = read_toml(path, FORMAT).get("role") if path.exists() else None
+    return read_config(folder, _ROLES.get(str(role), _ROLES["leader"])[0])
+
+
 def read_config(folder: Path, kind: type[C]) -> C:
     path = folder / CONFIG_FILE
     command = next(command for model, command in _ROLES.values() if model is kind)
@@ -132,23 +124,10 @@ def read_config(folder: Path, kind: type[C]) -> C:
             f"{folder}: it has no {CONFIG_FILE}, so it is not a node's folder. "
             f"After `framefree init DIR`, name DIR/{command}."
         )
-    try:
-        entries = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
-    except (ValueError, RecursionError) as error:
-        cause = printable(str(error), 200)
-        raise InputError(f"{path}: it is not valid TOML: {cause}. Correct that line.") from error
-    if isinstance(version := entries.get("format"), int) and version != FORMAT:
-        raise InputError(
-            f"{path}: its format is {version}, and this release "
-            f"reads format {FORMAT}. Upgrade framefree, or correct that line."
-        )
+    entries = read_toml(path, FORMAT)
     if "role" in entries:
         _check_role(path, str(entries["role"]), kind)
-    try:
-        config = kind.model_validate(entries)
-    except ValidationError as error:
-        faults = "; ".join(f"{key} {cause}" for key, cause in explain(error, kind))
-        raise InputError(f"{path}: {faults}") from error
+    config = validated(kind, entries, path)
     _check_parties(path, config)
     return config
 
@@ -171,5 +150,5 @@ def _check_parties(path: Path, config: NodeConfig) -> None:
             f"{path}: parties does not fit a {config.role} named {config.name}. List the leader, "
             "then the followers, each once, and not the source."
         )
-    if isinstance(config, LeaderConfig | FollowerConfig) and config.bench.source in config.parties:
+    if isinstance(config, PartyConfig) and config.bench.source in config.parties:
         raise InputError(f"{path}: bench.source names a party. Give the source's name.")

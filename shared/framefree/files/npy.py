@@ -5,7 +5,7 @@ import math
 import warnings
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -16,19 +16,25 @@ from framefree.files.text import read_bytes
 from framefree.limits import MAX_STATE_BYTES
 
 
-def read_npy(path: Path) -> NDArray[Any]:
-    data = read_bytes(path, MAX_STATE_BYTES)
-    file = io.BytesIO(data)
+def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether columns come first, and the type. Raises ValueError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             is_first = npy.read_magic(file) == (1, 0)
-            header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-            shape, _, dtype = header(file)
-            # NumPy would set aside whatever the header claims before it looks at the data.
-            if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
-                raise ValueError("the data are shorter than the header says")
-            return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
-    except (ValueError, TypeError, SyntaxError, TokenError, OverflowError) as error:
+            return (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    except (TypeError, SyntaxError, TokenError, OverflowError) as error:
+        raise ValueError("its header is damaged") from error
+
+
+def read_npy(path: Path) -> NDArray[Any]:
+    data = read_bytes(path, MAX_STATE_BYTES)
+    try:
+        shape, _, dtype = read_header(io.BytesIO(data))
+        # NumPy would set aside whatever the header claims before it looks at the data.
+        if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+            raise ValueError("the data are shorter than the header says")
+        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+    except ValueError as error:
         raise InputError(
             f"{path}: it is not a whole .npy file of numbers. Write it with "
             "numpy.save(path, numpy.asarray(state, dtype=complex))."

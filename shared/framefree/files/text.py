@@ -39,13 +39,19 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
+def encoding_of(head: bytes) -> str:
+    """What the first bytes of a text show, or else UTF-8."""
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
 def decode_text(data: bytes, path: Path) -> str:
     """With plain line ends, and without byte-order marks."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError:
         # Labels and digits are ASCII, so a wrong guess at the code page can only garble a title.
         text = data.decode("cp1252", errors="replace")

@@ -1,5 +1,6 @@
 """Turns a run's measurement messages into counts, and refuses any that do not add up."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,65 +10,80 @@ from framefree.evidence.counts import Bet, Block
 from framefree.evidence.forecast import components_of
 from framefree.evidence.wagers import bets_of
 from framefree.evidence.witness.certificate import unpacked
-from framefree.limits import MAX_SETTINGS, MAX_SLICE_PS
-from framefree.protocol.messages import ClickTimes, Count, Outcomes, Pairs, Point, Settled, Wager
-from framefree.protocol.terms import Terms
-from framefree.quantum.axes import Setting
-from framefree.timing.clicks import Bits, Times, unpack_bits, unpack_times
+from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS, MAX_SLICE_PS
+from framefree.protocol import messages as m
+from framefree.protocol.terms import Abilities, Terms
+from framefree.quantum.axes import Setting, opposite
+from framefree.timing.clicks import Bits, Clicks, Times, unpack_bits, unpack_channels, unpack_times
 
 
 class Ledger:
     """Followers are numbered from 0 here, and always speak in that order."""
 
-    def __init__(self, terms: Terms, followers: int) -> None:
+    def __init__(self, terms: Terms, benches: Sequence[Abilities]) -> None:
         self.blocks: list[Block] = []
-        self.ready_ps = [0] * followers  # no slice may start before this
+        self.ready_ps = [0] * (len(benches) - 1)  # no slice may start before this
+        self.settled_ps = list(self.ready_ps)
         self.times_ps: list[Times] = []  # the followers' clicks in the present slice
+        self.scans: list[Clicks] = []
         self.picks: list[Bits] = []
+        self.flipped: tuple[bool, ...] | None = None  # None: not aimed at the block's setting
         self.drawn: tuple[Setting, Bet] | None = None
+        self.tune: m.Tune | None = None
+        # The parties with one detector, which count each outcome in turn.
+        self.singles = [party for party, bench in enumerate(benches) if bench.detectors == 1]
+        self._terms, self._benches = terms, benches
         self._offers: list[tuple[Setting, Bet]] = []
         self._chances = np.zeros(0)
-        self._terms = terms
-        self._followers = followers
         self._windows_ps: tuple[tuple[int, int], ...] = ()
         self._outcomes: list[Bits] = []
+        self._counts = self._exposures_ps = np.zeros(0, dtype=np.int64)
 
     @property
     def missing_pairs(self) -> int:
         """How many more the present block may take."""
-        block = self.blocks[-1]
-        return min(self._terms.pairs, block.bet.pairs if block.bet else self._terms.pairs) - int(
-            block.pairs
+        if self.singles:  # cutting one outcome's turn short would bias the block
+            return MAX_CLICKS_PER_SLICE
+        bet = self.blocks[-1].bet
+        return min(self._terms.pairs, bet.pairs if bet else self._terms.pairs) - int(
+            self._counts.sum()
         )
 
-    def point(self, message: Point) -> None:
-        if len(message.axes) != self._followers + 1:
-            raise BadMessage("it does not give each party one axis")
+    def point(self, message: m.Point) -> None:
         if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
             raise BadMessage("it asks for more settings than were agreed")
         if message.forecast:
-            if self._followers > 1:
+            if len(self._benches) > 2:
                 raise BadMessage("it has a forecast, which is only for two parties")
             components_of(message.forecast)
         axes, bet = self.drawn or (message.axes, None)
         if bet and (message.axes != axes or message.filtered):
             raise BadMessage("it does not measure the setting that was drawn")
         self.drawn = None
-        self.blocks.append(
-            Block(
-                axes,
-                (0,) * 2 ** len(axes),
-                label=message.label,
-                filtered=message.filtered,
-                calibration=message.calibration,
-                forecast=message.forecast,
-                bet=bet,
-            )
-        )
+        self._counts, self._exposures_ps = np.zeros((2, 2 ** len(axes)), dtype=np.int64)
+        nothing = (0,) * len(self._counts)
+        block = Block(axes, nothing, message.label, message.filtered, message.calibration)
+        self.blocks.append(replace(block, forecast=message.forecast, bet=bet))
+        self.aim(axes)
 
-    def wager(self, message: Wager) -> None:
-        if not self._terms.strict or self._followers > 1 or {*map(len, message.settings)} != {2}:
-            raise BadMessage("a wager needs strict mode and two parties")
+    def aim(self, axes: Setting) -> None:
+        if len(axes) != len(self._benches):
+            raise BadMessage("it does not give each party one axis")
+        self.flipped = None
+        if self.blocks:
+            own = self.blocks[-1].axes
+            flipped = tuple(
+                p in self.singles and axes[p] == opposite(own[p]) for p in range(len(own))
+            )
+            if all(
+                flip or axis == usual for flip, axis, usual in zip(flipped, axes, own, strict=True)
+            ):
+                self.flipped = flipped
+
+    def wager(self, message: m.Wager) -> None:
+        sizes = {len(self._benches), *map(len, message.settings)}
+        if not self._terms.strict or sizes != {2} or self.singles:
+            raise BadMessage("a wager needs strict mode, and two parties with two detectors each")
         chances = unpacked(message.chances, len(message.settings))
         if chances.min() < 1e-6:
             raise BadMessage("its wager gives a setting next to no chance")
@@ -82,12 +98,21 @@ class Ledger:
         index = int(np.searchsorted(np.cumsum(self._chances)[:-1], uniform, side="right"))
         self.drawn = self._offers[index]
 
-    def settled(self, follower: int, message: Settled) -> None:
+    def tuned(self, message: m.Tune) -> None:
+        sizes = [(len(tuning.delays_ps), len(tuning.keep)) for tuning in message.tunings]
+        if sizes != [(bench.detectors,) * 2 for bench in self._benches] or self.blocks:
+            raise BadMessage("it does not tune each detector once, before the first block")
+        self.tune = message
+
+    def settled(self, follower: int, message: m.Settled) -> None:
+        self.settled_ps[follower] = message.at_ps
         self.ready_ps[follower] = max(self.ready_ps[follower], message.at_ps)
 
-    def count(self, message: Count) -> None:
-        if len(message.windows_ps) != self._followers:
+    def open_slice(self, message: m.Count | m.Scan) -> None:
+        if len(message.windows_ps) != len(self.ready_ps):
             raise BadMessage("it does not give each follower one stretch of time")
+        if isinstance(message, m.Count) and self.flipped is None:
+            raise BadMessage("it counts while the analysers are not at the block's setting")
         for ready_ps, (start_ps, stop_ps) in zip(self.ready_ps, message.windows_ps, strict=True):
             if start_ps < ready_ps:
                 raise BadMessage("it asks for clicks that are unsettled or already counted")
@@ -95,13 +120,20 @@ class Ledger:
                 raise BadMessage("it asks for an empty or overlong stretch of time")
         self._windows_ps = message.windows_ps
         self.ready_ps = [stop_ps for _, stop_ps in message.windows_ps]
-        self.times_ps = []
+        self.times_ps, self.scans = [], []
 
-    def click_times(self, follower: int, message: ClickTimes) -> None:
+    def click_times(self, follower: int, message: m.ClickTimes) -> None:
         self.times_ps.append(unpack_times(message.gaps, message.count, *self._windows_ps[follower]))
 
-    def pairs(self, message: Pairs) -> None:
-        if len(message.picks) != self._followers:
+    def scanned(self, follower: int, message: m.Scanned) -> None:
+        times_ps = unpack_times(message.gaps, message.count, *self._windows_ps[follower])
+        detectors = self._benches[follower + 1].detectors
+        self.scans.append(
+            Clicks(times_ps, unpack_channels(message.channels, message.count, detectors))
+        )
+
+    def pairs(self, message: m.Pairs) -> None:
+        if len(message.picks) != len(self.times_ps):
             raise BadMessage("it does not pick clicks of each follower")
         self.picks = [
             unpack_bits(picks, len(times))
@@ -112,13 +144,25 @@ class Ledger:
             raise BadMessage("it picks unequal numbers of clicks, or more pairs than were agreed")
         self._outcomes = [unpack_bits(message.outcomes, pairs)]
 
-    def outcomes(self, message: Outcomes) -> None:
+    def outcomes(self, message: m.Outcomes) -> None:
         self._outcomes.append(unpack_bits(message.outcomes, len(self._outcomes[0])))
-        if len(self._outcomes) <= self._followers:
+        if len(self._outcomes) < len(self._benches):
             return
         joint = np.zeros(len(self._outcomes[0]), dtype=np.uint8)
         for minus in self._outcomes:
             joint = 2 * joint + minus
-        block = self.blocks[-1]
-        counts = np.bincount(joint, minlength=len(block.counts)) + block.counts
-        self.blocks[-1] = replace(block, counts=tuple(counts.tolist()))
+        self._counts += np.bincount(joint, minlength=len(self._counts))
+        block = replace(self.blocks[-1], counts=tuple(self._counts.tolist()))
+        self.blocks[-1] = self._with_exposures(block) if self.singles else block
+
+    def _with_exposures(self, block: Block) -> Block:
+        """A block is empty until every outcome has had its turn."""
+        assert self.flipped is not None
+        seen = tuple(
+            int(flip) if p in self.singles else slice(2) for p, flip in enumerate(self.flipped)
+        )
+        start_ps, stop_ps = self._windows_ps[0]
+        self._exposures_ps.reshape((2,) * len(seen))[seen] += stop_ps - start_ps
+        if not self._exposures_ps.all():
+            return replace(block, counts=(0,) * len(block.counts))
+        return replace(block, exposures=tuple((self._exposures_ps / 1e12).tolist()))

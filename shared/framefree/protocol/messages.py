@@ -63,6 +63,12 @@ class Coin(Message):
     nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
 
 
+class Aim(Message):
+    """Turns the analysers within a block, or for a scan."""
+
+    axes: UnitSetting
+
+
 class Settled(Message):
     at_ps: TimePs
 
@@ -71,6 +77,38 @@ class Count(Message):
     """Starts a slice of the block: one (start, stop) for each follower, by its clock."""
 
     windows_ps: tuple[tuple[TimePs, TimePs], ...]
+
+
+class Scan(Message):
+    """Like `Count`, for clicks that serve only to find clocks and delays, and are never counted."""
+
+    windows_ps: tuple[tuple[TimePs, TimePs], ...]
+
+
+class Scanned(Message):
+    count: ClickCount
+    gaps: bytes
+    channels: bytes
+
+
+class Tuning(Model):
+    """For one party's detectors."""
+
+    delays_ps: tuple[Annotated[int, Field(ge=-(10**7), le=10**7)], ...]
+    hold_off_ps: Annotated[int, Field(ge=0, le=10**7)]
+    keep: tuple[Annotated[float, Field(gt=0, le=1)], ...]  # the share of each one's clicks
+
+
+class Tune(Message):
+    tunings: tuple[Tuning, ...]
+    window_ps: int
+    offsets_ps: tuple[int, ...]  # each follower's clock against the leader's, when they were locked
+    drifts_ppm: tuple[float, ...]
+    warnings: Annotated[tuple[Sentence, ...], Field(max_length=36)]
+
+
+class Tuned(Message):
+    pass
 
 
 class ClickTimes(Message):

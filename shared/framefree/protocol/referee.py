@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from hashlib import sha256
+from typing import Any
 
 from framefree.errors import BadMessage, printable
 from framefree.evidence.findings import Case, Findings
@@ -15,14 +16,19 @@ from framefree.protocol.envelope import Envelope
 from framefree.protocol.ledger import Ledger
 from framefree.protocol.terms import Abilities, Terms
 
+_BETWEEN_SLICES = (m.Point, m.Wager, m.Aim, m.Count, m.Scan, m.Tune, m.Conclude)
+
 # What the leader said: (what each follower answers, what the leader may say next).
 TURNS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]] = {
     m.Hello: (m.Hello, (m.Propose,)),
-    m.Propose: (m.Accept, (m.Point, m.Wager, m.Conclude)),
+    m.Propose: (m.Accept, (m.Point, m.Wager, m.Aim, m.Conclude)),
+    m.Aim: (m.Settled, (m.Aim, m.Count, m.Scan)),
+    m.Scan: (m.Scanned, _BETWEEN_SLICES),
+    m.Tune: (m.Tuned, (m.Point, m.Wager, m.Aim, m.Conclude)),
     m.Wager: (m.Coin, (m.Point,)),
-    m.Point: (m.Settled, (m.Count,)),
+    m.Point: (m.Settled, (m.Count, m.Aim)),
     m.Count: (m.ClickTimes, (m.Pairs,)),
-    m.Pairs: (m.Outcomes, (m.Count, m.Point, m.Wager, m.Conclude)),
+    m.Pairs: (m.Outcomes, _BETWEEN_SLICES),
     m.Conclude: (m.Conclude, ()),
 }
 
@@ -35,7 +41,7 @@ class Referee:
         self.parties = parties  # the leader first
         self.terms = Terms()
         self.benches: list[Abilities] = []
-        self.ledger = Ledger(self.terms, len(parties) - 1)
+        self.ledger = Ledger(self.terms, [])  # replaced once all benches are known
         self._turn = 0
         self._led: type[m.Message] | None = None
         self._transcript = sha256()
@@ -102,7 +108,9 @@ class Referee:
             strategy=self.terms.strategy,
             warnings=self._warnings(),
             shortfall=self._shortfall(),
+            from_file=self.light == "replayed",
         )
+        result = replace(result, calibration=self._calibration())
         return replace(result, signed_by=list(self.parties)) if self.finished else result
 
     def _apply(self, message: m.Message, follower: int) -> None:
@@ -111,10 +119,16 @@ class Referee:
                 raise BadMessage("it names other parties")
             case m.Propose():
                 self.terms = message.terms
-                self.ledger = Ledger(self.terms, len(self.parties) - 1)
                 self.benches.append(message.bench)
             case m.Accept():
                 self.benches.append(message.bench)
+                self.ledger = Ledger(self.terms, self.benches)
+            case m.Aim():
+                self.ledger.aim(message.axes)
+            case m.Scanned():
+                self.ledger.scanned(follower, message)
+            case m.Tune():
+                self.ledger.tuned(message)
             case m.Point():
                 self.ledger.point(message)
             case m.Wager() if any(bench.light == "replayed" for bench in self.benches):
@@ -125,8 +139,8 @@ class Referee:
                 self.ledger.wager(message)
             case m.Settled():
                 self.ledger.settled(follower, message)
-            case m.Count():
-                self.ledger.count(message)
+            case m.Count() | m.Scan():
+                self.ledger.open_slice(message)
             case m.ClickTimes():
                 self.ledger.click_times(follower, message)
             case m.Pairs():
@@ -149,8 +163,30 @@ class Referee:
                 f"the counts give {own.verdict} with {own.log10_evidence:.2f}"
             )
 
+    def _calibration(self) -> dict[str, Any] | None:
+        if (tune := self.ledger.tune) is None:
+            return None
+        clocks = zip(self.parties[1:], tune.offsets_ps, tune.drifts_ppm, strict=False)
+        return {
+            "window_ps": tune.window_ps,
+            "clocks": {
+                name: {"offset_ps": offset, "drift_ppm": drift} for name, offset, drift in clocks
+            },
+            "detectors": {
+                name: tuning.model_dump(mode="json")
+                for name, tuning in zip(self.parties, tune.tunings, strict=True)
+            },
+        }
+
     def _warnings(self) -> list[str]:
         warnings = [printable(text) for bench in self.benches for text in bench.warnings]
+        warnings += map(printable, self.ledger.tune.warnings if self.ledger.tune else ())
+        declared_ratio = min(bench.detector_ratio for bench in self.benches)
+        if self.standard.detector_ratio > declared_ratio:
+            warnings.append(
+                f"The detector ratio is above the {declared_ratio:g} that a bench declares, so the "
+                "verdict holds only if the detectors are really that equal."
+            )
         declared_deg = max(bench.tolerance_deg for bench in self.benches)
         if self.standard.tolerance_deg < declared_deg:
             warnings.append(

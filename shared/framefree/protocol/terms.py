@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from framefree.evidence.result import Light
 from framefree.evidence.standard import (
@@ -17,7 +17,7 @@ from framefree.evidence.standard import (
 )
 from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_SETTINGS
 from framefree.models import Model
-from framefree.quantum.axes import Axis, same_axis
+from framefree.quantum.axes import Axis, opposite, same_axis
 
 
 def _of_unit_length(axis: Axis) -> Axis:
@@ -40,12 +40,26 @@ class Abilities(Model):
     light: Light
     tolerance_deg: ToleranceDeg
     has_filter: bool
+    detector_ratio: DetectorRatio = 1.0
+    detectors: Annotated[int, Field(ge=1, le=6)] = 2
+    passive: bool = False  # it cannot turn, and has two detectors for each of its axes
+    efficiencies: tuple[Annotated[float, Field(gt=0.01, le=1)], ...] = ()  # if known beforehand
+    own_clock: bool = False  # if so, a run begins by finding clocks, delays and efficiencies
+    tick_ps: Annotated[int, Field(ge=1, le=10**6)] = 1
     axes: Annotated[tuple[UnitAxis, ...], Field(min_length=1)] | None = None  # None: any
     settings: tuple[UnitSetting, ...] | None = None  # if the light has only some combinations
     warnings: Annotated[tuple[Sentence, ...], Field(max_length=16)] = ()
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        fits = self.detectors == 2 * len(self.axes or ()) if self.passive else self.detectors <= 2
+        if not fits or len(self.efficiencies) not in (0, self.detectors):
+            raise ValueError("its detectors do not fit its axes")
+        return self
+
     def offers(self, axis: Axis) -> bool:
-        return self.axes is None or any(same_axis(axis, own) for own in self.axes)
+        ends = [axis] if self.passive else [axis, opposite(axis)]
+        return self.axes is None or any(same_axis(end, own) for end in ends for own in self.axes)
 
 
 class Terms(Model):
@@ -55,7 +69,8 @@ class Terms(Model):
     strict: bool = False
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg | None = None  # None: the worst that a bench declares
-    detector_ratio: DetectorRatio = 1.0
+    detector_ratio: DetectorRatio | None = None  # likewise
+    window_ps: Annotated[int, Field(ge=2, le=10**6)] | None = None  # None: from the measured peak
     pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
     max_settings: Annotated[int, Field(ge=1, le=MAX_SETTINGS)] | None = None
 
@@ -66,5 +81,5 @@ class Terms(Model):
             strict=self.strict,
             alpha=self.alpha,
             tolerance_deg=declared_deg if self.tolerance_deg is None else self.tolerance_deg,
-            detector_ratio=self.detector_ratio,
+            detector_ratio=self.detector_ratio or min(bench.detector_ratio for bench in benches),
         )

@@ -1,0 +1,84 @@
+"""Measuring one block, slice after slice."""
+
+import math
+from itertools import product
+
+from framefree.errors import LinkError
+from framefree.protocol.messages import Point
+from framefree.quantum.axes import Setting, opposite
+from framefree_alice.calibration import Calibration
+from framefree_alice.crew import Crew
+from framefree_alice.pacing import DARK_PS, Pace
+from framefree_alice.strategies.plan import Measure
+
+_MOST_RELOCKS = 5
+
+
+class Blocks:
+    def __init__(self, crew: Crew, calibration: Calibration, pace: Pace) -> None:
+        self._crew, self._calibration, self._pace = crew, calibration, pace
+        self._ledger = crew.ledger
+        self._pairs = crew.referee.terms.pairs
+
+    async def measure(self, measure: Measure) -> None:
+        request = Point(
+            axes=measure.axes,
+            filtered=measure.filtered,
+            calibration=measure.calibration,
+            label=measure.label,
+            forecast=measure.forecast,
+        )
+        await self._crew.turn(request)
+        # The filter's loss is real: its block counts only as long as an unfiltered one would.
+        left_ps = self._pace.usual_ps(self._pairs) if measure.filtered else math.inf
+        dark_ps = relocks = 0
+        while dark_ps < DARK_PS and left_ps > 0 and (length_ps := self._next_ps(measure, dark_ps)):
+            length_ps = int(min(length_ps, left_ps))
+            count = self._each_outcome_in_turn if self._ledger.singles else self._crew.count
+            pairs, clicks = await count(length_ps)
+            if self._crew.lost:
+                if (relocks := relocks + 1) > _MOST_RELOCKS:
+                    raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
+                await self._calibration.relock(measure.axes)
+                continue
+            if not measure.filtered:
+                self._pace.observe(length_ps, pairs, clicks)
+            dark_ps = 0 if pairs else dark_ps + length_ps
+            left_ps -= length_ps
+
+    def _next_ps(self, measure: Measure, dark_ps: int) -> int:
+        """How long to count next; 0 if the block has enough."""
+        block = self._ledger.blocks[-1]
+        missing = (
+            self._pairs - int(block.pairs) if self._ledger.singles else self._ledger.missing_pairs
+        )
+        if missing <= 0:
+            return 0
+        if measure.few_pairs is None:
+            return self._pace.slice_ps(missing, dark_ps)
+        if block.bet is None and 2 * block.pairs >= measure.few_pairs:
+            return 0
+        return self._pace.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
+
+    async def _each_outcome_in_turn(self, length_ps: int) -> tuple[int, int]:
+        """Every outcome gets the same time, which is fixed before any of them is counted."""
+        crew, axes = self._crew, self._ledger.blocks[-1].axes
+        ends = [
+            [axis, opposite(axis)][: 1 + (p in self._ledger.singles)] for p, axis in enumerate(axes)
+        ]
+        seen: dict[Setting, tuple[int, int]] = {}
+        for aim in product(*ends):
+            await crew.aim(aim)
+            seen[aim] = await crew.count(length_ps)
+        # A dark outcome gives no fix. The next fix must show that its clock was right meanwhile,
+        # or pairs of just that outcome may have been missed, which would imitate correlation.
+        for attempt in range(4):
+            if any(tracker.is_coasting for tracker in crew.trackers):
+                await crew.aim(max(seen, key=seen.__getitem__))
+                await crew.scan(self._pace.fix_ps(length_ps, max(seen.values())[0], attempt))
+        if any(t.is_coasting or t.coasting_error_ps > crew.window_ps / 3 for t in crew.trackers):
+            raise LinkError(
+                "The clocks wandered off, or the light failed, while a dark outcome was counted. "
+                f"Check the light, or give a --window wider than {crew.window_ps / 1000:.1f}ns."
+            )
+        return sum(pairs for pairs, _ in seen.values()), max(clicks for _, clicks in seen.values())

@@ -1,0 +1,235 @@
+"""Before a run on real benches: lock the clocks, then find delays, echoes and efficiencies.
+
+None of these clicks is counted, so what is learnt here is fixed before the counted ones exist.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from framefree.channel.loops import in_thread
+from framefree.errors import DeviceError, LinkError
+from framefree.protocol.messages import Tune, Tuning
+from framefree.quantum.axes import Setting, opposite, unit
+from framefree.quantum.pauli import Reals
+from framefree.timing.clicks import PS_PER_S, Clicks
+from framefree.timing.clock import Clock
+from framefree.timing.coincidences import coincidences
+from framefree.timing.detectors import Delays, find_delays, hold_off_ps, tidied
+from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
+from framefree.timing.tracking import Tracker
+from framefree_alice.crew import Crew
+from framefree_alice.pacing import CLICKS_PER_SLICE
+
+# Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
+_OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
+_ATTEMPTS = 3
+_SIGMAS = 5.0
+_MOST_BALANCE_PAIRS = 400_000
+_LONGEST_BALANCE_PS = 600 * PS_PER_S
+# A single detector's clock has to coast through the dark outcomes.
+_WIDER_FOR_ONE_DETECTOR = 4
+
+
+@dataclass(frozen=True)
+class Rates:
+    singles_per_s: list[float]  # of each party
+    pairs_per_s: list[float]  # of the leader with each follower
+
+
+class Calibration:
+    def __init__(self, crew: Crew) -> None:
+        self._crew = crew
+        self._benches = crew.referee.benches
+        self._names = crew.referee.parties
+        self._warnings: list[str] = []
+        self.rates = Rates([], [])
+
+    async def run(self) -> None:
+        crew = self._crew
+        for attempt in range(1, _ATTEMPTS + 1):
+            axes = self._axes(attempt)
+            await crew.aim(axes)
+            scans = await self._scan(axes)
+            hold_offs = [hold_off_ps(clicks) for clicks in scans]
+            scans = [tidied(clicks, (), ps) for clicks, ps in zip(scans, hold_offs, strict=True)]
+            is_last = attempt == _ATTEMPTS
+            clocks = await self._lock(scans, must=is_last or not crew.ledger.singles)
+            if clocks and (delays := self._delays(scans, clocks, is_last)):
+                break
+        assert clocks and delays
+        crew.clocks = [
+            c.corrected(c.at_ps, d.shift_ps) for c, d in zip(clocks, delays, strict=True)
+        ]
+        measured_ps = max(d.window_ps for d in delays) * (
+            _WIDER_FOR_ONE_DETECTOR if crew.ledger.singles else 1
+        )
+        coarsest_ps = max(bench.tick_ps for bench in self._benches)
+        crew.window_ps = crew.referee.terms.window_ps or max(measured_ps, 2 * coarsest_ps)
+        all_delays = [delays[0].a_ps, *(each.b_ps for each in delays)]
+        self._track([tidied(clicks, ps, 0) for clicks, ps in zip(scans, all_delays, strict=True)])
+        del scans
+
+        tunings = [
+            Tuning(
+                delays_ps=tuple(ps),
+                hold_off_ps=hold_off,
+                keep=_keep(bench.efficiencies or [1.0] * len(ps)),
+            )
+            for ps, hold_off, bench in zip(all_delays, hold_offs, self._benches, strict=True)
+        ]
+        await self._tune(tunings)
+        if turning := [
+            p for p, b in enumerate(self._benches) if b.detectors == 2 and not b.passive
+        ]:
+            counts = await self._efficiencies(axes)
+            for party in turning:
+                tunings[party] = tunings[party].model_copy(update={"keep": _keep(counts[party])})
+            await self._tune(tunings)
+
+    async def relock(self, axes: Setting) -> None:
+        scans = await self._scan(axes)
+        self._crew.clocks = await self._lock(scans, must=True)
+        self._track(scans)
+
+    def _axes(self, attempt: int) -> Setting:
+        offers = (bench.axes or _OBLIQUE for bench in self._benches)
+        return tuple(axes[(party + attempt - 1) % len(axes)] for party, axes in enumerate(offers))
+
+    async def _scan(self, axes: Setting) -> list[Clicks]:
+        # Nothing has to move, so all read their clocks at nearly the same moment.
+        await self._crew.aim(axes)
+        scans = await self._crew.scan_blindly(STRETCH_PS, MARGIN_PS)
+        lengths_ps = [NEEDED_PS] + [STRETCH_PS] * (len(scans) - 1)
+        singles = [len(c) * PS_PER_S / ps for c, ps in zip(scans, lengths_ps, strict=True)]
+        self.rates = Rates(singles, [])
+        return scans
+
+    async def _lock(self, scans: list[Clicks], must: bool) -> list[Clock]:
+        clocks = []
+        for follower, clicks in enumerate(scans[1:], start=1):
+            lock = await in_thread(partial(find_lock, scans[0].times_ps, clicks.times_ps))
+            if lock is None and must:
+                own, theirs = (self.rates.singles_per_s[party] for party in (0, follower))
+                raise LinkError(
+                    f"No clock lock with {self._names[follower]}: no coincidence peak shows among "
+                    f"{own:,.0f} clicks/s here and {theirs:,.0f} there. Check the source, the "
+                    "fibres and stray light: about 2% of the clicks must be pairs."
+                )
+            if lock is None:
+                return []
+            clocks.append(lock.clock)
+        return clocks
+
+    def _delays(self, scans: list[Clicks], clocks: list[Clock], is_last: bool) -> list[Delays]:
+        """Empty if other axes should be tried."""
+        own, detectors, found, warnings = scans[0], self._benches[0].detectors, [], []
+        for follower, clock in enumerate(clocks, start=1):
+            delays = find_delays(
+                own, scans[follower], clock, (detectors, self._benches[follower].detectors)
+            )
+            if delays is None:
+                raise LinkError(
+                    f"The coincidences with {self._names[follower]} are too few to find the "
+                    "detectors' delays. Raise the pair rate."
+                )
+            for side, detector in delays.unknown:
+                party = side * follower
+                dark = f"Detector {detector + 1} of {self._names[party]} shows no coincidences"
+                if self._benches[party].passive:
+                    warnings.append(
+                        f"{dark}. The verdict holds only if it works, and is merely unlit."
+                    )
+                elif is_last:
+                    raise DeviceError(
+                        f"{dark} along {_ATTEMPTS} axes. Check its power, cable and channel."
+                    )
+                else:
+                    return []
+            if (
+                follower == 1 < len(clocks)
+            ):  # her delays are known now, so her detectors count as one
+                own = tidied(own, delays.a_ps, 0)
+                own, detectors = Clicks(own.times_ps, 0 * own.channels), 1
+            found.append(delays)
+        self._warnings = warnings
+        return found
+
+    def _track(self, scans: list[Clicks]) -> None:
+        crew, pairs_per_s = self._crew, []
+        for clock, clicks in zip(crew.clocks, scans[1:], strict=True):
+            found = coincidences(
+                [scans[0].times_ps, clock.all_to_a(clicks.times_ps)], crew.window_ps
+            )
+            by_chance = self.rates.singles_per_s[0] * len(clicks) * crew.window_ps / PS_PER_S
+            pairs_per_s.append(max(len(found[0]) - by_chance, 1) * PS_PER_S / STRETCH_PS)
+        self.rates = Rates(self.rates.singles_per_s, pairs_per_s)
+        # A block uses one basis of a passive receiver, and the filter takes its share too.
+        bases = [max(1, bench.detectors // 2) for bench in self._benches]
+        crew.trackers = [
+            Tracker(clock, crew.window_ps, rate / (2 * bases[0] * their_bases))
+            for clock, rate, their_bases in zip(crew.clocks, pairs_per_s, bases[1:], strict=True)
+        ]
+
+    async def _efficiencies(self, axes: Setting) -> list[list[float]]:
+        """Each analyser points one way and then the opposite, so all detectors get equal light."""
+        crew = self._crew
+        ratio = min(crew.referee.standard.detector_ratio, 0.999)
+        wanted = min((2 * _SIGMAS / math.log(ratio)) ** 2, _MOST_BALANCE_PAIRS)
+        ends = [
+            [axis] if bench.passive else [axis, opposite(axis)]
+            for axis, bench in zip(axes, self._benches, strict=True)
+        ]
+        aims = list(product(*ends))
+        longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / max(self.rates.singles_per_s), 5))
+        counts = [np.zeros(bench.detectors) for bench in self._benches]
+        rate_per_ps, spent_ps = min(self.rates.pairs_per_s) / PS_PER_S, 0
+        while (pairs := counts[0].sum()) < wanted:
+            rate_per_ps = max(pairs, 1) / spent_ps if spent_ps else rate_per_ps
+            each_ps = round(1.1 * max(wanted - pairs, wanted / 10) / rate_per_ps / len(aims))
+            if spent_ps + each_ps * len(aims) > _LONGEST_BALANCE_PS:
+                raise LinkError(
+                    f"Balancing the detectors to a ratio of {ratio:g} needs {wanted:,.0f} pairs, "
+                    "which would take over 10 minutes. Ask for less, as with --detector-ratio 0.8."
+                )
+            for aim in aims:
+                await crew.aim(aim)
+                for party, found in enumerate(await self._coincident(aim, each_ps, longest_ps)):
+                    counts[party] += found
+            spent_ps += each_ps * len(aims)
+        return [np.maximum(each, 1).tolist() for each in counts]
+
+    async def _coincident(self, aim: Setting, length_ps: int, longest_ps: int) -> list[Reals]:
+        """How many coincidences each detector had in this much time in lock."""
+        counts = [np.zeros(bench.detectors) for bench in self._benches]
+        slices, losses = math.ceil(length_ps / longest_ps), 0
+        for _ in range(slices):
+            while (found := await self._crew.scan(length_ps // slices)) and self._crew.lost:
+                if (losses := losses + 1) > _ATTEMPTS:
+                    raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
+                await self.relock(aim)
+            for party, clicks in enumerate(found):
+                counts[party] += np.bincount(clicks.channels, minlength=len(counts[party]))
+        return counts
+
+    async def _tune(self, tunings: list[Tuning]) -> None:
+        crew = self._crew
+        crew.receiver.tuning = tunings[0]
+        tune = Tune(
+            tunings=tuple(tunings),
+            window_ps=crew.window_ps,
+            offsets_ps=tuple(clock.offset_ps for clock in crew.clocks),
+            drifts_ppm=tuple(1e6 * clock.drift for clock in crew.clocks),
+            warnings=tuple(self._warnings),
+        )
+        await crew.dialogue.say(tune)
+
+
+def _keep(efficiencies: Sequence[float]) -> tuple[float, ...]:
+    """Of each two detectors, the stronger gives up clicks at random until it equals the weaker."""
+    partners = (efficiencies[min(n ^ 1, len(efficiencies) - 1)] for n in range(len(efficiencies)))
+    return tuple(min(1.0, other / own) for own, other in zip(efficiencies, partners, strict=True))

@@ -1,0 +1,184 @@
+"""Checks all that a node needs, and goes on past each fault to find the others."""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from framefree.bench.base import Bench
+from framefree.bench.hardware import HardwareBench
+from framefree.bench.rack import Device, open_each
+from framefree.channel.post import Post
+from framefree.errors import DeviceError, FramefreeError, LinkError
+from framefree.files.config import (
+    LeaderConfig,
+    NodeConfig,
+    PartyConfig,
+    SourceConfig,
+    read_any_config,
+)
+from framefree.files.credentials import check_certificate, client_tls, read_identity
+from framefree.protocol.terms import Terms
+from framefree.timing.clicks import PS_PER_S
+from framefree_alice.calibration import Calibration
+from framefree_alice.leader import crew_for
+from framefree_api._nodes import bench_of, connected, source_supply
+from framefree_api._options import LightOptions, NodeOptions
+from framefree_broker import mosquitto
+
+_TIMEOUT_S = 4.0
+_LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: str  # "ok", "problem" or "skipped"
+    detail: str
+    exit_status: int = 0
+
+
+class Doctor:
+    def __init__(self, folder: Path, on_finding: Callable[[Finding], None]) -> None:
+        self._folder, self._report = folder, on_finding
+        self._failed: set[str] = set()
+
+    async def examine(self) -> None:
+        folder, config = self._folder, None
+        if (folder / mosquitto.CONFIGURATION).exists():
+            with self._checking("certificate") as ok:
+                ok(f"valid until {check_certificate(folder).not_valid_after_utc:%Y-%m-%d}")
+            with self._checking("Mosquitto") as ok:
+                ok(mosquitto.installed_mosquitto())
+            return
+        with self._checking("configuration") as ok:
+            read = read_any_config(folder)
+            if isinstance(read, SourceConfig):
+                source_supply(folder, read, LightOptions(), NodeOptions())
+            config = read
+            ok(f"{config.name}, a {config.role}")
+        if config is None:
+            with self._checking("certificate") as ok:
+                ok(f"valid until {check_certificate(folder).not_valid_after_utc:%Y-%m-%d}")
+            self._skip("the rest", "it needs the configuration")
+            return
+        async with AsyncExitStack() as stack:
+            post = await self._network(config, stack)
+            if isinstance(config, PartyConfig):
+                await self._bench(config, post, stack)
+
+    async def _network(self, config: NodeConfig, stack: AsyncExitStack) -> Post | None:
+        with self._checking("keys") as ok:
+            identity = read_identity(self._folder, config.name, config.peers)
+            ok(f"signing key {identity.public.fingerprint.hex()}")
+        if config.broker.tls:
+            with self._checking("certificate") as ok:
+                client_tls(self._folder, config.name)
+                ok(f"valid until {check_certificate(self._folder).not_valid_after_utc:%Y-%m-%d}")
+        if self._failed:
+            self._skip("broker and peers", "they need the keys and the certificate")
+            return None
+        with self._checking("broker") as ok:
+            post = await stack.enter_async_context(
+                connected(self._folder, config, NodeOptions(timeout_s=_TIMEOUT_S))
+            )
+            ok(f"{config.broker.host}:{config.broker.port} carries this node's messages")
+        if self._failed:
+            self._skip("peers", "they need the broker")
+            return None
+        calls = [config.parties[1:]] if isinstance(config, LeaderConfig) else []
+        calls += [[peer] for peer in config.peers if peer not in config.parties]
+        await asyncio.gather(*(self._greet(post, peers) for peers in calls))
+        if not isinstance(config, LeaderConfig):
+            self._skip(
+                "other parties", f"only {config.parties[0]} calls them: run the doctor there"
+            )
+        return post
+
+    async def _greet(self, post: Post, peers: list[str]) -> None:
+        call = post.call(*peers)
+        for peer in peers:
+            with self._checking(f"peer {peer}") as ok:
+                await call.receive(peer)
+                ok("answers, with a trusted key")
+        call.fail(LinkError("It was only a greeting."))
+        call.closed = True
+
+    async def _bench(self, config: PartyConfig, post: Post | None, stack: AsyncExitStack) -> None:
+        devices = {}
+        for role, opened in (await open_each(config.bench, self._folder)).items():
+            with self._checking(f"bench.{role}") as ok:
+                if not isinstance(opened, Device):
+                    raise opened
+                stack.push_async_callback(opened.close)
+                devices[role] = opened
+                ok("opens, and is the right device")
+        bench: Bench | None = None
+        if config.bench.driver == "hardware" and "tagger" in devices:
+            bench = HardwareBench(config.bench, devices)
+        elif (
+            config.bench.driver == "simulated"
+            and post
+            and f"peer {config.bench.source}" not in self._failed
+        ):
+            bench = bench_of(post, config.bench, devices)
+        if bench is None:
+            self._skip("count rates", "they need the tagger, or the source")
+        else:
+            with self._checking("count rates") as ok:
+                ok(await _count_rates(bench))
+        if not isinstance(config, LeaderConfig):
+            self._skip("clock lock", f"only {config.parties[0]} finds it: run the doctor there")
+        elif self._failed or post is None or bench is None:
+            self._skip("clock lock", "it needs all of the above")
+        else:
+            with self._checking("clock lock") as ok:
+                ok(await _lock(post, bench, config))
+
+    @contextmanager
+    def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
+        try:
+            yield lambda detail: self._report(Finding(check, "ok", detail))
+        except FramefreeError as error:
+            self._failed.add(check)
+            self._report(Finding(check, "problem", str(error), error.exit_status))
+
+    def _skip(self, check: str, why: str) -> None:
+        self._report(Finding(check, "skipped", why))
+
+
+async def _count_rates(bench: Bench) -> str:
+    async with bench.hold(secrets.token_bytes(16)) as station:
+        if not station.abilities.own_clock:
+            return "the light is ideal or replayed, and has no rates to check"
+        start_ps = await station.now_ps()
+        clicks = await station.count(start_ps, start_ps + PS_PER_S)
+    rates = np.bincount(clicks.channels, minlength=station.abilities.detectors)
+    found = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
+    if rates.min() < _LEAST_CLICKS_PER_S:
+        raise DeviceError(
+            f"{found}: detector {np.argmin(rates) + 1} lacks even dark counts. Check its power and "
+            "cable, and tagger.channels."
+        )
+    if rates.sum() > _MOST_CLICKS_PER_S:
+        raise DeviceError(f"{found} are too many. Look for stray light, or turn the source down.")
+    return found
+
+
+async def _lock(post: Post, bench: Bench, config: LeaderConfig) -> str:
+    async with crew_for(post, bench, config.parties[1:], Terms()) as crew:
+        found = "the clocks simply agree"
+        if any(each.own_clock for each in crew.referee.benches):
+            await (calibration := Calibration(crew)).run()
+            links = zip(config.parties[1:], crew.clocks, calibration.rates.pairs_per_s, strict=True)
+            found = "; ".join(
+                f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
+                for name, clock, rate in links
+            )
+            found += f"; window {crew.window_ps / 1000:.2f} ns"
+        await crew.dialogue.say(crew.referee.conclusion())
+    return found

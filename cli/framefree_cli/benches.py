@@ -1,0 +1,78 @@
+"""The commands that examine a node and its drivers."""
+
+import json as json_text
+import tomllib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any, cast, get_args
+
+import typer
+
+from framefree.bench.config import DeviceConfig, TaggerConfig
+from framefree.bench.conformance import trials
+from framefree.bench.drivers import Kind
+from framefree.bench.rack import open_device
+from framefree.channel.loops import run_blocking
+from framefree.errors import DeviceError, InputError, printable, quoted
+from framefree.files.toml import validated
+from framefree_api._doctor import Doctor, Finding
+from framefree_cli import options as o
+
+
+class _Report:
+    def __init__(self, as_json: bool) -> None:
+        self._as_json, self.exit_status = as_json, 0
+
+    def add(self, finding: Finding) -> None:
+        self.exit_status = max(self.exit_status, finding.exit_status)
+        status = finding.status.upper() if finding.exit_status else finding.status
+        line = printable(f"{status:<8} {finding.check}: {finding.detail}".removesuffix(": "))
+        print(json_text.dumps(asdict(finding)) if self._as_json else line, flush=True)
+
+
+def doctor(folder: o.Folder, json: o.Json = False) -> None:
+    """Check a node's configuration, keys, broker, peers, devices, count rates and clock lock."""
+    report = _Report(json)
+    run_blocking(Doctor(folder, report.add).examine())
+    raise typer.Exit(report.exit_status)
+
+
+def conform(
+    kind: Annotated[str, typer.Argument(metavar="mount|filter|tagger")],
+    driver: Annotated[str, typer.Argument(metavar="DRIVER", help="As in node.toml.")],
+    keys: Annotated[
+        list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="As in node.toml.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Check that a driver does all that a run needs. It moves the device."""
+    if kind not in get_args(Kind):
+        raise InputError(f"{quoted(kind)} is no kind of device. Use mount, filter or tagger.")
+    entries = {"driver": driver} | dict(map(_entry, keys or []))
+    config = validated(TaggerConfig if kind == "tagger" else DeviceConfig, entries, "the keys")
+    report = _Report(json)
+
+    async def put_through() -> None:
+        device = await open_device(cast(Kind, kind), config, kind, Path())
+        try:
+            for request, action in trials(cast(Kind, kind), device.driver):
+                try:
+                    await device.call(request, action)
+                    report.add(Finding(request, "ok", ""))
+                except DeviceError as error:
+                    report.add(Finding(request, "problem", str(error), error.exit_status))
+        finally:
+            await device.close()
+
+    run_blocking(put_through())
+    raise typer.Exit(report.exit_status)
+
+
+def _entry(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{quoted(text)} is not KEY=VALUE. Write such as port=/dev/ttyUSB0.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except ValueError:
+        return key, value

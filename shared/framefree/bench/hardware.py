@@ -1,0 +1,63 @@
+"""A bench of real devices."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from framefree.bench.config import BenchConfig
+from framefree.bench.feed import Feed
+from framefree.bench.optics import Optics
+from framefree.bench.rack import Device
+from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
+from framefree.protocol.terms import Abilities
+from framefree.quantum.axes import Axis
+from framefree.timing.clicks import Clicks
+
+
+class HardwareBench:
+    def __init__(self, config: BenchConfig, devices: Mapping[str, Device]) -> None:
+        assert config.tagger is not None
+        self._tagger, self._device = config.tagger, devices["tagger"]
+        self._optics = Optics(config.plates, devices) if config.plates else None
+        usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
+        self.abilities = Abilities(
+            light="measured",
+            tolerance_deg=config.tolerance_deg + round(self._optics.plates.blind_deg, 3)
+            if self._optics
+            else config.tolerance_deg,
+            detector_ratio=config.detector_ratio or usual_ratio,
+            has_filter="filter" in devices,
+            axes=config.axes,
+            detectors=len(self._tagger.channels),
+            passive=self._optics is None,
+            efficiencies=tuple(self._tagger.efficiencies or ()),
+            own_clock=True,
+            tick_ps=max(1, int(self._device.driver.tick_ps)),
+        )
+
+    @asynccontextmanager
+    async def hold(self, run: bytes) -> AsyncIterator["_Station"]:
+        if self._optics:
+            self._optics.forget()
+        async with Feed(
+            self._device, self._tagger.channels, self._tagger.latency_s
+        ).running() as feed:
+            yield _Station(self.abilities, self._optics, feed)
+
+
+@dataclass
+class _Station:
+    abilities: Abilities
+    _optics: Optics | None
+    _feed: Feed
+
+    async def point(self, axis: Axis, filtered: bool) -> int:
+        if self._optics:
+            await self._optics.point(axis, filtered)
+        return await self.now_ps()
+
+    async def now_ps(self) -> int:
+        return await self._feed.now_ps()
+
+    async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        return await self._feed.count(start_ps, stop_ps)

@@ -1,0 +1,47 @@
+"""From an axis to the moves of two plates and a filter."""
+
+import asyncio
+from collections.abc import Mapping
+
+from framefree.bench.drivers.ports import angle_between_deg
+from framefree.bench.rack import Device
+from framefree.quantum.axes import Axis
+from framefree.quantum.plates import Angles, Plates
+
+# Behind a half-wave plate this already tilts the axis by 0.4°.
+MOST_MISS_DEG = 0.1
+
+
+class Optics:
+    def __init__(self, plates: Plates, devices: Mapping[str, Device]) -> None:
+        self.plates = plates
+        self.has_filter = "filter" in devices
+        self._devices = devices
+        self._angles: Angles = (0.0, 0.0)
+        self._known: dict[str, float | bool] = {}
+
+    def forget(self) -> None:
+        """Between runs someone may have touched the mounts, so each is moved and read back."""
+        self._known.clear()
+
+    async def point(self, axis: Axis, filtered: bool) -> None:
+        self._angles = self.plates.angles(axis, self._angles)
+        wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
+        wanted |= {"filter": filtered} if self.has_filter else {}
+        moves = [self._move(role, goal) for role, goal in wanted.items()]
+        for outcome in await asyncio.gather(*moves, return_exceptions=True):
+            if outcome is not None:
+                raise outcome
+
+    async def _move(self, role: str, goal: float | bool) -> None:
+        device, known = self._devices[role], self._known.pop(role, None)
+        if known is not None and abs(known - goal) < 0.001:
+            goal = known
+        elif isinstance(goal, bool):
+            await device.call(f"move {'in' if goal else 'out'}", lambda: device.driver.place(goal))
+        else:
+            request = f"turn to {goal:.2f}°"
+            reached_deg = await device.call(request, lambda: float(device.driver.move_to(goal)))
+            if not angle_between_deg(reached_deg, goal) <= MOST_MISS_DEG:
+                raise device.fault(request, f"it reads {reached_deg:.2f}°")
+        self._known[role] = goal

@@ -1,0 +1,149 @@
+"""One party's share of a lifelike run: its fibre, plates, detectors and clock."""
+
+import math
+from bisect import bisect_right
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
+from framefree.protocol.terms import Abilities
+from framefree.quantum.axes import Axis, unit
+from framefree.quantum.born import Analyser
+from framefree.quantum.frames import frame_along, own_frame, random_frame
+from framefree.quantum.pauli import Reals
+from framefree.quantum.plates import Angles, Plate, Plates
+from framefree.timing.clicks import PS_PER_S, Clicks, Times
+from framefree_source.scenario import Arm
+
+_WANDER_STEP_PS = PS_PER_S // 20
+_AFTERPULSE_PS = 50_000
+# How far an axis tilts for each degree by which both plates are turned wrongly: 2√2 + 4.
+_TILT_PER_PLATE_DEG = 6.83
+_MOUNT_ERROR_DEG = 0.05
+
+
+class LiveArm:
+    def __init__(self, arm: Arm, rng: np.random.Generator, has_mounts: bool) -> None:
+        self.arm = arm
+        self.angles: Angles = (0.0, 0.0)
+        self._rng, self._has_mounts = rng, has_mounts
+        self._plates = Plates(
+            *(
+                Plate(
+                    nominal + arm.retardance_error_deg * rng.choice((-1, 1)),
+                    arm.plate_error_deg * rng.choice((-1, 1)),
+                )
+                for nominal in (90, 180)
+            )
+        )
+        self._fibre = random_frame(rng) if arm.fibre_turned else own_frame()
+        self._pivot = frame_along(unit(rng.normal(size=3)))
+        self._changes_ps, self._analysers = [0], [Analyser(self._plates.axis(self.angles))]
+        self._wander_ps, self._wander_rate = [0.0], 0.0
+
+    @cached_property
+    def abilities(self) -> Abilities:
+        arm, passive = self.arm, self.arm.passive_axes
+        plate_error_deg = arm.plate_error_deg + _MOUNT_ERROR_DEG * self._has_mounts
+        tilt_deg = _TILT_PER_PLATE_DEG * plate_error_deg + 2 * arm.retardance_error_deg
+        return Abilities(
+            light="simulated",
+            tolerance_deg=round(tilt_deg, 3),
+            detector_ratio=PASSIVE_DETECTOR_RATIO if passive else BALANCED_DETECTOR_RATIO,
+            has_filter=not passive,
+            axes=passive,
+            passive=bool(passive),
+            detectors=2 * len(passive) if passive else arm.detectors,
+            own_clock=True,
+            tick_ps=arm.tick_ps,
+        )
+
+    def set_plates(self, at_ps: int, angles: Angles, filter_axis: Axis | None) -> None:
+        self.angles = angles
+        self._changes_ps.append(max(at_ps, self._changes_ps[-1]))
+        self._analysers.append(Analyser(self._plates.axis(angles), filter_axis))
+
+    def analysers(self, at_ps: int) -> list[Analyser]:
+        """As the source's light meets them, through the fibre. A passive receiver has several."""
+        turn_rad = math.radians(self.arm.fibre_turn_deg_per_s * at_ps / PS_PER_S)
+        cos, sin = math.cos(turn_rad), math.sin(turn_rad)
+        fibre = (
+            self._pivot.T @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]] @ self._pivot @ self._fibre
+        )
+        present = self._analysers[bisect_right(self._changes_ps, at_ps) - 1]
+        own = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
+        return [
+            replace(
+                a,
+                axis=unit(a.axis @ fibre),
+                filter_axis=a.filter_axis and unit(a.filter_axis @ fibre),
+            )
+            for a in own
+        ]
+
+    def reading_ps(self, true_ps: int) -> int:
+        arm, (step, rest_ps) = self.arm, divmod(true_ps, _WANDER_STEP_PS)
+        while len(self._wander_ps) < step + 2:
+            kick = 1e-9 * arm.clock_wander_ppb * math.sqrt(_WANDER_STEP_PS / PS_PER_S)
+            self._wander_rate += kick * self._rng.normal()
+            self._wander_ps.append(self._wander_ps[-1] + self._wander_rate * _WANDER_STEP_PS)
+        before, after = self._wander_ps[step : step + 2]
+        gained_ps = (
+            1e-6 * arm.clock_drift_ppm * true_ps
+            + before
+            + (after - before) * rest_ps / _WANDER_STEP_PS
+        )
+        gained_ps += 1000 * arm.clock_jump_ns * (true_ps >= arm.clock_jump_at_s * PS_PER_S)
+        return true_ps + round(arm.clock_offset_s * PS_PER_S) + round(gained_ps)
+
+    def detect(
+        self, arrivals: list[Times], start_ps: int, length_ps: int, rng: np.random.Generator
+    ) -> Clicks:
+        """From each detector's photons, timed from `start_ps`, to clicks by this arm's clock."""
+        first_ps = self.reading_ps(start_ps)
+        slope = (self.reading_ps(start_ps + length_ps - 1) - first_ps) / (length_ps - 1)
+        if start_ps < self.arm.clock_jump_at_s * PS_PER_S < start_ps + length_ps:
+            slope -= (
+                1000 * self.arm.clock_jump_ns / (length_ps - 1)
+            )  # the jump waits for the next cell
+        coded = []
+        for detector, photons in enumerate(arrivals):
+            times_ps = self._fire(photons, detector, len(arrivals), length_ps, rng)
+            readings = (times_ps * slope).astype(np.int64)
+            if self.arm.tick_ps > 1:
+                readings += first_ps % self.arm.tick_ps
+                readings //= self.arm.tick_ps
+                readings *= self.arm.tick_ps
+            coded.append(8 * readings + detector)
+        merged = np.concatenate(coded)
+        merged.sort(kind="stable")
+        origin_ps = first_ps - first_ps % self.arm.tick_ps
+        return Clicks((merged >> 3) + origin_ps, (merged & 7).astype(np.uint8))
+
+    def _fire(
+        self,
+        photons: Times,
+        detector: int,
+        detectors: int,
+        length_ps: int,
+        rng: np.random.Generator,
+    ) -> Reals:
+        arm, efficiency = self.arm, self.arm.efficiencies[detector % 2]
+        caught = photons[rng.random(len(photons)) < arm.transmission * efficiency]
+        noise_hz = arm.dark_hz + efficiency * arm.background_hz / max(detectors, 2)
+        gaps = rng.standard_exponential(rng.poisson(noise_hz * length_ps / PS_PER_S) + 1).cumsum()
+        jittered = caught + arm.jitter_ps * rng.standard_normal(len(caught))
+        times_ps = np.concatenate([gaps[:-1] * (length_ps / gaps[-1]), jittered])
+        times_ps.sort(kind="stable")
+        times_ps = times_ps[np.diff(times_ps, prepend=-np.inf) > 1000 * arm.dead_time_ns]
+        again = times_ps[
+            np.sort(
+                rng.integers(len(times_ps) or 1, size=rng.binomial(len(times_ps), arm.afterpulses))
+            )
+        ]
+        extras = [again + 1000 * arm.dead_time_ns + rng.exponential(_AFTERPULSE_PS, len(again))]
+        extras += [times_ps + 1000 * arm.echo_ns] if arm.echo_ns and detector == 0 else []
+        times_ps = np.concatenate([times_ps, *extras]) + arm.delays_ps[detector % 2]
+        return np.asarray(times_ps[(times_ps >= 0) & (times_ps < length_ps - 1)])

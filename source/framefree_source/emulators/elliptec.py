@@ -1,0 +1,81 @@
+"""A bus of Elliptec units."""
+
+import re
+from dataclasses import dataclass
+
+from framefree_source.emulators.terminal import Motor, Terminal
+
+_REQUEST = re.compile(rb"([0-9A-F])(ma[0-9A-F]{8}|ho[01]|in|gs|gp|fw|bw)")
+# A move is ignored, ends early with an error, stops 40 pulses off, or arrives with an error.
+_FAULTS = ("ignored", "jammed", "short", "sensor")
+
+
+@dataclass
+class Unit:
+    motor: Motor
+    model: int = 14
+    travel: int = 360
+    pulses: int = 143_360
+    status: int = 0
+    is_dead: bool = False
+
+    @property
+    def position(self) -> int:
+        return round(self.motor.angle_deg * (self.pulses / 360 if self.pulses else 1))
+
+
+def slider(motor: Motor) -> Unit:
+    return Unit(motor, model=6, travel=31, pulses=0)
+
+
+class ElliptecBus(Terminal):
+    def __init__(self, units: dict[str, Unit]) -> None:
+        self.units = units
+
+    def take(self, data: bytes) -> bytes:
+        while found := _REQUEST.search(data):
+            data = data[found.end() :]
+            address, request = found[1].decode(), found[2].decode()
+            unit = self.units.get(address)
+            if unit and not unit.is_dead and not unit.motor.moving:  # it is silent while it moves
+                self.begin(self._answer(address, unit, request))
+        return data[-12:]
+
+    async def _answer(self, address: str, unit: Unit, request: str) -> None:
+        if request == "in":
+            identity = f"{unit.model:02X}1140050920201501{unit.travel:04X}{unit.pulses:08X}"
+            await self._reply(address, unit, f"IN{identity}")
+        elif request == "gs":
+            status, unit.status = unit.status, 0
+            await self._reply(address, unit, f"GS{status:02X}")
+        elif request == "gp":
+            await self._reply(address, unit, _position(unit.position))
+        else:
+            await self._move(address, unit, request)
+
+    async def _move(self, address: str, unit: Unit, request: str) -> None:
+        motor, per_pulse = unit.motor, 360 / unit.pulses if unit.pulses else 1
+        fault = motor.next_fault(_FAULTS)
+        if fault == "ignored":
+            return
+        pulses = int(request[2:], 16) if request[:2] == "ma" else unit.travel * (request == "fw")
+        if unit.pulses:  # near zero, this makes the counter go negative
+            pulses += 40 if fault == "short" else motor.rng.randint(-3, 3)
+        goal = pulses * per_pulse + 2 * (fault == "two degrees")
+        if motor.rng.random() < motor.misbehaviour:
+            await self._reply(address, unit, "GS09")
+        await motor.run_to((motor.angle_deg + goal) / 2 if fault == "jammed" else goal)
+        unit.status = {"jammed": 0x02, "sensor": 0x0A}.get(fault, 0)
+        if motor.rng.random() < motor.misbehaviour:  # another unit's late reply, and a button
+            await self.write(f"F{_position(pulses)}\r\n{address}BS00\r\n".encode())
+        await self._reply(
+            address, unit, f"GS{unit.status:02X}" if unit.status else _position(unit.position)
+        )
+
+    async def _reply(self, address: str, unit: Unit, text: str) -> None:
+        split = unit.motor.rng.random() < unit.motor.misbehaviour
+        await self.write(f"{address}{text}\r\n".encode(), split)
+
+
+def _position(pulses: int) -> str:
+    return f"PO{pulses % 2**32:08X}"

@@ -1,0 +1,93 @@
+"""A pseudo-terminal that a driver can open as a serial port."""
+
+import asyncio
+import os
+import random
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from framefree.channel.loops import cancel
+from framefree.errors import InputError
+
+
+@dataclass
+class Motor:
+    """Where a mount really stands, which is what steers the light."""
+
+    start_s: float = 0.2
+    speed_deg_per_s: float = 480.0
+    misbehaviour: float = 0.0
+    rng: random.Random = field(default_factory=random.Random)
+    on_change: Callable[[], None] = lambda: None
+    angle_deg: float = 0.0
+    moving: bool = False
+    faults: list[str] = field(default_factory=list)  # these come first, one a move
+    _in_a_row: int = 0
+
+    def next_fault(self, kinds: tuple[str, ...]) -> str:
+        if self.faults:
+            return self.faults.pop(0)
+        # A sound mount gets it right by the third try.
+        goes_wrong = self.rng.random() < self.misbehaviour and self._in_a_row < 2
+        self._in_a_row = self._in_a_row + 1 if goes_wrong else 0
+        return self.rng.choice(kinds) if goes_wrong else ""
+
+    async def run_to(self, angle_deg: float) -> None:
+        way_deg, self.moving = angle_deg - self.angle_deg, True
+        try:
+            for _ in range(2):
+                await asyncio.sleep((self.start_s + abs(way_deg) / self.speed_deg_per_s) / 2)
+                self.angle_deg += way_deg / 2
+                self.on_change()
+        finally:
+            self.moving = False
+
+
+class Terminal:
+    port = ""
+
+    async def __aenter__(self) -> Self:
+        if not hasattr(os, "openpty"):
+            raise InputError(
+                "Emulated mounts need pseudo-terminals, which Windows lacks. Leave out --mounts."
+            )
+        import tty
+
+        self._master, self._slave = os.openpty()
+        tty.setraw(self._slave)
+        os.set_blocking(self._master, False)
+        self.port = os.ttyname(self._slave)
+        self._pending = b""
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._writing = asyncio.Lock()
+        asyncio.get_running_loop().add_reader(self._master, self._readable)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        asyncio.get_running_loop().remove_reader(self._master)
+        await cancel(*self._tasks)
+        os.close(self._master)
+        os.close(self._slave)
+
+    def take(self, data: bytes) -> bytes:
+        """Act on the whole requests, and give back the rest."""
+        raise NotImplementedError
+
+    def begin(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def write(self, data: bytes, split: bool = False) -> None:
+        async with self._writing:
+            for part in (data[:3], data[3:]) if split else (data,):
+                with suppress(BlockingIOError):  # like a real port, it drops what nobody reads
+                    os.write(self._master, part)
+                await asyncio.sleep(0.005 * split)
+
+    def _readable(self) -> None:
+        with suppress(BlockingIOError):
+            self._pending = self.take(self._pending + os.read(self._master, 4096))

@@ -1,0 +1,130 @@
+"""One run's light under a scenario. Its time runs with the clock, and leaps ahead when asked to."""
+
+import asyncio
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from framefree.errors import LinkError
+from framefree.limits import MAX_CLICKS_PER_SLICE
+from framefree.protocol.terms import Abilities
+from framefree.quantum.axes import Axis
+from framefree.quantum.born import LOST, Analyser
+from framefree.quantum.plates import Angles, Plates
+from framefree.timing.clicks import PS_PER_S, Clicks, Times, joined
+from framefree_source.arm import LiveArm
+from framefree_source.light import StateLight
+from framefree_source.scenario import Scenario
+
+_CLICKS_A_CELL = 40_000
+_LONGEST_CELL_PS = PS_PER_S // 20
+_FURTHEST_LEAP_PS = 3600 * PS_PER_S
+
+
+class LifelikeBeam:
+    """Time is cut into cells, each with a seed of its own. So parties can ask for any stretches in
+    any order and still get the two halves of the same pairs, with nothing stored."""
+
+    def __init__(
+        self,
+        light: StateLight,
+        scenario: Scenario,
+        parties: Sequence[str],
+        rng: np.random.Generator,
+        has_mounts: bool,
+    ) -> None:
+        white = np.eye(len(light.states[0])) / len(light.states[0])
+        faded = [
+            scenario.visibility * state + (1 - scenario.visibility) * white
+            for state in light.states
+        ]
+        self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
+        self._arms = {
+            n: LiveArm(scenario.arm(n), own, has_mounts)
+            for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
+        }
+        self._seed = int(rng.integers(2**63))
+        busiest_hz = self._rate_hz + max(
+            a.arm.background_hz + 6 * a.arm.dark_hz for a in self._arms.values()
+        )
+        self._cell_ps = min(_LONGEST_CELL_PS, round(_CLICKS_A_CELL * PS_PER_S / (busiest_hz + 1)))
+        self._now_s = asyncio.get_running_loop().time
+        self._began_s, self._leapt_ps = self._now_s(), 0
+        self._turns_ps: list[int] = []
+        # Both ends of a slice cut a cell, and the other party wants the same pairs.
+        self._pairs = lru_cache(64)(self._emit)
+        self._clicks = lru_cache(4 * len(parties))(self._detect)
+
+    def abilities(self, party: str) -> Abilities:
+        return self._arms[party].abilities
+
+    def turn(self, party: str, analyser: Analyser | None) -> int:
+        arm, now_ps = self._arms[party], self._now_ps()
+        self._turns_ps += [now_ps] * (party == next(iter(self._arms)))
+        if analyser is not None and not arm.arm.passive_axes:
+            angles = Plates().angles(analyser.axis, arm.angles)
+            way_deg = float(np.abs(np.subtract(angles, arm.angles)).max())
+            if way_deg > 1e-6:
+                self.set_plates(
+                    party, ((angles[0] + arm.angles[0]) / 2, (angles[1] + arm.angles[1]) / 2), None
+                )
+                move_s = arm.arm.plate_start_s + way_deg / arm.arm.plate_speed_deg_per_s
+                now_ps += self._cell_ps * math.ceil(move_s * PS_PER_S / self._cell_ps)
+            arm.set_plates(now_ps, angles, analyser.filter_axis)
+        self._leap_to(now_ps)
+        return arm.reading_ps(now_ps)
+
+    def set_plates(self, party: str, angles: Angles, filter_axis: Axis | None) -> None:
+        self._arms[party].set_plates(self._now_ps(), angles, filter_axis)
+
+    def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
+        arm, now_ps = self._arms[party], self._now_ps()
+        true_ps = now_ps + start_ps - arm.reading_ps(now_ps)
+        if true_ps > now_ps + _FURTHEST_LEAP_PS:
+            raise LinkError("A bench asked for light from far in the future.")
+        cell = max(0, true_ps // self._cell_ps)
+        while cell and arm.reading_ps(cell * self._cell_ps) > start_ps:
+            cell -= 1
+        parts, clicks, reached_ps = [], 0, start_ps
+        while reached_ps < stop_ps and clicks < MAX_CLICKS_PER_SLICE // 2:
+            # A tick's rounding may move a click over the border, which is why it is rounded too.
+            end_ps = arm.reading_ps((cell + 1) * self._cell_ps) // arm.arm.tick_ps * arm.arm.tick_ps
+            if end_ps > reached_ps:
+                parts.append(self._clicks(party, cell).between(reached_ps, min(end_ps, stop_ps)))
+                clicks, reached_ps = clicks + len(parts[-1]), end_ps
+            cell += 1
+        self._leap_to(cell * self._cell_ps)
+        return joined(parts), min(reached_ps, stop_ps)
+
+    def _now_ps(self) -> int:
+        """The start of the first cell that nothing has used yet."""
+        passed_ps = round((self._now_s() - self._began_s) * PS_PER_S) + self._leapt_ps
+        return -(-passed_ps // self._cell_ps) * self._cell_ps
+
+    def _leap_to(self, true_ps: int) -> None:
+        self._leapt_ps += max(0, true_ps - self._now_ps())
+
+    def _emit(self, cell: int) -> list[list[Times]]:
+        """For each party and each of its detectors, the photons on their way to it."""
+        rng, at_ps = np.random.default_rng([self._seed, cell]), cell * self._cell_ps
+        block = sum(turn_ps <= at_ps for turn_ps in self._turns_ps) - 1
+        offers = [arm.analysers(at_ps) for arm in self._arms.values()]
+        found: list[list[list[Times]]] = [[[] for _ in range(2 * len(own))] for own in offers]
+        choices = list(product(*map(enumerate, offers)))
+        for choice in choices:
+            pairs = rng.poisson(self._rate_hz * self._cell_ps / PS_PER_S / len(choices))
+            fates = self._light.deal([analyser for _, analyser in choice], block, pairs, rng)
+            times_ps = np.sort(rng.integers(self._cell_ps, size=pairs))
+            for detectors, (basis, _), fate in zip(found, choice, fates, strict=True):
+                for sign in range(LOST):
+                    detectors[2 * basis + sign].append(times_ps[fate == sign])
+        return [[np.concatenate(parts) for parts in detectors] for detectors in found]
+
+    def _detect(self, party: str, cell: int) -> Clicks:
+        number, arm = list(self._arms).index(party), self._arms[party]
+        photons = self._pairs(cell)[number][: arm.abilities.detectors]
+        rng = np.random.default_rng([self._seed, cell, 1 + number])
+        return arm.detect(photons, cell * self._cell_ps, self._cell_ps, rng)

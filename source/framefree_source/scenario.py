@@ -1,0 +1,150 @@
+"""Scenarios: everything about a simulated link that is not ideal."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from framefree.bench.config import Axes
+from framefree.errors import InputError, quoted
+from framefree.files.toml import read_toml, validated
+from framefree.models import Model, Name
+
+FORMAT = 1
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Rate = Annotated[float, Field(ge=0, le=1e7)]
+Short = Annotated[float, Field(ge=0, le=1e5)]
+Small = Annotated[float, Field(ge=0, le=5)]
+
+
+class Arm(Model):
+    """One party's fibre, optics, detectors and clock."""
+
+    transmission: Share = 1.0
+    background_hz: Rate = 0.0  # unpolarised light at the analyser
+    fibre_turned: bool = True  # by a random rotation, new for each run
+    fibre_turn_deg_per_s: Annotated[float, Field(ge=0, le=1000)] = 0.0
+
+    plate_error_deg: Small = 0.0  # of each plate's zero
+    retardance_error_deg: Small = 0.0
+    plate_start_s: Annotated[float, Field(ge=0, le=10)] = 0.0
+    plate_speed_deg_per_s: Annotated[float, Field(ge=5)] = 480.0
+    misbehaviour: Share = 0.0  # how often an emulated mount's move goes wrong
+
+    detectors: Literal[1, 2] = 2
+    passive_axes: Axes | None = Field(default=None, max_length=3)
+    efficiencies: Annotated[list[Share], Field(min_length=2, max_length=2)] = Field(
+        default=[1.0, 1.0]
+    )
+    delays_ps: Annotated[list[Short], Field(min_length=2, max_length=2)] = Field(default=[0.0, 0.0])
+    dark_hz: Rate = 0.0  # of each detector
+    jitter_ps: Short = 0.0
+    dead_time_ns: Short = 0.0
+    afterpulses: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    echo_ns: Annotated[float, Field(ge=0, le=300)] = 0.0  # of the + detector; 0 for none
+
+    tick_ps: Annotated[int, Field(ge=1, le=10**5)] = 1
+    clock_offset_s: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    clock_drift_ppm: Annotated[float, Field(ge=-1000, le=1000)] = 0.0
+    clock_wander_ppb: Annotated[float, Field(ge=0, le=1000)] = 0.0  # in a root second
+    clock_jump_ns: Annotated[float, Field(ge=0, le=1e9)] = 0.0
+    clock_jump_at_s: Annotated[float, Field(ge=0)] = 0.0
+
+
+class Scenario(Model):
+    format: int
+    base: str | None = None
+    pair_rate_hz: Rate = 10_000.0  # as emitted
+    visibility: Share = 1.0
+    every: Arm = Field(default_factory=Arm)
+    party: dict[Name, Arm] = Field(default_factory=dict)
+
+    def arm(self, name: str) -> Arm:
+        own = self.party.get(name, Arm())
+        return self.every.model_copy(
+            update={key: getattr(own, key) for key in own.model_fields_set}
+        )
+
+
+_LAB: dict[str, Any] = {
+    "pair_rate_hz": 100_000,
+    "visibility": 0.97,
+    "every": {
+        "transmission": 0.35,
+        "background_hz": 185_000,
+        "fibre_turn_deg_per_s": 0.002,
+        "plate_error_deg": 0.05,
+        "retardance_error_deg": 0.3,
+        "plate_start_s": 0.2,
+        "misbehaviour": 0.2,
+        "dark_hz": 300,
+        "jitter_ps": 200,
+        "dead_time_ns": 25,
+        "afterpulses": 0.005,
+        "clock_wander_ppb": 1,
+    },
+    "party": {
+        "alice": {"efficiencies": [1, 0.8], "delays_ps": [0, 1500], "clock_offset_s": 86_400.0},
+        "bob": {
+            "efficiencies": [0.85, 1],
+            "delays_ps": [4200, 0],
+            "tick_ps": 125,
+            "clock_offset_s": 1234.5678,
+            "clock_drift_ppm": 10,
+        },
+    },
+}
+_NAMED: dict[str, dict[str, Any]] = {
+    "lab": _LAB,
+    "city": {
+        "base": "lab",
+        "visibility": 0.93,
+        "every": {"background_hz": 20_000, "clock_wander_ppb": 3},
+        "party": {
+            "bob": {"transmission": 0.05, "clock_drift_ppm": -47, "fibre_turn_deg_per_s": 0.01}
+        },
+    },
+    "one-detector": {"base": "lab", "every": {"detectors": 1, "background_hz": 20_000}},
+    "passive": {"base": "lab", "every": {"passive_axes": "zx", "efficiencies": [1, 0.95]}},
+    "bright": {
+        "base": "lab",
+        "pair_rate_hz": 500_000,
+        "every": {"transmission": 0.6, "background_hz": 2_100_000, "jitter_ps": 50},
+    },
+}
+
+
+def names_scenario_file(text: str) -> bool:
+    return text.lower().endswith(".toml")
+
+
+def scenario_of(text: str) -> Scenario:
+    entries = (
+        read_toml(Path(text), FORMAT)
+        if names_scenario_file(text)
+        else {"format": FORMAT, "base": text}
+    )
+    return validated(Scenario, _with_base(entries), text)
+
+
+def _with_base(entries: dict[str, Any]) -> dict[str, Any]:
+    if (base := entries.get("base")) is None:
+        return entries
+    if not isinstance(base, str) or base not in _NAMED:
+        raise InputError(
+            f"{quoted(str(base))} is no scenario. Use {', '.join(_NAMED)}, or a .toml file."
+        )
+    inherited = _with_base(_NAMED[base])
+    # What a scenario says of every party also overrides what its base says of one.
+    general = entries["every"] if isinstance(entries.get("every"), dict) else {}
+    parties = {
+        n: {k: v for k, v in arm.items() if k not in general}
+        for n, arm in inherited["party"].items()
+    }
+    return _merged(inherited | {"party": parties}, entries)
+
+
+def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    both = (key for key in new if isinstance(new[key], dict) and isinstance(old.get(key), dict))
+    return old | new | {key: _merged(old[key], new[key]) for key in both}
