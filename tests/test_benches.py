@@ -81,7 +81,7 @@ def test_strong_wander_is_tracked_across_slow_moves(scenario):
 
 
 def test_one_detector_refuses_a_clock_that_wandered_in_the_dark(scenario):
-    path = scenario("[every]\nplate_speed_deg_per_s = 5\nclock_wander_ppb = 3", "one-detector")
+    path = scenario("[every]\nplate_speed_deg_per_s = 5\nclock_wander_ppb = 10", "one-detector")
     with pytest.raises(ff.LinkError, match="--window"):
         ff.simulate("product", scenario=path, strategy="tree", frames="aligned", seed=1)
 

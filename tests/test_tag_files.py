@@ -134,7 +134,7 @@ def test_s_fifteens_own_files(lab_data):
     def clicks(name):
         return joined(list(read_tags(lab_data / f"s-fifteen-tags/timestamp7_{name}.ts")))
 
-    assert len(clicks("c1234.Aa1")) == 2000
+    assert len(np.unique(clicks("c1234.Aa1").times_ps)) == 2000  # in 12 of them, two inputs fired
     for form in ("Aa0f", "Aa1fX", "Aa2f"):
         found = clicks(f"c14_rollover.{form}")
         assert np.bincount(found.channels).tolist() == [0, 431, 0, 0, 431]

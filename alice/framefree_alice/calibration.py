@@ -19,7 +19,7 @@ from framefree.quantum.pauli import Reals
 from framefree.timing.clicks import PS_PER_S, Clicks
 from framefree.timing.clock import Clock
 from framefree.timing.coincidences import coincidences
-from framefree.timing.detectors import Delays, find_delays, hold_off_ps, tidied
+from framefree.timing.detectors import MAX_DELAY_PS, Delays, find_delays, hold_off_ps, tidied
 from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
 from framefree.timing.tracking import Tracker
 from framefree_alice.crew import Crew
@@ -28,11 +28,12 @@ from framefree_alice.pacing import CLICKS_PER_SLICE
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
 _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
 _ATTEMPTS = 3
+_MOST_CLICKS = 400_000
 _SIGMAS = 5.0
 _MOST_BALANCE_PAIRS = 400_000
 _LONGEST_BALANCE_PS = 600 * PS_PER_S
-# A single detector's clock has to coast through the dark outcomes.
-_WIDER_FOR_ONE_DETECTOR = 4
+_ACCIDENTAL_SHARE = 0.05
+_WIDEST_WINDOW_PS = 50_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Calibration:
         self._benches = crew.referee.benches
         self._names = crew.referee.parties
         self._warnings: list[str] = []
+        self._peak_ps = 0  # the window that the peak alone calls for
         self.rates = Rates([], [])
 
     async def run(self) -> None:
@@ -55,24 +57,22 @@ class Calibration:
             axes = self._axes(attempt)
             await crew.aim(axes)
             scans = await self._scan(axes)
-            hold_offs = [hold_off_ps(clicks) for clicks in scans]
-            scans = [tidied(clicks, (), ps) for clicks, ps in zip(scans, hold_offs, strict=True)]
+            hold_offs = [hold_off_ps(clicks[:_MOST_CLICKS]) for clicks in scans]
+            scans = [tidied(c, (), ps) if ps else c for c, ps in zip(scans, hold_offs, strict=True)]
             is_last = attempt == _ATTEMPTS
-            clocks = await self._lock(scans, must=is_last or not crew.ledger.singles)
-            if clocks and (delays := self._delays(scans, clocks, is_last)):
-                break
+            if clocks := await self._lock(scans, must=is_last or not crew.ledger.singles):
+                scans = _shared_part(scans, clocks)
+                if delays := self._delays(scans, clocks, is_last):
+                    break
         assert clocks and delays
         crew.clocks = [
             c.corrected(c.at_ps, d.shift_ps) for c, d in zip(clocks, delays, strict=True)
         ]
-        measured_ps = max(d.window_ps for d in delays) * (
-            _WIDER_FOR_ONE_DETECTOR if crew.ledger.singles else 1
-        )
-        coarsest_ps = max(bench.tick_ps for bench in self._benches)
-        crew.window_ps = crew.referee.terms.window_ps or max(measured_ps, 2 * coarsest_ps)
+        ticks_ps = (2 * bench.tick_ps for bench in self._benches)
+        self._peak_ps = max(*(each.window_ps for each in delays), *ticks_ps)
         all_delays = [delays[0].a_ps, *(each.b_ps for each in delays)]
         self._track([tidied(clicks, ps, 0) for clicks, ps in zip(scans, all_delays, strict=True)])
-        del scans
+        crew.window_ps = crew.referee.terms.window_ps or self._window_ps()
 
         tunings = [
             Tuning(
@@ -94,7 +94,15 @@ class Calibration:
     async def relock(self, axes: Setting) -> None:
         scans = await self._scan(axes)
         self._crew.clocks = await self._lock(scans, must=True)
-        self._track(scans)
+        self._track(_shared_part(scans, self._crew.clocks))
+
+    def _window_ps(self) -> int:
+        if not self._crew.ledger.singles:
+            return self._peak_ps
+        # The clocks must coast through dark outcomes, so it is as wide as accidentals allow.
+        own, *theirs = self.rates.singles_per_s
+        affordable_s = _ACCIDENTAL_SHARE * min(self.rates.pairs_per_s) / (own * max(theirs))
+        return max(4 * self._peak_ps, min(round(affordable_s * PS_PER_S), _WIDEST_WINDOW_PS))
 
     def _axes(self, attempt: int) -> Setting:
         offers = (bench.axes or _OBLIQUE for bench in self._benches)
@@ -163,15 +171,16 @@ class Calibration:
         crew, pairs_per_s = self._crew, []
         for clock, clicks in zip(crew.clocks, scans[1:], strict=True):
             found = coincidences(
-                [scans[0].times_ps, clock.all_to_a(clicks.times_ps)], crew.window_ps
+                [scans[0].times_ps, clock.all_to_a(clicks.times_ps)], self._peak_ps
             )
-            by_chance = self.rates.singles_per_s[0] * len(clicks) * crew.window_ps / PS_PER_S
-            pairs_per_s.append(max(len(found[0]) - by_chance, 1) * PS_PER_S / STRETCH_PS)
+            span_ps = int(clicks.times_ps[-1] - clicks.times_ps[0]) + 1
+            by_chance = self.rates.singles_per_s[0] * len(clicks) * self._peak_ps / PS_PER_S
+            pairs_per_s.append(max(len(found[0]) - by_chance, 1) * PS_PER_S / span_ps)
         self.rates = Rates(self.rates.singles_per_s, pairs_per_s)
         # A block uses one basis of a passive receiver, and the filter takes its share too.
         bases = [max(1, bench.detectors // 2) for bench in self._benches]
         crew.trackers = [
-            Tracker(clock, crew.window_ps, rate / (2 * bases[0] * their_bases))
+            Tracker(clock, self._peak_ps, rate / (2 * bases[0] * their_bases))
             for clock, rate, their_bases in zip(crew.clocks, pairs_per_s, bases[1:], strict=True)
         ]
 
@@ -227,6 +236,17 @@ class Calibration:
             warnings=tuple(self._warnings),
         )
         await crew.dialogue.say(tune)
+
+
+def _shared_part(scans: list[Clicks], clocks: list[Clock]) -> list[Clicks]:
+    """Once the clocks are known, the middle of the scans is enough."""
+    theirs = [c[max(0, (len(c) - _MOST_CLICKS) // 2) :][:_MOST_CLICKS] for c in scans[1:]]
+    ends_ps = [
+        clock.to_a(int(clicks.times_ps[end]))
+        for clock, clicks in zip(clocks, theirs, strict=True)
+        for end in (0, -1)
+    ]
+    return [scans[0].between(min(ends_ps) - MAX_DELAY_PS, max(ends_ps) + MAX_DELAY_PS), *theirs]
 
 
 def _keep(efficiencies: Sequence[float]) -> tuple[float, ...]:

@@ -124,6 +124,7 @@ def _report(matched: Matched | None, sides: list[_Side]) -> dict[str, Any]:
     for number, (name, side) in enumerate(zip("ab", sides, strict=True)):
         used = np.flatnonzero(side.stream.seen).tolist()
         report[name] = {
+            "events": side.stream.events,
             "clicks": {str(channel): int(side.stream.seen[channel]) for channel in used},
             "delays_ps": {str(channel): side.stream.delays_ps[channel] for channel in used},
             "hold_off_ps": side.stream.hold_off_ps,
@@ -159,7 +160,7 @@ def _in_words(report: dict[str, Any]) -> str:
             lines.append(f"  {name.upper()} channel {channel}: {clicks:,} clicks{delay}")
         if side["hold_off_ps"]:
             lines.append(
-                f"  {name.upper()} has an echo: it is deaf for {side['hold_off_ps']:,} ps after a click"
+                f"  {name.upper()} echoes, so {side['hold_off_ps']:,} ps after a click are dropped"
             )
     return "\n".join(lines + [f"Warning: {warning}" for warning in report["warnings"]])
 

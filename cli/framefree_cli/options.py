@@ -39,7 +39,7 @@ DetectorRatio = Annotated[
     float | None,
     Option(
         metavar="R",
-        help="A party's weaker detector over its stronger. [default: 1, or what the benches declare]",
+        help="A party's weaker detector over its stronger. [default: 1, or as benches declare]",
     ),
 ]
 Pairs = Annotated[int | None, Option(metavar="N", help="Pairs a setting. [default: 4000]")]
@@ -74,7 +74,7 @@ Scenario = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="Lifelike: lab, city, one-detector, passive, bright or FILE.toml.",
+        help="Lifelike: lab, city, one-detector, passive, bright, FILE.toml.",
     ),
 ]
 Mounts = Annotated[

@@ -110,7 +110,7 @@ _NAMED: dict[str, dict[str, Any]] = {
     "bright": {
         "base": "lab",
         "pair_rate_hz": 500_000,
-        "every": {"transmission": 0.6, "background_hz": 2_100_000, "jitter_ps": 50},
+        "every": {"transmission": 0.6, "background_hz": 2_300_000, "jitter_ps": 50},
     },
 }
 

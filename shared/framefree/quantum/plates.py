@@ -15,6 +15,7 @@ from framefree.quantum.pauli import Reals
 Angles = tuple[float, float]  # the readings of the quarter's mount and the half's, in degrees
 
 _EQUALLY_GOOD_DEG = 0.01
+_NEARBY_DEG = np.linspace(-45, 45, 13)
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,8 @@ class Plates:
         """The solutions for perfect plates, corrected by damped Newton steps."""
         # The quarter-wave plate lies along an axis of the ellipse. For R and L any angle serves.
         ellipse_deg = np.degrees(np.arctan2(axes[:, 0], axes[:, 2])) / 2 + self.quarter.zero_deg
-        quarters = np.c_[
-            np.add.outer(ellipse_deg, [0, 90]), np.full(len(axes), present_quarter_deg)
-        ]
+        nearby_deg = np.tile(present_quarter_deg + _NEARBY_DEG, (len(axes), 1))
+        quarters = np.c_[np.add.outer(ellipse_deg, [0, 90]), nearby_deg]
         ideal = Plate(-math.copysign(90, self.quarter.retardance_deg), self.quarter.zero_deg)
         linear = ideal.undo(axes[:, np.newaxis], quarters)
         halves = np.degrees(np.arctan2(linear[..., 0], linear[..., 2])) / 4 + self.half.zero_deg
@@ -84,8 +84,9 @@ class Plates:
         )
         wanted, damping = axes[:, np.newaxis], np.full(angles.shape[:2], 1e-7)
         misses = np.linalg.norm(self._axes(angles) - wanted, axis=-1)
+        exact = np.tile(np.arange(quarters.shape[1]) < 2, 2)
         for _ in range(25):
-            if misses.min(axis=1).max() < 1e-9 and np.median(misses) < 1e-9:
+            if misses[:, exact].max() < 1e-9:
                 break
             here, *nudged = self._axes(
                 angles + np.array([[0, 0], [1e-5, 0], [0, 1e-5]])[:, None, None]

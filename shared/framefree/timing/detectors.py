@@ -13,7 +13,6 @@ from framefree.timing.coincidences import Indices, differences
 from framefree.timing.peaks import CERTAIN, LEAST_WIDTH_PS, highest_peak
 
 MAX_DELAY_PS = 150_000
-_MOST_CLICKS = 400_000
 _ECHO_BIN_PS = 2000
 _LONGEST_ECHO_PS = 400_000
 # Afterpulses and a pulsed pump stay well below this share of the clicks in one bin.
@@ -64,7 +63,6 @@ def find_delays(
     clicks_a: Clicks, clicks_b: Clicks, clock: Clock, detectors: tuple[int, int]
 ) -> Delays | None:
     """Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system."""
-    clicks_b = clicks_b[:_MOST_CLICKS]
     b_by_a = clock.all_to_a(clicks_b.times_ps)
     at_a, at_b = differences(clicks_a.times_ps, b_by_a, 2 * MAX_DELAY_PS)
     in_a, in_b = clicks_a.channels[at_a], clicks_b.channels[at_b]

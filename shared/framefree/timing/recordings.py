@@ -27,6 +27,7 @@ class Stream:
     def __init__(self, pieces: Iterator[Clicks]) -> None:
         self._pieces, self._held = pieces, NO_CLICKS
         self.seen = np.zeros(CHANNELS, dtype=np.int64)
+        self.events = 0  # clicks at one instant count once
         self.delays_ps, self.hold_off_ps = [0] * CHANNELS, 0
 
     def next_ps(self) -> int | None:
@@ -65,6 +66,7 @@ class Stream:
     def _more(self) -> Clicks | None:
         if (piece := next(self._pieces, None)) is not None:
             self.seen += np.bincount(piece.channels, minlength=CHANNELS)
+            self.events += len(piece) - int(np.sum(piece.times_ps[1:] == piece.times_ps[:-1]))
         return piece
 
 

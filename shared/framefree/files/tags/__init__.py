@@ -13,8 +13,8 @@ from framefree.files.tags.pieces import BadTags
 from framefree.files.text import file_errors
 from framefree.timing.clicks import NO_CLICKS, Clicks, joined
 
-# Taggers may write the clicks of different inputs this far out of order.
-_DISORDER_PS = 1_000_000
+# Real S-Fifteen files have clicks up to a tenth of this out of order.
+_DISORDER_PS = 1_000_000_000
 
 _FIXED: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
     "ptu": ptu.read,

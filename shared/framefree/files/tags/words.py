@@ -81,7 +81,7 @@ def binary_formats(head: bytes) -> list[str]:
 
 def _rises(ticks: NDArray[Any], most_falls: int = 1) -> bool:
     steps = np.diff(ticks.astype(np.float64))
-    return len(steps) > 3 and (steps < -1e6).sum() <= most_falls and (steps > 0).mean() > 0.6
+    return len(steps) > 3 and (steps < -1e9).sum() <= most_falls and (steps > 0).mean() > 0.6
 
 
 def _swapped(words: Words) -> Words:

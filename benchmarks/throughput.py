@@ -1,0 +1,78 @@
+"""Two live nodes on bright light, over Mosquitto. The source shares their two cores."""
+
+import os
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.figure import Figure
+from benchmarks.protocol import peak_mb
+from framefree.channel.loops import run_blocking
+from framefree.protocol import messages as m
+from framefree.protocol.terms import Terms
+from framefree_api._nodes import lead_from
+from framefree_api._options import NodeOptions
+from framefree_api._series import Series
+from tests.network import Network
+
+PAIRS = 600_000
+
+
+def lead(folder, pairs):
+    """One block. The source leaps ahead on request, so it goes as fast as the nodes can."""
+    marks, light_s, clicks = [], [], []
+
+    def scribe(envelope):
+        if envelope.header.sequence and len(envelope.body) < 999:
+            message = m.decode(envelope.body, m.Message.__subclasses__())
+            marks.extend([time.perf_counter()] * isinstance(message, m.Point | m.Conclude))
+            if isinstance(message, m.Count):
+                light_s.extend((stop - start) / 1e12 for start, stop in message.windows_ps)
+        elif b"ClickTimes" in envelope.body[:16]:
+            clicks.append(m.decode(envelope.body, [m.ClickTimes]).count)
+
+    terms = Terms(strategy="tree", pairs=pairs, max_settings=1)
+    run_blocking(
+        lead_from(
+            folder,
+            Series(terms, 1, lambda result: None),
+            NodeOptions(),
+            lambda: nullcontext(scribe),
+        )
+    )
+    return marks[1] - marks[0], sum(light_s), sum(clicks), peak_mb(os.getpid())
+
+
+def figures():
+    runs = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Network(Path(folder), "--scenario", "bright") as network,
+    ):
+        network.start("broker", "source")
+        for pairs in (PAIRS, 10 * PAIRS) * 2:
+            network.start("bob")
+            with ProcessPoolExecutor(1, get_context("spawn")) as alice:
+                run = alice.submit(lead, network / "alice", pairs).result()
+            runs.append((*run, peak_mb(network.processes["bob"].pid)))
+            network.kill("bob")
+    (short_s, _, _, *short_mb), (long_s, light_s, clicks, *long_mb) = (
+        min(runs[::2]),
+        min(runs[1::2]),
+    )
+    yield Figure(
+        "Bob's clicks sent for each second of light, millions", clicks / light_s / 1e6, at_least=2
+    )
+    yield Figure(
+        "time taken / time of the light, simulating it included", long_s / light_s, at_most=1
+    )
+    yield Figure("ten times the data: time", long_s / short_s, at_most=12)
+    for name, short, long in zip(("Alice", "Bob"), short_mb, long_mb, strict=True):
+        yield Figure(
+            f"ten times the data: {name}'s peak memory, from {short:.0f} MB",
+            long / short,
+            at_most=1.2,
+        )
