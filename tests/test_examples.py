@@ -3,13 +3,16 @@
 import re
 import runpy
 import sys
+import tomllib
 from dataclasses import fields
 from pathlib import Path
 
 import typer
 
 import framefree_api as ff
+from framefree.bench.config import BenchConfig
 from framefree_cli.app import app
+from framefree_source.scenario import Arm, scenario_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -41,6 +44,15 @@ async def test_the_readmes_python_runs_inside_a_notebooks_event_loop(capsys, mon
     (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     exec(snippet, {})
     assert capsys.readouterr().out.startswith("entangled")
+
+
+def test_the_docs_configuration_and_scenario_are_valid(tmp_path):
+    text = (ROOT / "docs/hardware.md").read_text("utf-8")
+    bench, scenario = re.findall(r"```toml\n(.*?)```", text, re.S)
+    assert BenchConfig.model_validate(tomllib.loads(bench)["bench"]).plates.half.zero_deg == -3.1
+    (tmp_path / "s.toml").write_text(scenario)
+    assert scenario_of(str(tmp_path / "s.toml")).arm("bob").jitter_ps == 350
+    assert [key for key in Arm.model_fields if f"`{key}`" not in text] == []
 
 
 def test_the_reference_names_every_command_option_key_and_function():
