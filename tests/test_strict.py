@@ -19,12 +19,13 @@ from tests.world import record_of, resigned, run, verified
 
 pytestmark = pytest.mark.usefixtures("seeded_nonces")
 
+BENCH = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
+
 
 def wager_for(state):
     belief = Belief(2)
     belief.learn([Block(axes, tuple(4000 * oracle.chances(state, axes))) for axes in NINE])
-    bench = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
-    return best_stake(Lab([bench] * 2, Terms(strict=True), None), belief, 4000).wager
+    return best_stake(Lab([BENCH] * 2, Terms(strict=True), None), belief, 4000).wager
 
 
 @pytest.mark.parametrize("strategy", ["tree", "adaptive"])
@@ -77,7 +78,7 @@ def test_a_block_cut_short_never_gains():
 def test_settings_are_drawn_with_the_wagers_chances():
     rng = np.random.default_rng(2)
     wager = wager_for(oracle.density([0.9, 0, 0, 0.3]))
-    ledger, drawn = Ledger(Terms(strict=True), 1), []
+    ledger, drawn = Ledger(Terms(strict=True), [BENCH] * 2), []
     ledger.wager(wager)
     for _ in range(3000):
         ledger.draw(rng.bytes(32))

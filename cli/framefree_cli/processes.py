@@ -47,8 +47,9 @@ def demo_network(parties: int, options: Mapping[str, Any], quiet: bool) -> Itera
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="framefree-")))
         port, mounts = free_port(), options["mounts"]
         broker = BrokerConfig(host=LOOPBACK, port=port, tls=False)
-        # The state only sets how many folders there are: the source is told its light below.
-        names = write_simulated_network(root, broker, f"ghz:{parties}", None, mounts)
+        # This state sets how many folders there are. --state or --replay overrides it below.
+        usual = "bell" if parties == 2 else f"ghz:{parties}"
+        names = write_simulated_network(root, broker, usual, None, mounts)
         commands = {
             "broker": ["demo-broker", str(port)],
             SOURCE: ["source", str(root / SOURCE), *_flags(options, _SOURCE_OPTIONS)],
