@@ -74,6 +74,26 @@ def test_a_lost_lock_is_regained_and_spoils_no_count(scenario, at_s):
     assert [step.correlation for step in result.steps] == pytest.approx([-0.965] * 2, abs=0.01)
 
 
+def test_dead_time_cannot_imitate_entanglement(scenario):
+    text = "pair_rate_hz = {}\n[every]\ndead_time_ns = 10000\ntransmission = 1\nbackground_hz = 0"
+    result = ff.simulate(
+        "werner:0.33", scenario=scenario(text.format(20_000)), pairs=20_000, seed=1
+    )
+    assert (result.verdict, result.apparatus_broken) == ("inconclusive", False)
+    assert result.calibration["detectors"]["bob"]["hold_off_ps"] == pytest.approx(1e7, rel=0.05)
+    with pytest.raises(ff.DeviceError, match="saturated"):
+        ff.simulate("werner:0.33", scenario=scenario(text.format(300_000)), seed=1)
+
+
+def test_a_window_below_two_ticks_is_refused(scenario):
+    path = scenario("[every]\ntick_ps = 2000\ndelays_ps = [0, 1000]\nclock_drift_ppm = 0")
+    with pytest.raises(ff.InputError, match="--window is too narrow"):
+        ff.simulate("werner:0", scenario=path, window_ps=1000, seed=1)
+    assert not ff.simulate(
+        "werner:0", scenario=path, window_ps=4000, seed=1, max_settings=4
+    ).entangled
+
+
 def test_strong_wander_is_tracked_across_slow_moves(scenario):
     path = scenario("[every]\nclock_wander_ppb = 3\nplate_speed_deg_per_s = 10")
     result = ff.simulate(scenario=path, strategy="tree", frames="aligned", seed=1)
@@ -168,7 +188,7 @@ def test_the_doctor_finds_all_well_and_then_every_fault_at_once(mosquitto, scena
 
         network.kill("bob")
         edit(network / "alice/node.toml", 'address = "1"', 'address = "7"\ntimeout_s = 0.1')
-        edit(network / "alice/node.toml", 'address = "2"', 'address = "0"')
+        edit(network / "alice/node.toml", 'address = "2"', 'address = "1"')
         status, found = examine()
         problems = {check for check, f in found.items() if f["status"] == "problem"}
         assert (status, problems) == (3, {"peer bob", "bench.half", "bench.filter"})

@@ -118,6 +118,7 @@ BAD = {
     "noise": (RNG.bytes(9000), "no known time-tag format"),
     "prose": (b"Dear Bob,\nhow are you?\n", "no lines of numbers"),
     "bad line": (b"1,100\n2,200\n1,oops\n", "line 3"),
+    "decimal commas": ("".join(f"{n},{n % 100}\n" for n in range(900)).encode(), "decimal point"),
     "seconds": (npy(TIMES / 1e12), "--tick"),
     "objects": (npy(np.array([{}])), "no time tags"),
     "empty": (b"", "empty"),
@@ -192,6 +193,20 @@ def test_match_follows_wander_and_regains_a_lost_lock(tmp_path):
     _, found = match(tmp_path, a, b)
     assert 0 < found["unlocked_s"] < 2.1
     assert found["coincidences"] == pytest.approx(3000 * (15 - found["unlocked_s"]), rel=0.025)
+
+
+def test_the_window_fits_the_peak_even_with_no_background(tmp_path):
+    a, b = streams(np.random.default_rng(4), seconds=1, pairs_hz=2000, singles_hz=2000)
+    assert match(tmp_path, a, b)[1]["window_ps"] == pytest.approx(6 * 300, rel=0.1)
+    assert "cuts into the peak" in match(tmp_path, a, b, "--window", "200ps")[1]["warnings"][0]
+
+
+def test_a_file_against_itself_gives_no_table(tmp_path):
+    np.save(path := tmp_path / "a.npy", np.c_[TIMES, INPUTS])
+    labels = ("--channels-a", "1=H,2=V", "--channels-b", "1=H,2=V")
+    assert "both sides" in str(
+        invoke("match", path, path, *labels, "--table", tmp_path / "t").exception
+    )
 
 
 def test_match_without_a_lock_or_a_unit(tmp_path):

@@ -3,43 +3,37 @@
 None of these clicks is counted, so what is learnt here is fixed before the counted ones exist.
 """
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from itertools import product
-
-import numpy as np
 
 from framefree.channel.loops import in_thread
-from framefree.errors import DeviceError, LinkError
+from framefree.errors import DeviceError, InputError, LinkError
 from framefree.protocol.messages import Tune, Tuning
-from framefree.quantum.axes import Setting, opposite, unit
-from framefree.quantum.pauli import Reals
+from framefree.quantum.axes import Setting, unit
 from framefree.timing.clicks import PS_PER_S, Clicks
 from framefree.timing.clock import Clock
 from framefree.timing.coincidences import coincidences
-from framefree.timing.detectors import MAX_DELAY_PS, Delays, find_delays, hold_off_ps, tidied
+from framefree.timing.detectors import (
+    MAX_DELAY_PS,
+    MOST_DEAD_SHARE,
+    NOTABLE_DEAD_SHARE,
+    Delays,
+    dead_share,
+    dead_time_ps,
+    find_delays,
+    hold_off_ps,
+    tidied,
+)
 from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
 from framefree.timing.tracking import Tracker
+from framefree_alice.balance import Rates, relative_efficiencies, shares_to_keep
 from framefree_alice.crew import Crew
-from framefree_alice.pacing import CLICKS_PER_SLICE
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
 _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
 _ATTEMPTS = 3
 _MOST_CLICKS = 400_000
-_SIGMAS = 5.0
-_MOST_BALANCE_PAIRS = 400_000
-_LONGEST_BALANCE_PS = 600 * PS_PER_S
 _ACCIDENTAL_SHARE = 0.05
 _WIDEST_WINDOW_PS = 50_000
-
-
-@dataclass(frozen=True)
-class Rates:
-    singles_per_s: list[float]  # of each party
-    pairs_per_s: list[float]  # of the leader with each follower
 
 
 class Calibration:
@@ -57,7 +51,7 @@ class Calibration:
             axes = self._axes(attempt)
             await crew.aim(axes)
             scans = await self._scan(axes)
-            hold_offs = [hold_off_ps(clicks[:_MOST_CLICKS]) for clicks in scans]
+            hold_offs = list(map(_hold_off_ps, scans, self._names))
             scans = [tidied(c, (), ps) if ps else c for c, ps in zip(scans, hold_offs, strict=True)]
             is_last = attempt == _ATTEMPTS
             if clocks := await self._lock(scans, must=is_last or not crew.ledger.singles):
@@ -72,13 +66,13 @@ class Calibration:
         self._peak_ps = max(*(each.window_ps for each in delays), *ticks_ps)
         all_delays = [delays[0].a_ps, *(each.b_ps for each in delays)]
         self._track([tidied(clicks, ps, 0) for clicks, ps in zip(scans, all_delays, strict=True)])
-        crew.window_ps = crew.referee.terms.window_ps or self._window_ps()
+        crew.window_ps = self._window_ps()
 
         tunings = [
             Tuning(
                 delays_ps=tuple(ps),
                 hold_off_ps=hold_off,
-                keep=_keep(bench.efficiencies or [1.0] * len(ps)),
+                keep=shares_to_keep(bench.efficiencies or [1.0] * len(ps)),
             )
             for ps, hold_off, bench in zip(all_delays, hold_offs, self._benches, strict=True)
         ]
@@ -86,9 +80,11 @@ class Calibration:
         if turning := [
             p for p, b in enumerate(self._benches) if b.detectors == 2 and not b.passive
         ]:
-            counts = await self._efficiencies(axes)
+            counts = await relative_efficiencies(crew, axes, self.rates, self.relock)
             for party in turning:
-                tunings[party] = tunings[party].model_copy(update={"keep": _keep(counts[party])})
+                tunings[party] = tunings[party].model_copy(
+                    update={"keep": shares_to_keep(counts[party])}
+                )
             await self._tune(tunings)
 
     async def relock(self, axes: Setting) -> None:
@@ -97,6 +93,15 @@ class Calibration:
         self._track(_shared_part(scans, self._crew.clocks))
 
     def _window_ps(self) -> int:
+        if (asked_ps := self._crew.referee.terms.window_ps) is not None:
+            # It would cut each two detectors' peak differently, which imitates correlation.
+            least_ps = max(self._peak_ps // 2, *(2 * bench.tick_ps for bench in self._benches))
+            if asked_ps < least_ps:
+                raise InputError(
+                    f"--window is too narrow for this peak and these taggers' ticks. Give at least "
+                    f"{least_ps}ps, or leave it out."
+                )
+            return asked_ps
         if not self._crew.ledger.singles:
             return self._peak_ps
         # The clocks must coast through dark outcomes, so it is as wide as accidentals allow.
@@ -126,7 +131,7 @@ class Calibration:
                 raise LinkError(
                     f"No clock lock with {self._names[follower]}: no coincidence peak shows among "
                     f"{own:,.0f} clicks/s here and {theirs:,.0f} there. Check the source, the "
-                    "fibres and stray light: about 2% of the clicks must be pairs."
+                    "fibres and stray light: it takes some 100 pairs/s, and 3% of the clicks."
                 )
             if lock is None:
                 return []
@@ -184,47 +189,6 @@ class Calibration:
             for clock, rate, their_bases in zip(crew.clocks, pairs_per_s, bases[1:], strict=True)
         ]
 
-    async def _efficiencies(self, axes: Setting) -> list[list[float]]:
-        """Each analyser points one way and then the opposite, so all detectors get equal light."""
-        crew = self._crew
-        ratio = min(crew.referee.standard.detector_ratio, 0.999)
-        wanted = min((2 * _SIGMAS / math.log(ratio)) ** 2, _MOST_BALANCE_PAIRS)
-        ends = [
-            [axis] if bench.passive else [axis, opposite(axis)]
-            for axis, bench in zip(axes, self._benches, strict=True)
-        ]
-        aims = list(product(*ends))
-        longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / max(self.rates.singles_per_s), 5))
-        counts = [np.zeros(bench.detectors) for bench in self._benches]
-        rate_per_ps, spent_ps = min(self.rates.pairs_per_s) / PS_PER_S, 0
-        while (pairs := counts[0].sum()) < wanted:
-            rate_per_ps = max(pairs, 1) / spent_ps if spent_ps else rate_per_ps
-            each_ps = round(1.1 * max(wanted - pairs, wanted / 10) / rate_per_ps / len(aims))
-            if spent_ps + each_ps * len(aims) > _LONGEST_BALANCE_PS:
-                raise LinkError(
-                    f"Balancing the detectors to a ratio of {ratio:g} needs {wanted:,.0f} pairs, "
-                    "which would take over 10 minutes. Ask for less, as with --detector-ratio 0.8."
-                )
-            for aim in aims:
-                await crew.aim(aim)
-                for party, found in enumerate(await self._coincident(aim, each_ps, longest_ps)):
-                    counts[party] += found
-            spent_ps += each_ps * len(aims)
-        return [np.maximum(each, 1).tolist() for each in counts]
-
-    async def _coincident(self, aim: Setting, length_ps: int, longest_ps: int) -> list[Reals]:
-        """How many coincidences each detector had in this much time in lock."""
-        counts = [np.zeros(bench.detectors) for bench in self._benches]
-        slices, losses = math.ceil(length_ps / longest_ps), 0
-        for _ in range(slices):
-            while (found := await self._crew.scan(length_ps // slices)) and self._crew.lost:
-                if (losses := losses + 1) > _ATTEMPTS:
-                    raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
-                await self.relock(aim)
-            for party, clicks in enumerate(found):
-                counts[party] += np.bincount(clicks.channels, minlength=len(counts[party]))
-        return counts
-
     async def _tune(self, tunings: list[Tuning]) -> None:
         crew = self._crew
         crew.receiver.tuning = tunings[0]
@@ -238,6 +202,17 @@ class Calibration:
         await crew.dialogue.say(tune)
 
 
+def _hold_off_ps(clicks: Clicks, name: str) -> int:
+    """Long enough for any echo, and for all of the party's detectors to be awake again."""
+    clicks = clicks[:_MOST_CLICKS]
+    if (share := dead_share(clicks)) > MOST_DEAD_SHARE:
+        raise DeviceError(
+            f"The detectors of {name} are saturated: dead time decides too many outcomes. "
+            "Turn the source down, or keep out stray light."
+        )
+    return max(hold_off_ps(clicks), dead_time_ps(clicks) if share > NOTABLE_DEAD_SHARE else 0)
+
+
 def _shared_part(scans: list[Clicks], clocks: list[Clock]) -> list[Clicks]:
     """Once the clocks are known, the middle of the scans is enough."""
     theirs = [c[max(0, (len(c) - _MOST_CLICKS) // 2) :][:_MOST_CLICKS] for c in scans[1:]]
@@ -247,9 +222,3 @@ def _shared_part(scans: list[Clicks], clocks: list[Clock]) -> list[Clicks]:
         for end in (0, -1)
     ]
     return [scans[0].between(min(ends_ps) - MAX_DELAY_PS, max(ends_ps) + MAX_DELAY_PS), *theirs]
-
-
-def _keep(efficiencies: Sequence[float]) -> tuple[float, ...]:
-    """Of each two detectors, the stronger gives up clicks at random until it equals the weaker."""
-    partners = (efficiencies[min(n ^ 1, len(efficiencies) - 1)] for n in range(len(efficiencies)))
-    return tuple(min(1.0, other / own) for own, other in zip(efficiencies, partners, strict=True))

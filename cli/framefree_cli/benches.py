@@ -49,7 +49,9 @@ def conform(
     if kind not in get_args(Kind):
         raise InputError(f"{quoted(kind)} is no kind of device. Use mount, filter or tagger.")
     entries = {"driver": driver} | dict(map(_entry, keys or []))
-    config = validated(TaggerConfig if kind == "tagger" else DeviceConfig, entries, "the keys")
+    config = validated(
+        TaggerConfig if kind == "tagger" else DeviceConfig, entries, f"conform {kind} {driver}"
+    )
     report = _Report(json)
 
     async def put_through() -> None:

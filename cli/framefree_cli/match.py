@@ -14,6 +14,7 @@ from framefree.errors import InputError, quoted
 from framefree.files.tags import read_tags
 from framefree.files.text import file_errors
 from framefree.timing.clicks import Clicks
+from framefree.timing.detectors import MOST_DEAD_SHARE
 from framefree.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, Stream, match_recordings
 from framefree_api._options import picoseconds
 from framefree_cli import options as o
@@ -66,6 +67,11 @@ def match(
         raise InputError(
             "--table needs each channel's label: add --channels-a 1=H,2=V and --channels-b."
         )
+    shared = set(sides[0].labels) & set(sides[1].labels)
+    if table and shared and a.exists() and b.exists() and a.samefile(b):
+        raise InputError(
+            f"Channel {min(shared)} of one file is on both sides. Name the other lab's file."
+        )
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: --plot needs a name that ends in .png, .pdf or .svg.")
     for path in filter(None, (table, plot)):
@@ -73,6 +79,8 @@ def match(
             raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
 
     matched = match_recordings(sides[0].stream, sides[1].stream, round(window_ps or 0) or None)
+    if table and matched and (cause := _unfit_for_verdict(matched, sides)):
+        raise InputError(f"No table is written. {cause[0]}")
     report = _report(matched, sides)
     if matched and table:
         _write_table(table, matched, sides)
@@ -109,8 +117,23 @@ def _side(path: Path, kind: str | None, tick: str | None, channels: str | None, 
     return _Side(Stream(pieces()), labels)
 
 
+def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
+    """What would let the choice of pairs depend on their outcomes."""
+    causes = [
+        f"The detectors of {name} are saturated, which can imitate correlation. Use less light."
+        for name, side in zip("AB", sides, strict=True)
+        if side.stream.dead_share > MOST_DEAD_SHARE
+    ]
+    if matched.window_ps < matched.peak_ps // 2:
+        causes.append(
+            "The window cuts into the peak, which can imitate correlation. Give a --window of at "
+            f"least {matched.peak_ps // 2}ps."
+        )
+    return causes
+
+
 def _report(matched: Matched | None, sides: list[_Side]) -> dict[str, Any]:
-    warnings = []
+    warnings = _unfit_for_verdict(matched, sides) if matched else []
     report: dict[str, Any] = {
         "locked": matched is not None,
         "offset_ps": matched and matched.clock.offset_ps,
@@ -140,8 +163,9 @@ def _report(matched: Matched | None, sides: list[_Side]) -> dict[str, Any]:
 
 def _in_words(report: dict[str, Any]) -> str:
     lines = [
-        "No lock: no coincidence peak shows. Check that the recordings began within a second of "
-        "each other, that their unit is right, and that about 2% of the clicks are pairs."
+        "No lock: no coincidence peak shows in the first 9 s. Check that the recordings began "
+        "within a second of each other, and their unit. It takes some 100 pairs/s, and 3% of the "
+        "clicks."
     ]
     if report["locked"]:
         lines = [
@@ -160,7 +184,7 @@ def _in_words(report: dict[str, Any]) -> str:
             lines.append(f"  {name.upper()} channel {channel}: {clicks:,} clicks{delay}")
         if side["hold_off_ps"]:
             lines.append(
-                f"  {name.upper()} echoes, so {side['hold_off_ps']:,} ps after a click are dropped"
+                f"  {name.upper()} is held off for {side['hold_off_ps']:,} ps after each click"
             )
     return "\n".join(lines + [f"Warning: {warning}" for warning in report["warnings"]])
 

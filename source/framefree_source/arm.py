@@ -137,7 +137,7 @@ class LiveArm:
         jittered = caught + arm.jitter_ps * rng.standard_normal(len(caught))
         times_ps = np.concatenate([gaps[:-1] * (length_ps / gaps[-1]), jittered])
         times_ps.sort(kind="stable")
-        times_ps = times_ps[np.diff(times_ps, prepend=-np.inf) > 1000 * arm.dead_time_ns]
+        times_ps = _after_dead_time(times_ps, 1000 * arm.dead_time_ns)
         again = times_ps[
             np.sort(
                 rng.integers(len(times_ps) or 1, size=rng.binomial(len(times_ps), arm.afterpulses))
@@ -147,3 +147,15 @@ class LiveArm:
         extras += [times_ps + 1000 * arm.echo_ns] if arm.echo_ns and detector == 0 else []
         times_ps = np.concatenate([times_ps, *extras]) + arm.delays_ps[detector % 2]
         return np.asarray(times_ps[(times_ps >= 0) & (times_ps < length_ps - 1)])
+
+
+def _after_dead_time(times_ps: Reals, dead_ps: float) -> Reals:
+    """Only a click makes the detector dead: a photon that it missed does not prolong that."""
+    kept = np.diff(times_ps, prepend=-np.inf) > dead_ps
+    # Only photons that follow a missed one are in doubt.
+    for index in (np.flatnonzero(~kept[1:] & ~kept[:-1]) + 1).tolist():
+        last = index - 1
+        while not kept[last]:
+            last -= 1
+        kept[index] = times_ps[index] - times_ps[last] > dead_ps
+    return times_ps[kept]

@@ -42,7 +42,7 @@ class Arm(Model):
     jitter_ps: Short = 0.0
     dead_time_ns: Short = 0.0
     afterpulses: Annotated[float, Field(ge=0, le=0.5)] = 0.0
-    echo_ns: Annotated[float, Field(ge=0, le=300)] = 0.0  # of the + detector; 0 for none
+    echo_ns: Annotated[float, Field(ge=0, le=1900)] = 0.0  # of the + detector; 0 for none
 
     tick_ps: Annotated[int, Field(ge=1, le=10**5)] = 1
     clock_offset_s: Annotated[float, Field(ge=0, le=1e6)] = 0.0
@@ -110,7 +110,7 @@ _NAMED: dict[str, dict[str, Any]] = {
     "bright": {
         "base": "lab",
         "pair_rate_hz": 500_000,
-        "every": {"transmission": 0.6, "background_hz": 2_300_000, "jitter_ps": 50},
+        "every": {"transmission": 0.6, "background_hz": 2_400_000, "jitter_ps": 50},
     },
 }
 

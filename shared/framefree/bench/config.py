@@ -93,6 +93,12 @@ class BenchConfig(Model):
             given = plate.retardance_deg if plate else None
             if given is not None and abs(abs(given) - nominal_deg) > 20:
                 raise ValueError(f"retardance_deg should be in degrees, within 20 of {nominal_deg}")
+        devices = (each.options for each in (self.quarter, self.half, self.filter) if each)
+        places = [
+            (str(o["port"]), str(o.get("address", 0)).upper()) for o in devices if "port" in o
+        ]
+        if len(set(places)) < len(places):
+            raise ValueError("two devices have the same port and address: give each its own")
         if not simulated:
             self._check_tagger()
         return self

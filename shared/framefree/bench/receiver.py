@@ -19,7 +19,8 @@ class Receiver:
         self.tuning: Tuning | None = None
         self._station = station
         self._basis = 0
-        self._rng = np.random.default_rng(list(secrets.token_bytes(16)))
+        # A real source must not foresee which clicks are dropped; a simulation has to repeat.
+        self._salt = [] if self.abilities.light == "simulated" else list(secrets.token_bytes(16))
 
     async def point(self, axis: Axis, filtered: bool) -> int:
         if self.abilities.passive:  # it measures every basis at once, so one is merely chosen
@@ -38,7 +39,8 @@ class Receiver:
         clicks = tidied(clicks, delays_ps, tuning.hold_off_ps).between(start_ps, stop_ps)
         if min(tuning.keep) < 1:
             keep = np.array(tuning.keep, dtype=np.float32).take(clicks.channels)
-            clicks = clicks[self._rng.random(len(clicks), dtype=np.float32) < keep]
+            rng = np.random.default_rng([*self._salt, start_ps, len(clicks)])
+            clicks = clicks[rng.random(len(clicks), dtype=np.float32) < keep]
         return clicks
 
     async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:

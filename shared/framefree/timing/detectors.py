@@ -12,9 +12,12 @@ from framefree.timing.clock import Clock
 from framefree.timing.coincidences import Indices, differences
 from framefree.timing.peaks import CERTAIN, LEAST_WIDTH_PS, highest_peak
 
+# Two detectors that clicked together are dead together, which favours some outcomes. Below the
+# first share that is negligible. Above the second, the detectors are saturated.
+NOTABLE_DEAD_SHARE, MOST_DEAD_SHARE = 0.01, 0.3
 MAX_DELAY_PS = 150_000
 _ECHO_BIN_PS = 2000
-_LONGEST_ECHO_PS = 400_000
+_LONGEST_ECHO_PS = 2_000_000
 # Afterpulses and a pulsed pump stay well below this share of the clicks in one bin.
 _LEAST_ECHO = 0.05
 # At ±3σ a window loses 0.3% of the pairs, so a delay that is a little wrong hardly matters.
@@ -41,6 +44,23 @@ def hold_off_ps(clicks: Clicks) -> int:
             last = np.flatnonzero(counts > by_chance + counts.max() / 50)[-1]
             longest_ps = max(longest_ps, (int(last) + 2) * _ECHO_BIN_PS)
     return longest_ps
+
+
+def dead_time_ps(clicks: Clicks) -> int:
+    """The longest of the busy detectors' dead times, seen in their shortest gaps."""
+    counts, longest_ps = np.bincount(clicks.channels), 0
+    for channel in np.flatnonzero(counts > max(1000, len(clicks) / 20)):
+        gaps = np.diff(clicks.times_ps[clicks.channels == channel])
+        # Gaps are evenly dense just past the dead time. The very shortest could be a glitch.
+        first_ps, second_ps = np.quantile(gaps, (0.01, 0.02))
+        longest_ps = max(longest_ps, round(2 * first_ps - second_ps))
+    return longest_ps
+
+
+def dead_share(clicks: Clicks) -> float:
+    """Of the time, how much follows a click within the dead time."""
+    span_ps = int(np.ptp(clicks.times_ps)) if len(clicks) else 0
+    return dead_time_ps(clicks) * len(clicks) / max(span_ps, 1)
 
 
 def tidied(clicks: Clicks, delays_ps: Sequence[int], hold_off_ps: int) -> Clicks:
@@ -121,5 +141,7 @@ def _moments(late_ps: Times | Reals, centre_ps: float, half_width_ps: float) -> 
         pairs = max(len(inside) - flat, 1.0)
         variance = (np.sum(inside**2) - flat * reach_ps**2 / 3) / pairs
         centre_ps += float(np.clip(inside.sum() / pairs, -sigma_ps, sigma_ps))
-        sigma_ps = float(np.clip(math.sqrt(max(variance, 0)), half_width_ps / 4, 2 * half_width_ps))
+        sigma_ps = float(
+            np.clip(math.sqrt(max(variance, 0)), half_width_ps / 10, 2 * half_width_ps)
+        )
     return centre_ps, sigma_ps

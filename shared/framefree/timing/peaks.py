@@ -31,9 +31,9 @@ def residuals(a: Times, b: Times, clock: Clock, reach_ps: float) -> tuple[Times,
     return at_ps, at_ps - a[in_a]
 
 
-def surprise(count: float, expected: float) -> float:
+def surprise(count: float, expected: float, least: float = 0.5) -> float:
     """Minus the log of Chernoff's bound on the chance of so many Poisson events."""
-    expected = max(expected, 0.5)  # a background that was estimated as zero is merely small
+    expected = max(expected, least)  # a background that was estimated as zero is merely small
     return count * math.log(count / expected) - count + expected if count > expected else 0.0
 
 
@@ -43,14 +43,16 @@ def highest_peak(
     """Of the given width, or else of whichever width stands out most."""
     ordered = np.sort(late_ps)
     widths = [half_width_ps] if half_width_ps else np.geomspace(LEAST_WIDTH_PS, reach_ps / 4, 16)
-    best = Peak(0.0, widths[0], 0.0, 0.0)
+    best, best_contrast = Peak(0.0, widths[0], 0.0, 0.0), 0.0
     for half_ps in widths if len(ordered) else ():
         counts = np.searchsorted(ordered, ordered + 2 * half_ps, "right") - np.arange(len(ordered))
         first = int(np.argmax(counts))
         inside = ordered[first : first + counts[first]]
         expected = (len(ordered) - len(inside) + 1) * half_ps / max(reach_ps - half_ps, half_ps)
         # Every place where the window could have stood is one more chance for noise.
-        found = surprise(len(inside), expected) - math.log(reach_ps / half_ps)
-        if found > best.surprise:
+        places = math.log(reach_ps / half_ps)
+        # With no background every width would be equally sure, and the narrowest is wanted.
+        if (contrast := surprise(len(inside), expected, 1e-9) - places) > best_contrast:
+            found, best_contrast = surprise(len(inside), expected) - places, contrast
             best = Peak(float(inside.mean()), float(half_ps), len(inside) - expected, found)
     return best

@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 from framefree.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times, joined
 from framefree.timing.clock import Clock
 from framefree.timing.coincidences import coincidences
-from framefree.timing.detectors import Delays, find_delays, hold_off_ps, tidied
+from framefree.timing.detectors import (
+    Delays,
+    dead_share,
+    dead_time_ps,
+    find_delays,
+    hold_off_ps,
+    tidied,
+)
 from framefree.timing.peaks import residuals
 from framefree.timing.search import NEEDED_PS, lock_recordings
 from framefree.timing.tracking import Tracker
@@ -17,6 +24,8 @@ from framefree.timing.tracking import Tracker
 CHANNELS = 100
 _CLICKS_A_STEP = 250_000
 _FIRST_ATTEMPTS = 3
+# Laxer than in a live run, so that the counts of most files compare with other tools' counts.
+_HELD_OFF_DEAD_SHARE = 0.1
 _MOST_SAMPLES = 200_000
 SAMPLE_REACH_WINDOWS = 4
 
@@ -28,6 +37,7 @@ class Stream:
         self._pieces, self._held = pieces, NO_CLICKS
         self.seen = np.zeros(CHANNELS, dtype=np.int64)
         self.events = 0  # clicks at one instant count once
+        self.dead_share = 0.0
         self.delays_ps, self.hold_off_ps = [0] * CHANNELS, 0
 
     def next_ps(self) -> int | None:
@@ -75,6 +85,7 @@ class Matched:
     clock: Clock  # at A's first tag
     window_ps: int
     unlinked: list[tuple[int, int]]  # (side, channel) of those whose delay is unknown
+    peak_ps: int  # the window that the peak calls for
     counts: NDArray[np.int64] = field(
         default_factory=lambda: np.zeros((CHANNELS, CHANNELS), np.int64)
     )
@@ -105,7 +116,10 @@ def match_recordings(a: Stream, b: Stream, window_ps: int | None) -> Matched | N
 def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tracker, int] | None:
     """With a tracker, and a good length for a step."""
     for stream in (a, b):
-        stream.hold_off_ps = hold_off_ps(stream.opening()[: 4 * _CLICKS_A_STEP])
+        first = stream.opening()[: 4 * _CLICKS_A_STEP]
+        stream.hold_off_ps, stream.dead_share = hold_off_ps(first), dead_share(first)
+        if stream.dead_share > _HELD_OFF_DEAD_SHARE:
+            stream.hold_off_ps = max(stream.hold_off_ps, dead_time_ps(first))
     own, theirs = a.tidy(a.opening()), b.tidy(b.opening())
     if (lock := lock_recordings(own.times_ps, theirs.times_ps)) is None:
         return None
@@ -116,7 +130,7 @@ def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tr
     delays = delays or Delays(a.delays_ps, b.delays_ps, 0, round(4 * lock.half_width_ps), [])
     a.delays_ps, b.delays_ps = delays.a_ps, delays.b_ps
     clock = lock.clock.corrected(lock.clock.at_ps, delays.shift_ps)
-    matched = Matched(clock, window_ps or delays.window_ps, delays.unknown)
+    matched = Matched(clock, window_ps or delays.window_ps, delays.unknown, delays.window_ps)
 
     near_ps = clock.all_to_a(tidied(near, b.delays_ps, 0).times_ps)
     own = tidied(own.between(int(near_ps[0]), int(near_ps[-1])), a.delays_ps, 0)

@@ -12,9 +12,14 @@ from pydantic import BeforeValidator, Field, validate_call
 from framefree.bench.drivers.ports import angle_between_deg, open_port, read_some
 from framefree.errors import DeviceError
 
-Address = Annotated[
-    str, BeforeValidator(lambda given: str(given).upper()), Field(pattern="^[0-9A-F]$")
-]
+
+def _address(given: object) -> str:
+    if not re.fullmatch("[0-9A-F]", address := str(given).upper()):
+        raise ValueError("it should be one of 0 to 9 or A to F")
+    return address
+
+
+Address = Annotated[str, BeforeValidator(_address)]
 Seconds = Annotated[float, Field(gt=0, le=60)]
 
 _REPLY = re.compile(rb"([0-9A-F])(GS(?=[0-9A-F]{2}$)|PO(?=[0-9A-F]{8}$)|IN(?=[0-9A-F]{30}$))(.*)")

@@ -15,7 +15,7 @@ def open_port(port: str, baud: int, *, rts_cts: bool = False) -> serial.Serial:
     except (OSError, ValueError) as error:
         raise DeviceError(
             f"the port {port} does not open ({error}). Check the cable, the port's name and your "
-            "access to it, and that no other program uses it"
+            "access to it, and that no other program uses it. Emulated ones need the source"
         ) from error
 
 

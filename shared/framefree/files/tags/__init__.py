@@ -44,7 +44,9 @@ def read_tags(
             elif tick_ps is None:
                 yield from _in_order(_FIXED[kind](file))
             else:
-                raise BadTags(f"the format {kind} fixes its own unit. Leave out its --tick")
+                raise BadTags(
+                    f"the format {kind} fixes its own unit. Leave out its --tick-a or --tick-b"
+                )
         except BadTags as error:
             raise InputError(f"{path}: {error}.") from error
 
@@ -84,5 +86,7 @@ def _in_order(pieces: Iterator[Clicks]) -> Iterator[Clicks]:
         yield held[:ready]
         held, given = held[ready:], given + ready
     if not given + len(held):
-        raise BadTags("it holds no clicks. Name a file of time tags")
+        raise BadTags(
+            "it holds no clicks, since channels above 99 count as markers. Check the file"
+        )
     yield held

@@ -28,7 +28,9 @@ Columns = list[NDArray[Any]]
 _SEPARATORS = str.maketrans(dict.fromkeys(',;|"\xa0\ufeff\x1a', " "))
 _LONGEST_LINE = 1000
 _MOST_TITLE_LINES = 100
-_ROW = re.compile(r"\s*[-+]?\.?\d[\d\s.eE+-]*(?:#.*)?\s*")
+_MOST_CHANNELS = 70
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_ROW = re.compile(rf"\s*{_NUMBER.pattern}(\s.*)?")
 
 
 def first_lines(head: bytes) -> list[str] | None:
@@ -82,12 +84,9 @@ def _parsed(batch: list[str], width: int, done: int) -> NDArray[Any]:
             return table.reshape(-1, width)
     for number, line in enumerate(batch, start=done + 1):
         cells = line.partition("#")[0].split()
-        if cells and (
-            len(cells) != width
-            or not all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", c) for c in cells)
-        ):
+        if cells and (len(cells) != width or not all(_NUMBER.fullmatch(c) for c in cells)):
             raise BadTags(
-                f"line {number}, {quoted(line)}, is not {width} plain numbers as above. Correct it"
+                f"line {number}, {quoted(line)}, should be {width} plain number(s). Correct it"
             )
     raise BadTags(f"it has lines after line {done} that are not numbers. Correct or remove them")
 
@@ -120,7 +119,7 @@ def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks
     for columns in (each for each in pieces if len(each[0])):
         if len(columns) > 2:
             raise BadTags(
-                "it has more than two columns. Keep time and channel, without thousands marks"
+                "it has more than two columns. Keep time and channel, with no commas in numbers"
             )
         if time is None:
             time = int(
@@ -144,5 +143,7 @@ def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks
             raise BadTags(
                 "a channel is negative or not whole. Give each tag a channel from 0 to 99"
             )
+        if len(np.unique(channels[:5000])) > _MOST_CHANNELS:
+            raise BadTags("its second column looks like decimals. Write times with a decimal point")
         photons = channels < FIRST_MARKER
         yield Clicks(in_ps(times[photons], tick_ps or 1), channels[photons].astype(np.uint8))

@@ -40,7 +40,9 @@ def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Ite
 def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:
     """Exact for whole ticks, however late: a float alone would lose the last digits."""
     if len(ticks) and not max(abs(float(ticks.min())), float(ticks.max())) * tick_ps < MAX_TIME_PS:
-        raise BadTags("a time is not finite, or is beyond 53 days. Check its format and its --tick")
+        raise BadTags(
+            "a time is not finite, or is beyond 53 days. Check the unit, or count from the start"
+        )
     if ticks.dtype.kind == "f":
         return np.asarray(np.rint(ticks.astype(np.float64) * tick_ps), dtype=np.int64)
     ticks = ticks.astype(np.int64)
