@@ -6,7 +6,7 @@ from benchmarks.figure import Figure
 from tests.network import framefree
 from tests.world import IDENTITIES, Broker, run
 
-RUNS = 300
+RUNS = 800
 
 
 def signatures_s(messages):

@@ -1,5 +1,6 @@
 """The entry point: how errors and signals end the process."""
 
+import gc
 import io
 import logging
 import os
@@ -24,6 +25,7 @@ def main() -> None:
     try:
         from framefree_cli.app import app  # slow enough that Ctrl-C may land in it
 
+        gc.freeze()  # what the imports made never dies, so the collector need not look at it
         app(prog_name="framefree")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

@@ -93,9 +93,13 @@ class Squares:
     def _max_delta(self) -> float:
         """The largest delta at which the evidence passes; negative if none does."""
 
+        best = self._likelihood.unconstrained()
+        needed = math.sqrt(max(best - self._log_forecast, 0.0) + self.standard.log_threshold)
+
         def margin(delta: float) -> float:
-            bound = Likelihood(self._tallies, 2 * delta).separable_bound()
-            return self._log_forecast - bound - self.standard.log_threshold
+            # The misfit grows about as a square, so its root is found in fewer steps.
+            misfit = best - Likelihood(self._tallies, 2 * delta).separable_bound()
+            return math.sqrt(max(misfit, 0.0)) - needed
 
         if margin(0.0) < 0:
             return -1.0
