@@ -1,7 +1,9 @@
 """Taggers that play a prepared recording in real time, each through its maker's interface."""
 
 import asyncio
+import os
 import time
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -95,4 +97,8 @@ class Tdc1(Terminal):
             ticks = (np.append(times_ps, sent_ps) - zero_ps) // 2000 % 2**27
             # The last word is a dummy, and has a detector's bit set as real ones can.
             words = ticks << 5 | np.append(1 << (channels - 1), 0x18)
-            await self.write(words.astype("<u4").tobytes())
+            data = words.astype("<u4").tobytes()
+            while data:  # a busy test machine must not lose bytes, which would shift every word
+                with suppress(BlockingIOError):
+                    data = data[os.write(self._master, data) :]
+                await asyncio.sleep(0.001 * bool(data))

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import random
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -45,7 +46,7 @@ class Motor:
             self.moving = False
 
 
-class Terminal:
+class Terminal(ABC):
     port = ""
 
     async def __aenter__(self) -> Self:
@@ -71,9 +72,9 @@ class Terminal:
         os.close(self._master)
         os.close(self._slave)
 
+    @abstractmethod
     def take(self, data: bytes) -> bytes:
         """Act on the whole requests, and give back the rest."""
-        raise NotImplementedError
 
     def begin(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)

@@ -4,6 +4,7 @@ import os
 import re
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Annotated, ClassVar
 
@@ -88,7 +89,7 @@ class _Bus:
         return None
 
 
-class _Unit:
+class _Unit(ABC):
     def __init__(self, port: str, address: str, timeout_s: float) -> None:
         self._address, self._timeout_s = address, timeout_s
         self._where = f"the unit at address {address} on {port}"
@@ -103,8 +104,9 @@ class _Unit:
             self.close()
             raise
 
+    @abstractmethod
     def _begin(self) -> None:
-        raise NotImplementedError
+        """Refuse the wrong model, and get ready."""
 
     def close(self) -> None:
         if self._bus:
