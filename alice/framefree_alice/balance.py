@@ -14,9 +14,8 @@ from framefree.timing.clicks import PS_PER_S
 from framefree_alice.crew import Crew
 from framefree_alice.pacing import CLICKS_PER_SLICE
 
-Relock = Callable[[Setting], Awaitable[None]]
+Relock = Callable[[Setting, int], Awaitable[None]]
 
-_MOST_RELOCKS = 3
 _SIGMAS = 5.0
 _MOST_BALANCE_PAIRS = 400_000
 _LONGEST_BALANCE_PS = 600 * PS_PER_S
@@ -68,9 +67,8 @@ async def _coincident(
     slices, losses = math.ceil(length_ps / longest_ps), 0
     for _ in range(slices):
         while (found := await crew.scan(length_ps // slices)) and crew.lost:
-            if (losses := losses + 1) > _MOST_RELOCKS:
-                raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
-            await relock(aim)
+            losses += 1
+            await relock(aim, losses)
         for party, clicks in enumerate(found):
             counts[party] += np.bincount(clicks.channels, minlength=len(counts[party]))
     return counts

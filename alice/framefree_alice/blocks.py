@@ -11,8 +11,6 @@ from framefree_alice.crew import Crew
 from framefree_alice.pacing import DARK_PS, Pace
 from framefree_alice.strategies.plan import Measure
 
-_MOST_RELOCKS = 5
-
 
 class Blocks:
     def __init__(self, crew: Crew, calibration: Calibration, pace: Pace) -> None:
@@ -31,15 +29,14 @@ class Blocks:
         await self._crew.turn(request)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
         left_ps = self._pace.usual_ps(self._pairs) if measure.filtered else math.inf
-        dark_ps = relocks = 0
+        dark_ps = losses = 0
         while dark_ps < DARK_PS and left_ps > 0 and (length_ps := self._next_ps(measure, dark_ps)):
             length_ps = int(min(length_ps, left_ps))
             count = self._each_outcome_in_turn if self._ledger.singles else self._crew.count
             pairs, clicks = await count(length_ps)
             if self._crew.lost:
-                if (relocks := relocks + 1) > _MOST_RELOCKS:
-                    raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
-                await self._calibration.relock(measure.axes)
+                losses += 1
+                await self._calibration.relock(measure.axes, losses)
                 continue
             if not measure.filtered:
                 self._pace.observe(length_ps, pairs, clicks)

@@ -87,7 +87,10 @@ class Calibration:
                 )
             await self._tune(tunings)
 
-    async def relock(self, axes: Setting) -> None:
+    async def relock(self, axes: Setting, losses: int) -> None:
+        """`losses` counts those at the present setting, this one included."""
+        if losses > _ATTEMPTS:
+            raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
         scans = await self._scan(axes)
         self._crew.clocks = await self._lock(scans, must=True)
         self._track(_shared_part(scans, self._crew.clocks))

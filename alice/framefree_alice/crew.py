@@ -48,9 +48,7 @@ class Crew:
         """One slice of a block. Gives the pairs that it saw, and the most clicks of one party."""
         start_ps, windows_ps = self._next_slice(length_ps)
         own = await together(
-            self.receiver.count(
-                start_ps, start_ps + length_ps, bool(self.ledger.flipped and self.ledger.flipped[0])
-            ),
+            self.receiver.count(start_ps, start_ps + length_ps, self.ledger.is_flipped(0)),
             self.dialogue.say(m.Count(windows_ps=windows_ps)),
         )
         found = self.match(own.times_ps, self.ledger.times_ps, windows_ps)

@@ -38,9 +38,7 @@ async def work_bench(dialogue: Dialogue, receiver: Receiver, party: int) -> None
                 )
             case m.Count():
                 start_ps, stop_ps = request.windows_ps[party - 1]
-                clicks = await receiver.count(
-                    start_ps, stop_ps, bool(ledger.flipped and ledger.flipped[party])
-                )
+                clicks = await receiver.count(start_ps, stop_ps, ledger.is_flipped(party))
                 await dialogue.say(m.ClickTimes(gaps=_gaps(clicks, start_ps), count=len(clicks)))
                 # Outcomes stay here until the leader has committed to her choice of pairs.
                 await dialogue.hear()

@@ -49,6 +49,10 @@ class Ledger:
             self._counts.sum()
         )
 
+    def is_flipped(self, party: int) -> bool:
+        """Whether this party, the leader being 0, points opposite to its axis of the block."""
+        return bool(self.flipped and self.flipped[party])
+
     def point(self, message: m.Point) -> None:
         if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
             raise BadMessage("it asks for more settings than were agreed")
