@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/framefree demo
 
 test: $(READY_DEV)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 lint: $(READY_DEV)
 	$(BIN)/ruff check .

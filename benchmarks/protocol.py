@@ -16,12 +16,12 @@ from framefree.channel.dialogue import no_record
 from framefree.channel.loops import run_blocking
 from framefree.channel.mqtt import NO_DELAY
 from framefree.channel.topics import inbox_filter, topic
-from framefree.files.credentials import client_tls
+from framefree.files.certificates import client_tls
 from framefree.protocol.terms import Terms
-from framefree_api._nodes import lead_from
 from framefree_api._options import NodeOptions
+from framefree_api._roles import lead_from
 from framefree_api._series import Series
-from framefree_broker.mosquitto import find_mosquitto
+from framefree_broker.process import find_mosquitto
 from tests.network import Network
 
 ROUNDS = 5

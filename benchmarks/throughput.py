@@ -16,8 +16,8 @@ from benchmarks.protocol import peak_mb
 from framefree.channel.loops import run_blocking
 from framefree.protocol import messages as m
 from framefree.protocol.terms import Terms
-from framefree_api._nodes import lead_from
 from framefree_api._options import NodeOptions
+from framefree_api._roles import lead_from
 from framefree_api._series import Series
 from tests.network import Network
 

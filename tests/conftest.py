@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from framefree_broker.mosquitto import find_mosquitto
+from framefree_broker.process import find_mosquitto
 from tests.network import Network
 
 

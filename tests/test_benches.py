@@ -238,7 +238,7 @@ async def test_two_passive_benches_with_different_real_tagger_drivers(monkeypatc
                 )
             )
         stack.push_async_callback(
-            cancel, asyncio.create_task(Follower(*nodes[1], ("alice", "bob")).serve())
+            cancel, asyncio.create_task(Follower(*nodes[1], [("alice", "bob")]).serve())
         )
         result = await lead_run(*nodes[0], ["bob"], Terms(pairs=1000))
     assert (result.verdict, result.light) == ("entangled", "measured")

@@ -4,6 +4,8 @@ import random
 import msgpack
 import pytest
 
+from framefree.bench.config import BenchConfig
+from framefree.bench.simulated import SimulatedBench
 from framefree.errors import BadMessage, LinkError
 from framefree.limits import MAX_MESSAGE_BYTES
 from framefree.protocol import messages as m
@@ -114,7 +116,8 @@ def test_a_restarted_leader_need_not_wait_for_her_dead_run():
             await asyncio.sleep(0.1)
             broker.meddle = None
             started_s = asyncio.get_running_loop().time()
-            result = await lead_run(post, bench, ["bob"], Terms())
+            restarted = SimulatedBench(post, BenchConfig(driver="simulated", seed=1))
+            result = await lead_run(post, restarted, ["bob"], Terms())
             waited_s = asyncio.get_running_loop().time() - started_s
             with pytest.raises(LinkError):
                 await dying

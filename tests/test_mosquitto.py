@@ -10,7 +10,7 @@ import pytest
 
 import framefree_api as ff
 from framefree.channel.mqtt import BrokerAddress, MqttTransport
-from framefree.files.credentials import client_tls
+from framefree.files.certificates import client_tls
 from tests.network import Network, edit, framefree, invoke, json_lines
 
 
@@ -103,7 +103,7 @@ async def test_retained_junk_and_an_old_runs_requests_move_nothing(network, tmp_
 
 
 @pytest.mark.parametrize(
-    "rule", ["topic write framefree/bob/to/+", "topic read framefree/+/to/bob"]
+    "rule", ["topic write framefree/bob/to/bob", "topic read framefree/bob/to/bob"]
 )
 def test_a_denying_access_list_fails_the_start_and_names_the_topic(network, rule):
     edit(network / "broker/acl", rule, "")
@@ -179,5 +179,5 @@ def test_a_second_broker_on_the_port_fails_with_status_3(network):
 
 
 def test_without_mosquitto_the_broker_command_says_how_to_install_it(foreign, monkeypatch):
-    monkeypatch.setattr("framefree_broker.mosquitto.find_mosquitto", lambda: None)
+    monkeypatch.setattr("framefree_broker.process.find_mosquitto", lambda: None)
     assert "apt install mosquitto" in str(invoke("broker", foreign / "broker").exception)

@@ -81,7 +81,7 @@ def record_of(envelopes):
 
 
 def verified(record, trust=TRUST):
-    return verify_runs(io.BytesIO(record).read, trust)
+    return [run.result for run in verify_runs(io.BytesIO(record).read, trust)]
 
 
 def resigned(envelopes, change):

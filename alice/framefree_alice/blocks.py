@@ -3,7 +3,7 @@
 import math
 from itertools import product
 
-from framefree.errors import LinkError
+from framefree.errors import NoLock
 from framefree.protocol.messages import Point
 from framefree.quantum.axes import Setting, opposite
 from framefree_alice.calibration import Calibration
@@ -29,6 +29,8 @@ class Blocks:
         await self._crew.turn(request)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
         left_ps = self._pace.usual_ps(self._pairs) if measure.filtered else math.inf
+        if self._pace.block_ps:
+            left_ps = min(left_ps, self._pace.block_ps >> len(self._ledger.singles))
         dark_ps = losses = 0
         while dark_ps < DARK_PS and left_ps > 0 and (length_ps := self._next_ps(measure, dark_ps)):
             length_ps = int(min(length_ps, left_ps))
@@ -74,7 +76,7 @@ class Blocks:
                 await crew.aim(max(seen, key=seen.__getitem__))
                 await crew.scan(self._pace.fix_ps(length_ps, max(seen.values())[0], attempt))
         if any(t.is_coasting or t.coasting_error_ps > crew.window_ps / 3 for t in crew.trackers):
-            raise LinkError(
+            raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
                 f"Check the light, or give a --window wider than {crew.window_ps / 1000:.1f}ns."
             )

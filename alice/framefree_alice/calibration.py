@@ -6,7 +6,7 @@ None of these clicks is counted, so what is learnt here is fixed before the coun
 from functools import partial
 
 from framefree.channel.loops import in_thread
-from framefree.errors import DeviceError, InputError, LinkError
+from framefree.errors import DeviceError, InputError, LinkError, NoLock, Saturated
 from framefree.protocol.messages import Tune, Tuning
 from framefree.quantum.axes import Setting, unit
 from framefree.timing.clicks import PS_PER_S, Clicks
@@ -46,7 +46,10 @@ class Calibration:
         self.rates = Rates([], [])
 
     async def run(self) -> None:
+        """Does nothing if it is done already, or the clocks simply agree."""
         crew = self._crew
+        if crew.trackers or not any(bench.own_clock for bench in self._benches):
+            return
         for attempt in range(1, _ATTEMPTS + 1):
             axes = self._axes(attempt)
             await crew.aim(axes)
@@ -90,7 +93,7 @@ class Calibration:
     async def relock(self, axes: Setting, losses: int) -> None:
         """`losses` counts those at the present setting, this one included."""
         if losses > _ATTEMPTS:
-            raise LinkError("The clock lock keeps being lost. Check the taggers' clocks.")
+            raise NoLock("The clock lock keeps being lost. Check the taggers' clocks.")
         scans = await self._scan(axes)
         self._crew.clocks = await self._lock(scans, must=True)
         self._track(_shared_part(scans, self._crew.clocks))
@@ -131,10 +134,11 @@ class Calibration:
             lock = await in_thread(partial(find_lock, scans[0].times_ps, clicks.times_ps))
             if lock is None and must:
                 own, theirs = (self.rates.singles_per_s[party] for party in (0, follower))
-                raise LinkError(
+                raise NoLock(
                     f"No clock lock with {self._names[follower]}: no coincidence peak shows among "
                     f"{own:,.0f} clicks/s here and {theirs:,.0f} there. Check the source, the "
-                    "fibres and stray light: it takes some 100 pairs/s, and 3% of the clicks."
+                    "fibres and stray light: it takes some 100 pairs/s, and 3% of the clicks.",
+                    (own, theirs),
                 )
             if lock is None:
                 return []
@@ -209,7 +213,7 @@ def _hold_off_ps(clicks: Clicks, name: str) -> int:
     """Long enough for any echo, and for all of the party's detectors to be awake again."""
     clicks = clicks[:_MOST_CLICKS]
     if (share := dead_share(clicks)) > MOST_DEAD_SHARE:
-        raise DeviceError(
+        raise Saturated(
             f"The detectors of {name} are saturated: dead time decides too many outcomes. "
             "Turn the source down, or keep out stray light."
         )

@@ -39,7 +39,7 @@ class Campaign:
             return next(self._plan, None)
         if self._bettor is None:
             self._brief = brief_for(Case(tuple(blocks), lab.parties, self._learning))
-            if self._brief.findings().entangled:
+            if lab.terms.strategy != "survey" and self._brief.findings().entangled:
                 if not lab.terms.strict:
                     return None
                 self._bettor = _Bettor(lab)
@@ -91,6 +91,8 @@ def _check(lab: Lab) -> None:
     terms = lab.terms
     if terms.strict and lab.parties > 2:
         raise InputError("--strict is for two parties. Leave it out.")
+    if terms.strategy == "survey" and (terms.strict or lab.parties > 2):
+        raise InputError("--strategy survey is for two parties, without --strict. Use another.")
     if terms.strict and lab.recorded is not None:
         raise InputError(
             "--strict needs live light: a table's settings were not drawn at random when it was "

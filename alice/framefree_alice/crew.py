@@ -58,8 +58,9 @@ class Crew:
             picked = np.zeros(len(times_ps), dtype=np.bool_)
             picked[indices] = True
             picks.append(pack_bits(picked))
+        outcomes = pack_bits(own.channels[mine] == 1)
         await self.dialogue.say(
-            m.Pairs(picks=tuple(picks), outcomes=pack_bits(own.channels[mine] == 1))
+            m.Pairs(picks=tuple(picks), outcomes=outcomes, clicks=len(own), found=len(found[0]))
         )
         return len(found[0]), max(len(own), *map(len, self.ledger.times_ps))
 

@@ -1,12 +1,15 @@
 """Leading a run: propose, calibrate, measure block after block, and sign the verdict."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from itertools import count
 
 from framefree.bench.base import Bench
 from framefree.bench.receiver import Receiver
 from framefree.channel.dialogue import Recorder, dialogue_in, no_record
 from framefree.channel.post import Post
+from framefree.errors import Busy
 from framefree.evidence.result import Result
 from framefree.protocol.messages import Propose, Wager
 from framefree.protocol.terms import Terms
@@ -17,6 +20,8 @@ from framefree_alice.crew import Crew
 from framefree_alice.pacing import Pace
 from framefree_alice.strategies.plan import Measure
 
+_MOST_ATTEMPTS = 600
+
 Watcher = Callable[[Result], None]
 
 
@@ -25,13 +30,23 @@ async def crew_for(
     post: Post, bench: Bench, followers: Sequence[str], terms: Terms, recorder: Recorder = no_record
 ) -> AsyncIterator[Crew]:
     """A run whose terms are agreed. The caller has to conclude it."""
-    conversation = post.call(*followers)
-    async with (
-        dialogue_in(conversation, recorder) as dialogue,
-        bench.hold(conversation.run) as station,
-    ):
-        await dialogue.say(Propose(terms=terms, bench=station.abilities))
-        yield Crew(dialogue, Receiver(station))
+    for attempt in count(1):
+        conversation, agreed = post.call(*followers), False
+        try:
+            async with (
+                dialogue_in(conversation, recorder) as dialogue,
+                bench.turns.take(conversation) as turn,
+                bench.hold(conversation.run, conversation.parties) as station,
+            ):
+                await dialogue.say(Propose(terms=terms, bench=station.abilities))
+                agreed = turn.has_all_benches = True
+                yield Crew(dialogue, Receiver(station))
+                return
+        except Busy:
+            if agreed or attempt == _MOST_ATTEMPTS:
+                raise
+        # The run's number is random, so leaders that collided come back at different times.
+        await asyncio.sleep(min(0.05 * attempt, 1) * (0.5 + conversation.run[-1] / 256))
 
 
 async def lead_run(
@@ -45,20 +60,22 @@ async def lead_run(
 ) -> Result:
     """`watcher` gets the result so far before each block. Runs on one link can share a `pace`."""
     async with crew_for(post, bench, followers, terms, recorder) as crew:
-        referee = crew.referee
-        campaign, calibration = Campaign(terms, referee.benches), Calibration(crew)
-        blocks = Blocks(crew, calibration, pace or Pace())
-        request = campaign.next([])
-        while request is not None:
-            if watcher:
-                watcher(referee.result(campaign.proof(with_margins=False)))
-            if not crew.trackers and any(each.own_clock for each in referee.benches):
-                await calibration.run()
-            await blocks.measure(
-                await _drawn(crew, request) if isinstance(request, Wager) else request
-            )
-            request = campaign.next(crew.ledger.blocks)
-        await crew.dialogue.say(referee.conclusion(campaign.proof(with_margins=True)))
+        return await conduct(crew, Calibration(crew), pace or Pace(), watcher)
+
+
+async def conduct(
+    crew: Crew, calibration: Calibration, pace: Pace, watcher: Watcher | None
+) -> Result:
+    referee = crew.referee
+    campaign, blocks = Campaign(referee.terms, referee.benches), Blocks(crew, calibration, pace)
+    request = campaign.next([])
+    while request is not None:
+        if watcher:
+            watcher(referee.result(campaign.proof(with_margins=False)))
+        await calibration.run()
+        await blocks.measure(await _drawn(crew, request) if isinstance(request, Wager) else request)
+        request = campaign.next(crew.ledger.blocks)
+    await crew.dialogue.say(referee.conclusion(campaign.proof(with_margins=True)))
     return referee.result()
 
 

@@ -2,6 +2,7 @@
 
 import ipaddress
 import secrets
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
@@ -11,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 _LIFETIME = timedelta(days=3650)
+_AUTHORITY_LIFETIME = 3 * _LIFETIME  # so that certificates can be renewed
 _CLOCK_MARGIN = timedelta(days=2)  # lab machines are often set to the wrong time zone
 
 
@@ -21,30 +23,62 @@ class Credential:
 
 
 def new_authority() -> Credential:
-    key = ec.generate_private_key(ec.SECP256R1())
+    key = new_tls_key()
     # A name of its own makes a mix-up of two networks show as "unknown authority".
     name = _name(f"framefree authority {secrets.token_hex(4)}")
-    builder = _builder(name, key, name, key, is_authority=True)
+    builder = _builder(
+        name, key.public_key(), name, key, datetime.now(UTC) + _AUTHORITY_LIFETIME, True
+    )
     return Credential(key, builder.sign(key, hashes.SHA256()))
 
 
-def issue(authority: Credential, name: str, hosts: tuple[str, ...] = ()) -> Credential:
-    """A node's certificate or, with `hosts`, the broker's. Neither can serve as the other."""
-    key = ec.generate_private_key(ec.SECP256R1())
-    builder = _builder(_name(name), key, authority.certificate.subject, authority.key)
-    use = ExtendedKeyUsageOID.SERVER_AUTH if hosts else ExtendedKeyUsageOID.CLIENT_AUTH
-    builder = builder.add_extension(x509.ExtendedKeyUsage([use]), critical=False)
+def new_tls_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
+
+
+def issue(
+    authority: Credential, name: str, key: ec.EllipticCurvePublicKey, hosts: Sequence[str]
+) -> x509.Certificate:
+    """A node's certificate or, with `hosts`, a broker's. A bridge makes a broker a client too."""
+    own = authority.certificate
+    end = min(datetime.now(UTC) + _LIFETIME, own.not_valid_after_utc)
+    builder = _builder(_name(name), key, own.subject, authority.key, end)
+    uses = [ExtendedKeyUsageOID.CLIENT_AUTH, *[ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)]
+    builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
     if hosts:
         names = x509.SubjectAlternativeName([_alternative_name(host) for host in hosts])
         builder = builder.add_extension(names, critical=False)
-    return Credential(key, builder.sign(authority.key, hashes.SHA256()))
+    return builder.sign(authority.key, hashes.SHA256())
+
+
+def names_hosts(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
+    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return all(_alternative_name(host) in list(names) for host in hosts)
+
+
+def revocation_list(
+    authority: Credential, earlier: Iterable[x509.RevokedCertificate], serial: int
+) -> x509.CertificateRevocationList:
+    """It lasts as long as the authority: one that ran out would shut out every node."""
+    start = datetime.now(UTC) - _CLOCK_MARGIN
+    entry = x509.RevokedCertificateBuilder().serial_number(serial).revocation_date(start).build()
+    issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.key.public_key())
+    builder = x509.CertificateRevocationListBuilder(revoked_certificates=[*earlier, entry])
+    return (
+        builder.issuer_name(authority.certificate.subject)
+        .last_update(start)
+        .next_update(authority.certificate.not_valid_after_utc)
+        .add_extension(issued_by, critical=False)
+        .sign(authority.key, hashes.SHA256())
+    )
 
 
 def _builder(
     subject: x509.Name,
-    key: ec.EllipticCurvePrivateKey,
+    key: ec.EllipticCurvePublicKey,
     issuer: x509.Name,
     issuer_key: ec.EllipticCurvePrivateKey,
+    end: datetime,
     is_authority: bool = False,
 ) -> x509.CertificateBuilder:
     """With every extension that Python 3.13's strict checking asks for."""
@@ -65,13 +99,13 @@ def _builder(
         x509.CertificateBuilder()
         .subject_name(subject)
         .issuer_name(issuer)
-        .public_key(key.public_key())
+        .public_key(key)
         .serial_number(x509.random_serial_number())
         .not_valid_before(now - _CLOCK_MARGIN)
-        .not_valid_after(now + _LIFETIME)
+        .not_valid_after(end)
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
         .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
         .add_extension(issued_by, critical=False)
     )
 

@@ -1,41 +1,33 @@
-"""Mosquitto: its configuration, its access list, and running it."""
+"""Mosquitto's configuration and access list, for one broker of a network."""
 
-import ctypes
-import os
-import shutil
-import signal
-import subprocess
-import sys
-from collections.abc import Sequence
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Collection
 
-from framefree.channel.topics import topic
-from framefree.errors import InputError, LinkError
-from framefree.files.config import BrokerConfig, is_loopback
-from framefree.files.credentials import (
+from framefree.files.certificates import (
     AUTHORITY_CERTIFICATE,
+    REVOCATIONS,
     TLS_CERTIFICATE,
     TLS_KEY,
-    check_certificate,
 )
+from framefree.files.config import is_loopback
 from framefree.limits import MAX_MESSAGE_BYTES
+from framefree_broker.sites import Network
 
 CONFIGURATION = "mosquitto.conf"
 ACCESS_LIST = "acl"
 
-_USUAL_PLACES = ("/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin", "C:/Program Files/mosquitto")
-_PR_SET_PDEATHSIG = 1
 
-
-def configuration(broker: BrokerConfig) -> str:
+def configuration(network: Network, name: str, has_revocations: bool) -> str:
+    broker = network.brokers[name]
     address = f" {broker.host}" if is_loopback(broker.host) else ""
+    revocations = f"crlfile {REVOCATIONS}\n" if has_revocations else ""
     return f"""\
 # framefree broker folder, format 1. Paths are relative: start Mosquitto in this folder.
 listener {broker.port}{address}
 cafile {AUTHORITY_CERTIFICATE}
 certfile {TLS_CERTIFICATE}
 keyfile {TLS_KEY}
-tls_version tlsv1.3
+{revocations}tls_version tlsv1.3
 
 # A client is whoever its certificate says, so no node can take another's topics or session.
 require_certificate true
@@ -53,55 +45,46 @@ log_dest stderr
 
 # Applies only when root starts it: Mosquitto would become a user that cannot read {TLS_KEY}.
 user root
-"""
+{_bridges(network, name)}"""
 
 
-def access_list(nodes: Sequence[str]) -> str:
-    """A node writes only under its own name, and reads only what is addressed to it."""
+def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
+    """A client gets the topics of its own links and no others. A bridge stands for its nodes."""
+    rules: dict[str, dict[str, None]] = defaultdict(dict)
+    for topic, writer, reader in network.routes:
+        if name in (network.home[writer], network.home[reader]):
+            for node, access in ((writer, "write"), (reader, "read")):
+                client = node if network.home[node] == name else network.home[node]
+                if node in admitted and client in admitted:
+                    rules[client][f"topic {access} {topic}"] = None
     lines = ["# Each node checks its access at start-up with a message to itself."]
-    for node in nodes:
-        lines += ["", f"user {node}", f"topic write {topic(node, '+')}"]
-        lines += [f"topic read {topic('+', node)}"]
+    for client, own in rules.items():
+        lines += ["", f"user {client}", *own]
     return "\n".join(lines) + "\n"
 
 
-def find_mosquitto() -> str | None:
-    places = os.pathsep.join([os.environ.get("PATH", ""), *_USUAL_PLACES])
-    return shutil.which("mosquitto", path=places)
-
-
-def installed_mosquitto() -> str:
-    program = find_mosquitto()
-    if program is None:
-        raise InputError(
-            "Mosquitto is not installed. Install version 2: `sudo apt install mosquitto` on Debian "
-            "or Ubuntu, `brew install mosquitto` on macOS, or from mosquitto.org on Windows."
-        )
-    return program
-
-
-def run_mosquitto(folder: Path) -> None:
-    """Serve until Mosquitto or this process is stopped."""
-    if not (folder / CONFIGURATION).is_file():
-        raise InputError(
-            f"{folder}: it has no {CONFIGURATION}, so it is not a broker's folder. "
-            "After `framefree init DIR`, name DIR/broker."
-        )
-    check_certificate(folder)
-    program = installed_mosquitto()
-    tie = _end_with_parent if sys.platform == "linux" else None
-    with subprocess.Popen([program, "-c", CONFIGURATION], cwd=folder, preexec_fn=tie) as process:
-        try:
-            status = process.wait()
-        finally:
-            process.terminate()
-    if status:
-        raise LinkError(
-            f"Mosquitto stopped with status {status}; its last lines above say why. Check that the "
-            f"port is free, and {folder / CONFIGURATION}."
-        )
-
-
-def _end_with_parent() -> None:
-    """Otherwise killing this process would leave a broker behind, holding the port."""
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+def _bridges(network: Network, name: str) -> str:
+    """A broker dials those listed before it. Each topic crosses once, so nothing can loop."""
+    order = list(network.brokers)
+    earlier, topics = set(order[: order.index(name)]), defaultdict(list)
+    for topic, writer, reader in network.routes:
+        start, end = network.home[writer], network.home[reader]
+        if start == name and end in earlier:
+            topics[end].append(f"topic {topic} out 0\n")
+        elif end == name and start in earlier:
+            topics[start].append(f"topic {topic} in 0\n")
+    return "".join(
+        f"""
+connection to-{other}
+address {network.brokers[other].host}:{network.brokers[other].port}
+bridge_cafile {AUTHORITY_CERTIFICATE}
+bridge_certfile {TLS_CERTIFICATE}
+bridge_keyfile {TLS_KEY}
+bridge_tls_version tlsv1.3
+cleansession true
+notifications false
+keepalive_interval 15
+restart_timeout 2
+{"".join(lines)}"""
+        for other, lines in topics.items()
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
+from framefree.evidence.link.figures import link_of, widened
 from framefree.evidence.proofs import brief_for
 from framefree.evidence.result import Result
 from framefree.evidence.standard import Standard
@@ -24,16 +25,19 @@ _CLAIMS = (
 def judge_table(table: Table, standard: Standard) -> Result:
     """An `entangled` has to stand however the table's doubts are read."""
     result = _judged(table, table.counts, standard)
+    link = result.link
+    for doubt in table.doubts if link else ():
+        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections))
     for doubt in table.doubts if result.entangled else ():
         other = _judged(table, doubt.counts, standard)
         if not other.entangled:
-            return replace(other, reason=doubt.sentence)
+            return replace(other, reason=doubt.sentence, link=link)
         if other.entangled_with_rest != result.entangled_with_rest:
             result = replace(
                 result, reason=f"The parties are not fully separable. {doubt.sentence}"
             )
         result = replace(result, **{key: _weaker(key, result, other) for key in _CLAIMS})
-    return result
+    return replace(result, link=link)
 
 
 def _weaker(key: str, first: Result, second: Result) -> Any:

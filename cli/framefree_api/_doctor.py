@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -14,21 +15,21 @@ from framefree.bench.hardware import HardwareBench
 from framefree.bench.rack import Device, open_each
 from framefree.channel.post import Post
 from framefree.errors import DeviceError, FramefreeError, LinkError
+from framefree.files.certificates import check_certificate, client_tls, expiry_warning
 from framefree.files.config import (
-    LeaderConfig,
     NodeConfig,
     PartyConfig,
     SourceConfig,
-    read_any_config,
 )
-from framefree.files.credentials import check_certificate, client_tls, read_identity
 from framefree.protocol.terms import Terms
 from framefree.timing.clicks import PS_PER_S
 from framefree_alice.calibration import Calibration
 from framefree_alice.leader import crew_for
-from framefree_api._nodes import bench_of, connected, source_supply
+from framefree_api._nodes import Node, bench_of, connected, node_in
 from framefree_api._options import LightOptions, NodeOptions
+from framefree_api._roles import source_supply
 from framefree_broker import mosquitto
+from framefree_broker.process import installed_mosquitto
 
 _TIMEOUT_S = 4.0
 _LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
@@ -48,68 +49,73 @@ class Doctor:
         self._failed: set[str] = set()
 
     async def examine(self) -> None:
-        folder, config = self._folder, None
+        folder, node = self._folder, None
         if (folder / mosquitto.CONFIGURATION).exists():
-            with self._checking("certificate") as ok:
-                ok(f"valid until {check_certificate(folder).not_valid_after_utc:%Y-%m-%d}")
+            self._certificate()
             with self._checking("Mosquitto") as ok:
-                ok(mosquitto.installed_mosquitto())
+                ok(installed_mosquitto())
             return
         with self._checking("configuration") as ok:
-            read = read_any_config(folder)
-            if isinstance(read, SourceConfig):
-                source_supply(folder, read, LightOptions(), NodeOptions())
-            config = read
-            ok(f"{config.name}, a {config.role}")
-        if config is None:
-            with self._checking("certificate") as ok:
-                ok(f"valid until {check_certificate(folder).not_valid_after_utc:%Y-%m-%d}")
+            read = node_in(folder, NodeConfig)
+            if isinstance(read.config, SourceConfig):
+                source_supply(folder, read.config, LightOptions(), NodeOptions())
+            node = read
+            ok(f"{node.config.name}, a {node.config.role}")
+        if node is None:
+            self._certificate()
             self._skip("the rest", "it needs the configuration")
             return
         async with AsyncExitStack() as stack:
-            post = await self._network(config, stack)
-            if isinstance(config, PartyConfig):
-                await self._bench(config, post, stack)
+            post = await self._network(node, stack)
+            if isinstance(node.config, PartyConfig):
+                await self._bench(cast(Node[PartyConfig], node), post, stack)
 
-    async def _network(self, config: NodeConfig, stack: AsyncExitStack) -> Post | None:
+    def _certificate(self, name: str | None = None) -> None:
+        with self._checking("certificate") as ok:
+            if name:
+                client_tls(self._folder, name)
+            end = check_certificate(self._folder).not_valid_after_utc
+            ok(expiry_warning(self._folder) or f"valid until {end:%Y-%m-%d}")
+
+    async def _network(self, node: Node[NodeConfig], stack: AsyncExitStack) -> Post | None:
+        config = node.config
         with self._checking("keys") as ok:
-            identity = read_identity(self._folder, config.name, config.peers)
-            ok(f"signing key {identity.public.fingerprint.hex()}")
+            key = node.identity().public
+            ok(f"signing key {key.fingerprint.hex()}, {key.scheme}")
         if config.broker.tls:
-            with self._checking("certificate") as ok:
-                client_tls(self._folder, config.name)
-                ok(f"valid until {check_certificate(self._folder).not_valid_after_utc:%Y-%m-%d}")
+            self._certificate(config.name)
         if self._failed:
             self._skip("broker and peers", "they need the keys and the certificate")
             return None
         with self._checking("broker") as ok:
-            post = await stack.enter_async_context(
-                connected(self._folder, config, NodeOptions(timeout_s=_TIMEOUT_S))
-            )
+            options = NodeOptions(timeout_s=_TIMEOUT_S)
+            post, _ = await stack.enter_async_context(connected(node, options))
             ok(f"{config.broker.host}:{config.broker.port} carries this node's messages")
         if self._failed:
             self._skip("peers", "they need the broker")
             return None
-        calls = [config.parties[1:]] if isinstance(config, LeaderConfig) else []
-        calls += [[peer] for peer in config.peers if peer not in config.parties]
+        calls = [link.parties[1:] for link in node.led]
+        if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
+            calls += [[link.source or config.bench.source] for link in node.links]
         await asyncio.gather(*(self._greet(post, peers) for peers in calls))
-        if not isinstance(config, LeaderConfig):
-            self._skip(
-                "other parties", f"only {config.parties[0]} calls them: run the doctor there"
-            )
+        if not node.led:
+            self._skip("other parties", "only a link's leader calls them: run the doctor there")
         return post
 
     async def _greet(self, post: Post, peers: list[str]) -> None:
-        call = post.call(*peers)
-        for peer in peers:
-            with self._checking(f"peer {peer}") as ok:
-                await call.receive(peer)
-                ok("answers, with a trusted key")
-        call.fail(LinkError("It was only a greeting."))
-        call.closed = True
+        with self._checking(f"peer {' and '.join(peers)}"):
+            call = post.call(*peers)
+            for peer in peers:
+                with self._checking(f"peer {peer}") as ok:
+                    await call.receive(peer)
+                    ok("answers, with a trusted key")
+            call.fail(LinkError("It was only a greeting."))
+            call.closed = True
 
-    async def _bench(self, config: PartyConfig, post: Post | None, stack: AsyncExitStack) -> None:
-        devices = {}
+    async def _bench(
+        self, node: Node[PartyConfig], post: Post | None, stack: AsyncExitStack
+    ) -> None:
+        config, link, devices = node.config, next(iter(node.links), None), {}
         for role, opened in (await open_each(config.bench, self._folder)).items():
             with self._checking(f"bench.{role}") as ok:
                 if not isinstance(opened, Device):
@@ -123,21 +129,23 @@ class Doctor:
         elif (
             config.bench.driver == "simulated"
             and post
-            and f"peer {config.bench.source}" not in self._failed
+            and link
+            and f"peer {link.source}" not in self._failed
         ):
-            bench = bench_of(post, config.bench, devices)
+            bench = bench_of(post, config.bench, node.links, devices)
         if bench is None:
             self._skip("count rates", "they need the tagger, or the source")
         else:
             with self._checking("count rates") as ok:
-                ok(await _count_rates(bench))
-        if not isinstance(config, LeaderConfig):
-            self._skip("clock lock", f"only {config.parties[0]} finds it: run the doctor there")
+                ok(await _count_rates(bench, tuple(link.parties) if link else ()))
+        if not node.led:
+            self._skip("clock lock", "only a link's leader finds it: run the doctor there")
         elif self._failed or post is None or bench is None:
             self._skip("clock lock", "it needs all of the above")
         else:
-            with self._checking("clock lock") as ok:
-                ok(await _lock(post, bench, config))
+            for led in node.led:
+                with self._checking("clock lock") as ok:
+                    ok(await _lock(post, bench, led.parties[1:]))
 
     @contextmanager
     def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
@@ -151,8 +159,8 @@ class Doctor:
         self._report(Finding(check, "skipped", why))
 
 
-async def _count_rates(bench: Bench) -> str:
-    async with bench.hold(secrets.token_bytes(16)) as station:
+async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
+    async with bench.hold(secrets.token_bytes(16), parties) as station:
         if not station.abilities.own_clock:
             return "the light is ideal or replayed, and has no rates to check"
         start_ps = await station.now_ps()
@@ -169,12 +177,12 @@ async def _count_rates(bench: Bench) -> str:
     return found
 
 
-async def _lock(post: Post, bench: Bench, config: LeaderConfig) -> str:
-    async with crew_for(post, bench, config.parties[1:], Terms()) as crew:
+async def _lock(post: Post, bench: Bench, followers: list[str]) -> str:
+    async with crew_for(post, bench, followers, Terms()) as crew:
         found = "the clocks simply agree"
         if any(each.own_clock for each in crew.referee.benches):
             await (calibration := Calibration(crew)).run()
-            links = zip(config.parties[1:], crew.clocks, calibration.rates.pairs_per_s, strict=True)
+            links = zip(followers, crew.clocks, calibration.rates.pairs_per_s, strict=True)
             found = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links

@@ -9,13 +9,12 @@ from framefree.errors import InputError
 from framefree.evidence.result import Result
 from framefree.evidence.standard import Standard
 from framefree.files.columns import Choices
-from framefree.files.credentials import read_trust
 from framefree.files.records import verify_record
 from framefree.files.table import read_table
 from framefree.protocol.terms import Terms
 from framefree_api._analysis import judge_table
-from framefree_api._nodes import lead_from
 from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs
+from framefree_api._roles import lead_from
 from framefree_api._series import Recording, Series
 from framefree_api._simulation import simulate_series
 from framefree_source.supply import StateSpec
@@ -96,6 +95,7 @@ def analyze(
 def lead(
     folder: AnyPath,
     *,
+    link: str | None = None,
     record: AnyPath | None = None,
     timeout_s: float | None = None,
     **options: Unpack[_RunOptions],
@@ -106,13 +106,13 @@ def lead(
     series = Series(checked(Terms, **options), 1, results.append)
     node = checked(NodeOptions, timeout_s=timeout_s)
     recorder = Recording(None if record is None else _path(record)).recorder()
-    run_blocking(lead_from(_path(folder), series, node, recorder))
+    run_blocking(lead_from(_path(folder), series, node, recorder, link))
     return results[0]
 
 
 def verify(record: AnyPath, *, trust: AnyPath) -> list[Result]:
     """Check a record against the public keys in a node's folder. One result a run."""
-    return verify_record(_path(record), read_trust(_path(trust)))
+    return [run.result for run in verify_record(_path(record), _path(trust))]
 
 
 def _path(given: object) -> Path:

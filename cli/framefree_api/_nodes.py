@@ -1,10 +1,11 @@
-"""Nodes that run from their folders, over MQTT."""
+"""A node's folder, brought to life: its connection to the broker, and its bench."""
 
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import replace
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import Generic, TypeVar
 
 from framefree.bench.base import Bench
 from framefree.bench.config import BenchConfig
@@ -12,119 +13,106 @@ from framefree.bench.hardware import HardwareBench
 from framefree.bench.optics import Optics
 from framefree.bench.rack import Device, rack_of
 from framefree.bench.simulated import SimulatedBench
-from framefree.channel.dialogue import Recorder
+from framefree.channel.loops import alongside
 from framefree.channel.mqtt import BrokerAddress, MqttTransport
 from framefree.channel.post import Post
-from framefree.errors import InputError
-from framefree.evidence.result import Result
-from framefree.files.config import (
-    CONFIG_FILE,
-    FollowerConfig,
-    LeaderConfig,
-    NodeConfig,
-    PartyConfig,
-    SourceConfig,
-    read_config,
-)
-from framefree.files.credentials import client_tls, read_identity
+from framefree.files.certificates import client_tls
+from framefree.files.config import NodeConfig, PartyConfig, WatchingConfig, read_config
+from framefree.files.credentials import read_identity
+from framefree.files.links import Link, read_links
 from framefree.files.lock import sole_use
-from framefree_api._options import LightOptions, NodeOptions
-from framefree_api._series import Series
-from framefree_bob.follower import Follower
-from framefree_source.emulators.rig import emulated_rig
-from framefree_source.scenario import names_scenario_file
-from framefree_source.server import Source
-from framefree_source.supply import Supply, names_file
+from framefree.files.vigil import vigil
+from framefree.protocol.keys import Identity
+from framefree_api._options import NodeOptions
+
+C = TypeVar("C", bound=NodeConfig)
+Config = TypeVar("Config", bound=NodeConfig, covariant=True)
 
 
-async def lead_from(folder: Path, series: Series, options: NodeOptions, recorder: Recorder) -> None:
-    config = read_config(folder, LeaderConfig)
-    async with _party(folder, config, options) as (post, bench):
-        await series.lead(post, bench, config.parties[1:], recorder)
+@dataclass(frozen=True)
+class Node(Generic[Config]):
+    folder: Path
+    config: Config
+    links: list[Link]
+
+    @property
+    def led(self) -> list[Link]:
+        return [link for link in self.links if link.leader == self.config.name]
+
+    @property
+    def followed(self) -> list[Link]:
+        return [link for link in self.links if self.config.name in link.parties[1:]]
+
+    @property
+    def only_watches(self) -> bool:
+        return type(self.config) is WatchingConfig
+
+    def identity(self) -> Identity:
+        """A node with many links serves the others while one peer has no key."""
+        needed = list(self.config.parties or ())
+        if needed and self.links[0].source:
+            needed.append(self.links[0].source)
+        return read_identity(self.folder, self.config.name, needed)
 
 
-async def follow_from(
-    folder: Path,
-    options: NodeOptions,
-    recorder: Recorder,
-    on_ready: Callable[[str], None],
-    on_result: Callable[[Result], None],
-) -> NoReturn:
-    config = read_config(folder, FollowerConfig)
-    async with _party(folder, config, options) as (post, bench):
-        follower = Follower(post, bench, tuple(config.parties), config.policy, recorder, on_result)
-        on_ready(config.name)
-        await follower.serve()
+def node_in(folder: Path, kind: type[C]) -> Node[C]:
+    config = read_config(folder, kind)
+    return Node(folder, config, read_links(folder, config))
 
 
-async def shine_from(
-    folder: Path, light: LightOptions, options: NodeOptions, on_ready: Callable[[str], None]
-) -> NoReturn:
-    config = read_config(folder, SourceConfig)
-    supply = source_supply(folder, config, light, options)
-    seed = config.light.seed if options.seed is None else options.seed
-    async with connected(folder, config, options) as post, AsyncExitStack() as stack:
-        rig = None
-        if config.light.mounts and supply.scenario:
-            mounts = emulated_rig(
-                config.light.mounts, supply.scenario, config.parties, folder, seed
-            )
-            rig = await stack.enter_async_context(mounts)
-        source = Source(post, config.parties, supply, seed, rig)
-        on_ready(config.name)
-        await source.serve()
-    raise AssertionError("a source serves until it is stopped")
-
-
-def source_supply(
-    folder: Path, config: SourceConfig, light: LightOptions, options: NodeOptions
-) -> Supply:
-    """What the command line leaves open, the configuration settles."""
-    state, scenario = config.light.state, config.light.scenario
-    if scenario and names_scenario_file(scenario):
-        scenario = str(folder / scenario)
-    own = LightOptions(folder / state if names_file(state) else state, scenario=scenario)
-    try:
-        own.supply(options)
-    except InputError as error:
-        raise InputError(
-            f"{folder / CONFIG_FILE}: [light] {str(error).removeprefix('--')}"
-        ) from error
-    if light.replay is None:
-        state_given = own.state if light.state is None else light.state
-        light = replace(light, state=state_given, scenario=light.scenario or own.scenario)
-    supply = light.supply(options)
-    if config.light.mounts and supply.scenario is None:
-        raise InputError(
-            f"{folder / CONFIG_FILE}: light.mounts needs a scenario. Add light.scenario."
-        )
-    return supply
+@dataclass(frozen=True)
+class Party:
+    post: Post
+    bench: Bench
+    transport: MqttTransport
 
 
 @asynccontextmanager
-async def connected(folder: Path, config: NodeConfig, options: NodeOptions) -> AsyncIterator[Post]:
-    identity = read_identity(folder, config.name, config.peers)
+async def transport_of(
+    node: Node[NodeConfig], options: NodeOptions
+) -> AsyncIterator[MqttTransport]:
+    folder, config = node.folder, node.config
     tls = client_tls(folder, config.name) if config.broker.tls else None
     broker = BrokerAddress(config.broker.host, config.broker.port, tls)
-    timeout_s = options.timeout_s or config.timeout_s
+    watches = len(node.links) * node.only_watches
+    transport = MqttTransport(config.name, broker, options.timeout_s or config.timeout_s, watches)
+
+    async def keep_vigil() -> None:
+        for pause_s in vigil(folder, options.heartbeat, lambda: transport.connected):
+            await asyncio.sleep(pause_s)
+
     with sole_use(folder):
-        async with (
-            MqttTransport(config.name, broker, timeout_s) as transport,
-            Post(identity, transport, timeout_s) as post,
-        ):
-            yield post
-
-
-def bench_of(post: Post, config: BenchConfig, devices: Mapping[str, Device]) -> Bench:
-    if config.driver == "hardware":
-        return HardwareBench(config, devices)
-    return SimulatedBench(post, config, Optics(config.plates, devices) if config.plates else None)
+        async with transport, alongside(keep_vigil()):
+            yield transport
 
 
 @asynccontextmanager
-async def _party(
-    folder: Path, config: PartyConfig, options: NodeOptions
-) -> AsyncIterator[tuple[Post, Bench]]:
-    bench = options.applied_to(config.bench)
-    async with connected(folder, config, options) as post, rack_of(bench, folder) as devices:
-        yield post, bench_of(post, bench, devices)
+async def connected(
+    node: Node[NodeConfig], options: NodeOptions
+) -> AsyncIterator[tuple[Post, MqttTransport]]:
+    identity = node.identity()
+    async with (
+        transport_of(node, options) as transport,
+        Post(identity, transport, options.timeout_s or node.config.timeout_s) as post,
+    ):
+        yield post, transport
+
+
+def bench_of(
+    post: Post, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
+) -> Bench:
+    if config.driver == "hardware":
+        return HardwareBench(config, devices)
+    sources = {tuple(link.parties): link.source for link in links if link.source}
+    optics = Optics(config.plates, devices) if config.plates else None
+    return SimulatedBench(post, config, optics, sources)
+
+
+@asynccontextmanager
+async def party_of(node: Node[PartyConfig], options: NodeOptions) -> AsyncIterator[Party]:
+    bench = options.applied_to(node.config.bench)
+    async with (
+        connected(node, options) as (post, transport),
+        rack_of(bench, node.folder) as devices,
+    ):
+        yield Party(post, bench_of(post, bench, node.links, devices), transport)

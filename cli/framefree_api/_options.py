@@ -14,8 +14,7 @@ from framefree.errors import InputError, quoted
 from framefree.evidence.standard import ToleranceDeg
 from framefree.files.columns import Choices
 from framefree.files.config import TimeoutS
-from framefree.models import Model, explain
-from framefree_api._series import NAMES
+from framefree.models import USUAL_NAMES, Model, explain
 from framefree_source.scenario import scenario_of
 from framefree_source.supply import StateSpec, Supply, replay_supply, state_supply
 
@@ -61,9 +60,10 @@ class NodeOptions(Model):
     axes: Axes | None = None
     seed: Seed | None = None
     timeout_s: TimeoutS | None = None
+    heartbeat: Path | None = None
 
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
-        given = self.model_dump(exclude={"timeout_s"}, exclude_none=True)
+        given = self.model_dump(exclude={"timeout_s", "heartbeat"}, exclude_none=True)
         if bench.driver == "hardware" and given:
             raise InputError(f"--{next(iter(given))} is for a simulated bench. Leave it out.")
         return bench.model_copy(update=given)
@@ -81,6 +81,7 @@ class LightOptions:
     choices: Choices = field(default_factory=Choices)
     axis_error_deg: float | None = None
     scenario: str | None = None
+    parties: tuple[str, ...] = ()  # their names, if not the usual ones
 
     def supply(self, node: NodeOptions) -> Supply:
         if self.scenario is None:
@@ -94,9 +95,10 @@ class LightOptions:
             straight = scenario.every.model_copy(update={"fibre_turned": False})
             scenario = scenario.model_copy(update={"every": straight})
         supply = self._ideal_supply(node)
-        if strangers := set(scenario.party) - set(NAMES):
+        if strangers := set(scenario.party) - {*USUAL_NAMES, *self.parties}:
             raise InputError(
-                f"{self.scenario}: party.{min(strangers)} is no party. Use {', '.join(NAMES)}."
+                f"{self.scenario}: party.{min(strangers)} is no party. "
+                f"Use {', '.join(self.parties or USUAL_NAMES)}."
             )
         return replace(supply, scenario=scenario)
 

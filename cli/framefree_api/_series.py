@@ -16,8 +16,6 @@ from framefree.protocol.terms import Terms
 from framefree_alice.leader import Watcher, lead_run
 from framefree_alice.pacing import Pace
 
-NAMES = ("alice", "bob", "carol", "dave", "erin", "frank")
-
 
 @dataclass(frozen=True)
 class Recording:

@@ -9,11 +9,12 @@ from framefree.bench.simulated import SimulatedBench
 from framefree.channel.loops import cancel
 from framefree.channel.memory import MemoryBroker, MemoryTransport
 from framefree.channel.post import Post
+from framefree.models import USUAL_NAMES
 from framefree.protocol.keys import Identity, new_identities
 from framefree_api._options import NodeOptions
-from framefree_api._series import NAMES, Recording, Series
+from framefree_api._series import Recording, Series
 from framefree_bob.follower import Follower
-from framefree_broker.folders import SOURCE
+from framefree_broker.sites import SOURCE
 from framefree_source.server import Source
 from framefree_source.supply import Supply
 
@@ -21,7 +22,7 @@ from framefree_source.supply import Supply
 async def simulate_series(
     series: Series, supply: Supply, options: NodeOptions, recording: Recording
 ) -> None:
-    parties = NAMES[: supply.parties]
+    parties = USUAL_NAMES[: supply.parties]
     identities = new_identities((*parties, SOURCE))
     recorder = recording.recorder(identities[SOURCE].trust)
     async with simulated_world(identities, MemoryBroker(), supply, options) as (post, bench):
@@ -33,7 +34,7 @@ async def simulated_world(
     identities: Mapping[str, Identity], broker: MemoryBroker, supply: Supply, options: NodeOptions
 ) -> AsyncIterator[tuple[Post, SimulatedBench]]:
     """Serves the source and the followers, and gives the leader's post and bench."""
-    parties = NAMES[: supply.parties]
+    parties = USUAL_NAMES[: supply.parties]
     config = options.applied_to(BenchConfig(driver="simulated"))
     async with AsyncExitStack() as stack:
         posts = {
@@ -42,7 +43,7 @@ async def simulated_world(
         }
         benches = {name: SimulatedBench(posts[name], config) for name in parties}
         servers = [Source(posts[SOURCE], parties, supply, options.seed).serve()]
-        servers += [Follower(posts[name], benches[name], parties).serve() for name in parties[1:]]
+        servers += [Follower(posts[name], benches[name], [parties]).serve() for name in parties[1:]]
         stack.push_async_callback(cancel, *map(asyncio.create_task, servers))
         await asyncio.sleep(0)  # lets them start listening
         yield posts[parties[0]], benches[parties[0]]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from framefree_cli import benches, files, runs, servers
+from framefree_cli import benches, files, health, keys, runs, servers
 from framefree_cli.match import match
 from framefree_cli.paper.command import paper
 
@@ -22,10 +22,14 @@ app.command("demo", help="Run a broker, the source, Alice and Bob as processes o
 app.command("simulate", help="Run the same agents in one process, in virtual time.")(
     runs.local_runs
 )
+app.command(cls=health.Plugin)(health.check)
 for command in (
+    health.monitor,
+    health.export,
+    health.report,
     files.analyze,
     files.verify,
-    files.init,
+    keys.init,
     servers.broker,
     servers.source,
     servers.bob,
@@ -36,6 +40,7 @@ for command in (
     paper,
 ):
     app.command()(command)
+app.add_typer(keys.app, name="keys")
 app.command(hidden=True)(servers.demo_broker)
 
 

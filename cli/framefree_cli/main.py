@@ -32,20 +32,24 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("FRAMEFREE_DEBUG"):
             raise
-        sys.exit(_report(error))
+        from framefree_cli.logs import is_structured, log
+
+        cause, status = _cause(error)
+        if is_structured():
+            log.error("%s", cause, extra={"event": "failed", "exit_status": status})
+        else:
+            print(f"framefree: {cause}", file=sys.stderr)
+        sys.exit(status)
 
 
-def _report(error: Exception) -> int:
+def _cause(error: Exception) -> tuple[str, int]:
+    """With the exit status."""
     if isinstance(error, FramefreeError):
-        print(f"framefree: {printable(str(error), 4000)}", file=sys.stderr)
-        return error.exit_status
+        return printable(str(error), 4000), error.exit_status
     if isinstance(error, OSError):
-        print(f"framefree: the system refused: {printable(str(error))}.", file=sys.stderr)
-        return FramefreeError.exit_status
+        return f"the system refused: {printable(str(error))}.", FramefreeError.exit_status
     # Python's own status for a crash is 1, which scripts would take for "inconclusive".
-    print(
-        f"framefree: internal fault: {printable(repr(error))}. Please report it, with what the "
-        "same command prints when FRAMEFREE_DEBUG=1 is set.",
-        file=sys.stderr,
-    )
-    return FramefreeError.exit_status
+    return (
+        f"internal fault: {printable(repr(error))}. Please report it, with what the same command "
+        "prints when FRAMEFREE_DEBUG=1 is set."
+    ), FramefreeError.exit_status

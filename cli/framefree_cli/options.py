@@ -9,9 +9,21 @@ Folder = Annotated[
     Path, Argument(metavar="FOLDER", help="This node's folder, which `framefree init` wrote.")
 ]
 
+RecordFile = Annotated[Path, Argument(metavar="RECORD", help="A file that --record wrote.")]
+Link = Annotated[
+    str | None, Option(metavar="NAME", help="Which of several links: its name, or its follower's.")
+]
+Log = Annotated[str, Option(metavar="text|json", help="The form of the log on standard error.")]
+Heartbeat = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Touch this file while all is well, for health checks."),
+]
+
 Strategy = Annotated[
     str | None,
-    Option(metavar="adaptive|tree|schmidt", help="Which setting comes next. [default: adaptive]"),
+    Option(
+        metavar="adaptive|tree|schmidt|survey", help="Which setting comes next. [default: adaptive]"
+    ),
 ]
 Criterion = Annotated[
     str | None,
@@ -59,7 +71,8 @@ State = Annotated[
     str | None,
     Option(
         metavar="S",
-        help="bell, werner:P, coloured:P, product, drifting, haar, ghz:N, w:N, g or FILE.npy.",
+        help="bell, werner:P, coloured:P, product, intercepted, drifting, troubled, haar, "
+        "ghz:N, w:N, g or FILE.npy.",
     ),
 ]
 Frames = Annotated[

@@ -111,12 +111,18 @@ class Output:
 def output_for(runs: int, as_json: bool) -> Iterator[Output]:
     stack = ExitStack()
     output = Output(runs, as_json, stack)
-    try:
+    with reader_may_leave():
         try:
             with stack:
                 yield output
         finally:  # a series that is cut short still shows what it found
             output.summarise()
+
+
+@contextmanager
+def reader_may_leave() -> Iterator[None]:
+    try:
+        yield
     except BrokenPipeError:  # left alone, it ends with status 1, which means "inconclusive"
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise SystemExit(_READER_GONE) from None

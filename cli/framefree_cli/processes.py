@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from framefree.errors import LinkError
-from framefree.files.config import BrokerConfig
-from framefree_api._network import write_simulated_network
-from framefree_broker.folders import SOURCE
+from framefree.files.config import BrokerConfig, LightConfig
+from framefree_api._network import write_plain_network
+from framefree_api._options import checked
 from framefree_broker.ports import LOOPBACK, free_port
-from framefree_cli.servers import READY
+from framefree_broker.sites import SOURCE
+from framefree_cli.logs import READY
 
 _START_TIMEOUT_S = 120.0
 # The command's options that are passed on.
@@ -49,7 +50,8 @@ def demo_network(parties: int, options: Mapping[str, Any], quiet: bool) -> Itera
         broker = BrokerConfig(host=LOOPBACK, port=port, tls=False)
         # This state sets how many folders there are. --state or --replay overrides it below.
         usual = "bell" if parties == 2 else f"ghz:{parties}"
-        names = write_simulated_network(root, broker, usual, None, mounts)
+        light = checked(LightConfig, state=usual, mounts=mounts)
+        names = write_plain_network(root, broker, light).links[0].parties
         commands = {
             "broker": ["demo-broker", str(port)],
             SOURCE: ["source", str(root / SOURCE), *_flags(options, _SOURCE_OPTIONS)],

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
@@ -12,12 +12,15 @@ from framefree.errors import InputError
 from framefree.files.columns import Choices
 from framefree.files.credentials import read_trust
 from framefree.protocol.terms import Terms
+from framefree_api._monitoring import MonitorOptions
 from framefree_api._network import USUAL_SCENARIO
-from framefree_api._nodes import lead_from
 from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
+from framefree_api._roles import lead_from
 from framefree_api._series import Recording, Series
 from framefree_api._simulation import simulate_series
 from framefree_cli import options as o
+from framefree_cli.health import watch
+from framefree_cli.logs import set_up_server
 from framefree_cli.output import output_for
 from framefree_cli.processes import demo_network
 
@@ -49,8 +52,17 @@ def local_runs(
     counts: o.Counts = None,
     time: o.Time = None,
     sheet: o.Sheet = None,
+    monitor: Annotated[
+        bool, typer.Option("--monitor", help="For demo: watch a troubled link on the dashboard.")
+    ] = False,
+    port: Annotated[
+        int | None, typer.Option(metavar="P", help="With --monitor: the dashboard's port.")
+    ] = None,
 ) -> None:
     """`demo` and `simulate` differ only in where the nodes run."""
+    if monitor or port is not None:
+        _monitor_demo(context)
+        return
     terms = _terms(context.params)
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed)
     if mounts and context.info_name == "simulate":
@@ -75,6 +87,32 @@ def local_runs(
                 run_blocking(lead_from(folder, series, node, recorder))
 
 
+def _monitor_demo(context: typer.Context) -> None:
+    given = context.params
+    if context.info_name != "demo" or not given["monitor"]:
+        raise InputError("The dashboard runs in real time. Use `framefree demo --monitor`.")
+    usable = ("monitor", "port", "state", "scenario", "seed", "runs", "pairs", "json")
+    if unused := [
+        k for k, value in given.items() if k not in usable and value not in (None, False)
+    ]:
+        raise InputError(
+            f"--{unused[0].replace('_', '-')} has no effect with --monitor. Leave it out."
+        )
+    given = given | {"state": given["state"] or "troubled", "frames": "aligned"}
+    node = checked(NodeOptions, frames="aligned", seed=given["seed"])
+    if LightOptions(given["state"], scenario=given["scenario"]).supply(node).parties > 2:
+        raise InputError("A link's health needs two parties. Give another --state.")
+    set_up_server("text", None)
+    options = MonitorOptions(
+        schedule={"every_s": 2.0, "port": given["port"] or 0},
+        criteria={"name": "Demo link", "pairs": given["pairs"]},
+        node=node,
+        rounds=None if given["runs"] is None else number_of_runs(given["runs"]),
+    )
+    with demo_network(2, given, quiet=given["json"]) as folder:
+        watch(folder, options, given["json"])
+
+
 def alice(
     context: typer.Context,
     folder: o.Folder,
@@ -96,12 +134,13 @@ def alice(
     overwrite: o.Overwrite = False,
     json: o.Json = False,
     timeout: o.Timeout = None,
+    link: o.Link = None,
 ) -> None:
     """Lead a run from Alice's folder."""
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
     recorder = Recording(record, overwrite).recorder()
     with _shown(_terms(context.params), number_of_runs(runs), json) as series:
-        run_blocking(lead_from(folder, series, node, recorder))
+        run_blocking(lead_from(folder, series, node, recorder, link))
 
 
 def _terms(given: dict[str, Any]) -> Terms:

@@ -3,27 +3,38 @@
 import asyncio
 import os
 import signal
-import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import NoReturn
 
 from framefree.channel.loops import run_blocking
+from framefree.evidence.result import Result
 from framefree.files.columns import Choices
-from framefree_api._nodes import follow_from, shine_from
 from framefree_api._options import LightOptions, NodeOptions, checked
+from framefree_api._roles import follow_from, shine_from, with_new_keys
 from framefree_api._series import Recording
-from framefree_broker.mosquitto import run_mosquitto
+from framefree_broker.process import run_mosquitto
+from framefree_cli import logs
 from framefree_cli import options as o
 from framefree_cli.output import print_json, print_verdict_line
 
-READY = "is ready"
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Being told to stop is a server's normal end."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        logs.log.info("Stopped.", extra={"event": "stopped"})
 
 
-def broker(folder: o.Folder) -> None:
+def broker(folder: o.Folder, log: o.Log = "text", heartbeat: o.Heartbeat = None) -> None:
     """Start Mosquitto from the broker's folder."""
-    with suppress(KeyboardInterrupt):
-        run_mosquitto(folder)
+    logs.set_up_server(log, heartbeat)
+    with until_stopped():
+        run_mosquitto(folder, heartbeat)
 
 
 def source(
@@ -38,12 +49,15 @@ def source(
     time: o.Time = None,
     sheet: o.Sheet = None,
     timeout: o.Timeout = None,
+    log: o.Log = "text",
+    heartbeat: o.Heartbeat = None,
 ) -> None:
     """Serve simulated or replayed light."""
     light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error, scenario)
-    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout)
-    with suppress(KeyboardInterrupt):
-        run_blocking(shine_from(folder, light, node, _announce))
+    logs.set_up_server(log, heartbeat)
+    node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout, heartbeat=heartbeat)
+    with until_stopped():
+        run_blocking(with_new_keys(folder, lambda: shine_from(folder, light, node, logs.announce)))
 
 
 def bob(
@@ -55,25 +69,44 @@ def bob(
     overwrite: o.Overwrite = False,
     json: o.Json = False,
     timeout: o.Timeout = None,
+    log: o.Log = "text",
+    heartbeat: o.Heartbeat = None,
 ) -> None:
     """Answer Alice's runs as Bob or a further party, and print each verdict."""
-    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
+    logs.set_up_server(log, heartbeat)
+    node = checked(
+        NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout, heartbeat=heartbeat
+    )
     recorder = Recording(record, overwrite).recorder()
-    show = print_json if json else print_verdict_line
-    with suppress(KeyboardInterrupt):
-        run_blocking(follow_from(folder, node, recorder, _announce, show))
+
+    def show(result: Result) -> None:
+        if logs.is_structured():
+            fields = {
+                "event": "verdict",
+                "link": "/".join(result.signed_by),
+                "verdict": result.verdict,
+            }
+            logs.log.info("%s", result.reason, extra=fields | {"warnings": result.warnings})
+        if json or not logs.is_structured():
+            (print_json if json else print_verdict_line)(result)
+
+    serve = partial(follow_from, folder, node, recorder, logs.announce, show)
+    with until_stopped():
+        run_blocking(with_new_keys(folder, serve))
 
 
 def demo_broker(port: int) -> None:
     """The demo's own broker, on loopback."""
     from framefree_broker.embedded import embedded_broker  # only this process needs amqtt
 
+    logs.set_up_server("text", None)
+
     async def serve() -> None:
         async with embedded_broker(port):
-            _announce("broker")
+            logs.announce("broker")
             await asyncio.Event().wait()
 
-    with suppress(KeyboardInterrupt):
+    with until_stopped():
         run_blocking(serve())
 
 
@@ -89,7 +122,3 @@ def stop_when_stdin_closes() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _announce(name: str) -> None:
-    print(f"{name} {READY}. Ctrl-C stops it.", file=sys.stderr, flush=True)

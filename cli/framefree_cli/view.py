@@ -11,7 +11,10 @@ from rich.text import Text
 
 from framefree.errors import printable
 from framefree.evidence.result import Result, Step
+from framefree_monitor.checkup import intervals_of
+from framefree_monitor.figures import FIGURES
 
+_LINK_FIGURES = {"qber", "qber_realigned", "chsh", "key_fraction", "rfi_c"}
 _MOST_STEPS = 27
 _LIVE_STEPS = 12
 _WIDTH_FOR_BARS = 72
@@ -33,6 +36,8 @@ def result_view(result: Result) -> RenderableType:
         parts.append(_calibration(result.calibration))
     if result.steps:
         parts.append(_steps(result.steps, _MOST_STEPS))
+    if result.link and not _LINK_FIGURES.isdisjoint(result.link):
+        parts += [_link(result.link), Text()]
     parts += [_gauges(result), Text()]
     style = "bold green" if result.entangled else "bold yellow"
     parts += [Text(result.verdict.upper(), style=style), Text(result.reason)]
@@ -82,24 +87,27 @@ def _steps(steps: list[Step], most: int) -> Table:
     if has_bars:
         table.add_column("-1" + "0".center(2 * _HALF_WIDTH - 3) + "+1", no_wrap=True)
     for number, step in list(enumerate(steps, start=1))[-most:]:
-        role = " filtered" if step.filtered else " calibration" if step.calibration else ""
-        name = _axes(step) if step.label in ("", "drawn") else step.label
-        cells = [Text(str(number)), Text(name + role), Text(f"{sum(step.counts.values()):,.0f}")]
+        cells = [Text(str(number)), Text(step.name), Text(f"{sum(step.counts.values()):,.0f}")]
         if step.correlation is None or step.error is None:
             cells.append(Text(f"only {' '.join(step.counts)}"))
         else:
             cells.append(Text(f"{step.correlation:+.3f} ± {step.error:.3f}"))
             cells += [_error_bar(step.correlation, step.error)] if has_bars else []
-        table.add_row(*cells, style="dim" if role else "")
+        table.add_row(*cells, style="dim" if step.filtered or step.calibration else "")
     if len(steps) > most:
         table.caption = f"the last {most} of {len(steps)}: --json lists them all"
     return table
 
 
-def _axes(step: Step) -> str:
-    """Each party's polar and azimuthal angle on the Bloch sphere."""
-    angles = ((math.acos(max(-1, min(1, z))), math.atan2(y, x) % math.tau) for x, y, z in step.axes)
-    return " ".join("({:.0f}°,{:.0f}°)".format(*map(math.degrees, pair)) for pair in angles)
+def _link(link: dict[str, Any]) -> Table:
+    grid = Table.grid(padding=(0, 2))
+    for name, interval in intervals_of(link).items():
+        if name in _LINK_FIGURES:
+            figure = FIGURES[name]
+            grid.add_row(
+                figure.title, figure.shown(interval.best), f"95%: {figure.bounds(interval)}"
+            )
+    return grid
 
 
 def _error_bar(correlation: float, error: float) -> Text:

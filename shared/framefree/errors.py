@@ -1,5 +1,7 @@
 """The errors that users meet. Each message gives the place, the cause and the cure."""
 
+from collections.abc import Sequence
+
 
 class FramefreeError(Exception):
     """Base of every error that framefree raises on purpose."""
@@ -27,6 +29,31 @@ class LinkError(FramefreeError):
 
 class DeviceError(LinkError):
     """A mount, filter or tagger failed. A driver raises it with the cause and the cure."""
+
+
+class PeerDown(LinkError):
+    """The broker works, and a peer is silent or has shut down."""
+
+
+class Busy(LinkError):
+    """A follower's bench is promised to another link. The leader lets go, and tries again."""
+
+    REASON = "Its bench is busy with another link."
+
+    def __init__(self, message: str = REASON) -> None:
+        super().__init__(message)
+
+
+class NoLock(LinkError):
+    """Clicks arrive, but show no coincidence peak."""
+
+    def __init__(self, message: str, singles_hz: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.singles_hz = singles_hz  # of each party
+
+
+class Saturated(DeviceError):
+    """The detectors get more light than they can count."""
 
 
 class BadMessage(LinkError):

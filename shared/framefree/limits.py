@@ -6,6 +6,11 @@ MAX_PARTIES = 6
 
 MAX_MESSAGE_BYTES = 8 * MIB
 MAX_MESSAGE_ITEMS = 50_000
+MAX_MESSAGE_DEPTH = 12
+MAX_MESSAGES_PER_S = 5000  # from one sender; a run on loopback stays below half of it
+MAX_BYTES_PER_S = 128 * MIB
+MAX_STATUS_BYTES = 1 * MIB
+MAX_LINKS = 10_000
 MAX_CLICKS_PER_SLICE = 500_000
 MAX_SLICE_PS = 30 * 10**12
 MAX_TIME_PS = 1 << 62  # sums of two times still fit int64
@@ -21,4 +26,5 @@ MAX_TABLE_AXES = 5000
 MAX_COUNT = 10**12  # beyond it, float64 log likelihoods lose whole units
 
 MAX_STATE_BYTES = 64 * MIB
-MAX_CONFIG_BYTES = 1 * MIB
+MAX_BUNDLE_BYTES = 64 * MIB
+MAX_CONFIG_BYTES = 4 * MIB

@@ -3,13 +3,27 @@
 from difflib import get_close_matches
 from typing import Annotated, cast, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from framefree.errors import printable, quoted
 
 # Node names become MQTT topics, file names and certificate subjects, so they stay this plain.
 NAME_PATTERN = r"[a-z][a-z0-9_-]{0,31}"
+USUAL_NAMES = ("alice", "bob", "carol", "dave", "erin", "frank")
 Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+ThreeAngles = Annotated[
+    list[Annotated[float, Field(ge=-360, le=360)]], Field(min_length=3, max_length=3)
+]
+
+
+def _one_line(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("it should be one line of text")
+    return text
+
+
+# What people call a link. It never becomes a topic, a path or a query.
+Title = Annotated[str, Field(max_length=100), AfterValidator(_one_line)]
 
 
 class Model(BaseModel):
@@ -44,7 +58,7 @@ def _suggestion(model: type[Model] | None, place: list[str]) -> str:
     if model is None:
         return ""
     for key in place[:-1]:
-        if key in model.model_fields:  # else it is a key of a mapping, whose model is known by now
+        if key in model.model_fields:  # else it is a key or an index, whose model is known by now
             kind = model.model_fields[key].annotation
             kinds = (each for each in (kind, *get_args(kind)) if hasattr(each, "model_fields"))
             model = cast(type[Model], next(kinds))

@@ -11,7 +11,8 @@ from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTO
 from framefree.protocol.terms import Abilities
 from framefree.quantum.axes import Axis, unit
 from framefree.quantum.born import Analyser
-from framefree.quantum.frames import frame_along, own_frame, random_frame
+from framefree.quantum.compensator import compensator_rotation
+from framefree.quantum.frames import own_frame, random_frame, rotation
 from framefree.quantum.pauli import Reals
 from framefree.quantum.plates import Angles, Plate, Plates
 from framefree.timing.clicks import PS_PER_S, Clicks, Times
@@ -39,7 +40,10 @@ class LiveArm:
             )
         )
         self._fibre = random_frame(rng) if arm.fibre_turned else own_frame()
-        self._pivot = frame_along(unit(rng.normal(size=3)))
+        if (turn := arm.fibre_rotation_deg) is not None:
+            self._fibre = rotation(unit(turn), math.hypot(*turn)) if any(turn) else own_frame()
+        self._compensator = compensator_rotation(arm.compensator_deg or (0, 0, 0))
+        self._pivot = unit(rng.normal(size=3))
         self._changes_ps, self._analysers = [0], [Analyser(self._plates.axis(self.angles))]
         self._wander_ps, self._wander_rate = [0.0], 0.0
 
@@ -67,11 +71,8 @@ class LiveArm:
 
     def analysers(self, at_ps: int) -> list[Analyser]:
         """As the source's light meets them, through the fibre. A passive receiver has several."""
-        turn_rad = math.radians(self.arm.fibre_turn_deg_per_s * at_ps / PS_PER_S)
-        cos, sin = math.cos(turn_rad), math.sin(turn_rad)
-        fibre = (
-            self._pivot.T @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]] @ self._pivot @ self._fibre
-        )
+        turned = rotation(self._pivot, -self.arm.fibre_turn_deg_per_s * at_ps / PS_PER_S)
+        fibre = self._compensator @ turned @ self._fibre
         present = self._analysers[bisect_right(self._changes_ps, at_ps) - 1]
         own = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
         return [

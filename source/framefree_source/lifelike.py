@@ -43,7 +43,7 @@ class LifelikeBeam:
         ]
         self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
         self._arms = {
-            n: LiveArm(scenario.arm(n), own, has_mounts)
+            n: LiveArm(scenario.arm(n, parties), own, has_mounts)
             for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
         }
         self._seed = int(rng.integers(2**63))

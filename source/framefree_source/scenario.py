@@ -1,5 +1,6 @@
 """Scenarios: everything about a simulated link that is not ideal."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ from pydantic import Field
 from framefree.bench.config import Axes
 from framefree.errors import InputError, quoted
 from framefree.files.toml import read_toml, validated
-from framefree.models import Model, Name
+from framefree.models import USUAL_NAMES, Model, Name, ThreeAngles
 
 FORMAT = 1
 
@@ -24,6 +25,8 @@ class Arm(Model):
     transmission: Share = 1.0
     background_hz: Rate = 0.0  # unpolarised light at the analyser
     fibre_turned: bool = True  # by a random rotation, new for each run
+    fibre_rotation_deg: ThreeAngles | None = None  # instead, always this rotation: axis times angle
+    compensator_deg: ThreeAngles | None = None  # plates between the fibre and the analyser
     fibre_turn_deg_per_s: Annotated[float, Field(ge=0, le=1000)] = 0.0
 
     plate_error_deg: Small = 0.0  # of each plate's zero
@@ -60,8 +63,10 @@ class Scenario(Model):
     every: Arm = Field(default_factory=Arm)
     party: dict[Name, Arm] = Field(default_factory=dict)
 
-    def arm(self, name: str) -> Arm:
-        own = self.party.get(name, Arm())
+    def arm(self, name: str, parties: Sequence[str] = ()) -> Arm:
+        """A party that it does not name is alice, bob and so on, by its place in `parties`."""
+        usual = dict(zip(parties, USUAL_NAMES, strict=False)).get(name, name)
+        own = self.party.get(name) or self.party.get(usual, Arm())
         return self.every.model_copy(
             update={key: getattr(own, key) for key in own.model_fields_set}
         )

@@ -25,8 +25,14 @@ _FIXED: dict[str, Callable[[], states.Density]] = {
     "bell": states.singlet,
     "product": states.product,
     "g": states.g,
+    "intercepted": lambda: states.intercepted(1),
 }
-_MIXED = {"werner": states.werner, "coloured": states.coloured, "colored": states.coloured}
+_MIXED = {
+    "werner": states.werner,
+    "coloured": states.coloured,
+    "colored": states.coloured,
+    "intercepted": states.intercepted,
+}
 _MANY = {"ghz": states.ghz, "w": states.w}
 
 _Draw = Callable[[int, np.random.Generator], list[states.Density]]
@@ -50,6 +56,8 @@ def state_supply(state: StateSpec, axis_error_deg: float = 0.0) -> Supply:
     if name == "drifting":
         # It counts on the order zz, yy, xx, and never sees the analysers.
         return supply(lambda run, rng: [states.anticorrelated(axis) for axis in (2, 1, 0)])
+    if name == "troubled":
+        return supply(lambda run, rng: [_troubled(run)])
     stack = _stack(state)
     # A source that keeps serving starts its stack again.
     runs = len(stack) if len(stack) > 1 else None
@@ -64,6 +72,16 @@ def replay_supply(path: Path, choices: Choices, seed: int | None) -> Supply:
 
 def names_file(state: str) -> bool:
     return state.lower().endswith(".npy")
+
+
+def _troubled(run: int) -> states.Density:
+    """Over 24 runs the fibre turns, the entanglement fails, and all is mended."""
+    step = run % 24
+    weight = {14: 0.85, 15: 0.6, 16: 0.25, 17: 0.25, 18: 0.8}.get(step, 0.97)
+    half_rad = math.radians(4 * step if step < 18 else 0) / 2
+    turn = math.cos(half_rad) * states.SIGMAS[0] - 1j * math.sin(half_rad) * states.SIGMAS[2]
+    on_bob = np.kron(np.eye(2), turn)
+    return np.asarray(on_bob @ states.werner(weight) @ on_bob.conj().T, dtype=np.complex128)
 
 
 def _stack(state: StateSpec) -> states.Density:
@@ -92,7 +110,7 @@ def _named(text: str) -> states.Density:
     if family not in _MIXED:
         raise InputError(
             f"--state {quoted(text)} is not a known state. Use bell, werner:P, coloured:P, "
-            "product, drifting, haar, ghz:N, w:N, g, or a .npy file."
+            "product, intercepted, drifting, troubled, haar, ghz:N, w:N, g, or a .npy file."
         )
     try:
         weight = float(argument)
@@ -100,7 +118,6 @@ def _named(text: str) -> states.Density:
         weight = math.nan
     if not 0 <= weight <= 1:
         raise InputError(
-            f"--state {quoted(text)}: the singlet's weight must be a number from 0 to 1, "
-            f"as in {family}:0.8."
+            f"--state {quoted(text)}: the weight must be a number from 0 to 1, as in {family}:0.8."
         )
     return _MIXED[family](weight)

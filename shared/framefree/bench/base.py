@@ -3,6 +3,7 @@
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
+from framefree.bench.turns import Turns
 from framefree.protocol.terms import Abilities
 from framefree.quantum.axes import Axis
 from framefree.timing.clicks import Clicks
@@ -25,4 +26,7 @@ class Station(Protocol):
 
 
 class Bench(Protocol):
-    def hold(self, run: bytes) -> AbstractAsyncContextManager[Station]: ...
+    turns: Turns
+
+    def hold(self, run: bytes, parties: tuple[str, ...]) -> AbstractAsyncContextManager[Station]:
+        """Whoever calls it has the turn."""

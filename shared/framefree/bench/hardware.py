@@ -8,6 +8,7 @@ from framefree.bench.config import BenchConfig
 from framefree.bench.feed import Feed
 from framefree.bench.optics import Optics
 from framefree.bench.rack import Device
+from framefree.bench.turns import Turns
 from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
 from framefree.protocol.terms import Abilities
 from framefree.quantum.axes import Axis
@@ -17,6 +18,7 @@ from framefree.timing.clicks import Clicks
 class HardwareBench:
     def __init__(self, config: BenchConfig, devices: Mapping[str, Device]) -> None:
         assert config.tagger is not None
+        self.turns = Turns()
         self._tagger, self._device = config.tagger, devices["tagger"]
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
@@ -36,7 +38,7 @@ class HardwareBench:
         )
 
     @asynccontextmanager
-    async def hold(self, run: bytes) -> AsyncIterator["_Station"]:
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
         if self._optics:
             self._optics.forget()
         async with Feed(

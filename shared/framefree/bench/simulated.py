@@ -1,6 +1,6 @@
 """A bench whose light comes from the source process."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
@@ -9,6 +9,7 @@ import numpy as np
 from framefree.bench import fibre
 from framefree.bench.config import BenchConfig
 from framefree.bench.optics import Optics
+from framefree.bench.turns import Turns
 from framefree.channel.conversation import Conversation
 from framefree.channel.post import Post
 from framefree.errors import BadMessage
@@ -21,7 +22,15 @@ from framefree.timing.clicks import Clicks, joined, unpack_channels, unpack_time
 class SimulatedBench:
     """With `optics`, real drivers turn the source's emulated mounts, and those steer the light."""
 
-    def __init__(self, post: Post, config: BenchConfig, optics: Optics | None = None) -> None:
+    def __init__(
+        self,
+        post: Post,
+        config: BenchConfig,
+        optics: Optics | None = None,
+        sources: Mapping[tuple[str, ...], str] | None = None,
+    ) -> None:
+        self.turns = Turns()
+        self._sources = sources or {}
         self._post = post
         self._config = config
         self._optics = optics
@@ -30,8 +39,8 @@ class SimulatedBench:
         self._rng = np.random.default_rng(np.random.SeedSequence(config.seed, spawn_key=name))
 
     @asynccontextmanager
-    async def hold(self, run: bytes) -> AsyncIterator["_Station"]:
-        source = self._config.source
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
+        source = self._sources.get(parties, self._config.source)
         line = self._post.call(source)
         async with line.held():
             line.send(fibre.Plug(run=run, mounts=self._optics is not None))

@@ -2,11 +2,12 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
+from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
-from framefree.errors import BadMessage, FramefreeError, LinkError, printable
+from framefree.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown, printable
 from framefree.protocol.envelope import Envelope
 from framefree.protocol.keys import Identity
 from framefree.protocol.messages import Abort, Hello, M, Message, decode, encode
@@ -17,6 +18,7 @@ from framefree.protocol.wire import pack
 LONGEST_TURN_S = 900.0
 # Parties take turns, so a peer that is further ahead than this is flooding.
 _LONGEST_BACKLOG = 8
+_STOPPED = "it was stopped."
 _ABORT_PREFIX = pack((Abort.__name__, None))[:-1]
 
 
@@ -57,12 +59,24 @@ class Conversation:
         return envelope
 
     async def receive(self, sender: str) -> Envelope:
-        while not self._inboxes[sender]:
+        await self._until(lambda: self._inboxes[sender])
+        return self._inboxes[sender].pop(0)
+
+    async def wait_for(self, event: asyncio.Event) -> None:
+        """Unless the conversation fails first."""
+        waiting = asyncio.create_task(event.wait())
+        waiting.add_done_callback(lambda _: self._news.set())
+        try:
+            await self._until(event.is_set)
+        finally:
+            await cancel(waiting)
+
+    async def _until(self, is_ready: Callable[[], object]) -> None:
+        while not is_ready():
             if self._failure:
                 raise self._failure
             self._news.clear()
             await self._news.wait()
-        return self._inboxes[sender].pop(0)
 
     async def expect(self, sender: str, *kinds: type[M]) -> M:
         envelope = await self.receive(sender)
@@ -79,7 +93,7 @@ class Conversation:
         except BaseException as error:
             if self._failure is None and self._session.chains.greeted:
                 known = isinstance(error, FramefreeError)
-                self.send(Abort(reason=printable(str(error), 1900) if known else "it was stopped."))
+                self.send(Abort(reason=printable(str(error), 1900) if known else _STOPPED))
             raise
         finally:
             self.closed = True
@@ -112,7 +126,8 @@ class Conversation:
             reason = "it gave no reason."
             with suppress(BadMessage):
                 reason = printable(decode(envelope.body, [Abort]).reason)
-            self.fail(LinkError(f"{sender} ended the run: {reason}"))
+            kind = {_STOPPED: PeerDown, Busy.REASON: Busy}.get(reason, LinkError)
+            self.fail(kind(f"{sender} ended the run: {reason}"))
         elif len(self._inboxes[sender]) >= _LONGEST_BACKLOG:
             self.fail(broke_protocol(sender, BadMessage("it did not wait for its turn")))
         else:
@@ -123,7 +138,8 @@ class Conversation:
         now_s = self._now_s()
         if peer := self._session.silent_peer(now_s, timeout_s):
             advice = self.suspicion or self._transport.advice(peer)
-            self.fail(LinkError(f"No answer from {peer} for {timeout_s:g} s. {advice}"))
+            kind = PeerDown if self._transport.connected else LinkError
+            self.fail(kind(f"No answer from {peer} for {timeout_s:g} s. {advice}"))
         elif now_s - self._spoke_s > max(LONGEST_TURN_S, timeout_s):
             peers = " and ".join(self._inboxes)
             self.fail(LinkError(f"The run with {peers} has stalled. Check the benches' logs."))

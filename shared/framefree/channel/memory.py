@@ -18,6 +18,7 @@ class MemoryBroker:
 class MemoryTransport:
     broker: MemoryBroker
     name: str
+    connected: bool = True
 
     def send(self, recipient: str, data: bytes) -> None:
         self.broker.carry(self.name, recipient, data)

@@ -12,8 +12,9 @@ from typing import Self
 import aiomqtt
 
 from framefree.channel.loops import cancel
+from framefree.channel.throttle import Throttle
 from framefree.channel.tls import tls_refusal
-from framefree.channel.topics import inbox_filter, topic
+from framefree.channel.topics import inbox_filter, sender_of, status_topic, topic
 from framefree.errors import LinkError
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,13 @@ class BrokerAddress:
 class MqttTransport:
     """Entering waits until the broker has carried a message from this node back to it."""
 
-    def __init__(self, name: str, broker: BrokerAddress, timeout_s: float) -> None:
+    def __init__(
+        self, name: str, broker: BrokerAddress, timeout_s: float, watches: int = 0
+    ) -> None:
+        """A node that `watches` some links also receives their statuses."""
+        self._watches = watches
+        self._statuses: dict[str, bytes] = {}
+        self._throttle = Throttle()
         self._name = name
         self._broker = broker
         self._timeout_s = timeout_s
@@ -72,10 +79,22 @@ class MqttTransport:
             await asyncio.wait_for(self._outbox.join(), 0 if self._trouble else 1)
         await cancel(self._task)
 
+    @property
+    def connected(self) -> bool:
+        return self._trouble is None
+
     def send(self, recipient: str, data: bytes) -> None:
-        if self._trouble is None:
+        self._queue(topic(self._name, recipient), data)
+
+    def announce(self, follower: str, status: bytes) -> None:
+        """The broker keeps a link's last status, and gets it again if it has restarted."""
+        self._statuses[status_topic(self._name, follower)] = status
+        self._queue(status_topic(self._name, follower), status)
+
+    def _queue(self, where: str, data: bytes) -> None:
+        if self.connected:
             with suppress(asyncio.QueueFull):  # the session will send it again
-                self._outbox.put_nowait((recipient, data))
+                self._outbox.put_nowait((where, data))
 
     async def receive(self) -> bytes:
         return await self._inbox.get()
@@ -98,7 +117,7 @@ class MqttTransport:
             if not self._started.is_set() and (lasting or now_s() >= give_up_s):
                 raise LinkError(trouble)
             if self._trouble is None:
-                log.warning("%s Trying again.", trouble)
+                log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
                 pause_s = 0.1
             self._trouble = trouble
             await asyncio.sleep(pause_s)
@@ -134,11 +153,13 @@ class MqttTransport:
             timeout=_CALL_TIMEOUT_S,
             keepalive=_KEEPALIVE_S,
             socket_options=[NO_DELAY],
-            max_queued_incoming_messages=_QUEUE_LENGTH,
+            max_queued_incoming_messages=_QUEUE_LENGTH + self._watches,
             logger=_client_log,
         )
         async with client:
             await client.subscribe(inbox_filter(self._name), qos=QOS)
+            if self._watches:
+                await client.subscribe(status_topic("+", "+"), qos=QOS)
             probe, echoed = secrets.token_bytes(16), asyncio.Event()
             tasks = [
                 asyncio.create_task(self._read(client, probe, echoed)),
@@ -152,11 +173,14 @@ class MqttTransport:
         raise aiomqtt.MqttError("the connection ended")
 
     async def _read(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
+        now_s = asyncio.get_running_loop().time
         async for message in client.messages:
-            if message.payload == probe:
+            # The broker vouches for the topic. A sender's own claim could spend another's share.
+            data, sender = message.payload, sender_of(message.topic.value)
+            if data == probe:
                 echoed.set()
-            elif isinstance(message.payload, bytes):
-                await self._inbox.put(message.payload)
+            elif isinstance(data, bytes) and self._throttle.admits(sender, len(data), now_s()):
+                await self._inbox.put(data)
 
     async def _write(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
         # MQTT reports success even where the access list forbids, so only an echo proves access.
@@ -167,18 +191,19 @@ class MqttTransport:
         except TimeoutError:
             raise LinkError(
                 f"A test message on the topic {own_topic} did not come back from {self._broker}. "
-                f"Its access list must let {self._name} write {topic(self._name, '+')} and read "
-                f"{inbox_filter(self._name)}: correct the file acl in the broker's folder."
+                f"Its access list must let {self._name} write and read that topic: correct the "
+                "file acl in the broker's folder, unless this node has been revoked."
             ) from None
         if self._trouble:
-            log.warning("Connected to %s.", self._broker)
+            log.warning("Connected to %s.", self._broker, extra={"event": "connected"})
         self._trouble = None
         self._started.set()
+        for where, status in list(self._statuses.items()):
+            await client.publish(where, status, qos=QOS, retain=True)
         while True:
-            recipient, data = await self._outbox.get()
+            where, data = await self._outbox.get()
             try:
-                await client.publish(
-                    topic(self._name, recipient), data, qos=QOS, timeout=self._timeout_s
-                )
+                kept = where in self._statuses
+                await client.publish(where, data, qos=QOS, retain=kept, timeout=self._timeout_s)
             finally:
                 self._outbox.task_done()

@@ -11,7 +11,7 @@ from typing import NoReturn, Self
 from framefree.channel.conversation import Conversation
 from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
-from framefree.errors import BadMessage, FramefreeError, LinkError
+from framefree.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown
 from framefree.limits import MAX_PARTIES
 from framefree.protocol.envelope import Envelope, Header, UntrustedKey, seal, unseal
 from framefree.protocol.keys import Identity
@@ -56,6 +56,12 @@ class Post:
             await cancel(*self._tasks)
 
     def call(self, *peers: str) -> Conversation:
+        for peer in peers:
+            if peer not in self.identity.trust:
+                raise PeerDown(
+                    f"{peer} has no trusted key: it has been revoked, or has yet to get one. "
+                    "See `framefree keys show`."
+                )
         return self._open(secrets.token_bytes(16), (self.identity.name, *peers))
 
     async def serve(
@@ -82,8 +88,9 @@ class Post:
         try:
             await answer(conversation)
         except FramefreeError as error:
-            level = logging.WARNING if conversation.proven else logging.DEBUG
-            log.log(level, "A run with %s failed. %s", caller, error)
+            matters = conversation.proven and not isinstance(error, Busy)
+            level = logging.WARNING if matters else logging.DEBUG
+            log.log(level, "A run with %s failed. %s", caller, error, extra={"event": "fault"})
         except Exception:  # one run's bug must not take the node away from later runs
             log.exception("A run with %s hit a fault in framefree. Please report it.", caller)
 
@@ -111,7 +118,7 @@ class Post:
                 self._route(unseal(data, self.identity.trust))
             except BadMessage as error:
                 if self._may_complain("log"):
-                    log.warning("Dropped a message: %s.", error)
+                    log.warning("Dropped a message: %s.", error, extra={"event": "dropped"})
                 if isinstance(error, UntrustedKey):
                     self._turn_away(error.header, str(error))
 

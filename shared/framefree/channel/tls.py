@@ -21,6 +21,11 @@ def tls_refusal(host: str, port: int, context: ssl.SSLContext) -> str | None:
             "folders that one `framefree init` wrote, and the host name that it was given."
         )
     except ssl.SSLError as error:
+        if "REVOKED" in (error.reason or ""):
+            return (
+                "this node's certificate has been revoked or replaced. Install its latest bundle, "
+                "or ask for new keys with `framefree keys request`."
+            )
         if "ALERT" in (error.reason or ""):
             return (
                 f"the broker refused this node's certificate ({error.reason}). Use the tls.crt "

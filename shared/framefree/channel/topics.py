@@ -5,5 +5,13 @@ def topic(sender: str, recipient: str) -> str:
     return f"framefree/{sender}/to/{recipient}"
 
 
+def status_topic(leader: str, follower: str) -> str:
+    return f"framefree/{leader}/status/{follower}"
+
+
+def sender_of(any_topic: str) -> str:
+    return any_topic.partition("/")[2].partition("/")[0]
+
+
 def inbox_filter(recipient: str) -> str:
     return topic("+", recipient)

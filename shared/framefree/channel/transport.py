@@ -4,6 +4,9 @@ from typing import Protocol
 
 
 class Transport(Protocol):
+    @property
+    def connected(self) -> bool: ...
+
     def send(self, recipient: str, data: bytes) -> None:
         """Hand over a message without waiting. Delivery is not promised."""
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from framefree.evidence import reasons
 from framefree.evidence.findings import Findings
+from framefree.evidence.link.figures import link_of
 from framefree.evidence.result import Light, Result, step_of, steps_of_loose, whole_if_possible
 
 
@@ -47,5 +48,6 @@ def judge(
         settings=len(steps),
         pairs=whole_if_possible(sum(sum(step.counts.values()) for step in steps)),
         light=light,
+        link=link_of(case.blocks, case.projections) if case.parties == 2 else None,
         steps=steps,
     )

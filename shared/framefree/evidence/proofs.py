@@ -1,6 +1,6 @@
 """The whole proof for a case: the solver's side of `findings`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from framefree.evidence.findings import Case, Findings
 from framefree.evidence.witness.certificate import Proof
 from framefree.evidence.witness.prover import Prover
 from framefree.quantum.pauli import Reals
+
+_MOST_POINTS = 60
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,17 @@ class Brief:
             prover.with_margins(proof, of_detectors)
             for prover, proof in zip(provers, self.proof, strict=True)
         )
+
+
+def growth_of(case: Case) -> list[float | None]:
+    """log₁₀ of the evidence after each block. Each takes a solve, so a long run skips some."""
+    stride = 1 + len(case.blocks) // _MOST_POINTS
+    return [
+        None
+        if end % stride
+        else brief_for(replace(case, blocks=case.blocks[:end])).findings().log10_evidence
+        for end in range(1, len(case.blocks) + 1)
+    ]
 
 
 def brief_for(case: Case) -> Brief:

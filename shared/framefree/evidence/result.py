@@ -1,5 +1,6 @@
 """What users get back. The fields are public, and are the keys of the JSON."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
@@ -24,6 +25,18 @@ class Step:
     exposures: dict[str, float] | None
     correlation: float | None
     error: float | None
+
+    @property
+    def name(self) -> str:
+        """The label or, without one, each party's polar and azimuthal angle on the Bloch sphere."""
+        name = self.label
+        if name in ("", "drawn"):
+            angles = (
+                (math.acos(max(-1, min(1, z))), math.atan2(y, x) % math.tau)
+                for x, y, z in self.axes
+            )
+            name = " ".join("({:.0f}°,{:.0f}°)".format(*map(math.degrees, a)) for a in angles)
+        return name + (" filtered" if self.filtered else " calibration" if self.calibration else "")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +66,7 @@ class Result:
     light: Light
     signed_by: list[str] = field(default_factory=list)
     calibration: dict[str, Any] | None = None
+    link: dict[str, Any] | None = None
     columns: dict[str, str] = field(default_factory=dict)
     steps: list[Step] = field(repr=False)
 

@@ -6,10 +6,11 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
-from framefree.bench.config import BenchConfig, Seed
+from framefree.bench.config import BenchConfig, Frames, Seed
 from framefree.channel.post import DEFAULT_TIMEOUT_S
 from framefree.errors import InputError
 from framefree.evidence.standard import Alpha, DetectorRatio, ToleranceDeg
+from framefree.files.health import CheckConfig, MonitorConfig
 from framefree.files.toml import read_toml, validated
 from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES
 from framefree.models import Model, Name
@@ -65,35 +66,36 @@ class LightConfig(Model):
     scenario: str | None = None
     mounts: Literal["elliptec", "apt"] | None = None
     seed: Seed | None = None
+    frames: Frames | None = None
 
 
 class NodeConfig(Model):
     format: int
     role: str
     name: Name
-    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)]
+    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)] | None = None
     timeout_s: TimeoutS = DEFAULT_TIMEOUT_S
     broker: BrokerConfig
-
-    @property
-    def peers(self) -> list[str]:
-        return [name for name in self.parties if name != self.name]
 
 
 class PartyConfig(NodeConfig):
     bench: BenchConfig
 
-    @property
-    def peers(self) -> list[str]:
-        return super().peers + [self.bench.source] * (self.bench.driver == "simulated")
+
+class WatchingConfig(NodeConfig):
+    monitor: MonitorConfig = Field(default_factory=MonitorConfig)
 
 
-class LeaderConfig(PartyConfig):
-    pass
+class LeaderConfig(PartyConfig, WatchingConfig):
+    check: CheckConfig = Field(default_factory=CheckConfig)
 
 
 class FollowerConfig(PartyConfig):
     policy: Policy = Field(default_factory=Policy)
+
+
+class SiteConfig(LeaderConfig, FollowerConfig):
+    """It leads some links and follows others, with one bench."""
 
 
 class SourceConfig(NodeConfig):
@@ -107,45 +109,41 @@ _ROLES: dict[str, tuple[type[NodeConfig], str]] = {
     "leader": (LeaderConfig, "alice"),
     "follower": (FollowerConfig, "bob"),
     "source": (SourceConfig, "source"),
+    "monitor": (WatchingConfig, "monitor"),
+    "site": (SiteConfig, "monitor"),
 }
 
 
-def read_any_config(folder: Path) -> NodeConfig:
-    path = folder / CONFIG_FILE
-    role = read_toml(path, FORMAT).get("role") if path.exists() else None
-    return read_config(folder, _ROLES.get(str(role), _ROLES["leader"])[0])
-
-
 def read_config(folder: Path, kind: type[C]) -> C:
+    """Of any role that can do the job of `kind`."""
     path = folder / CONFIG_FILE
-    command = next(command for model, command in _ROLES.values() if model is kind)
     if not path.exists():
+        usual = next(command for model, command in _ROLES.values() if issubclass(model, kind))
         raise InputError(
             f"{folder}: it has no {CONFIG_FILE}, so it is not a node's folder. "
-            f"After `framefree init DIR`, name DIR/{command}."
+            f"After `framefree init DIR`, name DIR/{usual}."
         )
     entries = read_toml(path, FORMAT)
-    if "role" in entries:
-        _check_role(path, str(entries["role"]), kind)
-    config = validated(kind, entries, path)
+    if (role := str(entries.get("role"))) not in _ROLES:
+        raise InputError(f"{path}: role must be one of {', '.join(_ROLES)}.")
+    model, command = _ROLES[role]
+    if not issubclass(model, kind):
+        raise InputError(f"{path}: this node is a {role}. Run it with `framefree {command}`.")
+    config = validated(model, entries, path)
     _check_parties(path, config)
     return config
 
 
-def _check_role(path: Path, role: str, kind: type[NodeConfig]) -> None:
-    if role not in _ROLES:
-        raise InputError(f"{path}: role must be one of {', '.join(_ROLES)}.")
-    model, command = _ROLES[role]
-    if model is not kind:
-        raise InputError(f"{path}: this node is a {role}. Run it with `framefree {command}`.")
-
-
 def _check_parties(path: Path, config: NodeConfig) -> None:
+    if config.parties is None:
+        if config.role in ("site", "monitor"):
+            return
+        raise InputError(f"{path}: parties is missing: add it.")
     leader, *followers = config.parties
-    role = (
-        "leader" if config.name == leader else "follower" if config.name in followers else "source"
-    )
-    if role != config.role or len(set(config.parties)) < len(config.parties):
+    roles = ("source", "monitor")
+    if config.name in config.parties:
+        roles = ("site", "leader" if config.name == leader else "follower")
+    if config.role not in roles or len({leader, *followers}) < len(config.parties):
         raise InputError(
             f"{path}: parties does not fit a {config.role} named {config.name}. List the leader, "
             "then the followers, each once, and not the source."

@@ -21,6 +21,7 @@ def sole_use(folder: Path) -> Iterator[None]:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
                     raise InputError(
-                        f"{folder}: another framefree process is using this folder. Stop it first."
+                        f"{folder}: another framefree process is using this folder. Stop it first, "
+                        "or ask a monitor with `framefree check --latest`."
                     ) from None
         yield

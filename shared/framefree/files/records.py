@@ -8,13 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from framefree.channel.dialogue import Scribe
-from framefree.errors import InputError, RecordError
-from framefree.evidence.result import Result
-from framefree.files.text import file_errors
+from framefree.errors import RecordError
+from framefree.files.credentials import read_former_keys, read_trust
+from framefree.files.text import check_new_file, file_errors
 from framefree.limits import MIB
 from framefree.protocol.envelope import Envelope
-from framefree.protocol.keys import Trust
-from framefree.protocol.record import FIRST_LINE, entry, verify_runs
+from framefree.protocol.record import FIRST_LINE, CheckedRun, entry, verify_runs
 
 
 class RecordFile:
@@ -26,12 +25,7 @@ class RecordFile:
         self._path = path
         self._on_first_run = on_first_run
         self._begun = False
-        with file_errors(path, "write"):
-            if path.is_dir():
-                raise InputError(f"{path}: it is a folder. Give --record the name of a file.")
-            if path.exists() and path.stat().st_size and not overwrite:
-                raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
-            tempfile.TemporaryFile(dir=path.parent).close()
+        check_new_file(path, "--record", overwrite)
 
     @contextmanager
     def run(self) -> Iterator[Scribe]:
@@ -54,9 +48,10 @@ class RecordFile:
         self._begun = True
 
 
-def verify_record(path: Path, trust: Trust) -> list[Result]:
+def verify_record(path: Path, trust_folder: Path) -> Iterator[CheckedRun]:
+    trust, former = read_trust(trust_folder), read_former_keys(trust_folder)
     with file_errors(path), path.open("rb") as file:
         try:
-            return verify_runs(file.read, trust)
+            yield from verify_runs(file.read, trust, former)
         except RecordError as error:
             raise RecordError(f"{path} does not verify: {error}") from error

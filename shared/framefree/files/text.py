@@ -1,6 +1,7 @@
 """The one place where users' files are opened and decoded."""
 
 import codecs
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,16 @@ def file_errors(path: Path, doing: str = "read") -> Iterator[None]:
             f"{path}: cannot {doing} it ({error.strerror or error}). "
             "Check the path and its permissions."
         ) from error
+
+
+def check_new_file(path: Path, option: str, overwrite: bool) -> None:
+    """Before the work that would go into it."""
+    with file_errors(path, "write"):
+        if path.is_dir():
+            raise InputError(f"{path}: it is a folder. Give {option} the name of a file.")
+        if path.exists() and path.stat().st_size and not overwrite:
+            raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
+        tempfile.TemporaryFile(dir=path.parent).close()
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -1,21 +1,37 @@
-"""Signing keys, and whom a node trusts."""
+"""Signing keys, and whom a node trusts.
+
+The scheme is a property of the trusted key. No message names one, so none can ask for a weaker.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
+from typing import Literal
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.mldsa import MLDSA65PrivateKey, MLDSA65PublicKey
 
-# Keeps these signatures from meaning anything in another protocol.
-_CONTEXT = b"framefree message\x00"
+Scheme = Literal["ed25519", "ml-dsa-65"]
+SigningKey = Ed25519PrivateKey | MLDSA65PrivateKey
+CheckingKey = Ed25519PublicKey | MLDSA65PublicKey
+# Keeps a signature from meaning anything for another purpose, or in another protocol.
+Purpose = Literal["message", "status", "request"]
+
+
+def _marked(data: bytes, purpose: Purpose) -> bytes:
+    return f"framefree {purpose}\0".encode() + data
 
 
 @dataclass(frozen=True)
 class PublicKey:
-    key: Ed25519PublicKey
+    key: CheckingKey
+
+    @property
+    def scheme(self) -> Scheme:
+        return "ed25519" if isinstance(self.key, Ed25519PublicKey) else "ml-dsa-65"
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -25,10 +41,10 @@ class PublicKey:
     def pem(self) -> bytes:
         return self._encoded(serialization.Encoding.PEM)
 
-    def signed(self, data: bytes, signature: bytes) -> bool:
+    def signed(self, data: bytes, signature: bytes, purpose: Purpose = "message") -> bool:
         try:
-            self.key.verify(signature, _CONTEXT + data)
-        except InvalidSignature:
+            self.key.verify(signature, _marked(data, purpose))
+        except (InvalidSignature, ValueError):
             return False
         return True
 
@@ -40,21 +56,38 @@ Trust = Mapping[str, PublicKey]
 
 
 @dataclass(frozen=True)
+class FormerKey:
+    """It still checks old records, and is never accepted from a live node."""
+
+    name: str
+    key: PublicKey
+    revoked: bool
+
+
+@dataclass(frozen=True)
 class Identity:
     name: str
-    key: Ed25519PrivateKey
+    key: SigningKey
     trust: Trust
 
     @cached_property
     def public(self) -> PublicKey:
         return PublicKey(self.key.public_key())
 
-    def sign(self, data: bytes) -> bytes:
-        return self.key.sign(_CONTEXT + data)
+    def sign(self, data: bytes, purpose: Purpose = "message") -> bytes:
+        return self.key.sign(_marked(data, purpose))
 
 
-def new_identities(names: Iterable[str]) -> dict[str, Identity]:
+def is_weaker(scheme: Scheme, than: Scheme) -> bool:
+    return (scheme, than) == ("ed25519", "ml-dsa-65")
+
+
+def new_key(scheme: Scheme) -> SigningKey:
+    return Ed25519PrivateKey.generate() if scheme == "ed25519" else MLDSA65PrivateKey.generate()
+
+
+def new_identities(names: Iterable[str], scheme: Scheme = "ed25519") -> dict[str, Identity]:
     """Fresh keys for nodes that all trust each other."""
-    keys = {name: Ed25519PrivateKey.generate() for name in names}
+    keys = {name: new_key(scheme) for name in names}
     trust = {name: PublicKey(key.public_key()) for name, key in keys.items()}
     return {name: Identity(name, key, trust) for name, key in keys.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from framefree.errors import BadMessage
 from framefree.evidence.counts import Bet, Block
 from framefree.evidence.forecast import components_of
+from framefree.evidence.link.rates import Traffic
 from framefree.evidence.wagers import bets_of
 from framefree.evidence.witness.certificate import unpacked
 from framefree.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS, MAX_SLICE_PS
@@ -30,6 +31,7 @@ class Ledger:
         self.flipped: tuple[bool, ...] | None = None  # None: not aimed at the block's setting
         self.drawn: tuple[Setting, Bet] | None = None
         self.tune: m.Tune | None = None
+        self.traffic = Traffic()
         # The parties with one detector, which count each outcome in turn.
         self.singles = [party for party, bench in enumerate(benches) if bench.detectors == 1]
         self._terms, self._benches = terms, benches
@@ -106,6 +108,8 @@ class Ledger:
         sizes = [(len(tuning.delays_ps), len(tuning.keep)) for tuning in message.tunings]
         if sizes != [(bench.detectors,) * 2 for bench in self._benches] or self.blocks:
             raise BadMessage("it does not tune each detector once, before the first block")
+        if not len(message.offsets_ps) == len(message.drifts_ppm) == len(self.ready_ps):
+            raise BadMessage("it does not give each follower one clock")
         self.tune = message
 
     def settled(self, follower: int, message: m.Settled) -> None:
@@ -147,6 +151,11 @@ class Ledger:
         if others or pairs > self.missing_pairs:
             raise BadMessage("it picks unequal numbers of clicks, or more pairs than were agreed")
         self._outcomes = [unpack_bits(message.outcomes, pairs)]
+        if message.clicks is not None and not self.blocks[-1].filtered:
+            (start_ps, stop_ps), theirs = self._windows_ps[0], len(self.times_ps[0])
+            if not pairs <= message.found <= min(message.clicks, theirs):
+                raise BadMessage("its numbers of clicks and coincidences do not fit together")
+            self.traffic.add(stop_ps - start_ps, message.clicks, theirs, message.found)
 
     def outcomes(self, message: m.Outcomes) -> None:
         self._outcomes.append(unpack_bits(message.outcomes, len(self._outcomes[0])))

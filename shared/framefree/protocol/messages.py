@@ -101,9 +101,9 @@ class Tuning(Model):
 
 class Tune(Message):
     tunings: tuple[Tuning, ...]
-    window_ps: int
+    window_ps: Annotated[int, Field(ge=2, le=10**9)]
     offsets_ps: tuple[int, ...]  # each follower's clock against the leader's, when they were locked
-    drifts_ppm: tuple[float, ...]
+    drifts_ppm: tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...]
     warnings: Annotated[tuple[Sentence, ...], Field(max_length=36)]
 
 
@@ -119,6 +119,10 @@ class ClickTimes(Message):
 class Pairs(Message):
     picks: tuple[bytes, ...]  # for each follower, a bit a click: set if it coincides
     outcomes: bytes  # the leader's, a bit a pair: set for −
+    clicks: Annotated[int, Field(ge=0, le=10**10)] | None = (
+        None  # the leader's in this slice, for the link's rates
+    )
+    found: ClickCount = 0  # coincidences, with those that the block had no room for
 
 
 class Outcomes(Message):

@@ -3,14 +3,16 @@
 Every byte is either fixed, a length or covered by a signature, so any change shows.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from framefree.errors import BadMessage, RecordError
 from framefree.evidence.result import Result
 from framefree.limits import MAX_MESSAGE_BYTES
 from framefree.protocol.chains import Chains
-from framefree.protocol.envelope import Envelope, UntrustedKey, unseal
-from framefree.protocol.keys import Trust
+from framefree.protocol.envelope import Envelope, Header, UntrustedKey, unseal
+from framefree.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
 from framefree.protocol.messages import Hello, decode
 from framefree.protocol.referee import Referee
 
@@ -24,43 +26,86 @@ def entry(envelope: Envelope) -> bytes:
     return len(envelope.data).to_bytes(4, "big") + envelope.data
 
 
-def verify_runs(read: Read, trust: Trust) -> list[Result]:
-    """Check every run in a record, and recompute its verdict."""
+class CheckedRun(NamedTuple):
+    result: Result
+    referee: Referee
+    keys: Trust  # those that signed it
+
+
+def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> Iterator[CheckedRun]:
+    """Check every run in a record, and recompute its verdict. Believe none before the last."""
     _check_first_line(read(len(FIRST_LINE)))
-    results: dict[bytes, Result] = {}
+    done: set[bytes] = set()
     run: _Run | None = None
     for number, data in _entries(read):
         try:
-            envelope = unseal(data, trust)
-            run = run or _Run(envelope, trust)
-            if run.chains.run in results:
-                raise BadMessage("it repeats an earlier run")
-            run.take(envelope)
+            if run is None:
+                run = _Run(data, trust, former)
+                if run.chains.run in done:
+                    raise BadMessage("it repeats an earlier run")
+            run.take(data)
         except BadMessage as error:
             cure = "The record was changed or wrongly made: get it again from its authors."
             if isinstance(error, UntrustedKey):
                 cure = "Give --trust the folder of a node from the network that made the record."
             raise RecordError(f"message {number} fails: {error}. {cure}") from error
         if run.referee.finished:
-            results[run.chains.run] = run.referee.result()
+            done.add(run.chains.run)
+            yield run.checked()
             run = None
-    if run is not None or not results:
+    if run is not None or not done:
         raise RecordError("it ends before a signed verdict. Get a whole copy from its authors.")
-    return list(results.values())
 
 
 class _Run:
-    def __init__(self, first: Envelope, trust: Trust) -> None:
-        parties = decode(first.body, [Hello]).parties
-        if len({trust[name].fingerprint for name in parties if name in trust}) < len(parties):
+    def __init__(self, first: bytes, trust: Trust, former: Sequence[FormerKey]) -> None:
+        self._trust, self._former = trust, former
+        self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
+        self._warnings: list[str] = []
+        hello = self._unseal(first)
+        parties = decode(hello.body, [Hello]).parties
+        if len(set(parties)) < len(parties):
             raise BadMessage("its parties do not each have a trusted key of their own")
-        self.chains = Chains(first.header.run, parties)
+        self.chains = Chains(hello.header.run, parties)
         self.referee = Referee(parties)
 
-    def take(self, envelope: Envelope) -> None:
+    def take(self, data: bytes) -> None:
+        envelope = self._unseal(data)
         if not self.chains.add(envelope):
             raise BadMessage(f"it does not follow the last message of {envelope.header.sender}")
         self.referee.take(envelope)
+
+    def checked(self) -> CheckedRun:
+        result = self.referee.result()
+        warned = replace(result, warnings=[*result.warnings, *self._warnings])
+        return CheckedRun(warned, self.referee, self._keys)
+
+    def _unseal(self, data: bytes) -> Envelope:
+        try:
+            return unseal(data, self._keys)
+        except UntrustedKey as error:
+            if error.header.sender in self._keys:
+                raise
+            name, key = error.header.sender, self._key_of(error.header)
+        if any(key.fingerprint == other.fingerprint for other in self._keys.values()):
+            raise BadMessage("its parties do not each have a trusted key of their own")
+        self._keys[name] = key
+        return unseal(data, self._keys)
+
+    def _key_of(self, claim: Header) -> PublicKey:
+        present = self._trust.get(claim.sender)
+        if present and present.fingerprint == claim.key:
+            return present
+        for old in self._former:
+            if (old.name, old.key.fingerprint) == (claim.sender, claim.key):
+                if old.revoked or (present and is_weaker(old.key.scheme, present.scheme)):
+                    fate = "revoked" if old.revoked else "replaced by a stronger one"
+                    self._warnings.append(
+                        f"The key with which {old.name} signed has since been {fate}. A record "
+                        "holds no date, so trust this one only if you had it before then."
+                    )
+                return old.key
+        raise UntrustedKey(claim, self._trust)
 
 
 def _check_first_line(line: bytes) -> None:

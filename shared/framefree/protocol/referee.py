@@ -8,6 +8,8 @@ from typing import Any
 from framefree.errors import BadMessage, printable
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
+from framefree.evidence.link.figures import Link, with_spans
+from framefree.evidence.link.rates import clock_spans, rate_spans
 from framefree.evidence.result import Light, Result
 from framefree.evidence.standard import Standard
 from framefree.evidence.witness.certificate import Proof
@@ -15,6 +17,7 @@ from framefree.protocol import messages as m
 from framefree.protocol.envelope import Envelope
 from framefree.protocol.ledger import Ledger
 from framefree.protocol.terms import Abilities, Terms
+from framefree.timing.coincidences import WINDOW_PS
 
 _BETWEEN_SLICES = (m.Point, m.Wager, m.Aim, m.Count, m.Scan, m.Tune, m.Conclude)
 
@@ -82,12 +85,13 @@ class Referee:
         self._turn = (self._turn + 1) % len(self.parties)
         return message
 
-    def findings(self, proof: Proof) -> Findings:
-        return Findings(Case(tuple(self.ledger.blocks), len(self.parties), self.standard), proof)
+    @property
+    def case(self) -> Case:
+        return Case(tuple(self.ledger.blocks), len(self.parties), self.standard)
 
     def conclusion(self, proof: Proof = ()) -> m.Conclude:
         """The verdict by this referee's own count. A follower's rests on the leader's proof."""
-        findings = self._final or self.findings(proof)
+        findings = self._final or Findings(self.case, proof)
         return m.Conclude(
             verdict="entangled" if findings.entangled else "inconclusive",
             log10_evidence=findings.log10_evidence,
@@ -102,7 +106,7 @@ class Referee:
     def result(self, proof: Proof = ()) -> Result:
         """The final result or, given a proof, that so far. Only a finished one names signers."""
         result = judge(
-            self._final or self.findings(proof),
+            self._final or Findings(self.case, proof),
             light=self.light,
             names=self.parties,
             strategy=self.terms.strategy,
@@ -110,7 +114,9 @@ class Referee:
             shortfall=self._shortfall(),
             from_file=self.light == "replayed",
         )
-        result = replace(result, calibration=self._calibration())
+        result = replace(
+            result, calibration=self._calibration(), link=self._with_rates(result.link)
+        )
         return replace(result, signed_by=list(self.parties)) if self.finished else result
 
     def _apply(self, message: m.Message, follower: int) -> None:
@@ -151,7 +157,7 @@ class Referee:
                 self._check(message)
 
     def _check(self, signed: m.Conclude) -> None:
-        self._final = self._final or self.findings(signed.proof)
+        self._final = self._final or Findings(self.case, signed.proof)
         own = self.conclusion()
         if signed.transcript != own.transcript:
             raise BadMessage("its verdict is about another transcript")
@@ -163,10 +169,21 @@ class Referee:
                 f"the counts give {own.verdict} with {own.log10_evidence:.2f}"
             )
 
+    def _with_rates(self, link: Link | None) -> Link | None:
+        tune, traffic = self.ledger.tune, self.ledger.traffic
+        # A replay's times are made up, and ideal light's rates alone say nothing.
+        if len(self.parties) > 2 or self.light == "replayed" or not (link or tune):
+            return link
+        window_ps = tune.window_ps if tune else self.terms.window_ps or WINDOW_PS
+        spans = rate_spans(traffic, window_ps) if traffic.length_ps else {}
+        if tune:
+            spans |= clock_spans(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
+        return with_spans(link, spans)
+
     def _calibration(self) -> dict[str, Any] | None:
         if (tune := self.ledger.tune) is None:
             return None
-        clocks = zip(self.parties[1:], tune.offsets_ps, tune.drifts_ppm, strict=False)
+        clocks = zip(self.parties[1:], tune.offsets_ps, tune.drifts_ppm, strict=True)
         return {
             "window_ps": tune.window_ps,
             "clocks": {

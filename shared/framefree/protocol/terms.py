@@ -29,9 +29,11 @@ def _of_unit_length(axis: Axis) -> Axis:
 UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
 UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
 Sentence = Annotated[str, Field(max_length=2000)]
-StrategyName = Literal["tree", "schmidt", "adaptive"]
+StrategyName = Literal["tree", "schmidt", "adaptive", "survey"]
 
 DEFAULT_PAIRS = 4000
+# Balancing to 0.95 would take as many pairs as a whole survey, and a usable link does not need it.
+_SURVEY_DETECTOR_RATIO = 0.8
 
 
 class Abilities(Model):
@@ -76,10 +78,14 @@ class Terms(Model):
 
     def standard(self, benches: Sequence[Abilities]) -> Standard:
         declared_deg = max(bench.tolerance_deg for bench in benches)
+        declared_ratio = min(bench.detector_ratio for bench in benches)
+        if self.strategy == "survey" and any(bench.own_clock for bench in benches):
+            declared_ratio = min(declared_ratio, _SURVEY_DETECTOR_RATIO)
+        is_papers = self.strategy in ("tree", "schmidt")
         return Standard(
-            criterion=self.criterion or ("witness" if self.strategy == "adaptive" else "squares"),
+            criterion=self.criterion or ("squares" if is_papers else "witness"),
             strict=self.strict,
             alpha=self.alpha,
             tolerance_deg=declared_deg if self.tolerance_deg is None else self.tolerance_deg,
-            detector_ratio=self.detector_ratio or min(bench.detector_ratio for bench in benches),
+            detector_ratio=self.detector_ratio or declared_ratio,
         )

@@ -6,7 +6,7 @@ from typing import NoReturn, TypeVar
 import msgpack
 
 from framefree.errors import BadMessage
-from framefree.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_ITEMS
+from framefree.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_DEPTH, MAX_MESSAGE_ITEMS
 
 _Container = TypeVar("_Container", bound=Sized)
 
@@ -30,7 +30,7 @@ def unpack(data: bytes) -> object:
         return container
 
     try:
-        return msgpack.unpackb(
+        value = msgpack.unpackb(
             data,
             use_list=False,
             max_array_len=1024,
@@ -41,6 +41,21 @@ def unpack(data: bytes) -> object:
         )
     except (ValueError, TypeError) as error:
         raise BadMessage("it is not msgpack within this protocol's limits") from error
+    if budget < MAX_MESSAGE_ITEMS - 2 * MAX_MESSAGE_DEPTH and _is_too_deep(value):
+        raise BadMessage(f"it is nested more than {MAX_MESSAGE_DEPTH} deep")
+    return value
+
+
+def _is_too_deep(value: object) -> bool:
+    level = [value]
+    for _ in range(MAX_MESSAGE_DEPTH + 1):
+        containers = [
+            c.values() if type(c) is dict else c for c in level if isinstance(c, tuple | dict)
+        ]
+        if not containers:
+            return False
+        level = [item for container in containers for item in container]
+    return True
 
 
 def _refuse_extension(code: int, data: bytes) -> NoReturn:

@@ -20,6 +20,14 @@ def own_frame() -> Frame:
     return np.eye(3)
 
 
+def rotation(axis: Axis, angle_deg: float) -> Frame:
+    """The matrix that turns a vector about this axis, by the right-hand rule."""
+    x, y, z = axis
+    cross, angle_rad = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]), math.radians(angle_deg)
+    turn = math.sin(angle_rad) * cross + (1 - math.cos(angle_rad)) * cross @ cross
+    return np.asarray(np.eye(3) + turn)
+
+
 def random_frame(rng: np.random.Generator) -> Frame:
     """A rotation drawn uniformly: two Gaussian vectors favour no direction."""
     return frame_along(unit(rng.normal(size=3)), unit(rng.normal(size=3)))

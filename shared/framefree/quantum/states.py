@@ -59,6 +59,11 @@ def anticorrelated(axis: int) -> Density:
     return np.asarray((np.eye(4) - np.kron(pauli, pauli)) / 4, dtype=np.complex128)
 
 
+def intercepted(share: float) -> Density:
+    """A singlet of which a spy measures this share in z or x, and sends on what she saw."""
+    return (1 - share) * singlet() + share * (anticorrelated(0) + anticorrelated(2)) / 2
+
+
 def haar(rng: np.random.Generator) -> Density:
     return pure(rng.normal(size=4) + 1j * rng.normal(size=4))
 

@@ -46,7 +46,10 @@ async def emulated_rig(
     rig, seeds = Rig(), random.Random(seed)
     async with AsyncExitStack() as stack:
         for party in parties:
-            arm, changed = scenario.arm(party), partial(lambda name: rig.on_change(name), party)
+            arm, changed = (
+                scenario.arm(party, parties),
+                partial(lambda name: rig.on_change(name), party),
+            )
             quarter, half, slide = rig.motors[party] = [
                 Motor(
                     arm.plate_start_s,

@@ -1,0 +1,26 @@
+"""For a link's health: the whole correlation matrix, and then its strongest directions.
+
+It goes on after the verdict is in, since it is after the figures.
+"""
+
+import numpy as np
+
+from framefree.evidence.link.fit import fit_blocks
+from framefree.quantum.axes import unit
+from framefree_alice.strategies.plan import Lab, Measure, Plan
+
+# The two bases that make the key come first, and neighbours share an axis to spare moves.
+_ORDER = ("zz", "xx", "xz", "yz", "yy", "xy", "zy", "zx", "yx")
+SETTINGS = len(_ORDER) + 3
+
+
+def survey(lab: Lab) -> Plan:
+    blocks = []
+    for name in _ORDER:
+        if name in lab.settings:
+            blocks.append((yield Measure(name, lab.settings[name])))
+    if lab.free_axes and (fit := fit_blocks(blocks)):
+        # A correlation near ±1 has little noise, so these pin down what realignment would give.
+        left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
+        for letter, own, theirs in zip("zxy", left.T, right, strict=True):
+            yield Measure(f"{letter}'{letter}''", (unit(own), unit(theirs)))

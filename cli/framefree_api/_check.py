@@ -1,0 +1,178 @@
+"""One check of a link: a survey within a time limit, and its diagnosis."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from framefree.bench.base import Bench
+from framefree.channel.dialogue import Recorder, no_record
+from framefree.channel.post import Post
+from framefree.errors import InputError, LinkError
+from framefree.evidence.result import Result
+from framefree.files.config import LeaderConfig, WatchingConfig
+from framefree.files.health import Criteria
+from framefree.files.links import Link, chosen_link
+from framefree.protocol.terms import Terms
+from framefree.timing.clicks import PS_PER_S
+from framefree_alice.calibration import Calibration
+from framefree_alice.leader import conduct, crew_for
+from framefree_alice.pacing import Pace
+from framefree_alice.strategies.survey import SETTINGS
+from framefree_api._nodes import Node, node_in, party_of
+from framefree_api._options import NodeOptions, checked
+from framefree_monitor.checkup import Checkup, Usual, intervals_of, sketch_of
+from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
+from framefree_monitor.history import open_history
+from framefree_monitor.pages import age_in_words
+
+# Of the time that is left, the rest is for moving plates and for messages.
+_COUNTING_SHARE = 0.6
+
+Overrides = dict[str, object]
+
+
+@dataclass
+class Check:
+    link: Link
+    criteria: Criteria
+    usual: Usual | None = None
+    result: Result | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self._now_s = asyncio.get_running_loop().time
+        self._began_s = self._now_s()
+        self._stage = "connecting, and opening the devices"
+        self._growth: list[float | None] = []
+        self._pace = Pace()
+
+    @property
+    def deadline_s(self) -> float:
+        return self._began_s + self.criteria.timeout_s
+
+    async def run(self, post: Post, bench: Bench, recorder: Recorder = no_record) -> Finding:
+        given = self.criteria.model_dump(
+            include={"pairs", "alpha", "tolerance_deg", "detector_ratio"}
+        )
+        terms, self._stage = Terms(strategy="survey", **given), "waiting for the benches"
+        try:
+            async with (
+                asyncio.timeout_at(self.deadline_s),
+                crew_for(post, bench, self.link.parties[1:], terms, recorder) as crew,
+            ):
+                calibration, self._stage = Calibration(crew), "locking the clocks"
+                await calibration.run()
+                if rates := calibration.rates.pairs_per_s:
+                    own, theirs = calibration.rates.singles_per_s
+                    self.usual = Usual(singles_hz=(own, theirs), pairs_hz=rates[0])
+                self.result = await conduct(crew, calibration, self._pace, self._before_block)
+        except (TimeoutError, LinkError) as error:
+            return self.failure(error)
+        return diagnose_run(self.result, self.criteria)
+
+    def failure(self, error: TimeoutError | LinkError) -> Finding:
+        self.result = None
+        if isinstance(error, LinkError):
+            return diagnose_failure(error, self.link.parties, self.criteria, self.usual)
+        limit_s = self.criteria.timeout_s
+        return unknown(f"The {limit_s:g} s were up while {self._stage}.", "Raise --timeout.")
+
+    def checkup(self, finding: Finding, fresh_s: float = 0.0) -> Checkup:
+        result = self.result
+        growth = [*self._growth, result.log10_evidence][1:] if result else []
+        return Checkup(
+            name=self.criteria.name or self.link.title,
+            leader=self.link.leader,
+            follower=self.link.parties[1],
+            time_s=time.time(),
+            duration_s=round(self._now_s() - self._began_s, 3),
+            fresh_s=fresh_s,
+            warning=self.criteria.warning,
+            critical=self.criteria.critical,
+            figures=intervals_of(result.link if result else None),
+            usual=self.usual,
+            run=sketch_of(result, growth) if result else None,
+            **finding._asdict(),
+        )
+
+    def _before_block(self, so_far: Result) -> None:
+        """A dim link gets shorter blocks and wider intervals, rather than no result."""
+        self._growth.append(so_far.log10_evidence)
+        self._stage = f"measuring setting {so_far.settings + 1}"
+        each_s = _COUNTING_SHARE * (self.deadline_s - self._now_s()) / (SETTINGS - so_far.settings)
+        self._pace.block_ps = round(max(each_s, 0.01) * PS_PER_S)
+
+
+def watched_links(node: Node[WatchingConfig]) -> list[Link]:
+    links = [k for k in (node.links if node.only_watches else node.led) if len(k.parties) == 2]
+    if node.led and not links:
+        raise InputError(
+            f"{node.folder}: a link's health needs two parties. Use `framefree alice`."
+        )
+    return links
+
+
+def criteria_for(config: LeaderConfig, link: Link, overrides: Overrides) -> Criteria:
+    given = {key: value for key, value in overrides.items() if value is not None}
+    criteria = checked(Criteria, **config.check.of(link.parties[1]).model_dump() | given)
+    if criteria.warning > criteria.critical:
+        raise InputError(
+            f"--warning is {criteria.warning:g}, above --critical {criteria.critical:g}. Give both."
+        )
+    return criteria
+
+
+def impatient(node: Node[LeaderConfig], options: NodeOptions, limit_s: float) -> NodeOptions:
+    """A silent peer has to show as such before the check's time is up."""
+    timeout_s = min(node.config.timeout_s, 0.6 * limit_s)
+    return options.model_copy(update={"timeout_s": timeout_s})
+
+
+def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
+    return given or node.folder / node.config.monitor.history
+
+
+def last_checkup(history: Path, link: Link) -> Checkup | None:
+    with open_history(history) as opened:
+        entry = opened.latest(link.key)
+    return entry and entry.checkup
+
+
+async def check_from(
+    folder: Path,
+    wanted: str | None,
+    overrides: Overrides,
+    options: NodeOptions,
+    history: Path | None,
+    recorder: Recorder,
+) -> tuple[Checkup, Result | None]:
+    node = node_in(folder, LeaderConfig)
+    link = chosen_link(watched_links(node), wanted, folder)
+    check = Check(link, criteria_for(node.config, link, overrides))
+    with suppress(InputError):  # a history only sharpens the diagnosis
+        last = last_checkup(history_path(node, history), link)
+        check.usual = last.usual if last else None
+    options = impatient(node, options, check.criteria.timeout_s)
+    try:
+        async with asyncio.timeout_at(check.deadline_s) as limit, party_of(node, options) as party:
+            limit.reschedule(None)  # the run keeps to the limit itself, and says where it was
+            finding = await check.run(party.post, party.bench, recorder)
+    except (TimeoutError, LinkError) as error:
+        finding = check.failure(error)
+    return check.checkup(finding), check.result
+
+
+def latest_from(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
+    """What the monitor last found, or "unknown" if that is stale."""
+    node = node_in(folder, WatchingConfig)
+    link, path = chosen_link(watched_links(node), wanted, folder), history_path(node, history)
+    if (last := last_checkup(path, link)) is None:
+        raise InputError(f"{path}: it has no check of {link.key} yet. Wait for the monitor.")
+    if not last.is_stale(time.time()):
+        return last
+    summary = (
+        f"The last result is stale: {last.diagnosis}, {age_in_words(time.time() - last.time_s)}."
+    )
+    finding = unknown(summary, "See that the monitor runs.")
+    return last.model_copy(update=finding._asdict() | {"figures": {}, "run": None})

@@ -1,0 +1,254 @@
+"""The commands about a link's health: `check`, `monitor`, `export` and `report`."""
+
+import json as json_text
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+from typer import Option
+from typer.core import TyperCommand
+
+from framefree.channel.loops import run_blocking
+from framefree.errors import FramefreeError, InputError, quoted
+from framefree.evidence.result import Result
+from framefree.files.config import WatchingConfig
+from framefree.files.links import chosen_link
+from framefree.files.text import check_new_file, file_errors
+from framefree_api._check import Overrides, check_from, history_path, latest_from, watched_links
+from framefree_api._monitoring import MonitorOptions, monitor_from
+from framefree_api._nodes import node_in
+from framefree_api._options import NodeOptions, checked, number_of_runs
+from framefree_api._report import report_of
+from framefree_api._series import Recording
+from framefree_cli import options as o
+from framefree_cli.logs import announce, is_structured, log, set_up_server
+from framefree_cli.output import reader_may_leave
+from framefree_cli.servers import until_stopped
+from framefree_monitor.checkup import STATUSES, Checkup
+from framefree_monitor.export import csv_pieces
+from framefree_monitor.nagios import line_of, plain_line, text_of
+
+_UNKNOWN = STATUSES.index("unknown")
+
+Warn = Annotated[
+    float | None,
+    Option("--warning", "-w", metavar="RATE", help="Warn above this error rate. [default: 0.05]"),
+]
+Critical = Annotated[
+    float | None,
+    Option(
+        "--critical",
+        "-c",
+        metavar="RATE",
+        help="Critical if even realignment leaves more. [default: 0.11]",
+    ),
+]
+Limit = Annotated[
+    float | None,
+    Option("--timeout", "-t", metavar="SECONDS", help="The most that a check takes. [default: 50]"),
+]
+Name = Annotated[str | None, Option(metavar="TEXT", help="What to call the link.")]
+Compensator = Annotated[
+    str | None,
+    Option(metavar="Q,H,Q", help="The follower's compensator, as it stands, in degrees."),
+]
+HistoryFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The monitor's. [default: FOLDER/history.sqlite]")
+]
+
+
+class Plugin(TyperCommand):
+    """To Nagios, the status of a usage error would mean "critical"."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        as_json = "--json" in args
+        try:
+            return super().parse_args(ctx, args)
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # as after --help
+                raise
+            _give_up(f"{error.format_message()} See `framefree check --help`.", as_json)
+
+
+def check(
+    context: typer.Context,
+    folder: o.Folder,
+    link: o.Link = None,
+    warning: Warn = None,
+    critical: Critical = None,
+    timeout: Limit = None,
+    latest: Annotated[bool, Option("--latest", help="Give the monitor's last result.")] = False,
+    name: Name = None,
+    compensator: Compensator = None,
+    pairs: o.Pairs = None,
+    alpha: o.Alpha = None,
+    tolerance: o.Tolerance = None,
+    detector_ratio: o.DetectorRatio = None,
+    frames: o.Frames = None,
+    seed: o.Seed = None,
+    history: HistoryFile = None,
+    record: o.Record = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Judge a link once, as a Nagios plugin: 0 ok, 1 warning, 2 critical, 3 unknown."""
+    with _unknown_on_error(json):
+        criteria, result = _criteria(context.params), None
+        if not latest:
+            node = checked(NodeOptions, frames=frames, seed=seed)
+            recorder = Recording(record, overwrite).recorder()
+            checkup, result = run_blocking(
+                check_from(folder, link, criteria, node, history, recorder)
+            )
+        elif any(given is not None for given in (*criteria.values(), frames, seed, record)):
+            raise InputError("--latest measures nothing. Give the other options to the monitor.")
+        else:
+            checkup = latest_from(folder, link, history)
+    print(_as_json(checkup, result) if json else line_of(checkup))
+    raise typer.Exit(STATUSES.index(checkup.status))
+
+
+def monitor(
+    context: typer.Context,
+    folder: o.Folder,
+    every: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="From one round of checks to the next. [default: 300]"),
+    ] = None,
+    host: Annotated[
+        str | None, Option(metavar="H", help="Where the dashboard listens. [default: 127.0.0.1]")
+    ] = None,
+    port: Annotated[
+        int | None, Option(metavar="P", help="Its port; 0 takes a free one. [default: 9642]")
+    ] = None,
+    history: HistoryFile = None,
+    keep_days: Annotated[
+        float | None, Option(metavar="N", help="Drop older checks. [default: 400]")
+    ] = None,
+    runs: Annotated[int | None, Option(metavar="N", help="Stop after N rounds.")] = None,
+    warning: Warn = None,
+    critical: Critical = None,
+    timeout: Limit = None,
+    name: Name = None,
+    compensator: Compensator = None,
+    pairs: o.Pairs = None,
+    alpha: o.Alpha = None,
+    tolerance: o.Tolerance = None,
+    detector_ratio: o.DetectorRatio = None,
+    frames: o.Frames = None,
+    seed: o.Seed = None,
+    json: o.Json = False,
+    log: o.Log = "text",
+    heartbeat: o.Heartbeat = None,
+) -> None:
+    """Keep checking links, with a history, a dashboard, metrics and signed statuses."""
+    set_up_server(log, heartbeat)
+    options = MonitorOptions(
+        schedule={"every_s": every, "host": host, "port": port, "keep_days": keep_days},
+        criteria=_criteria(context.params),
+        node=checked(NodeOptions, frames=frames, seed=seed, heartbeat=heartbeat),
+        history=history,
+        rounds=None if runs is None else number_of_runs(runs),
+    )
+    watch(folder, options, json)
+
+
+def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
+    def show(checkup: Checkup) -> None:
+        if is_structured():
+            fields = {"link": checkup.key, "status": checkup.status, "diagnosis": checkup.diagnosis}
+            log.info("%s", text_of(checkup), extra={"event": "check"} | fields)
+        if as_json:
+            print(_as_json(checkup), flush=True)
+        elif not is_structured():
+            print(time.strftime("%H:%M:%S"), checkup.status.upper(), text_of(checkup), flush=True)
+
+    with reader_may_leave(), until_stopped():
+        run_blocking(monitor_from(folder, options, announce, show))
+
+
+def export(folder: o.Folder, link: o.Link = None, history: HistoryFile = None) -> None:
+    """Print a monitor's history as CSV."""
+    node = node_in(folder, WatchingConfig)
+    key = link and chosen_link(watched_links(node), link, folder).key
+    with reader_may_leave():
+        for piece in csv_pieces(history_path(node, history), key):
+            sys.stdout.buffer.write(piece.encode())
+        sys.stdout.buffer.flush()
+
+
+def report(
+    record: o.RecordFile,
+    trust: Annotated[
+        Path | None,
+        Option(
+            metavar="FOLDER",
+            help="A node's folder, with the keys that you trust. [default: RECORD.keys]",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="FILE", help="[default: RECORD.html]")
+    ] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Check a record, and write one self-contained HTML page for a lab book."""
+    trust, out = trust or Path(f"{record}.keys"), out or Path(f"{record}.html")
+    if record.exists() and not trust.exists():
+        raise InputError(f"{trust}: there is no such folder. Give --trust the folder of a node.")
+    if out.resolve() == record.resolve():
+        raise InputError(f"{out}: that is the record itself. Give --out another name.")
+    check_new_file(out, "--out", overwrite)
+    page = report_of(record, trust)
+    with file_errors(out, "write"):
+        out.write_text(page, encoding="utf-8")
+    print(out)
+
+
+def _criteria(given: dict[str, Any]) -> Overrides:
+    try:
+        angles = given["compensator"] and [float(a) for a in given["compensator"].split(",")]
+    except ValueError:
+        shown = quoted(given["compensator"])
+        raise InputError(f"--compensator is {shown}, but needs angles, as in 10,45.5,0.") from None
+    own = {
+        "timeout_s": given["timeout"],
+        "tolerance_deg": given["tolerance"],
+        "compensator_deg": angles,
+    }
+    names = ("name", "warning", "critical", "pairs", "alpha", "detector_ratio")
+    return {name: given[name] for name in names} | own
+
+
+def _as_json(checkup: Checkup, result: Result | None = None) -> str:
+    """With the run at hand it has all a run's keys; otherwise those that the history keeps."""
+    figures = {name: interval.model_dump() for name, interval in checkup.figures.items()}
+    kept = {"verdict": "inconclusive", "reason": checkup.summary, "warnings": []}
+    if checkup.run:
+        kept = checkup.run.model_dump(include=set(kept))
+    run = result.to_dict() if result else kept | {"link": figures or None}
+    own = checkup.model_dump(exclude={"format", "fresh_s", "figures", "usual", "run"})
+    return json_text.dumps(own | run, allow_nan=False)
+
+
+@contextmanager
+def _unknown_on_error(as_json: bool) -> Iterator[None]:
+    try:
+        yield
+    except FramefreeError as error:
+        _give_up(str(error), as_json)
+
+
+def _give_up(cause: str, as_json: bool) -> NoReturn:
+    found = {"status": "unknown", "diagnosis": "unknown", "summary": cause, "advice": ""}
+    run: dict[str, object] = {
+        "verdict": "inconclusive",
+        "reason": cause,
+        "warnings": [],
+        "link": None,
+    }
+    print(json_text.dumps(found | run) if as_json else plain_line("unknown", cause))
+    raise typer.Exit(_UNKNOWN)

@@ -1,0 +1,257 @@
+"""The commands that make a network and look after its keys: `init` and `keys`."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from framefree.errors import InputError
+from framefree.files.certificates import TLS_CERTIFICATE, expiry_warning, read_certificate
+from framefree.files.config import BrokerConfig, LightConfig
+from framefree.files.credentials import (
+    SIGNING_KEY,
+    present_keys,
+    read_former_keys,
+    read_signing_key,
+)
+from framefree.models import Model, Name
+from framefree.protocol.keys import PublicKey, Scheme
+from framefree_api import _network as networks
+from framefree_api._options import checked
+from framefree_broker import compose
+from framefree_broker.authority import KEY, Authority
+from framefree_broker.bundles import Bundle
+from framefree_broker.bundles import install as install_bundle
+from framefree_broker.papers import grouped
+from framefree_broker.ports import LOOPBACK
+from framefree_broker.requests import PENDING, Request, make_request
+from framefree_broker.sites import AUTHORITY, Network
+from framefree_cli import options as o
+
+app = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Add, rotate and revoke nodes' keys."
+)
+
+AuthorityFolder = Annotated[Path, Argument(metavar="AUTHORITY", help="DIR/authority, from `init`.")]
+NodeName = Annotated[str, Argument(metavar="NAME", help="A node or a broker.")]
+Signature = Annotated[str | None, Option(metavar="ed25519|ml-dsa-65", help="The signature scheme.")]
+Fingerprint = Annotated[str, Option(metavar="F", help="As the file's sender told you it.")]
+
+_MOST_LISTED = 40
+
+
+class _Given(Model):
+    name: Name | None = None
+    signature: Scheme | None = None
+
+
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the folders.")],
+    host: Annotated[
+        str | None, Option(metavar="H", help="The broker's name or address. [default: 127.0.0.1]")
+    ] = None,
+    port: Annotated[
+        int | None, Option(metavar="P", help="The broker's port. [default: 8883]")
+    ] = None,
+    state: o.State = None,
+    scenario: o.Scenario = None,
+    mounts: o.Mounts = None,
+    frames: o.Frames = None,
+    signature: Signature = None,
+    sites: Annotated[
+        Path | None, Option(metavar="FILE", help="A description of many sites and links.")
+    ] = None,
+    keep: Annotated[
+        bool, Option("--keep", help="If DIR has a network already, leave it be.")
+    ] = False,
+) -> None:
+    """Write a folder for each node, with its keys, certificate and configuration."""
+    if keep and (folder / AUTHORITY / KEY).exists():
+        _show(networks.apply(authority := networks.open_authority(folder)), authority)
+        return
+    if sites is None:
+        broker = checked(
+            BrokerConfig,
+            host=LOOPBACK if host is None else host,
+            port=8883 if port is None else port,
+        )
+        light = checked(
+            LightConfig,
+            state=state and state.strip(),
+            scenario=scenario,
+            mounts=mounts,
+            frames=frames,
+        )
+        scheme = checked(_Given, signature=signature).signature or "ed25519"
+        network, awaited = networks.write_plain_network(folder, broker, light, scheme), []
+    elif any(
+        given is not None for given in (host, port, state, scenario, mounts, frames, signature)
+    ):
+        raise InputError("--sites describes the whole network. Put the other options in that file.")
+    else:
+        network, changes = networks.write_sites(folder, sites)
+        awaited = changes.awaited
+    print("Copy each folder to its own machine, and start them in this order:")
+    starts = [
+        (command, name) for command, name in _starts(network, not sites) if name not in awaited
+    ]
+    for command, name in starts[:_MOST_LISTED]:
+        print(f"  {shlex.join(['framefree', command, str(folder / name)])}")
+    if len(starts) > _MOST_LISTED:
+        print(f"  and {len(starts) - _MOST_LISTED} more of these kinds")
+    if sites and (cause := compose.why_no_compose(network)):
+        print(f"There is no compose file, since {cause}.")
+    elif sites:
+        print(f"Or run them all here, with `docker compose up` in {folder}.")
+    _show_awaited(awaited)
+    print(f"Keep {folder / AUTHORITY} off those machines: its key can certify any node.")
+
+
+@app.command()
+def show(
+    path: Annotated[Path, Argument(metavar="PATH", help="A folder, a request or a bundle.")],
+) -> None:
+    """Print fingerprints, and when certificates expire."""
+    if not path.is_dir():
+        paper = (Request if path.suffix == ".request" else Bundle).read(path)
+        print(f"{type(paper).__name__} of {paper.name}, with fingerprint {paper.fingerprint}")
+        return
+    certificates = [path / TLS_CERTIFICATE]
+    if (path / KEY).exists():
+        authority = networks.open_authority(path)
+        certificates = list(map(authority.certificate_path, authority.network.names))
+    keys = [("trusted", name, key) for name, key in present_keys(path).items()]
+    keys += [("revoked" if k.revoked else "retired", k.name, k.key) for k in read_former_keys(path)]
+    found = [read_certificate(each) for each in certificates if each.exists()]
+    if not keys and not found:
+        raise InputError(
+            f"{path}: it holds no keys. Name the folder of a node, or the authority's."
+        )
+    for fate, name, key in keys:
+        print(f"{fate:<11} {name:<20} {grouped(key.fingerprint)} {key.scheme}")
+    for each in found:
+        name = each.subject.rfc4514_string().removeprefix("CN=")
+        print(f"certificate {name:<20} valid until {each.not_valid_after_utc:%Y-%m-%d}")
+    if warning := expiry_warning(path):
+        print(warning)
+
+
+@app.command()
+def request(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="This node's; it may be new.")],
+    name: Annotated[
+        str | None, Option("--name", metavar="NAME", help="[default: the folder's]")
+    ] = None,
+    signature: Signature = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """At a site: make new private keys, and a request for the authority."""
+    if name is None and (folder / TLS_CERTIFICATE).exists():
+        name = (
+            read_certificate(folder / TLS_CERTIFICATE).subject.rfc4514_string().removeprefix("CN=")
+        )
+    name = name or folder.resolve().name
+    scheme = checked(_Given, name=name, signature=signature).signature
+    if scheme is None and (folder / SIGNING_KEY).exists():
+        scheme = PublicKey(read_signing_key(folder).public_key()).scheme
+    if (folder / PENDING).exists() and not overwrite:
+        raise InputError(
+            f"{folder}: an earlier request waits for its bundle, which would be of no use after "
+            "another. Install that, or add --overwrite."
+        )
+    made = make_request(folder, name, scheme or "ed25519")
+    made.write(path := folder / f"{name}.request")
+    print(f"Send {path} to the authority. Tell it this fingerprint by another channel:")
+    print(f"  {made.fingerprint}")
+
+
+@app.command()
+def grant(
+    folder: AuthorityFolder,
+    request: Annotated[Path, Argument(metavar="REQUEST", help="From `keys request`.")],
+    fingerprint: Fingerprint,
+) -> None:
+    """Certify a site's new keys, and retire any that it had."""
+    authority = networks.open_authority(folder)
+    authority.grant(Request.read_checked(request, fingerprint))
+    _show(networks.apply(authority), authority)
+
+
+@app.command()
+def install(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="This node's.")],
+    bundle: Annotated[Path, Argument(metavar="BUNDLE", help="From the authority.")],
+    fingerprint: Fingerprint,
+) -> None:
+    """At a site: take in a bundle. A running node notices within seconds."""
+    install_bundle(folder, found := Bundle.read_checked(bundle, fingerprint))
+    print(f"{folder} is up to date, as {found.name}.")
+
+
+@app.command()
+def apply(folder: AuthorityFolder) -> None:
+    """After editing AUTHORITY/sites.toml: make the new nodes, and tell the others."""
+    _show(networks.apply(authority := networks.open_authority(folder)), authority)
+
+
+@app.command()
+def rotate(folder: AuthorityFolder, name: NodeName, signature: Signature = None) -> None:
+    """Give a node new keys and a new certificate, in its folder beside the authority's."""
+    authority, scheme = (
+        networks.open_authority(folder),
+        checked(_Given, signature=signature).signature,
+    )
+    _show(networks.rotate(authority, _valid(name), scheme), authority)
+
+
+@app.command()
+def revoke(folder: AuthorityFolder, name: NodeName) -> None:
+    """Shut a node out of the brokers, and of its peers' trust."""
+    authority = networks.open_authority(folder)
+    authority.revoke(_valid(name))
+    print(f"{name} is revoked, wherever the new bundles are installed.")
+    _show(networks.apply(authority), authority)
+
+
+def _valid(name: str) -> str:
+    try:
+        checked(_Given, name=name)
+    except InputError as error:
+        raise InputError(str(error).replace("--name", "NAME")) from error
+    return name
+
+
+def _starts(network: Network, is_plain: bool) -> Iterator[tuple[str, str]]:
+    yield from (("broker", name) for name in network.brokers)
+    yield from (("source", name) for name in network.sources)
+    leaders = {link.leader for link in network.links}
+    yield from (("bob", name) for name in network.sites if name not in leaders)
+    for name in network.home:
+        if name in leaders or compose.keeps_history(network, name):
+            yield (
+                "alice" if is_plain or not compose.keeps_history(network, name) else "monitor",
+                name,
+            )
+
+
+def _show(changes: networks.Changes, authority: Authority) -> None:
+    if changes.made:
+        print(f"Copy these folders, with new keys, to their machines: {', '.join(changes.made)}")
+    if changes.bundles:
+        print("The folders beside the authority's are up to date. On a node's own machine, run")
+        print("`framefree keys install FOLDER BUNDLE --fingerprint F` with its line:")
+    for bundle in changes.bundles:
+        print(f"  {authority.bundle_path(bundle.name)} {bundle.fingerprint}")
+    for cause in changes.skipped:
+        print(f"Left as it was: {cause}")
+    _show_awaited(changes.awaited)
+    if not (changes.made or changes.bundles):
+        print("Nothing has changed.")
+
+
+def _show_awaited(names: list[str]) -> None:
+    if names:
+        print(f"These make their own keys, with `framefree keys request`: {', '.join(names)}")

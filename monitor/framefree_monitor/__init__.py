@@ -1,0 +1,1 @@
+"""Link health: the diagnosis, its history, metrics, signed statuses and the dashboard."""

@@ -1,0 +1,137 @@
+"""The geometry of the pages' charts, in per cent of the plot, so that they fit any screen."""
+
+import math
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import pairwise
+
+from framefree_monitor.checkup import BEST_FIRST, Checkup, Sketch
+from framefree_monitor.history import DAY_S, PLOTTED, RANK, Bucket, Span
+
+Tick = tuple[float, str]
+Scale = Callable[[float], float]
+
+_TIME_STEPS_S = (10, 30, 60, 120, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600)
+_DAY_STEPS = (1, 2, 7, 14, 30, 91)
+_MOST_TIME_TICKS = 5
+# The evidence can pass its threshold a thousandfold. Beyond this, its axis is logarithmic.
+_LINEAR_EVIDENCE = 3.0
+
+
+@dataclass(frozen=True)
+class Trace:
+    kind: str
+    line: str
+    band: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    x_ticks: list[Tick]
+    y_ticks: list[Tick]
+    limits: list[Tick]
+    traces: list[Trace]
+    dots: Sequence[tuple[float, float, str]] = ()
+    strip: Sequence[tuple[float, float, str]] = ()  # where each status begins, and its width
+
+
+def history_chart(
+    buckets: dict[str, list[Bucket]], span: Span, now_s: float, last: Checkup
+) -> Chart | None:
+    if not (ranks := buckets[RANK]):
+        return None
+    first_s = min(ranks[0].start_s, now_s - 30 * span.width_s)
+    gaps_s = [b.start_s - a.start_s for a, b in pairwise(ranks)]
+    pace_s = statistics.median_low(gaps_s) if gaps_s else span.width_s
+    # Past this, checks are missing, and nothing is drawn.
+    reach_s = min(3 * pace_s, max(last.fresh_s, span.width_s) + span.width_s)
+    highest = max([1.25 * last.critical, *(b.high for name in PLOTTED for b in buckets[name])])
+    step = next((s for s in (0.01, 0.02, 0.05) if highest <= 6 * s), 0.1)
+    steps = min(math.ceil(highest / step), 10)
+
+    def x(time_s: float) -> float:
+        return round(100 * (min(time_s, now_s) - first_s) / (now_s - first_s), 2)
+
+    def y(rate: float) -> float:
+        return round(100 - 100 * min(max(rate / (steps * step), 0), 1), 1)
+
+    strip: list[tuple[float, float, str]] = []
+    for bucket, gap_s in zip(ranks, [*gaps_s, now_s - ranks[-1].start_s], strict=True):
+        start, status = x(bucket.start_s), str(BEST_FIRST[int(bucket.high)])
+        end = x(bucket.start_s + (gap_s if gap_s <= reach_s else min(pace_s, reach_s)))
+        if strip and strip[-1][2] == status and start - sum(strip[-1][:2]) < 0.015:
+            start = strip.pop()[0]
+        strip.append((start, round(end - start, 2), status))
+    order = {bucket.start_s: number for number, bucket in enumerate(ranks)}
+    return Chart(
+        x_ticks=[(x(at_s), text) for at_s, text in _time_ticks(first_s, now_s)],
+        y_ticks=[(y(n * step), f"{n * step:.0%}") for n in range(steps + 1)],
+        limits=[(y(last.warning), "warning"), (y(last.critical), "critical")],
+        traces=[_trace(n, _stretches(buckets[n], order, reach_s), x, y) for n in PLOTTED],
+        strip=strip,
+    )
+
+
+def evidence_chart(run: Sketch) -> Chart:
+    threshold, blocks = -math.log10(run.alpha), max(len(run.strides), 1)
+    points = [(0, 0.0)] + [
+        (number, stride.log10_evidence)
+        for number, stride in enumerate(run.strides, start=1)
+        if stride.log10_evidence is not None
+    ]
+    values = [0.0, threshold, *(value for _, value in points)]
+    top, bottom = (math.asinh(end(values) / _LINEAR_EVIDENCE) for end in (max, min))
+    top, bottom = top + 0.08 * (top - bottom), bottom - 0.04 * (top - bottom)
+
+    def x(block: float) -> float:
+        return round(100 * block / blocks, 2)
+
+    def y(value: float) -> float:
+        return round(100 * (top - math.asinh(value / _LINEAR_EVIDENCE)) / (top - bottom), 2)
+
+    sizes = [0, *(sign * 10**power for power in range(21) for sign in (1, -1))]
+    y_ticks: list[Tick] = []
+    for value in (*sizes, 3, -3):
+        if 0 <= y(value) <= 100 and all(abs(y(value) - other) > 9 for other, _ in y_ticks):
+            y_ticks.append((y(value), f"{value:g}"))
+    return Chart(
+        x_ticks=[(x(n), str(n)) for n in range(0, blocks + 1, math.ceil(blocks / 12))],
+        y_ticks=y_ticks,
+        limits=[(y(threshold), f"threshold {threshold:.3g}")],
+        traces=[Trace("evidence", "M" + "L".join(f"{x(n)} {y(value)}" for n, value in points))],
+        dots=[(x(n), y(value), f"block {n}: {value:.1f}") for n, value in points[1:]],
+    )
+
+
+def _stretches(
+    buckets: list[Bucket], order: dict[float, int], reach_s: float
+) -> Iterator[list[Bucket]]:
+    """A line breaks where a check gave no figure, or none was made."""
+    start = 0
+    for index, (a, b) in enumerate(pairwise(buckets), start=1):
+        skips = order.get(b.start_s, 0) - order.get(a.start_s, 0) > 1
+        if skips or b.start_s - a.start_s > reach_s:
+            yield buckets[start:index]
+            start = index
+    if buckets:
+        yield buckets[start:]
+
+
+def _trace(kind: str, stretches: Iterator[list[Bucket]], x: Scale, y: Scale) -> Trace:
+    line = band = ""
+    for stretch in stretches:
+        places = [(x(bucket.start_s), bucket) for bucket in stretch]
+        line += "M" + "L".join(f"{at} {y(b.mean)}" for at, b in places) + "h0.01"
+        edge = [f"{at} {y(b.high)}" for at, b in places]
+        band += "M" + "L".join(edge + [f"{at} {y(b.low)}" for at, b in reversed(places)]) + "Z"
+    return Trace(kind, line, band)
+
+
+def _time_ticks(first_s: float, last_s: float) -> Iterator[tuple[int, str]]:
+    steps_s = (*_TIME_STEPS_S, *(days * DAY_S for days in _DAY_STEPS))
+    step_s = next((s for s in steps_s if last_s - first_s <= _MOST_TIME_TICKS * s), steps_s[-1])
+    form = "%d %b" if step_s >= DAY_S else "%H:%M" if step_s >= 60 else "%H:%M:%S"
+    for at_s in range(math.ceil(first_s / step_s) * step_s, int(last_s), step_s):
+        yield at_s, datetime.fromtimestamp(at_s, UTC).strftime(form)

@@ -1,0 +1,128 @@
+"""One check of one link. The history stores this and MQTT carries it, so it has a format number,
+and a new field needs a default."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Field
+
+from framefree.evidence.result import Light, Result, Verdict
+from framefree.models import Model, Name, Title
+
+Status = Literal["ok", "warning", "critical", "unknown"]
+Diagnosis = Literal[
+    "healthy",
+    "rotated",
+    "depolarised",
+    "background light",
+    "dark fibre",
+    "no clock lock",
+    "peer down",
+    "degraded",
+    "unknown",
+]
+STATUSES: tuple[Status, ...] = ("ok", "warning", "critical", "unknown")  # by their exit status
+BEST_FIRST: tuple[Status, ...] = ("ok", "unknown", "warning", "critical")
+# Nodes share no clock, but a result from further in the future would never go stale.
+CLOCK_SLACK_S = 300.0
+
+Number = Annotated[float, Field(ge=-1e20, le=1e20)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Signed = Annotated[float, Field(ge=-1, le=1)]
+Seconds = Annotated[float, Field(ge=0, le=1e11)]
+Text = Annotated[str, Field(max_length=4000)]
+Row = tuple[Signed | None, Signed | None, Signed | None]
+
+
+class _Part(Model):
+    model_config = ConfigDict(extra="ignore")  # a later release's additions do no harm
+
+
+class Interval(_Part):
+    low: Number
+    best: Number
+    high: Number
+
+
+class Stride(_Part):
+    """A block, and the evidence once it was in."""
+
+    name: Text
+    pairs: Number
+    correlation: Signed | None
+    error: Share | None
+    log10_evidence: Number | None
+
+
+class Sketch(_Part):
+    """What the pages show of a run."""
+
+    verdict: Verdict
+    reason: Text
+    warnings: list[Text]
+    light: Light
+    strategy: Text | None
+    criterion: Text
+    strict: bool
+    alpha: Annotated[float, Field(ge=1e-300, lt=1)]
+    tolerance_deg: Number
+    detector_ratio: Share
+    signed_by: list[Name]
+    strides: Annotated[list[Stride], Field(max_length=1000)]
+    correlations: tuple[Row, Row, Row] | None
+
+
+class Usual(_Part):
+    """The rates at the last lock. They tell why a later one fails."""
+
+    singles_hz: tuple[Number, Number]
+    pairs_hz: Number
+
+
+class Checkup(_Part):
+    format: Literal[1] = 1
+    name: Title
+    leader: Name
+    follower: Name
+    time_s: Seconds  # when it ended, by the leader's clock, since 1970 in UTC
+    duration_s: Seconds
+    fresh_s: Seconds  # by then the next one should be in
+    status: Status
+    diagnosis: Diagnosis
+    summary: Text
+    advice: Text
+    warning: Share
+    critical: Share
+    figures: Annotated[dict[Text, Interval], Field(max_length=64)]
+    usual: Usual | None = None
+    run: Sketch | None = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.leader}/{self.follower}"
+
+    def is_stale(self, now_s: float) -> bool:
+        return not -CLOCK_SLACK_S <= now_s - self.time_s <= self.fresh_s
+
+
+def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
+    return {name: Interval(**span) for name, span in (link or {}).items() if isinstance(span, dict)}
+
+
+def sketch_of(result: Result, growth: Sequence[float | None]) -> Sketch:
+    """`growth` has the evidence after each step."""
+    rows = (result.link or {}).get("correlations")
+    own: dict[str, Any] = {
+        "correlations": rows and tuple(map(tuple, rows)),
+        "strides": [
+            Stride(
+                name=step.name,
+                pairs=sum(step.counts.values()),
+                correlation=step.correlation,
+                error=step.error,
+                log10_evidence=evidence,
+            )
+            for step, evidence in zip(result.steps, growth, strict=True)
+        ],
+    }
+    return Sketch(**{k: getattr(result, k) for k in Sketch.model_fields if k not in own}, **own)

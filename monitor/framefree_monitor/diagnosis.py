@@ -1,0 +1,160 @@
+"""From a run, or from its failure, to what is wrong with the link and what to do. No I/O."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from framefree.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
+from framefree.evidence.result import Result
+from framefree.files.health import Criteria
+from framefree.quantum.compensator import compensator_angles, compensator_rotation
+from framefree_monitor.checkup import Diagnosis, Interval, Status, Usual, intervals_of
+
+# An interval that straddles a threshold still decides if its upper end is this close, so that
+# a link which sits at the threshold is not "unknown" for ever.
+_SHARP = 0.02
+# Against the rates at the last lock.
+_LEAST_FALL, _LEAST_RISE = 0.05, 0.3
+
+_MORE_DATA = "Raise --pairs, or --timeout if the link is dim."
+_DARK = "Check the source, the fibre and its connectors."
+_STRAY = "Find the stray light: room light, a classical channel in the fibre, or a pump too strong."
+
+
+class Finding(NamedTuple):
+    status: Status
+    diagnosis: Diagnosis
+    summary: str
+    advice: str
+
+
+def unknown(summary: str, advice: str = "") -> Finding:
+    return Finding("unknown", "unknown", printable(summary), advice)
+
+
+def diagnose_run(result: Result, criteria: Criteria) -> Finding:
+    figures = intervals_of(result.link)
+    if not result.steps:
+        return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
+    if not result.pairs and result.light != "replayed":
+        return Finding("critical", "dark fibre", "No pairs arrive.", _DARK)
+    if result.apparatus_broken:
+        return unknown(
+            "No quantum state explains the counts.",
+            "Look for a fibre that moves fast, a wrong axis or unequal detectors.",
+        )
+    if "qber" not in figures:
+        return unknown("The counts do not give an error rate.", "Both benches must offer z and x.")
+    qber, realigned = figures["qber"], figures.get("qber_realigned")
+    found = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
+    if qber.high <= criteria.warning and result.entangled:
+        return Finding("ok", "healthy", f"Entangled, with {found}", "")
+    too_few = unknown(f"Too few data to tell, in {result.pairs:,.0f} pairs: {found}", _MORE_DATA)
+    if not _is_above(qber, criteria):
+        return too_few
+    if realigned is None:
+        return _without_y(qber, figures, found, criteria)
+    turning_helps = qber.low > realigned.high
+    mends = realigned.high <= criteria.warning or (
+        turning_helps and _is_sharp(realigned, criteria) and realigned.best <= criteria.warning
+    )
+    if mends and result.entangled:
+        summary = f"The entanglement is intact, but the polarisation has turned: {found}"
+        return Finding("warning", "rotated", summary, _correction(result, criteria))
+    if mends or not _is_above(realigned, criteria):
+        return too_few
+    finding = _background(realigned, figures, found, criteria) or Finding(
+        _status(realigned, criteria),
+        "depolarised",
+        f"The entanglement {'has weakened' if result.entangled else 'no longer shows'}: {found}",
+        "Plates cannot mend this. Check the source, dispersion in the fibre, and for an intruder.",
+    )
+    if turning_helps and result.entangled:
+        also = f"It has also turned. {_correction(result, criteria)}"
+        return finding._replace(advice=f"{finding.advice} {also}")
+    return finding
+
+
+def diagnose_failure(
+    error: FramefreeError, parties: Sequence[str], criteria: Criteria, usual: Usual | None
+) -> Finding:
+    said = printable(str(error))
+    if isinstance(error, PeerDown):
+        return Finding("critical", "peer down", said, "")
+    if isinstance(error, Saturated):
+        return Finding("critical", "background light", said, "")
+    if not isinstance(error, NoLock):
+        return unknown(said)
+    if not error.singles_hz:
+        return Finding("critical", "no clock lock", said, "")
+    rates_hz = error.singles_hz
+    found = "No pairs show among " + " and ".join(
+        f"{hz:,.0f} clicks/s at {name}" for hz, name in zip(rates_hz, parties, strict=True)
+    )
+    is_dark, is_bright = min(rates_hz) < criteria.dark_hz, max(rates_hz) > criteria.bright_hz
+    if usual:
+        found += "; at the last lock there were {:,.0f} and {:,.0f}".format(*usual.singles_hz)
+        changes = list(zip(usual.singles_hz, rates_hz, strict=True))
+        # Light that is lost takes at least its pairs' clicks with it.
+        is_dark |= any(a - b > max(0.7 * usual.pairs_hz, _LEAST_FALL * a) for a, b in changes)
+        is_bright = any(b > (1 + _LEAST_RISE) * a for a, b in changes)
+    if is_dark:
+        return Finding("critical", "dark fibre", f"{found}.", _DARK)
+    if is_bright:
+        return Finding("critical", "background light", f"{found}.", _STRAY)
+    advice = "Check the taggers' clocks, that both get the same source, and that its light arrives."
+    return Finding("critical", "no clock lock", f"{found}.", advice)
+
+
+def percent(interval: Interval) -> str:
+    return f"{interval.best:.1%} ({100 * interval.low:.1f} to {100 * interval.high:.1f})"
+
+
+def _is_sharp(rate: Interval, criteria: Criteria) -> bool:
+    return rate.high - rate.best <= min(_SHARP, criteria.warning / 2)
+
+
+def _is_above(rate: Interval, criteria: Criteria) -> bool:
+    limit = criteria.warning
+    return rate.low > limit or (rate.high > limit and _is_sharp(rate, criteria))
+
+
+def _status(rate: Interval, criteria: Criteria) -> Status:
+    return "critical" if rate.best > criteria.critical else "warning"
+
+
+def _background(
+    rate: Interval, figures: dict[str, Interval], found: str, criteria: Criteria
+) -> Finding | None:
+    """If accidental coincidences, half of which are errors, make most of the errors."""
+    if "accidentals_hz" not in figures:
+        return None
+    share = figures["accidentals_hz"].best / max(figures["coincidences_hz"].best, 1e-9)
+    if share < rate.best:
+        return None
+    summary = f"{min(share, 1):.0%} of the coincidences are accidental: {found}"
+    return Finding(_status(rate, criteria), "background light", summary, _STRAY)
+
+
+def _without_y(
+    qber: Interval, figures: dict[str, Interval], found: str, criteria: Criteria
+) -> Finding:
+    return _background(qber, figures, found, criteria) or Finding(
+        _status(qber, criteria),
+        "degraded",
+        f"The error rate is high: {found}",
+        "To tell a rotation from noise, both benches must offer a third axis.",
+    )
+
+
+def _correction(result: Result, criteria: Criteria) -> str:
+    def sentence(turn: dict[str, Any]) -> str:
+        name, angles = result.signed_by[turn["party"] - 1], turn["compensator_deg"]
+        action = "insert quarter-, half- and quarter-wave plates at"
+        if turn["party"] == 2 and criteria.compensator_deg:
+            present = compensator_rotation(criteria.compensator_deg)
+            angles = compensator_angles(compensator_rotation(angles) @ present)
+            action = "set the compensator to"
+        listed = "{:.1f}°, {:.1f}° and {:.1f}°".format(*angles)
+        return f"To undo {turn['rotation_deg']:.0f}° at {name}, {action} {listed}."
+
+    return " ".join(map(sentence, (result.link or {})["realign"]))

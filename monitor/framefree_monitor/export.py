@@ -1,0 +1,42 @@
+"""The history as CSV, a piece at a time."""
+
+import csv
+import io
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from framefree_monitor.checkup import Checkup
+from framefree_monitor.figures import FIGURES
+from framefree_monitor.history import open_history
+
+_TEXTS = ("name", "leader", "follower", "status", "diagnosis", "summary", "advice")
+_ENDS = ("low", "best", "high")
+_PIECE_CHARACTERS = 1 << 16
+
+
+def csv_pieces(path: Path, link: str | None) -> Iterator[str]:
+    piece = io.StringIO()
+    writer = csv.writer(piece)
+    figures = (f"{name}_{end}" for name in FIGURES for end in _ENDS)
+    writer.writerow(["time_utc", *_TEXTS, "verdict", "duration_s", *figures])
+    with open_history(path) as history:
+        for entry in history.every(link):
+            writer.writerow(_row(entry.checkup))
+            if piece.tell() > _PIECE_CHARACTERS:
+                yield piece.getvalue()
+                piece.seek(piece.truncate(0))
+    yield piece.getvalue()
+
+
+def _row(checkup: Checkup) -> list[object]:
+    when = datetime.fromtimestamp(checkup.time_s, UTC).isoformat(timespec="milliseconds")
+    numbers = [getattr(checkup.figures.get(name), end, "") for name in FIGURES for end in _ENDS]
+    texts = [_inert(getattr(checkup, name)) for name in _TEXTS]
+    return [when, *texts, checkup.run.verdict if checkup.run else "", checkup.duration_s, *numbers]
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula. Some split at semicolons too."""
+    parts = " ".join(text.split()).split(";")
+    return ";".join(f"'{p}" if p.lstrip(' "').startswith(tuple("=+-@")) else p for p in parts)

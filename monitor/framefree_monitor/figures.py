@@ -1,0 +1,36 @@
+"""What each figure is called on a page, in Prometheus, and in a check's performance data."""
+
+from typing import NamedTuple
+
+from framefree_monitor.checkup import Interval
+
+
+class Figure(NamedTuple):
+    title: str
+    metric: str
+    form: str
+    unit: str = ""
+    to_base_unit: float = 1.0
+
+    def shown(self, value: float) -> str:
+        return f"{value:{self.form}}{self.unit}"
+
+    def bounds(self, interval: Interval) -> str:
+        return f"{interval.low:{self.form}} to {interval.high:{self.form}}"
+
+
+FIGURES = {
+    "qber": Figure("QBER", "qber_ratio", ".1%"),
+    "qber_realigned": Figure("QBER if realigned", "qber_realigned_ratio", ".1%"),
+    "chsh": Figure("Largest CHSH value", "chsh", ".3f"),
+    "key_fraction": Figure("Key fraction if realigned", "key_fraction_ratio", ".3f"),
+    "rfi_c": Figure("RFI C", "rfi_c", ".3f"),
+    "singles_a_hz": Figure("Leader's singles", "leader_singles_hertz", ",.0f", "/s"),
+    "singles_b_hz": Figure("Follower's singles", "follower_singles_hertz", ",.0f", "/s"),
+    "coincidences_hz": Figure("Coincidences", "coincidences_hertz", ",.0f", "/s"),
+    "accidentals_hz": Figure("Accidentals", "accidentals_hertz", ",.1f", "/s"),
+    "heralding_a": Figure("Leader's heralding efficiency", "leader_heralding_ratio", ".2%"),
+    "heralding_b": Figure("Follower's heralding efficiency", "follower_heralding_ratio", ".2%"),
+    "clock_offset_ps": Figure("Clock offset", "clock_offset_seconds", "+.6e", " ps", 1e-12),
+    "clock_drift_ppm": Figure("Clock drift", "clock_drift_ratio", "+.3f", " ppm", 1e-6),
+}

@@ -1,0 +1,155 @@
+"""Adding checks to the history, and reading them back."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from framefree_monitor.checkup import BEST_FIRST, Checkup, Status
+from framefree_monitor.database import opened
+
+DAY_S = 86_400
+# So that a clock which leaps ahead cannot wipe the history at once.
+_MOST_PRUNED = 10
+
+
+class Span(NamedTuple):
+    """A stretch that a page can show, and the width of its points."""
+
+    length_s: int
+    width_s: int
+
+
+SPANS = {
+    "10 minutes": Span(600, 1),
+    "hour": Span(3600, 10),
+    "day": Span(DAY_S, 300),
+    "week": Span(7 * DAY_S, 1800),
+    "month": Span(31 * DAY_S, 7200),
+    "year": Span(366 * DAY_S, DAY_S),
+}
+PLOTTED = ("qber", "qber_realigned")
+RANK = "rank"  # the status as a figure, by its place in BEST_FIRST
+
+
+class Entry(NamedTuple):
+    id: int
+    checkup: Checkup
+
+
+class Bucket(NamedTuple):
+    start_s: float
+    low: float
+    mean: float
+    high: float
+
+
+class History:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self.database = database
+
+    def add(self, checkup: Checkup, keep_days: float) -> None:
+        """It is on the disk when this returns."""
+        with self.database:
+            self.insert(checkup)
+            self._prune(checkup.key, checkup.time_s, keep_days * DAY_S)
+
+    def insert(self, checkup: Checkup) -> None:
+        """Within a transaction."""
+        link, run, last = checkup.key, self.database.execute, self.latest(checkup.key)
+        packed = zlib.compress(checkup.model_dump_json().encode())
+        number = run("INSERT INTO checks VALUES (NULL, ?, ?, ?)", (link, checkup.time_s, packed))
+        if last is None or _is_news(checkup, last.checkup):
+            run("INSERT INTO events VALUES (?, ?)", (link, number.lastrowid))
+        run(
+            "INSERT INTO tallies VALUES (?, ?, 1) ON CONFLICT DO UPDATE SET checks = checks + 1",
+            (link, checkup.status),
+        )
+        values = {n: (i.low, i.best, i.high) for n in PLOTTED if (i := checkup.figures.get(n))}
+        rank = BEST_FIRST.index(checkup.status)
+        self.database.executemany(
+            "INSERT INTO buckets VALUES (?, ?, ?, ?, 1, ?, ?, ?) ON CONFLICT DO UPDATE SET "
+            "checks = checks + 1, low = min(low, excluded.low), total = total + excluded.total, "
+            "high = max(high, excluded.high)",
+            [
+                (link, width_s, int(checkup.time_s // width_s * width_s), figure, *three)
+                for _, width_s in SPANS.values()
+                for figure, three in (values | {RANK: (rank, rank, rank)}).items()
+            ],
+        )
+
+    def latest(self, link: str) -> Entry | None:
+        return next(iter(self.recent(link, 1)), None)
+
+    def recent(self, link: str, most: int) -> list[Entry]:
+        return list(self._entries("WHERE link = ? ORDER BY id DESC LIMIT ?", link, most))
+
+    def entry(self, number: int) -> Entry | None:
+        return next(self._entries("WHERE id = ?", number), None)
+
+    def events(self, link: str, most: int) -> list[Entry]:
+        """The checks that found a change, newest first."""
+        changes = "SELECT check_id FROM events WHERE link = ? ORDER BY check_id DESC LIMIT ?"
+        return list(self._entries(f"WHERE id IN ({changes}) ORDER BY id DESC", link, most))
+
+    def every(self, link: str | None) -> Iterator[Entry]:
+        """Oldest first."""
+        if link is None:
+            return self._entries("ORDER BY id")
+        return self._entries("WHERE link = ? ORDER BY id", link)
+
+    def tallies(self, link: str) -> dict[Status, int]:
+        query = "SELECT status, checks FROM tallies WHERE link = ?"
+        return dict(self.database.execute(query, (link,)))
+
+    def buckets(self, link: str, span: Span, now_s: float) -> dict[str, list[Bucket]]:
+        found: dict[str, list[Bucket]] = {name: [] for name in (*PLOTTED, RANK)}
+        for figure, *bucket in self.database.execute(
+            "SELECT figure, start_s, low, total / checks, high FROM buckets "
+            "WHERE link = ? AND width_s = ? AND start_s BETWEEN ? AND ? ORDER BY start_s",
+            (link, span.width_s, now_s - span.length_s, now_s),
+        ):
+            found[figure].append(Bucket(*bucket))
+        return found
+
+    def first_s(self, link: str) -> float | None:
+        query = "SELECT time_s FROM checks WHERE link = ? ORDER BY id LIMIT 1"
+        return next((time_s for (time_s,) in self.database.execute(query, (link,))), None)
+
+    def _entries(self, clause: str, *values: object) -> Iterator[Entry]:
+        for number, packed in self.database.execute(
+            f"SELECT id, checkup FROM checks {clause}", values
+        ):
+            try:
+                yield Entry(number, Checkup.model_validate_json(zlib.decompress(packed)))
+            except (ValueError, TypeError, zlib.error) as error:
+                raise sqlite3.DatabaseError(f"check {number} is damaged") from error
+
+    def _prune(self, link: str, now_s: float, keep_s: float) -> None:
+        run = self.database.execute
+        query = "SELECT link, id FROM checks WHERE time_s < ? ORDER BY time_s LIMIT ?"
+        for old_link, number in run(query, (now_s - keep_s, _MOST_PRUNED)).fetchall():
+            run("DELETE FROM checks WHERE id = ?", (number,))
+            run("DELETE FROM events WHERE link = ? AND check_id = ?", (old_link, number))
+        self.database.executemany(
+            "DELETE FROM buckets WHERE link = ?1 AND width_s = ?2 AND start_s IN (SELECT start_s "
+            "FROM buckets WHERE link = ?1 AND width_s = ?2 AND start_s < ?3 "
+            "ORDER BY start_s LIMIT ?4)",
+            [
+                (link, width_s, now_s - min(length_s, keep_s) - width_s, _MOST_PRUNED)
+                for length_s, width_s in SPANS.values()
+            ],
+        )
+
+
+def _is_news(new: Checkup, last: Checkup) -> bool:
+    changed = (new.status, new.diagnosis) != (last.status, last.diagnosis)
+    return changed or last.is_stale(new.time_s)
+
+
+@contextmanager
+def open_history(path: Path, writable: bool = False) -> Iterator[History]:
+    with opened(path, writable) as database:
+        yield History(database)

@@ -1,0 +1,72 @@
+"""Prometheus metrics. A stale link keeps its timestamp and loses its figures."""
+
+from collections.abc import Iterable, Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from framefree_monitor.board import Board, Standing
+from framefree_monitor.checkup import STATUSES
+from framefree_monitor.figures import FIGURES
+from framefree_monitor.history import open_history
+
+_LABELS = ("link", "leader", "follower")
+# Each gauge's help, and its own label if it has one.
+_GAUGES = {
+    "status": ("1 for the link's present status. A stale link is unknown.", "status"),
+    "diagnosis": ("1 for the link's present diagnosis.", "diagnosis"),
+    "stale": ("1 if the link has no result, or the next one is overdue.",),
+    "entangled": ("1 if the last check showed entanglement.",),
+    "last_check_timestamp_seconds": ("When the last check ended.",),
+    "check_duration_seconds": ("How long the last check took.",),
+    "qber_threshold_ratio": ("The link's thresholds.", "level"),
+    **{f.metric: (f"{f.title}, with its 95% interval.", "bound") for f in FIGURES.values()},
+}
+
+
+class LinkCollector(Collector):
+    def __init__(self, board: Board) -> None:
+        self._board = board
+
+    def collect(self) -> Iterable[Metric]:
+        board = self._board
+        gauges = {
+            name: GaugeMetricFamily(f"framefree_link_{name}", text, labels=[*_LABELS, *own])
+            for name, (text, *own) in _GAUGES.items()
+        }
+        checks = CounterMetricFamily(
+            "framefree_link_checks", "Checks so far.", labels=[*_LABELS, "status"]
+        )
+        with open_history(board.history) as history:
+            for standing in board.standings(history):
+                labels = [standing.name, *standing.link.parties]
+                for name, value, own in _samples(standing):
+                    gauges[name].add_metric([*labels, own] if own else labels, value)
+                tallies = history.tallies(standing.link.key)
+                for status in STATUSES:
+                    checks.add_metric([*labels, status], tallies.get(status, 0))
+        expiry = GaugeMetricFamily(
+            "framefree_certificate_expiry_timestamp_seconds",
+            "When this node's certificate expires.",
+            labels=["node"],
+        )
+        if board.certificate_expiry_s:
+            expiry.add_metric([board.node], board.certificate_expiry_s)
+        return [*gauges.values(), checks, expiry]
+
+
+def _samples(standing: Standing) -> Iterator[tuple[str, float, str]]:
+    yield from (("status", status == standing.status, status) for status in STATUSES)
+    yield "stale", standing.fresh is None, ""
+    if standing.latest:
+        yield "last_check_timestamp_seconds", standing.latest.checkup.time_s, ""
+    if (checkup := standing.fresh) is None:
+        return
+    yield "diagnosis", 1, checkup.diagnosis
+    yield "entangled", bool(checkup.run and checkup.run.verdict == "entangled"), ""
+    yield "check_duration_seconds", checkup.duration_s, ""
+    yield "qber_threshold_ratio", checkup.warning, "warning"
+    yield "qber_threshold_ratio", checkup.critical, "critical"
+    for name, figure in FIGURES.items():
+        for bound, value in checkup.figures.get(name, ()):
+            yield figure.metric, value * figure.to_base_unit, bound

@@ -1,0 +1,30 @@
+"""The one line that a monitoring plugin prints."""
+
+from framefree.errors import printable
+from framefree_monitor.checkup import Checkup, Status
+from framefree_monitor.figures import FIGURES
+
+
+def plain_line(status: Status, text: str) -> str:
+    # A bar would begin the performance data.
+    return f"FRAMEFREE {status.upper()} - {printable(text, 4000).replace('|', '¦')}"
+
+
+def text_of(checkup: Checkup) -> str:
+    text = f"{checkup.name}: {checkup.diagnosis}. {checkup.summary} {checkup.advice}"
+    return printable(text.strip(), 4000)
+
+
+def line_of(checkup: Checkup) -> str:
+    # A rotation is never critical, so that threshold belongs to the realigned rate.
+    warning, critical = (f"{100 * rate:.4g}" for rate in (checkup.warning, checkup.critical))
+    limits = {"qber": f"{warning};", "qber_realigned": f"{warning};{critical}"}
+    data = [
+        f"{name}={100 * interval.best:.3f}%;{limits[name]};0;50"
+        if name in limits
+        else f"{name}={interval.best:.4f}".rstrip("0").rstrip(".")
+        for name in FIGURES
+        if (interval := checkup.figures.get(name))
+    ]
+    data.append(f"time={checkup.duration_s:.2f}s")
+    return f"{plain_line(checkup.status, text_of(checkup))} | {' '.join(data)}"

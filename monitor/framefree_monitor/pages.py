@@ -1,0 +1,86 @@
+"""The HTML of the dashboard and of the report. The templates escape all that goes into them."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from framefree_monitor.board import Board, Standing
+from framefree_monitor.charts import evidence_chart, history_chart
+from framefree_monitor.checkup import BEST_FIRST, Interval, Sketch
+from framefree_monitor.figures import FIGURES
+from framefree_monitor.history import DAY_S, SPANS, Entry, History
+
+_EVENTS, _RECENT = 15, 8
+
+
+class ReportedRun(NamedTuple):
+    sketch: Sketch
+    figures: dict[str, Interval]
+    fingerprints: dict[str, str]
+
+
+def overview_page(board: Board, history: History) -> str:
+    standings = sorted(board.standings(history), key=lambda s: -BEST_FIRST.index(s.status))
+    return _render("overview", board=board, standings=standings)
+
+
+def link_page(board: Board, history: History, standing: Standing, span: str | None) -> str:
+    key, now_s, chart = standing.link.key, standing.now_s, None
+    if span not in SPANS:
+        wanted_s = min(now_s - (history.first_s(key) or now_s), DAY_S)
+        span = next(name for name, each in SPANS.items() if each.length_s >= wanted_s)
+    if standing.latest:
+        buckets = history.buckets(key, SPANS[span], now_s)
+        chart = history_chart(buckets, SPANS[span], now_s, standing.latest.checkup)
+    events, recent = history.events(key, _EVENTS), history.recent(key, _RECENT)
+    return _render(
+        "link", board=board, standing=standing, span=span, chart=chart, events=events, recent=recent
+    )
+
+
+def check_page(board: Board, entry: Entry) -> str:
+    return _render("check", board=board, checkup=entry.checkup)
+
+
+def missing_page(board: Board) -> str:
+    return _render("missing", board=board)
+
+
+def report_page(
+    name: str, sha256: str, runs: Sequence[ReportedRun], verdicts: Sequence[str]
+) -> str:
+    """`runs` may be the first few of those that have `verdicts`."""
+    style = files(__package__).joinpath("static/style.css").read_text("utf-8")
+    return _render("report", name=name, sha256=sha256, runs=runs, verdicts=verdicts, style=style)
+
+
+def _when(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S")
+
+
+def age_in_words(seconds: float) -> str:
+    units = ((DAY_S, "days"), (3600, "h"), (60, "min"))
+    size, unit = next(((size, unit) for size, unit in units if seconds >= 2 * size), (1, "s"))
+    return f"{max(seconds, 0) // size:.0f} {unit} ago"
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("framefree_monitor"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"when": _when, "age": age_in_words}
+    environment.globals |= {"FIGURES": FIGURES, "SPANS": SPANS, "evidence_chart": evidence_chart}
+    return environment
+
+
+def _render(page: str, **values: object) -> str:
+    return _environment().get_template(f"{page}.html").render(values)

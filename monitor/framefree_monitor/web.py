@@ -1,0 +1,131 @@
+"""The dashboard's routes, all read-only, and the thread that serves them."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import uvicorn
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.exposition import choose_encoder
+from starlette.applications import Starlette
+from starlette.middleware import Middleware
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, PlainTextResponse, Response, StreamingResponse
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from framefree.errors import InputError
+from framefree.files.config import is_loopback
+from framefree_monitor import pages
+from framefree_monitor.board import Board
+from framefree_monitor.export import csv_pieces
+from framefree_monitor.history import History, open_history
+from framefree_monitor.metrics import LinkCollector
+
+_HEADERS = [
+    (
+        "Content-Security-Policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src data:; base-uri 'none'; form-action 'none'",
+    ),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cache-Control", "no-cache"),
+]
+_MOST_CONNECTIONS = 100
+
+_Page = Callable[[Board, History, Request], str | None]
+
+
+def _overview(board: Board, history: History, request: Request) -> str:
+    return pages.overview_page(board, history)
+
+
+def _link(board: Board, history: History, request: Request) -> str | None:
+    key = "{leader}/{follower}".format_map(request.path_params)
+    if (link := next((link for link in board.links if link.key == key), None)) is None:
+        return None
+    standing = board.standing(history, link)
+    return pages.link_page(board, history, standing, request.query_params.get("span"))
+
+
+def _check(board: Board, history: History, request: Request) -> str | None:
+    number = request.path_params["number"]
+    entry = history.entry(int(number)) if number.isdecimal() and len(number) < 18 else None
+    return pages.check_page(board, entry) if entry else None
+
+
+def _show(board: Board, page: _Page, request: Request) -> Response:
+    with open_history(board.history) as history:
+        html = page(board, history, request)
+    return HTMLResponse(html or pages.missing_page(board), 200 if html else 404)
+
+
+def application(board: Board, host: str) -> Starlette:
+    registry = CollectorRegistry()
+    registry.register(LinkCollector(board))
+    ProcessCollector(registry=registry)
+
+    def metrics(request: Request) -> Response:
+        encode, kind = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(registry), headers={"Content-Type": kind})
+
+    def download(request: Request) -> Response:
+        pieces = csv_pieces(board.history, request.query_params.get("link"))
+        attached = {"Content-Disposition": 'attachment; filename="history.csv"'}
+        return StreamingResponse(pieces, media_type="text/csv", headers=attached)
+
+    routes = [
+        Route("/", partial(_show, board, _overview)),
+        Route("/link/{leader}/{follower}", partial(_show, board, _link)),
+        Route("/check/{number}", partial(_show, board, _check)),
+        Route("/history.csv", download),
+        Route("/metrics", metrics),
+        Mount("/static", StaticFiles(packages=[("framefree_monitor", "static")])),
+    ]
+    # Otherwise a foreign page could read a loopback dashboard, by pointing its own name at it.
+    hosts = ["localhost", "127.0.0.1", "[::1]", host] if is_loopback(host) else ["*"]
+    return Starlette(
+        routes=routes,
+        middleware=[Middleware(TrustedHostMiddleware, allowed_hosts=hosts)],
+        exception_handlers={InputError: lambda _, error: PlainTextResponse(str(error), 503)},
+    )
+
+
+@contextmanager
+def serving(board: Board, host: str, port: int) -> Iterator[str]:
+    """Gives the address. In a thread of its own, it answers while a check works."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise InputError(
+            f"The dashboard cannot listen on {host}:{port} ({error.strerror}). Give another --host "
+            "or --port, or stop what is using it."
+        ) from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    config = uvicorn.Config(
+        application(board, host),
+        loop="asyncio",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level="error",
+        access_log=False,
+        server_header=False,
+        headers=_HEADERS,
+        limit_concurrency=_MOST_CONNECTIONS,
+        timeout_graceful_shutdown=1,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    with listener:
+        address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
+        thread.start()
+        try:
+            yield address
+        finally:
+            server.should_exit = True
+            thread.join(3)

@@ -1,0 +1,1 @@
+"""A link's health figures, with intervals. They never bear on the verdict."""

@@ -1,0 +1,95 @@
+"""The links that a node takes part in: the one in node.toml, and those in links.toml."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from framefree.errors import InputError, quoted
+from framefree.files.config import CONFIG_FILE, NodeConfig, PartyConfig
+from framefree.files.toml import read_toml, validated
+from framefree.limits import MAX_LINKS, MAX_PARTIES
+from framefree.models import Model, Name, Title
+
+LINKS_FILE = "links.toml"
+FORMAT = 1
+
+
+class Link(Model):
+    name: Title | None = None
+    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)]
+    source: Name | None = None  # of simulated light
+    optional: bool = False  # a monitor shows it only once it has reported
+
+    @property
+    def leader(self) -> str:
+        return self.parties[0]
+
+    @property
+    def key(self) -> str:
+        return "/".join(self.parties)
+
+    @property
+    def title(self) -> str:
+        return self.name or self.key
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({*self.parties, self.source}) <= len(self.parties):
+            raise ValueError("it should name each party once, and not the source")
+        return self
+
+
+class _LinksFile(Model):
+    format: int
+    link: Annotated[list[Link], Field(max_length=MAX_LINKS)] = Field(default_factory=list)
+
+
+def read_links(folder: Path, config: NodeConfig) -> list[Link]:
+    path, links = folder / LINKS_FILE, {}
+    if config.parties:
+        bench = config.bench if isinstance(config, PartyConfig) else None
+        source = bench.source if bench and bench.driver == "simulated" else None
+        own = Link(parties=config.parties, source=source)
+        links[own.key] = own
+    if path.exists():
+        links |= {k.key: k for k in validated(_LinksFile, read_toml(path, FORMAT), path).link}
+    elif not links:
+        raise InputError(f"{path}: it is missing. Install this node's bundle: `framefree keys`.")
+    for link in links.values() if isinstance(config, PartyConfig) else ():
+        if config.name not in link.parties:
+            raise InputError(f"{path}: {config.name} is no party to {link.key}. Remove that link.")
+        if config.role not in ("site", "leader" if link.leader == config.name else "follower"):
+            raise InputError(
+                f"{folder / CONFIG_FILE}: this node both leads and follows links now. "
+                'Set role = "site".'
+            )
+    return list(links.values())
+
+
+def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
+    """By its name, its parties such as alice/bob, or its follower alone."""
+    if not links:
+        raise InputError(f"{folder}: this node leads no link. Use the leader's folder.")
+    found = [k for k in links if wanted == k.key] or [
+        k for k in links if wanted in (None, k.title, k.key.partition("/")[2])
+    ]
+    if len(found) == 1:
+        return found[0]
+    cause = "it has several links" if wanted is None else f"{quoted(wanted)} is no one link of it"
+    keys = ", ".join(link.key for link in links[:20])
+    raise InputError(f"{folder}: {cause}. Give --link one of {keys}.")
+
+
+def toml_lines(entries: dict[str, object]) -> str:
+    """JSON spells text, numbers and lists of them as TOML does."""
+    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in entries.items())
+
+
+def links_text(links: Iterable[Link]) -> str:
+    head = f"# The network's authority writes this file.\nformat = {FORMAT}\n"
+    fields = set(Link.model_fields)
+    tables = (toml_lines(link.model_dump(include=fields, exclude_defaults=True)) for link in links)
+    return head + "".join(f"\n[[link]]\n{table}" for table in tables)

@@ -1,0 +1,93 @@
+"""How often the link's intervals hold the true values, which are worked out independently."""
+
+from collections import Counter
+from itertools import product
+
+import numpy as np
+from scipy.stats import unitary_group
+
+from framefree.evidence.counts import Block, Projection
+from framefree.evidence.link.figures import link_of
+from framefree.quantum.axes import AXES, unit
+from tests import oracle
+
+FIGURES = ("qber", "qber_realigned", "chsh", "key_fraction", "rfi_c")
+BELL = oracle.density(oracle.PHI_PLUS)
+
+
+def true_figures(state):
+    pauli = oracle.PAULI
+    t = np.array(
+        [[np.trace(state @ np.kron(pauli[a], pauli[b])).real for b in "xyz"] for a in "xyz"]
+    )
+    s = np.sqrt(np.abs(np.linalg.eigvalsh(t.T @ t)))[::-1]
+    best = min(max((1 - (s[0] + s[1]) / 2) / 2, 1e-15), 0.5)
+    return {
+        "qber": ((1 - abs(t[2, 2])) / 2 + (1 - abs(t[0, 0])) / 2) / 2,
+        "qber_realigned": best,
+        "chsh": 2 * np.hypot(s[0], s[1]),
+        "key_fraction": max(0, 1 + 2 * (best * np.log2(best) + (1 - best) * np.log2(1 - best))),
+        "rfi_c": np.sum(t[:2, :2] ** 2),
+    }
+
+
+def werner(weight):
+    return weight * BELL + (1 - weight) * np.eye(4) / 4
+
+
+def turned(state, rng):
+    turn = np.kron(*unitary_group.rvs(2, size=2, random_state=rng))
+    return turn @ state @ turn.conj().T
+
+
+STATES = {
+    "Bell, aligned": lambda rng: BELL,
+    "Bell, turned": lambda rng: turned(BELL, rng),
+    "1.5% errors, aligned": lambda rng: werner(0.97),
+    "11% errors, turned": lambda rng: turned(werner(0.78), rng),
+    "white noise": lambda rng: werner(0),
+    "product, aligned": lambda rng: oracle.density([1, 0, 0, 0]),
+    "product": oracle.random_product,
+    "mixed": oracle.random_mixed,
+}
+
+
+def measured(state, settings, pairs, rng):
+    return [Block(s, tuple(rng.multinomial(pairs, oracle.chances(state, s)))) for s in settings]
+
+
+def nine(state, pairs, rng):
+    return link_of(measured(state, list(product(AXES.values(), repeat=2)), pairs, rng))
+
+
+def scattered(state, pairs, rng):
+    """As many pairs in all, over sixty random settings."""
+    settings = [(unit(rng.normal(size=3)), unit(rng.normal(size=3))) for _ in range(60)]
+    return link_of(measured(state, settings, max(1, 9 * pairs // 60), rng))
+
+
+def sixteen(state, pairs, rng):
+    """The usual 16 projections: H, V, D and R at each side."""
+    rows = []
+    for (a, i), (b, j) in product([("z", 0), ("z", 1), ("x", 0), ("y", 0)], repeat=2):
+        count = rng.poisson(pairs * oracle.chances(state, a + b)[2 * i + j])
+        rows.append(Projection((AXES[a], AXES[b]), 2 * i + j, count, 1.0))
+    return link_of([], rows)
+
+
+def misses(link, state):
+    truth = true_figures(state)
+    return [
+        name
+        for name in FIGURES
+        if name in (link or {})
+        and not link[name]["low"] - 1e-9 <= truth[name] <= link[name]["high"] + 1e-9
+    ]
+
+
+def least_coverage(design, draw, pairs, trials, rng):
+    missed = Counter()
+    for _ in range(trials):
+        state = draw(rng)
+        missed.update(misses(design(state, pairs, rng), state))
+    return 1 - max(missed.values(), default=0) / trials
