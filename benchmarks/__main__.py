@@ -14,6 +14,10 @@ PARTS = [
     "clocks",
     "rivals",
     "throughput",
+    "health",
+    "monitor",
+    "faults",
+    "links",
 ]
 
 

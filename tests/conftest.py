@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 
 import random
+import shutil
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,17 @@ def lab_data():
 def mosquitto():
     if find_mosquitto() is None:
         pytest.skip("needs Mosquitto: apt install mosquitto")
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a system's program, or skips."""
+
+    def find(name, package=None):
+        found = shutil.which(name, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+        return found or pytest.skip(f"needs {name}: apt install {package or name}")
+
+    return find
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from framefree.files.health import Criteria
 from framefree.files.links import Link
@@ -102,7 +103,7 @@ def trial(fault, seed):
 
 def after_realignment(seed):
     """A link of 1.5% behind a random rotation: its checks before and after the advice is taken."""
-    turn = rotation_deg(np.random.default_rng(seed))
+    turn = Rotation.random(random_state=seed).as_rotvec(degrees=True).tolist()
     before, result = checked(light=scenario(fibre_rotation_deg=turn), seed=seed)
     (advice,) = result.link["realign"]
     mended = scenario(fibre_rotation_deg=turn, compensator_deg=advice["compensator_deg"])

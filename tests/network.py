@@ -1,9 +1,12 @@
 """framefree's own commands as real processes, for the tests and the benchmarks."""
 
+import http.client
 import json
+import re
 import subprocess
 import sys
 import time
+from contextlib import closing, suppress
 
 from typer.testing import CliRunner
 
@@ -39,12 +42,38 @@ def edit(path, old, new):
     path.write_text(text.replace(old, new))
 
 
+def fetch(port, path, method="GET", **headers):
+    """From a server on loopback: the status and the text."""
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=30)) as connection:
+        connection.request(method, path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+def eventually(look, seconds=60):
+    """The first value that is true. A server that has yet to listen gives none."""
+    deadline = time.monotonic() + seconds
+    while True:
+        with suppress(ConnectionError):
+            if found := look():
+                return found
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.1)
+
+
 class Network:
-    def __init__(self, root, *init_options):
+    def __init__(self, root, *init_options, sites=None):
+        """`sites` describes a network whose shared broker is added here."""
         self.root = root
         self.port = free_port()
         self.processes = {}
-        assert invoke("init", root, "--port", self.port, *init_options).exit_code == 0
+        options = ["--port", self.port]
+        if sites:
+            options = ["--sites", root.with_suffix(".toml")]
+            broker = f'broker = {{ host = "127.0.0.1", port = {self.port} }}'
+            options[1].write_text(f"format = 1\n{broker}\n{sites}", encoding="utf-8")
+        made = invoke("init", root, *options, *init_options)
+        assert made.exit_code == 0, made.exception
 
     def __enter__(self):
         return self
@@ -64,10 +93,11 @@ class Network:
 
     def start(self, *names, **options):
         for name in names:
-            command = name if name in ("broker", "source") else "bob"
+            kind = name.partition("-")[0]
+            command = kind if kind in ("broker", "source") else "bob"
             self.launch(name, *options.get(name, ()), command=command)
         for name in names:
-            self.wait_for(f"{name}.log", " running" if name == "broker" else "is ready")
+            self.wait_for(f"{name}.log", " running" if name.startswith("broker") else "is ready")
 
     def wait_for(self, file, text, times=1):
         deadline = time.monotonic() + 60
@@ -75,6 +105,13 @@ class Network:
             assert time.monotonic() < deadline, f"{file} never said {text!r}: {said}"
             time.sleep(0.02)
         return said
+
+    def monitor(self, name, *options):
+        """Starts one on a free port, and gives the port."""
+        self.launch(name, "--port", 0, *options, command="monitor")
+        return int(
+            re.search(r"127.0.0.1:(\d+)/", self.wait_for(f"{name}.log", "dashboard is at"))[1]
+        )
 
     def kill(self, name):
         process = self.processes.pop(name)

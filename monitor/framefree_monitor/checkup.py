@@ -112,6 +112,9 @@ def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
 def sketch_of(result: Result, growth: Sequence[float | None]) -> Sketch:
     """`growth` has the evidence after each step."""
     rows = (result.link or {}).get("correlations")
+    seen = {step.setting: step.correlation for step in result.steps if not step.filtered}
+    if rows is None and result.parties == 2 and any(seen):
+        rows = [[seen.get(own + theirs) for theirs in "xyz"] for own in "xyz"]
     own: dict[str, Any] = {
         "correlations": rows and tuple(map(tuple, rows)),
         "strides": [

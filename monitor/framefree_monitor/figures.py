@@ -29,8 +29,8 @@ FIGURES = {
     "singles_b_hz": Figure("Follower's singles", "follower_singles_hertz", ",.0f", "/s"),
     "coincidences_hz": Figure("Coincidences", "coincidences_hertz", ",.0f", "/s"),
     "accidentals_hz": Figure("Accidentals", "accidentals_hertz", ",.1f", "/s"),
-    "heralding_a": Figure("Leader's heralding efficiency", "leader_heralding_ratio", ".2%"),
-    "heralding_b": Figure("Follower's heralding efficiency", "follower_heralding_ratio", ".2%"),
-    "clock_offset_ps": Figure("Clock offset", "clock_offset_seconds", "+.6e", " ps", 1e-12),
+    "heralding_a": Figure("Leader's heralding", "leader_heralding_ratio", ".2%"),
+    "heralding_b": Figure("Follower's heralding", "follower_heralding_ratio", ".2%"),
+    "clock_offset_ps": Figure("Clock offset", "clock_offset_seconds", "+,.0f", " ps", 1e-12),
     "clock_drift_ppm": Figure("Clock drift", "clock_drift_ratio", "+.3f", " ppm", 1e-6),
 }

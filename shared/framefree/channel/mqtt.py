@@ -120,7 +120,9 @@ class MqttTransport:
                 log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
                 pause_s = 0.1
             self._trouble = trouble
-            await asyncio.sleep(pause_s)
+            await asyncio.sleep(
+                pause_s if self._started.is_set() else min(pause_s, give_up_s - now_s())
+            )
             pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
 
     async def _diagnose(self, error: Exception) -> tuple[str, bool]:

@@ -52,7 +52,7 @@ class CheckConfig(Criteria):
 
 
 class MonitorConfig(Model):
-    every_s: Annotated[float, Field(ge=0.1, le=7 * 86_400)] = 300.0
+    every_s: Annotated[float, Field(ge=0.01, le=7 * 86_400)] = 300.0
     keep_days: Annotated[float, Field(ge=1, le=36_500)] = 400.0
     host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 9642

@@ -1,0 +1,130 @@
+# docker compose up                      the dashboard is then at http://127.0.0.1:9642
+# docker compose --profile third up      adds Carol, who shares Bob's bench
+# docker compose --profile metrics up    adds Prometheus on port 9090, and Grafana on 3000
+x-framefree: &framefree
+  build: .
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-node: &node
+  <<: *framefree
+  restart: unless-stopped
+  depends_on:
+    broker: {condition: service_healthy}
+  # A node touches this file for as long as the broker carries its messages.
+  healthcheck:
+    test: [CMD-SHELL, "find /tmp/alive -newermt '-20 seconds' | grep -q ."]
+    interval: 5s
+    start_period: 60s
+
+services:
+  # Makes the keys on the first start, and leaves them be on later ones. It alone sees them all.
+  keys:
+    <<: *framefree
+    command: [init, /net, --sites, /sites.toml, --keep]
+    network_mode: none
+    volumes:
+      - ./deploy/sites.toml:/sites.toml:ro
+      - authority:/net/authority
+      - broker:/net/broker
+      - source:/net/source
+      - source-carol:/net/source-carol
+      - alice:/net/alice
+      - bob:/net/bob
+      - carol:/net/carol
+      - monitor:/net/monitor
+
+  broker:
+    <<: *node
+    command: [broker, /node, --log, json, --heartbeat, /tmp/alive]
+    volumes: ["broker:/node:ro"]
+    depends_on:
+      keys: {condition: service_completed_successfully}
+
+  source:
+    <<: *node
+    command: [source, /node, --log, json, --heartbeat, /tmp/alive]
+    volumes: ["source:/node:ro"]
+
+  bob:
+    <<: *node
+    command: [bob, /node, --log, json, --heartbeat, /tmp/alive]
+    volumes: ["bob:/node:ro"]
+
+  # She leads a check every half minute, and publishes its signed status.
+  alice:
+    <<: *node
+    command: [monitor, /node, --every, "30", --history, /data/history.sqlite,
+              --log, json, --heartbeat, /tmp/alive]
+    volumes: ["alice:/node:ro", "alice-history:/data"]
+    depends_on:
+      source: {condition: service_healthy}
+      bob: {condition: service_healthy}
+
+  # It has no bench. It gathers the leaders' statuses, and shows them.
+  monitor:
+    <<: *node
+    command: [monitor, /node, --host, 0.0.0.0, --history, /data/history.sqlite,
+              --log, json, --heartbeat, /tmp/alive]
+    volumes: ["monitor:/node:ro", "monitor-history:/data"]
+    ports: ["127.0.0.1:9642:9642"]
+
+  source-carol:
+    <<: *node
+    profiles: [third]
+    command: [source, /node, --log, json, --heartbeat, /tmp/alive]
+    volumes: ["source-carol:/node:ro"]
+
+  carol:
+    <<: *node
+    profiles: [third]
+    command: [monitor, /node, --every, "30", --history, /data/history.sqlite,
+              --log, json, --heartbeat, /tmp/alive]
+    volumes: ["carol:/node:ro", "carol-history:/data"]
+    depends_on:
+      source-carol: {condition: service_healthy}
+      bob: {condition: service_healthy}
+
+  prometheus:
+    image: prom/prometheus:v2.53.0
+    profiles: [metrics]
+    restart: unless-stopped
+    command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/prometheus]
+    volumes: ["./deploy/prometheus:/etc/prometheus:ro", "prometheus:/prometheus"]
+    ports: ["127.0.0.1:9090:9090"]
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
+    depends_on:
+      monitor: {condition: service_healthy}
+
+  grafana:
+    image: grafana/grafana:11.1.0
+    profiles: [metrics]
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"  # as a viewer
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/framefree.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    ports: ["127.0.0.1:3000:3000"]
+    healthcheck:
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:3000/api/health"]
+    depends_on: [prometheus]
+
+volumes:
+  authority:
+  broker:
+  source:
+  source-carol:
+  alice:
+  bob:
+  carol:
+  monitor:
+  alice-history:
+  carol-history:
+  monitor-history:
+  prometheus:
