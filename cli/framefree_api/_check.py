@@ -11,7 +11,7 @@ from framefree.channel.dialogue import Recorder, no_record
 from framefree.channel.post import Post
 from framefree.errors import InputError, LinkError
 from framefree.evidence.result import Result
-from framefree.files.config import LeaderConfig, WatchingConfig
+from framefree.files.config import CONFIG_FILE, LeaderConfig, WatchingConfig
 from framefree.files.health import Criteria
 from framefree.files.links import Link, chosen_link
 from framefree.protocol.terms import Terms
@@ -106,6 +106,12 @@ class Check:
 
 def watched_links(node: Node[WatchingConfig]) -> list[Link]:
     links = [k for k in (node.links if node.only_watches else node.led) if len(k.parties) == 2]
+    if isinstance(node.config, LeaderConfig):
+        for name in node.config.check.peer.keys() - {link.parties[1] for link in links}:
+            raise InputError(
+                f"{node.folder / CONFIG_FILE}: check.peer.{name} is no follower of this node. "
+                "Correct the name, or remove the table."
+            )
     if node.led and not links:
         raise InputError(
             f"{node.folder}: a link's health needs two parties. Use `framefree alice`."
