@@ -4,12 +4,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 
 import random
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from framefree_broker.process import find_mosquitto
+from tests.installing import built_wheel, environment_with
+from tests.namespaces import Hosts
 from tests.network import Network
 
 
@@ -45,6 +48,22 @@ def program():
         return found or pytest.skip(f"needs {name}: apt install {package or name}")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """An environment with the built wheel, which any user can read."""
+    (folder := tmp_path_factory.mktemp("installed")).chmod(0o755)
+    return environment_with(built_wheel(folder), folder / "env")
+
+
+@pytest.fixture
+def hosts(program):
+    if sys.platform != "linux" or os.geteuid() != 0:
+        pytest.skip("network namespaces need root on Linux")
+    program("ip", "iproute2")
+    with Hosts() as made:
+        yield made
 
 
 @pytest.fixture

@@ -62,15 +62,16 @@ def eventually(look, seconds=60):
 
 
 class Network:
-    def __init__(self, root, *init_options, sites=None):
-        """`sites` describes a network whose shared broker is added here."""
+    def __init__(self, root, *init_options, sites=None, inside=None):
+        """`sites` gets a shared broker on loopback, unless the nodes run `inside` namespaces."""
+        self._inside = inside or (lambda name: [])
         self.root = root
         self.port = free_port()
         self.processes = {}
         options = ["--port", self.port]
         if sites:
             options = ["--sites", root.with_suffix(".toml")]
-            broker = f'broker = {{ host = "127.0.0.1", port = {self.port} }}'
+            broker = f'broker = {{ host = "127.0.0.1", port = {self.port} }}' * (not inside)
             options[1].write_text(f"format = 1\n{broker}\n{sites}", encoding="utf-8")
         made = invoke("init", root, *options, *init_options)
         assert made.exit_code == 0, made.exception
@@ -87,7 +88,13 @@ class Network:
 
     def launch(self, name, *options, command=None):
         with (self / f"{name}.out").open("w") as out, (self / f"{name}.log").open("w") as log:
-            arguments = [*COMMAND, command or name, str(self / name), *map(str, options)]
+            arguments = [
+                *self._inside(name),
+                *COMMAND,
+                command or name,
+                str(self / name),
+                *map(str, options),
+            ]
             self.processes[name] = subprocess.Popen(arguments, stdout=out, stderr=log)
         return self.processes[name]
 

@@ -83,7 +83,7 @@ bridge_keyfile {TLS_KEY}
 bridge_tls_version tlsv1.3
 cleansession true
 notifications false
-keepalive_interval 15
+keepalive_interval 5
 restart_timeout 2
 {"".join(lines)}"""
         for other, lines in topics.items()

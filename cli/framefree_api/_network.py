@@ -1,5 +1,6 @@
 """Making a network's folders, and keeping them in step with its description and its keys."""
 
+import os
 import shutil
 import tomllib
 from dataclasses import dataclass, field
@@ -173,7 +174,8 @@ def _write_compose(root: Path, network: Network) -> None:
     is_ours = not path.exists() or read_bytes(path, MAX_BUNDLE_BYTES).startswith(
         compose.MARK.encode()
     )
-    if is_ours and not compose.why_no_compose(network):
+    # In a container, the nodes' folders may be all that can be written.
+    if is_ours and os.access(root, os.W_OK) and not compose.why_no_compose(network):
         write_file(path, compose.compose_text(network).encode())
         for name in network.home:
             if compose.keeps_history(network, name):  # Docker would make it as root

@@ -1,7 +1,7 @@
 """Alice, Bob and the source in one process: the real agents, over the in-memory broker."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from framefree.bench.config import BenchConfig
@@ -9,6 +9,7 @@ from framefree.bench.simulated import SimulatedBench
 from framefree.channel.loops import cancel
 from framefree.channel.memory import MemoryBroker, MemoryTransport
 from framefree.channel.post import Post
+from framefree.evidence.result import Result
 from framefree.models import USUAL_NAMES
 from framefree.protocol.keys import Identity, new_identities
 from framefree_api._options import NodeOptions
@@ -31,7 +32,11 @@ async def simulate_series(
 
 @asynccontextmanager
 async def simulated_world(
-    identities: Mapping[str, Identity], broker: MemoryBroker, supply: Supply, options: NodeOptions
+    identities: Mapping[str, Identity],
+    broker: MemoryBroker,
+    supply: Supply,
+    options: NodeOptions,
+    on_followed: Callable[[Result], None] | None = None,
 ) -> AsyncIterator[tuple[Post, SimulatedBench]]:
     """Serves the source and the followers, and gives the leader's post and bench."""
     parties = USUAL_NAMES[: supply.parties]
@@ -43,7 +48,10 @@ async def simulated_world(
         }
         benches = {name: SimulatedBench(posts[name], config) for name in parties}
         servers = [Source(posts[SOURCE], parties, supply, options.seed).serve()]
-        servers += [Follower(posts[name], benches[name], [parties]).serve() for name in parties[1:]]
+        servers += [
+            Follower(posts[name], benches[name], [parties], on_result=on_followed).serve()
+            for name in parties[1:]
+        ]
         stack.push_async_callback(cancel, *map(asyncio.create_task, servers))
         await asyncio.sleep(0)  # lets them start listening
         yield posts[parties[0]], benches[parties[0]]

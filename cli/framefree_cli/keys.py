@@ -104,7 +104,7 @@ def init(
         print(f"  and {len(starts) - _MOST_LISTED} more of these kinds")
     if sites and (cause := compose.why_no_compose(network)):
         print(f"There is no compose file, since {cause}.")
-    elif sites:
+    elif (folder / compose.COMPOSE_FILE).exists():
         print(f"Or run them all here, with `docker compose up` in {folder}.")
     _show_awaited(awaited)
     print(f"Keep {folder / AUTHORITY} off those machines: its key can certify any node.")

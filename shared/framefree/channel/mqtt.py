@@ -26,6 +26,18 @@ _client_log.setLevel(logging.CRITICAL)
 QOS = 0
 # Without it, Nagle's algorithm adds some 40 ms to every message.
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+# TCP doubles its pause after each loss, so it would stay silent for twice as long as a partition
+# lasted. A connection that is stuck for 5 s is dropped instead, and made again.
+_GIVE_UP = {"TCP_USER_TIMEOUT": 5000, "TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
+_SOCKET_OPTIONS = [
+    NO_DELAY,
+    (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+    *(
+        (socket.IPPROTO_TCP, getattr(socket, k), v)
+        for k, v in _GIVE_UP.items()
+        if hasattr(socket, k)
+    ),
+]
 
 _CALL_TIMEOUT_S = 5.0
 _ECHO_TIMEOUT_S = 4.0
@@ -154,7 +166,7 @@ class MqttTransport:
             tls_context=self._broker.tls,
             timeout=_CALL_TIMEOUT_S,
             keepalive=_KEEPALIVE_S,
-            socket_options=[NO_DELAY],
+            socket_options=_SOCKET_OPTIONS,
             max_queued_incoming_messages=_QUEUE_LENGTH + self._watches,
             logger=_client_log,
         )

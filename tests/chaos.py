@@ -1,0 +1,89 @@
+"""A run of the real agents under random faults of the channel, and all that must hold of it."""
+
+import asyncio
+import random
+from contextlib import nullcontext
+from functools import cache
+from itertools import pairwise
+
+from framefree.errors import LinkError
+from framefree.protocol import messages as m
+from framefree.protocol.terms import Terms
+from framefree_alice.leader import lead_run
+from framefree_api._options import NodeOptions
+from framefree_api._simulation import simulated_world
+from framefree_source.supply import state_supply
+from tests.world import IDENTITIES, Broker, record_of, verified, virtually
+
+CASES = [
+    (state, Terms(strategy=strategy, pairs=400, max_settings=6))
+    for state in ("bell", "product", "werner:0.95")
+    for strategy in ("tree", "adaptive")
+]
+HANG_S = 3600
+
+
+def weather(rng):
+    """Loss, duplication, delay and so reordering, damage, replays, and perhaps a partition."""
+    loss, twice, damage, replay = (rng.random() ** 3 * most for most in (0.7, 1, 0.2, 0.3))
+    delay_s, past = 10 ** rng.uniform(-3, 0.3), []
+    cut_at, cut_s, cut_off = rng.randrange(200), rng.uniform(0, 40), rng.choice(list(IDENTITIES))
+    one_way, cut_until_s = rng.random() < 0.3, [0.0]
+
+    def meddle(sender, recipient, data):
+        now_s = asyncio.get_running_loop().time()
+        past.append(data)
+        if len(past) == cut_at:
+            cut_until_s[0] = now_s + cut_s
+        if now_s < cut_until_s[0] and cut_off in ((sender,) if one_way else (sender, recipient)):
+            return []
+        copies = [data] * ((rng.random() > loss) + (rng.random() < twice))
+        if rng.random() < damage:
+            at = rng.randrange(len(data))
+            copies.append(data[:at] + bytes([data[at] ^ 1 << rng.randrange(8)]) + data[at + 1 :])
+        if rng.random() < replay:
+            copies.append(rng.choice(past))
+        return [(rng.expovariate(1 / delay_s), copy) for copy in copies]
+
+    return meddle
+
+
+def stormy(case, meddle):
+    """Alice's result or None, Bob's results, and her messages."""
+    (state, terms), bobs, envelopes = CASES[case], [], []
+
+    async def work():
+        light, options = state_supply(state), NodeOptions(seed=case)
+        world = simulated_world(IDENTITIES, Broker(meddle), light, options, bobs.append)
+        async with world as (post, bench), asyncio.timeout(HANG_S):
+            try:
+                return await lead_run(
+                    post, bench, ["bob"], terms, lambda: nullcontext(envelopes.append)
+                )
+            except LinkError:
+                return None
+            finally:
+                await asyncio.sleep(60)  # by then Bob has concluded, or given up
+
+    return virtually(work()), bobs, envelopes
+
+
+@cache
+def calm(case):
+    return stormy(case, None)[0]
+
+
+def finishes(seed):
+    """Whether the run came to a verdict. It fails on a wrong one, a disagreement or a hang."""
+    case = seed % len(CASES)
+    alices, bobs, envelopes = stormy(case, weather(random.Random(seed)))
+    # The light is seeded, so a pair that was lost or counted twice would change the counts.
+    assert all(result == calm(case) for result in (alices, *bobs) if result)
+    assert len(bobs) == 1 if alices else len(bobs) <= 1
+    assert calm(case).entangled == (CASES[case][0] != "product")
+    said = [m.decode(envelope.body, m.Message.__subclasses__()) for envelope in envelopes]
+    windows = [message.windows_ps[0] for message in said if isinstance(message, m.Count)]
+    assert all(earlier[1] <= later[0] for earlier, later in pairwise(windows))
+    if alices:
+        assert verified(record_of(envelopes)) == [alices]
+    return alices is not None

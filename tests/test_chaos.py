@@ -1,0 +1,20 @@
+"""Property tests of the protocol. `make bench` has a thousand runs."""
+
+import pytest
+
+from tests.chaos import calm, finishes, stormy
+from tests.world import kind_of
+
+
+@pytest.mark.parametrize("first", range(0, 90, 30))
+def test_any_faults_give_the_right_verdict_or_a_clean_failure(first):
+    outcomes = [finishes(seed) for seed in range(first, first + 30)]
+    assert 15 <= sum(outcomes) < 30
+
+
+def test_a_lost_last_word_leaves_one_verdict_and_one_failure_never_two_verdicts():
+    def mute_conclusion(sender, recipient, data):
+        return [] if sender == "bob" and kind_of(data) == "Conclude" else [(0, data)]
+
+    alices, bobs, _ = stormy(0, mute_conclusion)
+    assert (alices, bobs) == (None, [calm(0)])
