@@ -7,8 +7,20 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from framefree.files.config import FollowerConfig, LeaderConfig, SourceConfig, read_config
+from framefree.files.config import (
+    FollowerConfig,
+    LeaderConfig,
+    SiteConfig,
+    SourceConfig,
+    read_config,
+)
+from framefree.files.links import read_links
 from framefree.protocol.keys import Identity, PublicKey
+from framefree_broker.bundles import Bundle
+from framefree_broker.requests import Request
+from framefree_broker.sites import read_network
+from framefree_monitor.history import open_history
+from framefree_monitor.status import checked_status
 from tests.world import verified
 
 STORED = Path(__file__).parent / "stored"
@@ -39,3 +51,44 @@ def test_node_format_1(name, kind, tmp_path):
     shutil.copy(STORED / f"format-1-{name}.toml", tmp_path / "node.toml")
     config = read_config(tmp_path, kind)
     assert (config.name, config.broker.port, config.broker.tls) == (name, 8883, True)
+
+
+def test_record_format_1_with_clocks_and_rates():
+    (run,) = verified(
+        (STORED / "format-1-clocks.ffr").read_bytes(), known_identities()["bob"].trust
+    )
+    assert (run.strategy, run.verdict, run.settings, run.pairs) == ("survey", "entangled", 12, 2400)
+    assert run.calibration["clocks"]["bob"]["offset_ps"] == 12500015262866
+    assert round(run.link["coincidences_hz"]["best"]) == 1463
+
+
+def test_site_and_links_format_1(tmp_path):
+    shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
+    shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")
+    config = read_config(tmp_path, SiteConfig)
+    assert (config.check.of("south").name, config.monitor.every_s) == ("Main", 60)
+    assert [link.title for link in read_links(tmp_path, config)] == ["North to South", "west/north"]
+
+
+def test_description_format_1():
+    network = read_network(STORED / "format-1-sites.toml")
+    assert (network.home["south"], *network.sources) == (
+        "broker-south",
+        "source-north-south",
+        "spare",
+    )
+
+
+def test_request_and_bundle_format_1_keep_their_fingerprints():
+    assert Request.read(STORED / "format-1.request").fingerprint.startswith("4c6c-16b9-27d4")
+    assert Bundle.read(STORED / "format-1.bundle").fingerprint.startswith("69b6-9a3b-195e")
+
+
+def test_status_and_history_format_1(tmp_path):
+    data = (STORED / "format-1-status.json").read_bytes()
+    status = checked_status(data, known_identities()["bob"].trust)
+    with open_history(Path(shutil.copy(STORED / "format-1.sqlite", tmp_path)), True) as history:
+        history.add(status.model_copy(update={"time_s": status.time_s + 900}), keep_days=400)
+        found = [entry.checkup.diagnosis for entry in history.every("alice/bob")]
+        assert found == ["healthy", "healthy", "depolarised", "healthy"]
+        assert history.tallies("alice/bob") == {"ok": 3, "critical": 1}

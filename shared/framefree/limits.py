@@ -28,3 +28,4 @@ MAX_COUNT = 10**12  # beyond it, float64 log likelihoods lose whole units
 MAX_STATE_BYTES = 64 * MIB
 MAX_BUNDLE_BYTES = 64 * MIB
 MAX_CONFIG_BYTES = 4 * MIB
+MAX_KEY_PARTS = 32

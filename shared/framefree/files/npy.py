@@ -15,15 +15,22 @@ from framefree.errors import InputError
 from framefree.files.text import read_bytes
 from framefree.limits import MAX_STATE_BYTES
 
+_LONGEST_HEADER = 1 << 14
+
 
 def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether columns come first, and the type. Raises ValueError."""
+    head = io.BytesIO(file.read(_LONGEST_HEADER))  # a damaged length could ask for gigabytes
     try:
         with warnings.catch_warnings(action="ignore"):
-            is_first = npy.read_magic(file) == (1, 0)
-            return (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
-    except (TypeError, SyntaxError, TokenError, OverflowError) as error:
+            is_first = npy.read_magic(head) == (1, 0)
+            header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(head)
+    except (TypeError, SyntaxError, TokenError, OverflowError, RecursionError) as error:
         raise ValueError("its header is damaged") from error
+    if any(type(size) is not int or size < 0 for size in header[0]):
+        raise ValueError("its shape is damaged")
+    file.seek(head.tell())
+    return header
 
 
 def read_npy(path: Path) -> NDArray[Any]:

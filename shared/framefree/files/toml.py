@@ -1,5 +1,6 @@
 """Versioned TOML files, checked against a model."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,15 +9,22 @@ from pydantic import ValidationError
 
 from framefree.errors import InputError, printable
 from framefree.files.text import read_text
-from framefree.limits import MAX_CONFIG_BYTES
+from framefree.limits import MAX_CONFIG_BYTES, MAX_KEY_PARTS
 from framefree.models import Model, explain
 
 M = TypeVar("M", bound=Model)
 
+# tomllib's time and memory grow with the square of a dotted key's length.
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_PART}[ \t]*+){{{MAX_KEY_PARTS}}}")
+
 
 def read_toml(path: Path, known_format: int) -> dict[str, Any]:
+    text = read_text(path, MAX_CONFIG_BYTES)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path}: a key has more than {MAX_KEY_PARTS} parts. Remove that line.")
     try:
-        entries = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
+        entries = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         cause = printable(str(error), 200)
         raise InputError(f"{path}: it is not valid TOML: {cause}. Correct that line.") from error

@@ -1,0 +1,30 @@
+"""The protocol under random faults of the channel, and the parsers under damaged input."""
+
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+
+from benchmarks.figure import Figure
+from tests.chaos import finishes
+from tests.test_fuzz import fuzzed
+
+RUNS = 1000
+ROUNDS = 20_000
+
+
+def outcome(seed):
+    try:
+        return "verdict" if finishes(seed) else "clean failure"
+    except Exception:
+        print(f"seed {seed}: {traceback.format_exc()}")
+        return "wrong"
+
+
+def figures():
+    with ProcessPoolExecutor() as pool:
+        outcomes = list(pool.map(outcome, range(RUNS), chunksize=20))
+    for kind in ("verdict", "clean failure"):
+        yield Figure(f"of {RUNS} runs, those that end in a {kind}", outcomes.count(kind), "d")
+    name = "wrong verdicts, disagreements, pairs counted twice and hangs"
+    yield Figure(name, outcomes.count("wrong"), "d", at_most=0)
+    inputs = sum(map(sum, fuzzed(ROUNDS).values()))
+    yield Figure("damaged inputs that were read or refused within the caps", inputs, "d")

@@ -1,0 +1,126 @@
+"""The CPU time of a run among a hundred at once on one Mosquitto, against that of a run alone.
+
+Every node has its own folder, keys and connection. Those of one role share a process, so that
+the benchmark fits a small machine.
+"""
+
+import asyncio
+import multiprocessing
+import statistics
+import tempfile
+from contextlib import AsyncExitStack, contextmanager
+from pathlib import Path
+
+import psutil
+
+from benchmarks.figure import Figure
+from framefree.channel.dialogue import no_record
+from framefree.channel.loops import run_blocking
+from framefree.files.config import LeaderConfig
+from framefree.protocol.terms import Terms
+from framefree_api._nodes import node_in, party_of
+from framefree_api._options import LightOptions, NodeOptions
+from framefree_api._roles import follow_from, shine_from
+from framefree_api._series import Series
+from tests.network import Network
+
+LINKS = 100
+RUNS = 200
+ROUNDS = 5
+TERMS = Terms(strategy="survey")  # a check's run, which always has twelve settings
+
+
+def serve(root, role, links, ready):
+    def one(n):
+        def on_ready(_):
+            ready.release()
+
+        if role == "source":
+            return shine_from(root / f"source-a{n}-b{n}", LightOptions(), NodeOptions(), on_ready)
+        return follow_from(root / f"b{n}", NodeOptions(), no_record, on_ready, lambda _: None)
+
+    async def every():
+        await asyncio.gather(*map(one, range(links)))
+
+    run_blocking(every())
+
+
+@contextmanager
+def servers(root, links):
+    ready = multiprocessing.Semaphore(0)
+    processes = [
+        multiprocessing.Process(target=serve, args=(root, role, links, ready))
+        for role in ("source", "follower")
+    ]
+    try:
+        for process in processes:
+            process.start()
+        assert all(ready.acquire(timeout=60) for _ in range(2 * links))
+        yield [psutil.Process(process.pid) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def spent(processes):
+    used = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
+    return used | {"bytes": processes["broker"].io_counters().read_chars}
+
+
+async def lead(root, links, processes):
+    """What one run takes of each process, and the broker's memory."""
+    results = []
+
+    async def series(runs):
+        await asyncio.gather(
+            *(
+                Series(TERMS, runs, results.append).lead(own.post, own.bench, [f"b{n}"], no_record)
+                for n, own in enumerate(parties)
+            )
+        )
+
+    async with AsyncExitStack() as stack:
+        nodes = (node_in(root / f"a{n}", LeaderConfig) for n in range(links))
+        parties = [await stack.enter_async_context(party_of(n, NodeOptions())) for n in nodes]
+        await series(1)
+        before = spent(processes)
+        await series(RUNS // links)
+        after, memory = spent(processes), processes["broker"].memory_info().rss
+    assert sum(result.entangled for result in results) == RUNS + links
+    return {name: (after[name] - before[name]) / RUNS for name in after} | {"memory": memory}
+
+
+def costs(network, links):
+    network.start("broker")
+    (broker,) = psutil.Process(network.processes["broker"].pid).children()
+    try:
+        with servers(network.root, links) as (source, follower):
+            own = {"leader": psutil.Process(), "follower": follower, "source": source}
+            cost = run_blocking(lead(network.root, links, own | {"broker": broker}))
+    finally:
+        network.processes["broker"].terminate()
+        network.processes.pop("broker").wait()
+    return cost | {"all": sum(cost[name] for name in (*own, "broker"))}
+
+
+def figures():
+    sites = "".join(
+        f'[site.a{n}]\n[site.b{n}]\n[[link]]\nparties = ["a{n}", "b{n}"]\n' for n in range(LINKS)
+    )
+    with tempfile.TemporaryDirectory() as name, Network(Path(name) / "net", sites=sites) as network:
+        rounds = [(costs(network, 1), costs(network, LINKS)) for _ in range(ROUNDS)]
+
+    def median(figure):
+        return statistics.median(figure(alone, among) for alone, among in rounds)
+
+    yield Figure("CPU time of a run alone, ms", median(lambda alone, _: 1000 * alone["all"]))
+    ratio = median(lambda alone, among: among["all"] / alone["all"])
+    yield Figure(f"that of a run among {LINKS} links / that", ratio, at_most=1.5)
+    for name in ("leader", "follower", "source", "broker"):
+        yield Figure(f"of which the {name}'s, ms", median(lambda _, among, n=name: 1000 * among[n]))
+    yield Figure(
+        "bytes into the broker for it, kB", median(lambda _, among: among["bytes"] / 1e3), ".0f"
+    )
+    growth = median(lambda alone, among: (among["memory"] - alone["memory"]) / (3 * LINKS - 3))
+    yield Figure("the broker's memory for each further node, kB", growth / 1e3)
