@@ -40,12 +40,8 @@ def services_of(file, *profiles):
 
 class Containers:
     def __init__(self, services, hosts, installed, folder):
-        self.services, self._hosts, self._installed, self._folder = (
-            services,
-            hosts,
-            installed,
-            folder,
-        )
+        self.services, self._hosts = services, hosts
+        self._installed, self._folder = installed, folder
         self.processes, lines = {}, ["127.0.0.1 localhost"]
         for name, service in services.items():
             if address := hosts.add(name, connected=service.get("network_mode") != "none"):
@@ -111,26 +107,11 @@ class Containers:
                 source.mkdir(mode=0o700)
                 os.chown(source, int(user), int(group))
             mounts.append((source, target, mode))
-        options = [
-            "--die-with-parent",
-            "--dev",
-            "/dev",
-            "--ro-bind",
-            "/proc",
-            "/proc",
-            "--chdir",
-            "/",
-        ]
+        options = ["--die-with-parent", "--unshare-pid", "--dev", "/dev", "--proc", "/proc"]
         # What lies in the host's /tmp goes on top of the container's.
         for source, target, mode in sorted(mounts, key=lambda mount: str(mount[1]) != "/tmp"):
             parents = [arg for p in reversed(Path(target).parents) for arg in ("--dir", p)]
             options += [*parents, "--ro-bind" if mode == "ro" else "--bind", source, target]
         path = f"PATH={self._installed}/bin:/usr/sbin:/usr/bin"
-        become = [
-            "setpriv",
-            f"--reuid={user}",
-            f"--regid={group}",
-            "--clear-groups",
-            "--pdeathsig=KILL",
-        ]
-        return ["bwrap", *options, "--remount-ro", "/", *become, "env", "-i", path]
+        become = ["setpriv", f"--reuid={user}", f"--regid={group}", "--clear-groups"]
+        return ["bwrap", *options, "--remount-ro", "/", "--chdir", "/", *become, "env", "-i", path]

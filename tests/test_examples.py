@@ -11,7 +11,10 @@ import typer
 
 import framefree_api as ff
 from framefree.bench.config import BenchConfig
+from framefree.files.health import Criteria, MonitorConfig
+from framefree_broker.sites import read_network
 from framefree_cli.app import app
+from framefree_monitor.figures import FIGURES
 from framefree_source.scenario import Arm, scenario_of
 
 ROOT = Path(__file__).parent.parent
@@ -55,10 +58,36 @@ def test_the_docs_configuration_and_scenario_are_valid(tmp_path):
     assert [key for key in Arm.model_fields if f"`{key}`" not in text] == []
 
 
+def test_the_docs_description_is_valid(tmp_path):
+    (sites,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/sites.md").read_text("utf-8"), re.S)
+    (tmp_path / "sites.toml").write_text(sites)
+    assert list(read_network(tmp_path / "sites.toml").brokers) == ["broker", "broker-south"]
+
+
+def test_the_docs_define_every_figure_metric_and_setting():
+    for page, names in (
+        ("link-health", [*FIGURES, *Criteria.model_fields]),
+        ("monitor", [*(figure.metric for figure in FIGURES.values()), *MonitorConfig.model_fields]),
+    ):
+        text = (ROOT / f"docs/{page}.md").read_text("utf-8")
+        assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for path, part in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / (path or page.name)
+            assert target.exists(), (page, path)
+            if part:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                assert part in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], page
+
+
 def test_the_reference_names_every_command_option_key_and_function():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     commands = [c for c in typer.main.get_command(app).commands.values() if not c.hidden]
+    commands += [inner for c in commands for inner in getattr(c, "commands", {}).values()]
     names = [command.name for command in commands] + ff.__all__
-    names += [flag for c in commands for p in c.params for flag in p.opts if flag[0] == "-"]
+    names += [flag for c in commands for p in c.params for flag in p.opts if flag[:2] == "--"]
     names += [field.name for kind in (ff.Result, ff.Step) for field in fields(kind)]
     assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []

@@ -10,9 +10,11 @@ from framefree.protocol.chains import Chains
 from framefree.protocol.envelope import Envelope, seal
 from framefree.protocol.keys import Identity
 
-FIRST_RESEND_S = 0.5
-LONGEST_RESEND_S = 2.0
 BEAT_S = 1.0
+# Longer than a beat, which acknowledges. Haste would pile copies on a peer that is overloaded.
+RESEND_S = 2.0
+# A greeting is often lost, to a peer that is still starting.
+FIRST_GREETING_RESEND_S = 0.5
 
 
 @dataclass
@@ -21,7 +23,7 @@ class _Peer:
     beats_heard: int = 0
     unacknowledged: list[Envelope] = field(default_factory=list)
     resend_s: float = 0.0
-    patience_s: float = FIRST_RESEND_S
+    patience_s: float = RESEND_S
 
 
 class Session:
@@ -48,8 +50,8 @@ class Session:
             raise RuntimeError("a message was sent before every peer had greeted")
         for peer in self._peers.values():
             peer.unacknowledged.append(envelope)
-            peer.patience_s = FIRST_RESEND_S
-            peer.resend_s = now_s + FIRST_RESEND_S
+            peer.patience_s = RESEND_S if sequence else FIRST_GREETING_RESEND_S
+            peer.resend_s = now_s + peer.patience_s
         self._post(envelope, now_s)
         return envelope
 
@@ -75,12 +77,10 @@ class Session:
         for name, peer in self._peers.items():
             if peer.unacknowledged and now_s >= peer.resend_s:
                 self.outbox += [(name, envelope.data) for envelope in peer.unacknowledged]
-                peer.patience_s = min(2 * peer.patience_s, LONGEST_RESEND_S)
+                peer.patience_s = min(2 * peer.patience_s, RESEND_S)
                 peer.resend_s = now_s + peer.patience_s
         if now_s - self._spoke_s >= BEAT_S:
             self._beat(now_s)
-        else:
-            self.acknowledge(now_s)
 
     def acknowledge(self, now_s: float) -> None:
         """Acknowledge whatever no reply has acknowledged yet."""
