@@ -11,6 +11,7 @@ from framefree.files.certificates import client_tls
 from framefree.files.config import LeaderConfig, read_config
 from framefree.files.credentials import read_identity
 from framefree_broker.ports import free_port
+from framefree_broker.sites import read_network
 from framefree_monitor.status import signed_status
 from tests.network import Network, eventually, fetch, invoke
 from tests.samples import NASTY, checkup
@@ -159,6 +160,17 @@ def test_a_bad_description_is_refused_before_anything_is_written(tmp_path, text,
     with pytest.raises(ff.InputError, match=told):
         raise error
     assert not (tmp_path / "net").exists()
+
+
+def test_a_links_name_is_read_as_it_was_typed_or_not_at_all(tmp_path):
+    def name_in(text, encoding):
+        (tmp_path / "sites.toml").write_bytes((HEAD + PAIR + text).encode(encoding))
+        return read_network(tmp_path / "sites.toml").links[0].name
+
+    assert name_in('name = "Тест\xa0👩\u200d🔧"', "utf-16") == "Тест 👩\u200d🔧"
+    assert name_in('name = "Test"  # Тест', "cp1251") == "Test"
+    with pytest.raises(ff.InputError, match="Save it as UTF-8"):
+        name_in('name = "Тест"', "cp1251")
 
 
 def test_real_benches_get_no_source_and_no_compose_file(tmp_path):

@@ -1,5 +1,6 @@
 """The base of every checked structure: options, messages and configurations."""
 
+import unicodedata
 from difflib import get_close_matches
 from typing import Annotated, cast, get_args
 
@@ -17,7 +18,12 @@ ThreeAngles = Annotated[
 
 
 def _one_line(text: str) -> str:
-    if not text.strip() or not text.isprintable():
+    # Pasted text brings other kinds of space, and some scripts and emoji need joiners.
+    text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
+    if (
+        not (seen := text.replace("\u200c", "").replace("\u200d", "")).strip()
+        or not seen.isprintable()
+    ):
         raise ValueError("it should be one line of text")
     return text
 

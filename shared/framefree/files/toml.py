@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from framefree.errors import InputError, printable
-from framefree.files.text import read_text
+from framefree.files.text import decode_text, encoding_of, read_bytes
 from framefree.limits import MAX_CONFIG_BYTES, MAX_KEY_PARTS
 from framefree.models import Model, explain
 
@@ -17,10 +17,14 @@ M = TypeVar("M", bound=Model)
 # tomllib's time and memory grow with the square of a dotted key's length.
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_PART}[ \t]*+){{{MAX_KEY_PARTS}}}")
+_FOREIGN_NAME = re.compile(r"""\bname *= *(?:"[^"\n]{0,100}|'[^'\n]{0,100})[^\0-\x7f]""")
 
 
 def read_toml(path: Path, known_format: int) -> dict[str, Any]:
-    text = read_text(path, MAX_CONFIG_BYTES)
+    text = decode_text(data := read_bytes(path, MAX_CONFIG_BYTES), path)
+    # A guess at the code page may garble a comment, but not what a link is called.
+    if _FOREIGN_NAME.search(text) and "\ufffd" in data.decode(encoding_of(data), "replace"):
+        raise InputError(f"{path}: a name has letters of an unknown code page. Save it as UTF-8.")
     if _DEEP_KEY.search(text):
         raise InputError(f"{path}: a key has more than {MAX_KEY_PARTS} parts. Remove that line.")
     try:
