@@ -106,8 +106,8 @@ class Network:
         for name in names:
             self.wait_for(f"{name}.log", " running" if name.startswith("broker") else "is ready")
 
-    def wait_for(self, file, text, times=1):
-        deadline = time.monotonic() + 60
+    def wait_for(self, file, text, times=1, seconds=60):
+        deadline = time.monotonic() + seconds
         while (said := (self / file).read_text()).count(text) < times:
             assert time.monotonic() < deadline, f"{file} never said {text!r}: {said}"
             time.sleep(0.02)

@@ -1,10 +1,12 @@
 """Whole checks of simulated faults. `make bench` has fifty trials of each."""
 
+from dataclasses import replace
+
 import pytest
 
 from framefree.errors import LinkError
 from framefree.files.health import Criteria
-from framefree_monitor.diagnosis import diagnose_failure
+from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
 from tests.faults import FAULTS, after_realignment, checked, scenario, trial
 from tests.world import kind_of
 
@@ -57,6 +59,23 @@ def test_thresholds_decide():
 
 def test_a_link_that_sits_on_the_threshold_is_not_unknown():
     assert {checked("werner:0.9", seed=seed)[0].status for seed in range(4)} <= {"ok", "warning"}
+
+
+def test_an_aligned_link_is_never_told_to_turn():
+    found = {checked("werner:0.94", seed=seed, pairs=500)[0].diagnosis for seed in range(20)}
+    assert "rotated" not in found
+
+
+def test_a_rate_that_is_surely_high_warns_even_if_its_cause_is_not_known():
+    checkup, _ = checked("werner:0.97", warning=0.005, critical=0.01)
+    assert (checkup.status, checkup.diagnosis) == ("warning", "degraded")
+
+
+def test_light_that_stops_within_a_check_is_not_healthy():
+    _, result = checked()
+    dark = replace(result.steps[-1], counts=dict.fromkeys(result.steps[-1].counts, 0))
+    found = diagnose_run(replace(result, steps=[*result.steps, dark]), Criteria())
+    assert found.diagnosis == "dark fibre"
 
 
 def test_two_axes_cannot_tell_a_rotation_from_noise():

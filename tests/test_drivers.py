@@ -22,8 +22,8 @@ from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.elliptec import ElliptecBus, Unit, slider
 from framefree_source.emulators.terminal import Motor, Terminal
 from tests import fakes
+from tests.installing import ROOT, python
 from tests.network import framefree, invoke
-from tests.test_packaging import ROOT, python
 
 
 def motor(misbehaviour=0.0, seed=0):

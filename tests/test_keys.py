@@ -8,10 +8,13 @@ import pytest
 
 import framefree_api as ff
 from framefree.errors import BadMessage
-from framefree.files.credentials import read_identity, read_trust
+from framefree.files.certificates import read_certificate, read_revocations
+from framefree.files.config import NodeConfig
+from framefree.files.credentials import read_former_keys, read_identity, read_trust
 from framefree.protocol.envelope import seal, unseal
 from framefree.protocol.keys import Identity, new_identities
 from framefree.protocol.wire import pack
+from framefree_api._nodes import node_in
 from framefree_broker.bundles import Bundle
 from framefree_broker.requests import Request
 from tests.network import Network, edit, framefree, invoke
@@ -194,6 +197,37 @@ def test_a_sites_own_edits_survive_and_keep_is_harmless(net):
     keys("rotate", net / "authority", "bob")
     assert "timeout_s = 77" in (net / "alice/node.toml").read_text()
     assert "persistence true" in (net / "broker/mosquitto.conf.before").read_text()
+
+
+def test_a_node_follows_its_links_as_they_are_replaced_and_dropped(net):
+    def links(name):
+        return [link.key for link in node_in(net / name, NodeConfig).links]
+
+    assert not list(net.root.glob("*/links.toml"))
+    sites = net / "authority/sites.toml"
+    sites.write_text(plain := sites.read_text().replace("bob", "carol"))
+    assert "until `keys revoke`: bob" in keys("apply", net.root)
+    assert links("alice") == links("source") == ["alice/carol"]
+    sites.write_text(plain + '[site.dave]\n[[link]]\nparties = ["alice", "dave"]\n')
+    keys("apply", net.root)
+    sites.write_text(plain.replace("carol", "dave"))
+    keys("apply", net.root)
+    assert links("alice") == links("dave") == ["alice/dave"]
+    keys("revoke", net.root, "bob")
+    assert [old.name for old in read_former_keys(net / "alice") if old.revoked] == ["bob"]
+
+
+def test_a_revoked_broker_is_not_dialled_and_loses_every_certificate(tmp_path):
+    own = 'broker = { host = "mqtt.example", port = 8883 }'
+    net = Network(tmp_path / "net", sites=PAIR.replace("own_keys = true", own))
+    serials = [read_certificate(net / "broker/tls.crt").serial_number]
+    edit(net / "authority/sites.toml", "127.0.0.1", "hub.example")
+    keys("apply", net.root)
+    serials.append(read_certificate(net / "broker/tls.crt").serial_number)
+    assert "address hub.example" in (net / "broker-b/mosquitto.conf").read_text()
+    keys("revoke", net.root, "broker")
+    assert "hub.example" not in (net / "broker-b/mosquitto.conf").read_text()
+    assert sorted(entry.serial_number for entry in read_revocations(net / "a")) == sorted(serials)
 
 
 def test_folders_of_format_1_without_a_description_can_revoke(network):

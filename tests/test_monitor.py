@@ -7,6 +7,7 @@ import random
 import re
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
 from pathlib import Path
@@ -16,7 +17,7 @@ import pytest
 
 import framefree_api as ff
 from framefree_broker.ports import free_port
-from framefree_monitor.history import open_history
+from framefree_monitor.history import History, open_history
 from tests.network import Network, edit, eventually, fetch, framefree, invoke, json_lines
 from tests.samples import NASTY, checkup
 
@@ -41,7 +42,7 @@ def test_check_is_a_nagios_plugin(aligned, tmp_path):
     assert "Cannot reach the broker" in line
     aligned.start("broker", "source", "bob")
     status, line = check("--name", NASTY, "--record", tmp_path / "check.ffr")
-    assert status == 0
+    assert (status, "The light is simulated." in line) == (0, True)
     assert re.fullmatch(rf"FRAMEFREE OK - =1\+1[^|]*: healthy\. [^|]* \|( {DATUM})+", line)
     assert ff.verify(tmp_path / "check.ffr", trust=aligned / "bob")[0].link["chsh"]["low"] > 2.6
     status, line = check("--frames", "random", "--seed", 1, "--json")
@@ -100,6 +101,30 @@ def test_the_latest_result_goes_stale(aligned):
             history.add(checkup(ago_s=ago_s), 400)
         done = invoke("check", aligned / "alice", "--latest")
         assert (done.exit_code, told in done.stdout) == (status, True)
+
+
+def test_a_monitor_goes_on_after_its_mounts_were_unplugged(mosquitto, tmp_path):
+    with Network(tmp_path / "net", "--mounts", "elliptec") as network:
+        network.start("broker", "source")
+        network.start("bob")
+        network.monitor("alice", "--every", 1, "--pairs", 200, "--json")
+        network.kill("source")
+        network.start("source")
+        network.wait_for("alice.out", "failed to")
+        network.wait_for("alice.out", '"verdict": "entangled"', seconds=150)
+
+
+def test_a_full_disk_loses_a_result_but_not_the_monitor(aligned, monkeypatch):
+    def add(history, *arguments):
+        if faults:
+            raise faults.pop()
+        really_add(history, *arguments)
+
+    really_add, faults = History.add, [sqlite3.OperationalError("disk is full")]
+    monkeypatch.setattr(History, "add", add)
+    aligned.start("broker", "source", "bob")
+    done = invoke("monitor", aligned / "alice", "--port", 0, "--runs", 2, "--every", 0.01)
+    assert (done.exit_code, done.stdout.count("healthy")) == (0, 1)
 
 
 def test_a_killed_monitor_loses_nothing_that_it_reported(aligned):

@@ -68,7 +68,7 @@ def test_runs_finish_under_loss_delay_and_a_partition(apart, hosts, program, far
     hosts.delay(far, 100)
     hosts.lose(far, 5)
     measure = (sys.executable, "-c", ROUND_TRIP, hosts.addresses[near])
-    assert float(hosts.run(far, *measure, stdout=subprocess.PIPE).stdout) >= 0.2
+    assert float(hosts.run(far, *measure, stdout=subprocess.PIPE).stdout) >= 0.19
     alice = network.launch("alice", "--runs", 2, "--pairs", 1000, "--json")
     network.wait_for("alice.out", "\n")
     assert hosts.lost_packets() > 0

@@ -53,7 +53,7 @@ def test_node_format_1(name, kind, tmp_path):
     assert (config.name, config.broker.port, config.broker.tls) == (name, 8883, True)
 
 
-def test_record_format_1_with_clocks_and_rates():
+def test_record_of_protocol_2_with_clocks_and_rates():
     (run,) = verified(
         (STORED / "format-1-clocks.ffr").read_bytes(), known_identities()["bob"].trust
     )

@@ -54,8 +54,8 @@ async def world(broker, state="bell", seed=1, identities=IDENTITIES):
 
 def virtually(work):
     async def without_leaks():
-        result = await work
-        assert len(asyncio.all_tasks()) == 1
+        before, result = asyncio.all_tasks(), await work
+        assert asyncio.all_tasks() == before
         return result
 
     return run_blocking(without_leaks(), virtual_time=True)

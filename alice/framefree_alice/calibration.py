@@ -131,7 +131,8 @@ class Calibration:
     async def _lock(self, scans: list[Clicks], must: bool) -> list[Clock]:
         clocks = []
         for follower, clicks in enumerate(scans[1:], start=1):
-            lock = await in_thread(partial(find_lock, scans[0].times_ps, clicks.times_ps))
+            search = partial(find_lock, scans[0].times_ps, clicks.times_ps)
+            lock = await in_thread(search, may_hang=False)
             if lock is None and must:
                 own, theirs = (self.rates.singles_per_s[party] for party in (0, follower))
                 raise NoLock(

@@ -68,11 +68,15 @@ class Authority:
     def admits(self, name: str) -> bool:
         return self.certificate_path(name).exists()
 
+    @property
+    def removed(self) -> list[str]:
+        """No longer in the description, and not revoked."""
+        return sorted(
+            {path.stem for path in self.folder.glob(f"{ISSUED}/*.crt")} - {*self.network.names}
+        )
+
     def has_known(self, name: str) -> bool:
         return self.admits(name) or self._withdrawn_path(name).exists()
-
-    def key_of(self, name: str) -> PublicKey | None:
-        return self._trust.get(name)
 
     def certificate_path(self, name: str) -> Path:
         return self.folder / ISSUED / f"{name}.crt"
@@ -114,15 +118,15 @@ class Authority:
         """Each node's, and whether it is new."""
         admitted = set(filter(self.admits, self.network.names))
         for name in filter(admitted.__contains__, self.network.names):
+            path = self.bundle_path(name)
+            last = Bundle.read(path) if path.exists() else None
             if name in self.network.brokers:
                 files = self._broker_files(name, admitted)
             else:
-                files = node_files(self.network, name) | self._trust_files(name)
+                files = node_files(self.network, name) | self._trust_files(name, last)
                 files |= self._copy(self.folder / _BROKERS / tls.REVOCATIONS)
             files |= self._copy(self.folder / tls.AUTHORITY_CERTIFICATE)
             files[tls.TLS_CERTIFICATE] = read_text(self.certificate_path(name), MAX_CONFIG_BYTES)
-            path = self.bundle_path(name)
-            last = Bundle.read(path) if path.exists() else None
             if last and last.files == files:
                 yield last, False
             else:
@@ -139,8 +143,8 @@ class Authority:
             )
         if is_weaker(key.scheme, needed := self.scheme_for(name)):
             raise InputError(
-                f"{name} sent an {key.scheme} key, but needs {needed}. Have it ask again, with "
-                f"--signature {needed}."
+                f"The new key of {name} is {key.scheme}, but it needs {needed}. Make another, "
+                f"with --signature {needed}."
             )
 
     def _certify(self, name: str, key: ec.EllipticCurvePublicKey) -> None:
@@ -163,14 +167,18 @@ class Authority:
             (trust / f"{name}.pub").unlink()
             self._former[name].append(FormerKey(name, key, fate == keys.REVOKED))
         if self.admits(name):
-            serial = tls.read_certificate(self.certificate_path(name)).serial_number
+            moved = list((self.folder / ISSUED).glob(f"{name}.*.moved"))
+            serials = [
+                tls.read_certificate(p).serial_number for p in (self.certificate_path(name), *moved)
+            ]
             # Only a broker has a certificate and no signing key.
             for folder in [self.folder] if key else [self.folder, self.folder / _BROKERS]:
-                revoked = revocation_list(
-                    self._credential, tls.read_revocations(folder) or (), serial
-                )
+                earlier = tls.read_revocations(folder) or ()
+                revoked = revocation_list(self._credential, earlier, serials)
                 write_file(folder / tls.REVOCATIONS, pem_of(revoked))
             self.certificate_path(name).replace(self._withdrawn_path(name))
+            for path in moved:
+                path.unlink()
 
     def _broker_files(self, name: str, admitted: set[str]) -> dict[str, str]:
         certificate = tls.read_certificate(self.certificate_path(name))
@@ -178,18 +186,26 @@ class Authority:
         if not names_hosts(certificate, self._hosts(name)) and isinstance(
             key, ec.EllipticCurvePublicKey
         ):
-            self._certify(name, key)  # the broker has moved
+            # The broker has moved. Its old certificate is kept, to be revoked with the new one.
+            moved = self.folder / ISSUED / f"{name}.{certificate.serial_number:x}.moved"
+            write_file(moved, pem_of(certificate))
+            self._certify(name, key)
         revocations = self._copy(self.folder / tls.REVOCATIONS)
         return revocations | {
-            mosquitto.CONFIGURATION: mosquitto.configuration(self.network, name, bool(revocations)),
+            mosquitto.CONFIGURATION: mosquitto.configuration(
+                self.network, name, admitted, bool(revocations)
+            ),
             mosquitto.ACCESS_LIST: mosquitto.access_list(self.network, name, admitted),
         }
 
-    def _trust_files(self, name: str) -> dict[str, str]:
-        files = {}
-        for peer in sorted({name, *self.network.peers(name)}):
+    def _trust_files(self, name: str, last: Bundle | None) -> dict[str, str]:
+        """Former peers stay in it, so that a node hears if one is revoked later."""
+        files, peers = {}, {name, *self.network.peers(name)}
+        known = [Path(place).name for place in last.files if place.endswith(".pub")] if last else []
+        for peer in peers | {file.partition(".")[0] for file in known}:
             if key := self._trust.get(peer):
-                files[f"{peer}.pub"] = key
+                apart = f"{keys.UNLINKED}/{peer}.{key.fingerprint.hex()}"
+                files[f"{peer if peer in peers else apart}.pub"] = key
             for old in self._former[peer]:
                 fate = keys.REVOKED if old.revoked else keys.RETIRED
                 files[f"{fate}/{peer}.{old.key.fingerprint.hex()}.pub"] = old.key

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -17,8 +18,8 @@ from framefree.files.certificates import (
     TLS_KEY,
     read_certificate,
 )
-from framefree.files.config import CONFIG_FILE
-from framefree.files.links import LINKS_FILE
+from framefree.files.config import CONFIG_FILE, NodeConfig, read_config
+from framefree.files.links import LINKS_FILE, configured_links, links_text
 from framefree.files.text import file_errors
 from framefree.files.vigil import EDITION, edition_of
 from framefree.models import NAME_PATTERN, Name
@@ -29,7 +30,7 @@ from framefree_broker.requests import PENDING
 
 _PLACES = (
     r"^(node\.toml|links\.toml|mosquitto\.conf|acl|tls\.crt|ca\.crt|ca\.crl"
-    rf"|trust/{NAME_PATTERN}\.pub|trust/(retired|revoked)/{NAME_PATTERN}\.[0-9a-f]{{32}}\.pub)$"
+    rf"|trust/{NAME_PATTERN}\.pub|trust/(retired|revoked|unlinked)/{NAME_PATTERN}\.[0-9a-f]{{32}}\.pub)$"
 )
 
 T = TypeVar("T")
@@ -60,6 +61,7 @@ def install(folder: Path, bundle: Bundle) -> None:
         for place, text in bundle.files.items():
             _put(folder / place, text.encode())
         _drop_unlisted(folder, bundle)
+        _drop_needless_links(folder, bundle)
         if pending := [path for path in places if path.parent != folder]:
             for path in pending:
                 path.replace(folder / path.name)
@@ -92,8 +94,6 @@ def _check_succession(folder: Path, bundle: Bundle) -> None:
 
 def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
     """A former peer's key is kept for old records, apart from the trusted ones."""
-    if LINKS_FILE not in bundle.files:
-        (folder / LINKS_FILE).unlink(missing_ok=True)
     trust = folder / keys.TRUST_FOLDER
     for name, key in keys.present_keys(folder).items():
         if f"{keys.TRUST_FOLDER}/{name}.pub" not in bundle.files:
@@ -101,6 +101,15 @@ def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
     for path in trust.glob("*.pub"):
         if f"{keys.TRUST_FOLDER}/{path.name}" not in bundle.files:
             path.unlink()
+
+
+def _drop_needless_links(folder: Path, bundle: Bundle) -> None:
+    """Where node.toml says it all, a second file would only confuse."""
+    with suppress(InputError):
+        if bundle.files.get(LINKS_FILE) == links_text(
+            configured_links(read_config(folder, NodeConfig))
+        ):
+            (folder / LINKS_FILE).unlink()
 
 
 def _private_half(folder: Path, file: str, public: object, name: str) -> Path:

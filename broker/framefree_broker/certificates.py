@@ -57,13 +57,14 @@ def names_hosts(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
 
 
 def revocation_list(
-    authority: Credential, earlier: Iterable[x509.RevokedCertificate], serial: int
+    authority: Credential, earlier: Iterable[x509.RevokedCertificate], serials: Iterable[int]
 ) -> x509.CertificateRevocationList:
     """It lasts as long as the authority: one that ran out would shut out every node."""
     start = datetime.now(UTC) - _CLOCK_MARGIN
-    entry = x509.RevokedCertificateBuilder().serial_number(serial).revocation_date(start).build()
+    dated = x509.RevokedCertificateBuilder().revocation_date(start)
+    entries = [dated.serial_number(serial).build() for serial in serials]
     issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.key.public_key())
-    builder = x509.CertificateRevocationListBuilder(revoked_certificates=[*earlier, entry])
+    builder = x509.CertificateRevocationListBuilder(revoked_certificates=[*earlier, *entries])
     return (
         builder.issuer_name(authority.certificate.subject)
         .last_update(start)

@@ -17,7 +17,9 @@ CONFIGURATION = "mosquitto.conf"
 ACCESS_LIST = "acl"
 
 
-def configuration(network: Network, name: str, has_revocations: bool) -> str:
+def configuration(
+    network: Network, name: str, admitted: Collection[str], has_revocations: bool
+) -> str:
     broker = network.brokers[name]
     address = f" {broker.host}" if is_loopback(broker.host) else ""
     revocations = f"crlfile {REVOCATIONS}\n" if has_revocations else ""
@@ -45,7 +47,7 @@ log_dest stderr
 
 # Applies only when root starts it: Mosquitto would become a user that cannot read {TLS_KEY}.
 user root
-{_bridges(network, name)}"""
+{_bridges(network, name, admitted)}"""
 
 
 def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
@@ -63,10 +65,10 @@ def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _bridges(network: Network, name: str) -> str:
+def _bridges(network: Network, name: str, admitted: Collection[str]) -> str:
     """A broker dials those listed before it. Each topic crosses once, so nothing can loop."""
     order = list(network.brokers)
-    earlier, topics = set(order[: order.index(name)]), defaultdict(list)
+    earlier, topics = set(order[: order.index(name)]) & set(admitted), defaultdict(list)
     for topic, writer, reader in network.routes:
         start, end = network.home[writer], network.home[reader]
         if start == name and end in earlier:

@@ -11,7 +11,7 @@ from framefree.channel.dialogue import Recorder, no_record
 from framefree.channel.post import Post
 from framefree.errors import InputError, LinkError
 from framefree.evidence.result import Result
-from framefree.files.config import CONFIG_FILE, LeaderConfig, WatchingConfig
+from framefree.files.config import LeaderConfig, NodeConfig
 from framefree.files.health import Criteria
 from framefree.files.links import Link, chosen_link
 from framefree.protocol.terms import Terms
@@ -21,16 +21,13 @@ from framefree_alice.leader import conduct, crew_for
 from framefree_alice.pacing import Pace
 from framefree_alice.strategies.survey import SETTINGS
 from framefree_api._nodes import Node, node_in, party_of
-from framefree_api._options import NodeOptions, checked
+from framefree_api._options import NodeOptions, Overrides
+from framefree_api._watching import criteria_for, history_path, last_checkup, watched_links
 from framefree_monitor.checkup import Checkup, Usual, intervals_of, sketch_of
 from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
-from framefree_monitor.history import open_history
-from framefree_monitor.pages import age_in_words
 
 # Of the time that is left, the rest is for moving plates and for messages.
 _COUNTING_SHARE = 0.6
-
-Overrides = dict[str, object]
 
 
 @dataclass
@@ -104,45 +101,10 @@ class Check:
         self._pace.block_ps = round(max(each_s, 0.01) * PS_PER_S)
 
 
-def watched_links(node: Node[WatchingConfig]) -> list[Link]:
-    links = [k for k in (node.links if node.only_watches else node.led) if len(k.parties) == 2]
-    if isinstance(node.config, LeaderConfig):
-        for name in node.config.check.peer.keys() - {link.parties[1] for link in links}:
-            raise InputError(
-                f"{node.folder / CONFIG_FILE}: check.peer.{name} is no follower of this node. "
-                "Correct the name, or remove the table."
-            )
-    if node.led and not links:
-        raise InputError(
-            f"{node.folder}: a link's health needs two parties. Use `framefree alice`."
-        )
-    return links
-
-
-def criteria_for(config: LeaderConfig, link: Link, overrides: Overrides) -> Criteria:
-    given = {key: value for key, value in overrides.items() if value is not None}
-    criteria = checked(Criteria, **config.check.of(link.parties[1]).model_dump() | given)
-    if criteria.warning > criteria.critical:
-        raise InputError(
-            f"--warning is {criteria.warning:g}, above --critical {criteria.critical:g}. Give both."
-        )
-    return criteria
-
-
 def impatient(node: Node[LeaderConfig], options: NodeOptions, limit_s: float) -> NodeOptions:
     """A silent peer has to show as such before the check's time is up."""
     timeout_s = min(node.config.timeout_s, 0.6 * limit_s)
     return options.model_copy(update={"timeout_s": timeout_s})
-
-
-def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
-    return given or node.folder / node.config.monitor.history
-
-
-def last_checkup(history: Path, link: Link) -> Checkup | None:
-    with open_history(history) as opened:
-        entry = opened.latest(link.key)
-    return entry and entry.checkup
 
 
 async def check_from(
@@ -153,6 +115,8 @@ async def check_from(
     history: Path | None,
     recorder: Recorder,
 ) -> tuple[Checkup, Result | None]:
+    if node_in(folder, NodeConfig).only_watches:
+        raise InputError(f"{folder}: this monitor has no bench. Add --latest.")
     node = node_in(folder, LeaderConfig)
     link = chosen_link(watched_links(node), wanted, folder)
     check = Check(link, criteria_for(node.config, link, overrides))
@@ -167,18 +131,3 @@ async def check_from(
     except (TimeoutError, LinkError) as error:
         finding = check.failure(error)
     return check.checkup(finding), check.result
-
-
-def latest_from(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
-    """What the monitor last found, or "unknown" if that is stale."""
-    node = node_in(folder, WatchingConfig)
-    link, path = chosen_link(watched_links(node), wanted, folder), history_path(node, history)
-    if (last := last_checkup(path, link)) is None:
-        raise InputError(f"{path}: it has no check of {link.key} yet. Wait for the monitor.")
-    if not last.is_stale(time.time()):
-        return last
-    summary = (
-        f"The last result is stale: {last.diagnosis}, {age_in_words(time.time() - last.time_s)}."
-    )
-    finding = unknown(summary, "See that the monitor runs.")
-    return last.model_copy(update=finding._asdict() | {"figures": {}, "run": None})

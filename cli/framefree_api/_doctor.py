@@ -14,8 +14,13 @@ from framefree.bench.base import Bench
 from framefree.bench.hardware import HardwareBench
 from framefree.bench.rack import Device, open_each
 from framefree.channel.post import Post
-from framefree.errors import DeviceError, FramefreeError, LinkError
-from framefree.files.certificates import check_certificate, client_tls, expiry_warning
+from framefree.errors import DeviceError, FramefreeError, InputError, LinkError
+from framefree.files.certificates import (
+    TLS_CERTIFICATE,
+    check_certificate,
+    client_tls,
+    expiry_warning,
+)
 from framefree.files.config import (
     NodeConfig,
     PartyConfig,
@@ -29,7 +34,10 @@ from framefree_api._nodes import Node, bench_of, connected, node_in
 from framefree_api._options import LightOptions, NodeOptions
 from framefree_api._roles import source_supply
 from framefree_broker import mosquitto
+from framefree_broker.authority import KEY as AUTHORITY_KEY
+from framefree_broker.papers import grouped
 from framefree_broker.process import installed_mosquitto
+from framefree_broker.requests import PENDING
 
 _TIMEOUT_S = 4.0
 _LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
@@ -50,6 +58,10 @@ class Doctor:
 
     async def examine(self) -> None:
         folder, node = self._folder, None
+        if (folder / AUTHORITY_KEY).exists():
+            raise InputError(f"{folder}: the authority is no node. Try `framefree keys show`.")
+        if (folder / PENDING).exists() and not (folder / TLS_CERTIFICATE).exists():
+            raise InputError(f"{folder}: it awaits its bundle. See `framefree keys install`.")
         if (folder / mosquitto.CONFIGURATION).exists():
             self._certificate()
             with self._checking("Mosquitto") as ok:
@@ -58,7 +70,7 @@ class Doctor:
         with self._checking("configuration") as ok:
             read = node_in(folder, NodeConfig)
             if isinstance(read.config, SourceConfig):
-                source_supply(folder, read.config, LightOptions(), NodeOptions())
+                source_supply(cast(Node[SourceConfig], read), LightOptions(), NodeOptions())
             node = read
             ok(f"{node.config.name}, a {node.config.role}")
         if node is None:
@@ -81,7 +93,7 @@ class Doctor:
         config = node.config
         with self._checking("keys") as ok:
             key = node.identity().public
-            ok(f"signing key {key.fingerprint.hex()}, {key.scheme}")
+            ok(f"signing key {grouped(key.fingerprint)}, {key.scheme}")
         if config.broker.tls:
             self._certificate(config.name)
         if self._failed:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
@@ -10,31 +11,30 @@ from pathlib import Path
 from typing import cast
 
 from framefree.channel.loops import alongside
-from framefree.errors import BadMessage, InputError, LinkError
+from framefree.errors import BadMessage, DeviceError, InputError, LinkError
 from framefree.files.certificates import expiry
 from framefree.files.config import FollowerConfig, LeaderConfig, WatchingConfig
 from framefree.files.health import Criteria, MonitorConfig
 from framefree.files.links import Link
-from framefree_api._check import (
-    Check,
-    Overrides,
-    criteria_for,
-    history_path,
-    impatient,
-    watched_links,
-)
-from framefree_api._nodes import Node, Party, node_in, party_of, transport_of
-from framefree_api._options import NodeOptions, checked
+from framefree_api._check import Check, impatient
+from framefree_api._nodes import Node, Party, connected, node_in, opened_bench, transport_of
+from framefree_api._options import NodeOptions, Overrides, overridden
 from framefree_api._roles import follower_of, with_new_keys
+from framefree_api._watching import criteria_for, history_path, watched_links
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import CLOCK_SLACK_S, Checkup
-from framefree_monitor.history import History, open_history
+from framefree_monitor.history import DAY_S, History, open_history
 from framefree_monitor.status import checked_status, signed_status
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 5.0
 _COMPLAINT_GAP_S = 60.0
+# A leader's word on how long its status holds is taken only so far.
+_LONGEST_FRESH_S = 15 * DAY_S
+
+_Plan = list[tuple[Link, Criteria]]
+_Report = Callable[[Checkup], object]
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,7 @@ async def monitor_from(
 
     node = node_in(folder, WatchingConfig)
     node.identity()
-    given = {key: value for key, value in options.schedule.items() if value is not None}
-    config = checked(MonitorConfig, **node.config.monitor.model_dump() | given)
+    config = overridden(node.config.monitor, options.schedule)
     _check_options(node, options)
     board = Board(history_path(node, options.history), node.config.name, watched_links(node))
     with (
@@ -110,38 +109,42 @@ class Monitor:
                     await self._lead(cast(Node[LeaderConfig], node), on_ready)
             except LinkError as error:
                 log.warning("%s", error, extra={"event": "fault"})
-                if not node.only_watches and self._now_s() >= self._due_s:
-                    self._fail_round(cast(Node[LeaderConfig], node), error)
+                if not node.only_watches:
+                    self._fail_round(self._plan(cast(Node[LeaderConfig], node)), error, self._keep)
                 if self._rounds != self._options.rounds:
                     await asyncio.sleep(min(_RETRY_S, self._config.every_s))
 
-    async def rounds(self, party: Party, plan: list[tuple[Link, Criteria]]) -> None:
+    async def _check_all(self, party: Party, plan: _Plan, report: _Report) -> None:
         while self._rounds != self._options.rounds:
             await asyncio.sleep(self._due_s - self._now_s())
             self._due_s = self._now_s() + self._config.every_s
             for link, criteria in plan:
                 check = self._check(link, criteria)
-                checkup = check.checkup(
-                    await check.run(party.post, party.bench), self._fresh_s(plan)
-                )
-                self._keep(checkup)
-                party.transport.announce(
-                    checkup.follower, signed_status(checkup, party.post.identity)
-                )
+                finding = await check.run(party.post, party.bench)
+                report(check.checkup(finding, self._fresh_s(plan)))
             self._rounds += 1
 
     async def _lead(self, node: Node[LeaderConfig], on_ready: Callable[[], None]) -> None:
         plan = self._plan(node)
         limit_s = min((criteria.timeout_s for _, criteria in plan), default=float("inf"))
-        async with AsyncExitStack() as stack:
-            party = await stack.enter_async_context(
-                party_of(node, impatient(node, self._options.node, limit_s))
-            )
+        options = impatient(node, self._options.node, limit_s)
+
+        def publish(checkup: Checkup) -> None:
+            if self._keep(checkup):
+                transport.announce(checkup.follower, signed_status(checkup, post.identity))
+
+        async with connected(node, options) as (post, transport), AsyncExitStack() as stack:
+            try:
+                bench = await stack.enter_async_context(opened_bench(node, options, post))
+            except DeviceError as error:
+                self._fail_round(plan, error, publish)
+                raise
+            party = Party(post, bench)
             if isinstance(node.config, FollowerConfig):
                 follower = follower_of(cast(Node[FollowerConfig], node), party)
                 await stack.enter_async_context(alongside(follower.serve()))
             on_ready()
-            await self.rounds(party, plan)
+            await self._check_all(party, plan, publish)
 
     async def _listen(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
         trust, links = node.identity().trust, {link.key for link in node.links}
@@ -165,16 +168,19 @@ class Monitor:
         # The broker repeats the last status to each new connection, and could replay older ones.
         last = self._history.latest(checkup.key)
         if last is None or checkup.time_s > last.checkup.time_s:
-            self._keep(checkup)
+            fresh_s = min(checkup.fresh_s, _LONGEST_FRESH_S)
+            self._keep(checkup.model_copy(update={"fresh_s": fresh_s}))
 
-    def _fail_round(self, node: Node[LeaderConfig], error: LinkError) -> None:
-        plan, self._due_s = self._plan(node), self._now_s() + self._config.every_s
+    def _fail_round(self, plan: _Plan, error: LinkError, report: _Report) -> None:
+        if self._now_s() < self._due_s or self._rounds == self._options.rounds:
+            return
+        self._due_s = self._now_s() + self._config.every_s
         for link, criteria in plan:
             check = self._check(link, criteria)
-            self._keep(check.checkup(check.failure(error), self._fresh_s(plan)))
+            report(check.checkup(check.failure(error), self._fresh_s(plan)))
         self._rounds += 1
 
-    def _plan(self, node: Node[LeaderConfig]) -> list[tuple[Link, Criteria]]:
+    def _plan(self, node: Node[LeaderConfig]) -> _Plan:
         overrides = self._options.criteria
         return [(link, criteria_for(node.config, link, overrides)) for link in watched_links(node)]
 
@@ -182,11 +188,17 @@ class Monitor:
         last = self._history.latest(link.key)
         return Check(link, criteria, last.checkup.usual if last else None)
 
-    def _fresh_s(self, plan: list[tuple[Link, Criteria]]) -> float:
+    def _fresh_s(self, plan: _Plan) -> float:
         """One round may be missed, and every check may take its whole time."""
         return 2 * self._config.every_s + sum(criteria.timeout_s for _, criteria in plan)
 
-    def _keep(self, checkup: Checkup) -> None:
-        """Nothing is reported before it is on the disk."""
-        self._history.add(checkup, self._config.keep_days)
+    def _keep(self, checkup: Checkup) -> bool:
+        """Nothing is reported before it is on the disk. While that is full, links go stale."""
+        try:
+            self._history.add(checkup, self._config.keep_days)
+        except sqlite3.OperationalError as error:
+            cause = f"A result is lost, since the history cannot be written ({error})."
+            log.error("%s Check the disk.", cause, extra={"event": "fault"})
+            return False
         self._on_checkup(checkup)
+        return True

@@ -2,7 +2,8 @@
 
 from framefree.channel.post import DEFAULT_TIMEOUT_S
 from framefree.files.config import CONFIG_FILE, FORMAT, BrokerConfig, LightConfig
-from framefree.files.links import LINKS_FILE, links_text, toml_lines
+from framefree.files.links import LINKS_FILE, links_text
+from framefree.files.toml import toml_lines
 from framefree_broker import sites
 from framefree_broker.sites import SOURCE, Network
 from framefree_source.emulators.rig import device_tables
@@ -78,7 +79,7 @@ def node_files(network: Network, name: str) -> dict[str, str]:
         f"timeout_s = {DEFAULT_TIMEOUT_S:g}  # give up on a peer that is silent for this long\n"
         f"\n[broker]\n{toml_lines(broker.model_dump())}{tables}"
     )
-    return {CONFIG_FILE: config} | ({} if is_plain else {LINKS_FILE: links_text(links)})
+    return {CONFIG_FILE: config, LINKS_FILE: links_text(links)}
 
 
 def _bench(network: Network, name: str, is_plain: bool) -> str:

@@ -49,9 +49,8 @@ class Node(Generic[Config]):
 
     def identity(self) -> Identity:
         """A node with many links serves the others while one peer has no key."""
-        needed = list(self.config.parties or ())
-        if needed and self.links[0].source:
-            needed.append(self.links[0].source)
+        sole = self.links if self.config.parties and len(self.links) == 1 else []
+        needed = [name for link in sole for name in (*link.parties, link.source) if name]
         return read_identity(self.folder, self.config.name, needed)
 
 
@@ -64,7 +63,6 @@ def node_in(folder: Path, kind: type[C]) -> Node[C]:
 class Party:
     post: Post
     bench: Bench
-    transport: MqttTransport
 
 
 @asynccontextmanager
@@ -109,10 +107,15 @@ def bench_of(
 
 
 @asynccontextmanager
+async def opened_bench(
+    node: Node[PartyConfig], options: NodeOptions, post: Post
+) -> AsyncIterator[Bench]:
+    config = options.applied_to(node.config.bench)
+    async with rack_of(config, node.folder) as devices:
+        yield bench_of(post, config, node.links, devices)
+
+
+@asynccontextmanager
 async def party_of(node: Node[PartyConfig], options: NodeOptions) -> AsyncIterator[Party]:
-    bench = options.applied_to(node.config.bench)
-    async with (
-        connected(node, options) as (post, transport),
-        rack_of(bench, node.folder) as devices,
-    ):
-        yield Party(post, bench_of(post, bench, node.links, devices), transport)
+    async with connected(node, options) as (post, _), opened_bench(node, options, post) as bench:
+        yield Party(post, bench)

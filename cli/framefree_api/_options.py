@@ -19,6 +19,7 @@ from framefree_source.scenario import scenario_of
 from framefree_source.supply import StateSpec, Supply, replay_supply, state_supply
 
 M = TypeVar("M", bound=Model)
+Overrides = dict[str, object]
 
 
 def checked(model: type[M], **options: object) -> M:
@@ -29,6 +30,12 @@ def checked(model: type[M], **options: object) -> M:
     except ValidationError as error:
         faults = [f"{_flag(key)} {cause}" for key, cause in explain(error)]
         raise InputError("; ".join(faults) + ".") from error
+
+
+def overridden(table: M, options: Overrides) -> M:
+    """A configuration's table, with the options that were given."""
+    given = {key: value for key, value in options.items() if value is not None}
+    return checked(type(table), **table.model_dump() | given)
 
 
 def picoseconds(text: str | None, option: str) -> float | None:

@@ -7,6 +7,7 @@ from framefree.errors import printable
 from framefree.evidence.proofs import growth_of
 from framefree.files.records import verify_record
 from framefree.files.text import file_errors
+from framefree_broker.papers import grouped
 from framefree_monitor.checkup import intervals_of, sketch_of
 from framefree_monitor.pages import ReportedRun, report_page
 
@@ -21,7 +22,7 @@ def report_of(record: Path, trust: Path) -> str:
         if len(runs) < _MOST_RUNS:
             # The last value is the signed one.
             growth = [*growth_of(referee.case)[:-1], result.log10_evidence][: result.settings]
-            fingerprints = {name: key.fingerprint.hex() for name, key in keys.items()}
+            fingerprints = {name: grouped(key.fingerprint) for name, key in keys.items()}
             runs.append(
                 ReportedRun(sketch_of(result, growth), intervals_of(result.link), fingerprints)
             )

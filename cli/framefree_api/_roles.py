@@ -62,7 +62,7 @@ async def shine_from(
 ) -> NoReturn:
     node = node_in(folder, SourceConfig)
     own, parties = node.config.light, node.links[0].parties
-    supply = source_supply(folder, node.config, light, options)
+    supply = source_supply(node, light, options)
     seed = own.seed if options.seed is None else options.seed
     async with connected(node, options) as (post, _), AsyncExitStack() as stack:
         rig = None
@@ -75,14 +75,13 @@ async def shine_from(
     raise AssertionError("a source serves until it is stopped")
 
 
-def source_supply(
-    folder: Path, config: SourceConfig, light: LightOptions, options: NodeOptions
-) -> Supply:
+def source_supply(node: Node[SourceConfig], light: LightOptions, options: NodeOptions) -> Supply:
     """What the command line leaves open, the configuration settles."""
+    folder, config = node.folder, node.config
     state, scenario = config.light.state, config.light.scenario
     if scenario and names_scenario_file(scenario):
         scenario = str(folder / scenario)
-    light = replace(light, parties=tuple(config.parties or ()))
+    light = replace(light, parties=tuple(node.links[0].parties))
     own = LightOptions(
         folder / state if names_file(state) else state, scenario=scenario, parties=light.parties
     )

@@ -18,18 +18,19 @@ from framefree.evidence.result import Result
 from framefree.files.config import WatchingConfig
 from framefree.files.links import chosen_link
 from framefree.files.text import check_new_file, file_errors
-from framefree_api._check import Overrides, check_from, history_path, latest_from, watched_links
+from framefree_api._check import check_from
 from framefree_api._monitoring import MonitorOptions, monitor_from
 from framefree_api._nodes import node_in
-from framefree_api._options import NodeOptions, checked, number_of_runs
+from framefree_api._options import NodeOptions, Overrides, checked, number_of_runs
 from framefree_api._report import report_of
 from framefree_api._series import Recording
+from framefree_api._watching import history_path, latest_from, watched_links
 from framefree_cli import options as o
 from framefree_cli.logs import announce, is_structured, log, set_up_server
 from framefree_cli.output import reader_may_leave
 from framefree_cli.servers import until_stopped
 from framefree_monitor.checkup import STATUSES, Checkup
-from framefree_monitor.export import csv_pieces
+from framefree_monitor.export import csv_pieces, has_checks
 from framefree_monitor.nagios import line_of, plain_line, text_of
 
 _UNKNOWN = STATUSES.index("unknown")
@@ -71,7 +72,9 @@ class Plugin(TyperCommand):
         except Exception as error:
             if not hasattr(error, "format_message"):  # as after --help
                 raise
-            _give_up(f"{error.format_message()} See `framefree check --help`.", as_json)
+            _give_up(
+                f"{error.format_message().rstrip('.')}. See `framefree check --help`.", as_json
+            )
 
 
 def check(
@@ -174,9 +177,11 @@ def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
 def export(folder: o.Folder, link: o.Link = None, history: HistoryFile = None) -> None:
     """Print a monitor's history as CSV."""
     node = node_in(folder, WatchingConfig)
-    key = link and chosen_link(watched_links(node), link, folder).key
+    path = history_path(node, history)
+    if link and not has_checks(path, link):  # a link that is gone still has its history
+        link = chosen_link(watched_links(node), link, folder).key
     with reader_may_leave():
-        for piece in csv_pieces(history_path(node, history), key):
+        for piece in csv_pieces(path, link):
             sys.stdout.buffer.write(piece.encode())
         sys.stdout.buffer.flush()
 
@@ -209,11 +214,7 @@ def report(
 
 
 def _criteria(given: dict[str, Any]) -> Overrides:
-    try:
-        angles = given["compensator"] and [float(a) for a in given["compensator"].split(",")]
-    except ValueError:
-        shown = quoted(given["compensator"])
-        raise InputError(f"--compensator is {shown}, but needs angles, as in 10,45.5,0.") from None
+    angles = None if given["compensator"] is None else _angles(given["compensator"])
     own = {
         "timeout_s": given["timeout"],
         "tolerance_deg": given["tolerance"],
@@ -223,10 +224,24 @@ def _criteria(given: dict[str, Any]) -> Overrides:
     return {name: given[name] for name in names} | own
 
 
+def _angles(text: str) -> list[float]:
+    try:
+        first, half, last = map(float, text.split(","))
+    except ValueError:
+        cure = "needs three angles, as in 10,45.5,0"
+        raise InputError(f"--compensator is {quoted(text)}, but {cure}.") from None
+    return [first, half, last]
+
+
 def _as_json(checkup: Checkup, result: Result | None = None) -> str:
     """With the run at hand it has all a run's keys; otherwise those that the history keeps."""
     figures = {name: interval.model_dump() for name, interval in checkup.figures.items()}
-    kept = {"verdict": "inconclusive", "reason": checkup.summary, "warnings": []}
+    kept: dict[str, object] = {
+        "verdict": "inconclusive",
+        "reason": checkup.summary,
+        "warnings": [],
+        "light": None,
+    }
     if checkup.run:
         kept = checkup.run.model_dump(include=set(kept))
     run = result.to_dict() if result else kept | {"link": figures or None}
@@ -248,6 +263,7 @@ def _give_up(cause: str, as_json: bool) -> NoReturn:
         "verdict": "inconclusive",
         "reason": cause,
         "warnings": [],
+        "light": None,
         "link": None,
     }
     print(json_text.dumps(found | run) if as_json else plain_line("unknown", cause))

@@ -9,7 +9,12 @@ import typer
 from typer import Argument, Option
 
 from framefree.errors import InputError
-from framefree.files.certificates import TLS_CERTIFICATE, expiry_warning, read_certificate
+from framefree.files.certificates import (
+    TLS_CERTIFICATE,
+    expiry_warning,
+    holder_of,
+    read_certificate,
+)
 from framefree.files.config import BrokerConfig, LightConfig
 from framefree.files.credentials import (
     SIGNING_KEY,
@@ -22,13 +27,13 @@ from framefree.protocol.keys import PublicKey, Scheme
 from framefree_api import _network as networks
 from framefree_api._options import checked
 from framefree_broker import compose
-from framefree_broker.authority import KEY, Authority
+from framefree_broker.authority import DESCRIPTION, KEY, Authority
 from framefree_broker.bundles import Bundle
 from framefree_broker.bundles import install as install_bundle
 from framefree_broker.papers import grouped
 from framefree_broker.ports import LOOPBACK
 from framefree_broker.requests import PENDING, Request, make_request
-from framefree_broker.sites import AUTHORITY, Network
+from framefree_broker.sites import AUTHORITY, Network, read_network
 from framefree_cli import options as o
 
 app = typer.Typer(
@@ -71,6 +76,8 @@ def init(
     """Write a folder for each node, with its keys, certificate and configuration."""
     if keep and (folder / AUTHORITY / KEY).exists():
         _show(networks.apply(authority := networks.open_authority(folder)), authority)
+        if sites and read_network(sites).description != authority.network.description:
+            print(f"{sites} is not used. The network is as {authority.folder / DESCRIPTION} says.")
         return
     if sites is None:
         broker = checked(
@@ -104,7 +111,7 @@ def init(
         print(f"  and {len(starts) - _MOST_LISTED} more of these kinds")
     if sites and (cause := compose.why_no_compose(network)):
         print(f"There is no compose file, since {cause}.")
-    elif (folder / compose.COMPOSE_FILE).exists():
+    elif (folder / compose.COMPOSE_FILE).exists() and not awaited:
         print(f"Or run them all here, with `docker compose up` in {folder}.")
     _show_awaited(awaited)
     print(f"Keep {folder / AUTHORITY} off those machines: its key can certify any node.")
@@ -120,8 +127,8 @@ def show(
         print(f"{type(paper).__name__} of {paper.name}, with fingerprint {paper.fingerprint}")
         return
     certificates = [path / TLS_CERTIFICATE]
-    if (path / KEY).exists():
-        authority = networks.open_authority(path)
+    if (path / KEY).exists() or (path / AUTHORITY / KEY).exists():
+        path = (authority := networks.open_authority(path)).folder
         certificates = list(map(authority.certificate_path, authority.network.names))
     keys = [("trusted", name, key) for name, key in present_keys(path).items()]
     keys += [("revoked" if k.revoked else "retired", k.name, k.key) for k in read_former_keys(path)]
@@ -133,7 +140,7 @@ def show(
     for fate, name, key in keys:
         print(f"{fate:<11} {name:<20} {grouped(key.fingerprint)} {key.scheme}")
     for each in found:
-        name = each.subject.rfc4514_string().removeprefix("CN=")
+        name = holder_of(each)
         print(f"certificate {name:<20} valid until {each.not_valid_after_utc:%Y-%m-%d}")
     if warning := expiry_warning(path):
         print(warning)
@@ -150,9 +157,7 @@ def request(
 ) -> None:
     """At a site: make new private keys, and a request for the authority."""
     if name is None and (folder / TLS_CERTIFICATE).exists():
-        name = (
-            read_certificate(folder / TLS_CERTIFICATE).subject.rfc4514_string().removeprefix("CN=")
-        )
+        name = holder_of(read_certificate(folder / TLS_CERTIFICATE))
     name = name or folder.resolve().name
     scheme = checked(_Given, name=name, signature=signature).signature
     if scheme is None and (folder / SIGNING_KEY).exists():
@@ -188,7 +193,7 @@ def install(
 ) -> None:
     """At a site: take in a bundle. A running node notices within seconds."""
     install_bundle(folder, found := Bundle.read_checked(bundle, fingerprint))
-    print(f"{folder} is up to date, as {found.name}.")
+    print(f"{folder} has the bundle of {found.name}. `framefree doctor` checks a node.")
 
 
 @app.command()
@@ -240,6 +245,7 @@ def _starts(network: Network, is_plain: bool) -> Iterator[tuple[str, str]]:
 def _show(changes: networks.Changes, authority: Authority) -> None:
     if changes.made:
         print(f"Copy these folders, with new keys, to their machines: {', '.join(changes.made)}")
+        print("Where a machine has a node.toml already, keep that one.")
     if changes.bundles:
         print("The folders beside the authority's are up to date. On a node's own machine, run")
         print("`framefree keys install FOLDER BUNDLE --fingerprint F` with its line:")
@@ -248,6 +254,8 @@ def _show(changes: networks.Changes, authority: Authority) -> None:
     for cause in changes.skipped:
         print(f"Left as it was: {cause}")
     _show_awaited(changes.awaited)
+    if authority.removed:
+        print(f"Removed, but their keys hold until `keys revoke`: {', '.join(authority.removed)}")
     if not (changes.made or changes.bundles):
         print("Nothing has changed.")
 

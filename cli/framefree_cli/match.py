@@ -12,7 +12,7 @@ import typer
 
 from framefree.errors import InputError, quoted
 from framefree.files.tags import read_tags
-from framefree.files.text import file_errors
+from framefree.files.text import check_new_file, file_errors
 from framefree.timing.clicks import Clicks
 from framefree.timing.detectors import MOST_DEAD_SHARE
 from framefree.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, Stream, match_recordings
@@ -74,9 +74,9 @@ def match(
         )
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: --plot needs a name that ends in .png, .pdf or .svg.")
-    for path in filter(None, (table, plot)):
-        if path.exists() and not overwrite:
-            raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
+    for option, path in (("--table", table), ("--plot", plot)):
+        if path:
+            check_new_file(path, option, overwrite)
 
     matched = match_recordings(sides[0].stream, sides[1].stream, round(window_ps or 0) or None)
     if table and matched and (cause := _unfit_for_verdict(matched, sides)):

@@ -9,9 +9,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.link }} can make no key. The dashboard says why."
-      # It does not start afresh when a link swings between warning and critical.
+      # It does not start afresh when a link swings between warning, critical and unknown.
       - alert: FramefreeLinkUnhealthy
-        expr: sum without (status) (framefree_link_status{status=~"warning|critical"}) == 1
+        expr: >
+          sum without (status) (framefree_link_status{status!="ok"}) == 1
+          unless framefree_link_stale == 1
         for: 11m
         labels: {severity: warning}
         annotations:
@@ -22,14 +24,6 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.link }} has turned. The dashboard has the plate angles."
-      - alert: FramefreeLinkUnknown
-        expr: >
-          framefree_link_status{status="unknown"} == 1
-          unless ignoring (status) framefree_link_stale == 1
-        for: 16m
-        labels: {severity: warning}
-        annotations:
-          summary: "The checks of {{ $labels.link }} reach no diagnosis."
       - alert: FramefreeLinkStale
         expr: framefree_link_stale == 1
         for: 6m

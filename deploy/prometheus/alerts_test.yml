@@ -15,10 +15,11 @@ tests:
         exp_alerts:
           - exp_labels: {link: east, status: critical, severity: critical}
             exp_annotations: {summary: east can make no key. The dashboard says why.}
-  - name: a link that swings between warning and critical is still reported
+  - name: a link that swings between warning, critical and unknown is still reported
     interval: 5m
     input_series:
-      - {series: 'framefree_link_status{link="east",status="critical"}', values: 1 0 1 0 0}
+      - {series: 'framefree_link_status{link="east",status="critical"}', values: 1 0 0 0 0}
+      - {series: 'framefree_link_status{link="east",status="unknown"}', values: 0 0 1 0 0}
       - {series: 'framefree_link_status{link="east",status="warning"}', values: 0 1 0 1 0}
     alert_rule_test:
       - {eval_time: 14m, alertname: FramefreeLinkCritical}
@@ -53,10 +54,10 @@ tests:
           - exp_labels: {link: east, severity: warning}
             exp_annotations: {summary: east has no recent result.}
       - eval_time: 18m
-        alertname: FramefreeLinkUnknown
+        alertname: FramefreeLinkUnhealthy
         exp_alerts:
-          - exp_labels: {link: west, status: unknown, severity: warning}
-            exp_annotations: {summary: The checks of west reach no diagnosis.}
+          - exp_labels: {link: west, severity: warning}
+            exp_annotations: {summary: west is not healthy.}
   - name: the monitor itself, and its certificate
     interval: 1m
     input_series:

@@ -15,7 +15,7 @@ Scale = Callable[[float], float]
 
 _TIME_STEPS_S = (10, 30, 60, 120, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600)
 _DAY_STEPS = (1, 2, 7, 14, 30, 91)
-_MOST_TIME_TICKS = 5
+_MOST_TIME_TICKS = 4
 # The evidence can pass its threshold a thousandfold. Beyond this, its axis is logarithmic.
 _LINEAR_EVIDENCE = 3.0
 

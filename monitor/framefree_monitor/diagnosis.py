@@ -35,8 +35,9 @@ def diagnose_run(result: Result, criteria: Criteria) -> Finding:
     figures = intervals_of(result.link)
     if not result.steps:
         return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
-    if not result.pairs and result.light != "replayed":
-        return Finding("critical", "dark fibre", "No pairs arrive.", _DARK)
+    if not any(result.steps[-1].counts.values()) and result.light != "replayed":
+        found = "The pairs have stopped." if result.pairs else "No pairs arrive."
+        return Finding("critical", "dark fibre", found, _DARK)
     if result.apparatus_broken:
         return unknown(
             "No quantum state explains the counts.",
@@ -48,7 +49,12 @@ def diagnose_run(result: Result, criteria: Criteria) -> Finding:
     found = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
     if qber.high <= criteria.warning and result.entangled:
         return Finding("ok", "healthy", f"Entangled, with {found}", "")
+    if qber.high <= criteria.warning:
+        return unknown(f"The error rate is low, but nothing is proven: {found}", result.reason)
     too_few = unknown(f"Too few data to tell, in {result.pairs:,.0f} pairs: {found}", _MORE_DATA)
+    if qber.low > criteria.warning:
+        summary = f"The error rate is high, with too few data to tell why: {found}"
+        too_few = Finding("warning", "degraded", summary, _MORE_DATA)
     if not _is_above(qber, criteria):
         return too_few
     if realigned is None:
@@ -57,15 +63,18 @@ def diagnose_run(result: Result, criteria: Criteria) -> Finding:
     mends = realigned.high <= criteria.warning or (
         turning_helps and _is_sharp(realigned, criteria) and realigned.best <= criteria.warning
     )
-    if mends and result.entangled:
+    if mends and result.entangled and (turning_helps or qber.low > criteria.warning):
         summary = f"The entanglement is intact, but the polarisation has turned: {found}"
         return Finding("warning", "rotated", summary, _correction(result, criteria))
     if mends or not _is_above(realigned, criteria):
         return too_few
+    fate = "has weakened" if result.entangled else "no longer shows"
+    if realigned.best <= criteria.warning:
+        fate = "is at the threshold, within the error"
     finding = _background(realigned, figures, found, criteria) or Finding(
         _status(realigned, criteria),
         "depolarised",
-        f"The entanglement {'has weakened' if result.entangled else 'no longer shows'}: {found}",
+        f"The entanglement {fate}: {found}",
         "Plates cannot mend this. Check the source, dispersion in the fibre, and for an intruder.",
     )
     if turning_helps and result.entangled:

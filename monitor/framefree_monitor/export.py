@@ -15,11 +15,16 @@ _ENDS = ("low", "best", "high")
 _PIECE_CHARACTERS = 1 << 16
 
 
+def has_checks(path: Path, link: str) -> bool:
+    with open_history(path) as history:
+        return history.first_s(link) is not None
+
+
 def csv_pieces(path: Path, link: str | None) -> Iterator[str]:
     piece = io.StringIO()
     writer = csv.writer(piece)
     figures = (f"{name}_{end}" for name in FIGURES for end in _ENDS)
-    writer.writerow(["time_utc", *_TEXTS, "verdict", "duration_s", *figures])
+    writer.writerow(["time_utc", *_TEXTS, "verdict", "light", "duration_s", *figures])
     with open_history(path) as history:
         for entry in history.every(link):
             writer.writerow(_row(entry.checkup))
@@ -33,7 +38,8 @@ def _row(checkup: Checkup) -> list[object]:
     when = datetime.fromtimestamp(checkup.time_s, UTC).isoformat(timespec="milliseconds")
     numbers = [getattr(checkup.figures.get(name), end, "") for name in FIGURES for end in _ENDS]
     texts = [_inert(getattr(checkup, name)) for name in _TEXTS]
-    return [when, *texts, checkup.run.verdict if checkup.run else "", checkup.duration_s, *numbers]
+    run = (checkup.run.verdict, checkup.run.light) if checkup.run else ("", "")
+    return [when, *texts, *run, checkup.duration_s, *numbers]
 
 
 def _inert(text: str) -> str:

@@ -16,6 +16,8 @@ class Figure(NamedTuple):
         return f"{value:{self.form}}{self.unit}"
 
     def bounds(self, interval: Interval) -> str:
+        if self.unit == " ps":  # its two ends would be long, and nearly the same
+            return f"± {(interval.high - interval.low) / 2:,.0f} ps"
         return f"{interval.low:{self.form}} to {interval.high:{self.form}}"
 
 
@@ -23,12 +25,12 @@ FIGURES = {
     "qber": Figure("QBER", "qber_ratio", ".1%"),
     "qber_realigned": Figure("QBER if realigned", "qber_realigned_ratio", ".1%"),
     "chsh": Figure("Largest CHSH value", "chsh", ".3f"),
-    "key_fraction": Figure("Key fraction if realigned", "key_fraction_ratio", ".3f"),
+    "key_fraction": Figure("Key if realigned", "key_fraction_ratio", ".3f"),
     "rfi_c": Figure("RFI C", "rfi_c", ".3f"),
     "singles_a_hz": Figure("Leader's singles", "leader_singles_hertz", ",.0f", "/s"),
     "singles_b_hz": Figure("Follower's singles", "follower_singles_hertz", ",.0f", "/s"),
     "coincidences_hz": Figure("Coincidences", "coincidences_hertz", ",.0f", "/s"),
-    "accidentals_hz": Figure("Accidentals", "accidentals_hertz", ",.1f", "/s"),
+    "accidentals_hz": Figure("Accidentals", "accidentals_hertz", ",.2f", "/s"),
     "heralding_a": Figure("Leader's heralding", "leader_heralding_ratio", ".2%"),
     "heralding_b": Figure("Follower's heralding", "follower_heralding_ratio", ".2%"),
     "clock_offset_ps": Figure("Clock offset", "clock_offset_seconds", "+,.0f", " ps", 1e-12),

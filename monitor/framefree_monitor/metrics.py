@@ -17,6 +17,7 @@ _GAUGES = {
     "diagnosis": ("1 for the link's present diagnosis.", "diagnosis"),
     "stale": ("1 if the link has no result, or the next one is overdue.",),
     "entangled": ("1 if the last check showed entanglement.",),
+    "light": ("1 for the kind of light: measured, simulated or replayed.", "light"),
     "last_check_timestamp_seconds": ("When the last check ended.",),
     "check_duration_seconds": ("How long the last check took.",),
     "qber_threshold_ratio": ("The link's thresholds.", "level"),
@@ -64,6 +65,8 @@ def _samples(standing: Standing) -> Iterator[tuple[str, float, str]]:
         return
     yield "diagnosis", 1, checkup.diagnosis
     yield "entangled", bool(checkup.run and checkup.run.verdict == "entangled"), ""
+    if checkup.run:
+        yield "light", 1, checkup.run.light
     yield "check_duration_seconds", checkup.duration_s, ""
     yield "qber_threshold_ratio", checkup.warning, "warning"
     yield "qber_threshold_ratio", checkup.critical, "critical"

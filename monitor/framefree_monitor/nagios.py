@@ -11,8 +11,10 @@ def plain_line(status: Status, text: str) -> str:
 
 
 def text_of(checkup: Checkup) -> str:
-    text = f"{checkup.name}: {checkup.diagnosis}. {checkup.summary} {checkup.advice}"
-    return printable(text.strip(), 4000)
+    parts = [f"{checkup.name}: {checkup.diagnosis}.", checkup.summary, checkup.advice]
+    if run := checkup.run:
+        parts += [*run.warnings, f"The light is {run.light}." * (run.light != "measured")]
+    return printable(" ".join(filter(None, parts)), 4000)
 
 
 def line_of(checkup: Checkup) -> str:

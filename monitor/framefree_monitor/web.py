@@ -73,7 +73,10 @@ def application(board: Board, host: str) -> Starlette:
         return Response(encode(registry), headers={"Content-Type": kind})
 
     def download(request: Request) -> Response:
-        pieces = csv_pieces(board.history, request.query_params.get("link"))
+        link = request.query_params.get("link")
+        if link not in (None, *(k.key for k in board.links)):
+            return PlainTextResponse("There is no such link. Name it as LEADER/FOLLOWER.", 404)
+        pieces = csv_pieces(board.history, link)
         attached = {"Content-Disposition": 'attachment; filename="history.csv"'}
         return StreamingResponse(pieces, media_type="text/csv", headers=attached)
 

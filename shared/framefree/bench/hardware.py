@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from framefree.bench.config import BenchConfig
 from framefree.bench.feed import Feed
 from framefree.bench.optics import Optics
-from framefree.bench.rack import Device
+from framefree.bench.rack import Device, mend
 from framefree.bench.turns import Turns
 from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
 from framefree.protocol.terms import Abilities
@@ -19,6 +19,7 @@ class HardwareBench:
     def __init__(self, config: BenchConfig, devices: Mapping[str, Device]) -> None:
         assert config.tagger is not None
         self.turns = Turns()
+        self._devices = devices
         self._tagger, self._device = config.tagger, devices["tagger"]
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
@@ -39,6 +40,7 @@ class HardwareBench:
 
     @asynccontextmanager
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
+        await mend(self._devices.values())
         if self._optics:
             self._optics.forget()
         async with Feed(

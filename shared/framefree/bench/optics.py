@@ -16,7 +16,7 @@ class Optics:
     def __init__(self, plates: Plates, devices: Mapping[str, Device]) -> None:
         self.plates = plates
         self.has_filter = "filter" in devices
-        self._devices = devices
+        self.devices = devices
         self._angles: Angles = (0.0, 0.0)
         self._known: dict[str, float | bool] = {}
 
@@ -34,7 +34,7 @@ class Optics:
                 raise outcome
 
     async def _move(self, role: str, goal: float | bool) -> None:
-        device, known = self._devices[role], self._known.pop(role, None)
+        device, known = self.devices[role], self._known.pop(role, None)
         if known is not None and abs(known - goal) < 0.001:
             goal = known
         elif isinstance(goal, bool):

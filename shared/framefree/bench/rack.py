@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,10 @@ _KINDS: dict[str, Kind] = {
 class Device:
     driver: Any = None
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, connect: Callable[[], Any]) -> None:
         self.name = name
+        self.has_failed = False
+        self._connect = connect
         self._busy = threading.Lock()  # a run that was cut short may have left a move going
 
     async def call(self, request: str, action: Callable[[], Any]) -> Any:
@@ -49,12 +51,32 @@ class Device:
             ) from error
 
     def fault(self, request: str, cause: str) -> DeviceError:
+        self.has_failed = True
         return DeviceError(f"{self.name} failed to {request}: {cause}.")
 
+    async def open(self) -> None:
+        def connect() -> None:  # it may outlast a run that is cut short, and then still counts
+            if self.driver is None:
+                self.driver = self._connect()
+
+        if self.driver is None:
+            await self.call("open", connect)
+
     async def close(self) -> None:
-        if self.driver is not None:
+        driver, self.driver = self.driver, None
+        if driver is not None:
             with suppress(DeviceError, TimeoutError):
-                await asyncio.wait_for(self.call("close", self.driver.close), _CLOSING_S)
+                await asyncio.wait_for(self.call("close", driver.close), _CLOSING_S)
+        self.has_failed = False
+
+
+async def mend(devices: Collection[Device]) -> None:
+    """Before a run. A cable may have been pulled, and devices share ports, so all open afresh."""
+    if any(device.has_failed for device in devices):
+        await asyncio.gather(*(device.close() for device in devices))
+    for outcome in await asyncio.gather(*(d.open() for d in devices), return_exceptions=True):
+        if outcome is not None:
+            raise outcome
 
 
 async def open_device(kind: Kind, config: DeviceConfig, place: str, folder: Path) -> Device:
@@ -62,8 +84,8 @@ async def open_device(kind: Kind, config: DeviceConfig, place: str, folder: Path
     if str(options.get("port", "")).startswith("."):
         options["port"] = str(folder / options["port"])
     extras = {"channels": config.channels} if isinstance(config, TaggerConfig) else {}
-    device = Device(f"{place} ({config.driver})")
-    device.driver = await device.call("open", opener(kind, config.driver, options, place, extras))
+    connect = opener(kind, config.driver, options, place, extras)
+    await (device := Device(f"{place} ({config.driver})", connect)).open()
     return device
 
 

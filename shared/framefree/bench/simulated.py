@@ -9,6 +9,7 @@ import numpy as np
 from framefree.bench import fibre
 from framefree.bench.config import BenchConfig
 from framefree.bench.optics import Optics
+from framefree.bench.rack import mend
 from framefree.bench.turns import Turns
 from framefree.channel.conversation import Conversation
 from framefree.channel.post import Post
@@ -48,6 +49,7 @@ class SimulatedBench:
             if not abilities.passive:
                 abilities = abilities.model_copy(update={"axes": self._config.axes})
             if self._optics:
+                await mend(self._optics.devices.values())
                 self._optics.forget()
                 abilities = abilities.model_copy(update={"has_filter": self._optics.has_filter})
             # Recorded pairs exist only in their own frames, and a scenario's fibre turns the light.

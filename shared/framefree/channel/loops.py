@@ -90,8 +90,9 @@ async def alongside(work: Coroutine[Any, Any, Any]) -> AsyncIterator[None]:
         await cancel(task)
 
 
-async def in_thread(work: Callable[[], T]) -> T:
-    """Keeps the loop answering meanwhile. The thread cannot hold up the end of the process."""
+async def in_thread(work: Callable[[], T], may_hang: bool = True) -> T:
+    """Keeps the loop answering meanwhile. The end of the process waits for no work that `may_hang`.
+    It has to wait for numerical work: cutting off SciPy's C++ aborts the process."""
     if isinstance(asyncio.get_running_loop(), VirtualTimeLoop):
         return work()  # its clock would race ahead while the thread worked
     future: Future[T] = Future()
@@ -103,7 +104,7 @@ async def in_thread(work: Callable[[], T]) -> T:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=run, daemon=may_hang).start()
     return await asyncio.wrap_future(future)
 
 

@@ -131,6 +131,8 @@ class MqttTransport:
             if self._trouble is None:
                 log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
                 pause_s = 0.1
+            elif lasting and trouble != self._trouble:
+                log.warning("%s", trouble, extra={"event": "disconnected"})
             self._trouble = trouble
             await asyncio.sleep(
                 pause_s if self._started.is_set() else min(pause_s, give_up_s - now_s())
@@ -206,7 +208,7 @@ class MqttTransport:
             raise LinkError(
                 f"A test message on the topic {own_topic} did not come back from {self._broker}. "
                 f"Its access list must let {self._name} write and read that topic: correct the "
-                "file acl in the broker's folder, unless this node has been revoked."
+                "file acl in the broker's folder, unless this node has been revoked or removed."
             ) from None
         if self._trouble:
             log.warning("Connected to %s.", self._broker, extra={"event": "connected"})

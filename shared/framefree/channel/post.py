@@ -25,6 +25,9 @@ _FAREWELL_S = 1.0
 _COMPLAINT_GAP_S = 5.0
 _MAX_UNPROVEN = 64
 _REMEMBERED_RUNS = 4096
+_SAME_KEYS = (
+    "Install the latest bundle on both nodes, or use folders that one `framefree init` wrote."
+)
 
 
 class Post:
@@ -163,9 +166,7 @@ class Post:
             return
         conversation = self._conversations.get(claim.run)
         if conversation and claim.sender in conversation.parties:
-            conversation.suspicion = (
-                f"An answer came, but {cause}. Use folders that one `framefree init` wrote."
-            )
+            conversation.suspicion = f"An answer came, but {cause}. {_SAME_KEYS}"
         if claim.kind != "stranger" and self._may_complain(f"to {claim.sender}"):
             notice = seal(self.identity, "stranger", claim.run, {claim.sender: 0}, claim.key)
             self._transport.send(claim.sender, notice.data)
@@ -176,7 +177,7 @@ class Post:
             conversation.fail(
                 LinkError(
                     f"{notice.header.sender} does not trust this node's signing key "
-                    f"({notice.body.hex()}). Use folders that one `framefree init` wrote."
+                    f"({notice.body.hex()}). {_SAME_KEYS}"
                 )
             )
 

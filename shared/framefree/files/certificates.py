@@ -23,14 +23,17 @@ def read_certificate(path: Path) -> x509.Certificate:
     return load_pem(path, "certificate", x509.load_pem_x509_certificate)
 
 
+def holder_of(certificate: x509.Certificate) -> str:
+    return certificate.subject.rfc4514_string().removeprefix("CN=")
+
+
 def read_revocations(folder: Path) -> x509.CertificateRevocationList | None:
     path = folder / REVOCATIONS
     return load_pem(path, "revocation list", x509.load_pem_x509_crl) if path.exists() else None
 
 
 def client_tls(folder: Path, name: str) -> ssl.SSLContext:
-    subject = check_certificate(folder).subject.rfc4514_string()
-    if subject != f"CN={name}":
+    if holder_of(check_certificate(folder)) != name:
         raise InputError(
             f"{folder / TLS_CERTIFICATE}: the certificate is not made out to {name}, so the "
             f"broker would not give this node its topics. {COPY_AGAIN}"

@@ -1,6 +1,5 @@
-"""The links that a node takes part in: the one in node.toml, and those in links.toml."""
+"""The links that a node takes part in: those in links.toml, or else the one in node.toml."""
 
-import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Self
@@ -9,7 +8,7 @@ from pydantic import Field, model_validator
 
 from framefree.errors import InputError, quoted
 from framefree.files.config import CONFIG_FILE, NodeConfig, PartyConfig
-from framefree.files.toml import read_toml, validated
+from framefree.files.toml import read_toml, toml_lines, validated
 from framefree.limits import MAX_LINKS, MAX_PARTIES
 from framefree.models import Model, Name, Title
 
@@ -47,18 +46,23 @@ class _LinksFile(Model):
     link: Annotated[list[Link], Field(max_length=MAX_LINKS)] = Field(default_factory=list)
 
 
+def configured_links(config: NodeConfig) -> list[Link]:
+    source = config.name if config.role == "source" else None
+    if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
+        source = config.bench.source
+    return [Link(parties=config.parties, source=source)] if config.parties else []
+
+
 def read_links(folder: Path, config: NodeConfig) -> list[Link]:
-    path, links = folder / LINKS_FILE, {}
-    if config.parties:
-        bench = config.bench if isinstance(config, PartyConfig) else None
-        source = bench.source if bench and bench.driver == "simulated" else None
-        own = Link(parties=config.parties, source=source)
-        links[own.key] = own
+    path, links = folder / LINKS_FILE, configured_links(config)
     if path.exists():
-        links |= {k.key: k for k in validated(_LinksFile, read_toml(path, FORMAT), path).link}
-    elif not links:
-        raise InputError(f"{path}: it is missing. Install this node's bundle: `framefree keys`.")
-    for link in links.values() if isinstance(config, PartyConfig) else ():
+        listed = validated(_LinksFile, read_toml(path, FORMAT), path).link
+        links = list({link.key: link for link in listed}.values())
+    if not links and not (path.exists() and config.role == "monitor"):
+        raise InputError(
+            f"{path}: it is missing or empty. Install this node's bundle: `framefree keys`."
+        )
+    for link in links if isinstance(config, PartyConfig) else ():
         if config.name not in link.parties:
             raise InputError(f"{path}: {config.name} is no party to {link.key}. Remove that link.")
         if config.role not in ("site", "leader" if link.leader == config.name else "follower"):
@@ -66,7 +70,7 @@ def read_links(folder: Path, config: NodeConfig) -> list[Link]:
                 f"{folder / CONFIG_FILE}: this node both leads and follows links now. "
                 'Set role = "site".'
             )
-    return list(links.values())
+    return links
 
 
 def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
@@ -78,14 +82,10 @@ def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
     ]
     if len(found) == 1:
         return found[0]
-    cause = "it has several links" if wanted is None else f"{quoted(wanted)} is no one link of it"
+    cause = "it has several links" if found else "it has no link"
+    cause += f" called {quoted(wanted)}" if wanted is not None else ""
     keys = ", ".join(link.key for link in links[:20])
     raise InputError(f"{folder}: {cause}. Give --link one of {keys}.")
-
-
-def toml_lines(entries: dict[str, object]) -> str:
-    """JSON spells text, numbers and lists of them as TOML does."""
-    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in entries.items())
 
 
 def links_text(links: Iterable[Link]) -> str:

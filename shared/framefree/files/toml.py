@@ -1,5 +1,6 @@
 """Versioned TOML files, checked against a model."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -46,3 +47,8 @@ def validated(model: type[M], entries: dict[str, Any], path: Path | str) -> M:
     except ValidationError as error:
         faults = "; ".join(f"{key} {cause}" for key, cause in explain(error, model))
         raise InputError(f"{path}: {faults}") from error
+
+
+def toml_lines(entries: dict[str, object]) -> str:
+    """JSON spells text, numbers and lists of them as TOML does."""
+    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in entries.items())

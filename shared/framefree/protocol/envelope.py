@@ -12,7 +12,9 @@ from framefree.models import Name
 from framefree.protocol.keys import Identity, Trust
 from framefree.protocol.wire import pack, unpack
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
+# Version 1 lacks only `survey` and the totals in `Pairs`, so its records read the same way.
+_READABLE_VERSIONS = (1, 2)
 
 # A "message" is chained and recorded. A "beat" only acknowledges and shows life.
 # A "stranger" tells a node that its key is not the trusted one.
@@ -104,7 +106,7 @@ def unseal(data: bytes, trust: Trust) -> Envelope:
 def _header(signed: bytes) -> Header:
     fields = unpack(signed)
     match fields:
-        case (int(version), *_) if version != PROTOCOL_VERSION:
+        case (int(version), *_) if version not in _READABLE_VERSIONS:
             raise BadMessage(
                 f"it speaks protocol version {version} and this framefree speaks "
                 f"{PROTOCOL_VERSION}: install the same release everywhere"

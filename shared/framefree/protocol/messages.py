@@ -119,9 +119,7 @@ class ClickTimes(Message):
 class Pairs(Message):
     picks: tuple[bytes, ...]  # for each follower, a bit a click: set if it coincides
     outcomes: bytes  # the leader's, a bit a pair: set for −
-    clicks: Annotated[int, Field(ge=0, le=10**10)] | None = (
-        None  # the leader's in this slice, for the link's rates
-    )
+    clicks: Annotated[int, Field(ge=0, le=10**10)] | None = None  # the leader's, for the rates
     found: ClickCount = 0  # coincidences, with those that the block had no room for
 
 

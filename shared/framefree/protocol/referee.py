@@ -8,7 +8,7 @@ from typing import Any
 from framefree.errors import BadMessage, printable
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
-from framefree.evidence.link.figures import Link, with_spans
+from framefree.evidence.link.figures import Figures, with_spans
 from framefree.evidence.link.rates import clock_spans, rate_spans
 from framefree.evidence.result import Light, Result
 from framefree.evidence.standard import Standard
@@ -169,7 +169,7 @@ class Referee:
                 f"the counts give {own.verdict} with {own.log10_evidence:.2f}"
             )
 
-    def _with_rates(self, link: Link | None) -> Link | None:
+    def _with_rates(self, link: Figures | None) -> Figures | None:
         tune, traffic = self.ledger.tune, self.ledger.traffic
         # A replay's times are made up, and ideal light's rates alone say nothing.
         if len(self.parties) > 2 or self.light == "replayed" or not (link or tune):

@@ -13,15 +13,20 @@ from framefree.evidence.link.norms import CONFIDENCE, Span, norm_span
 from framefree.evidence.link.realign import realignment
 from framefree.quantum.pauli import Reals
 
-Link = dict[str, Any]
+Figures = dict[str, Any]
 
 _XX_ZZ, _X_AND_Y, _ALL = [0, 8], [0, 1, 3, 4], list(range(9))
 _LAST_BLOCKS = 3
 
 
-def link_of(blocks: Sequence[Block], projections: Sequence[Projection] = ()) -> Link | None:
-    fit = fit_projections(projections) if projections else fit_blocks(blocks)
-    if fit is None or not (spans := _spans(fit, _hints(blocks))):
+def link_of(blocks: Sequence[Block], projections: Sequence[Projection] = ()) -> Figures | None:
+    try:
+        with np.errstate(invalid="raise", divide="raise", over="raise"):
+            fit = fit_projections(projections) if projections else fit_blocks(blocks)
+            spans = _spans(fit, _hints(blocks)) if fit else {}
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None  # huge counts along nearly equal axes; the verdict does not need the figures
+    if fit is None or not spans:
         return None
     entries = zip(np.clip(fit.values, -1, 1).tolist(), fit.known, strict=True)
     values = [value if known else None for value, known in entries]
@@ -29,11 +34,11 @@ def link_of(blocks: Sequence[Block], projections: Sequence[Projection] = ()) -> 
     return link | {"realign": realignment(fit)} if fit.known.all() else link
 
 
-def with_spans(link: Link | None, spans: Mapping[str, Span]) -> Link:
+def with_spans(link: Figures | None, spans: Mapping[str, Span]) -> Figures:
     return (link or {"confidence": CONFIDENCE}) | {k: span._asdict() for k, span in spans.items()}
 
 
-def widened(link: Link | None, other: Link | None) -> Link | None:
+def widened(link: Figures | None, other: Figures | None) -> Figures | None:
     """Intervals that hold under two readings of the same table."""
     if link is None or other is None:
         return None

@@ -114,6 +114,10 @@ def read_npy(file: BinaryIO, tick_ps: float | None) -> Iterator[Clicks]:
     return _clicks((list(rows[at : at + RECORDS_A_PIECE].T[:3]) for at in starts), tick_ps)
 
 
+def _variety(column: NDArray[Any]) -> float:
+    return (float(column.max()) - float(column.min())) * len(np.unique(column[:999]))
+
+
 def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks]:
     time = None
     for columns in (each for each in pieces if len(each[0])):
@@ -122,14 +126,7 @@ def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks
                 "it has more than two columns. Keep time and channel, with no commas in numbers"
             )
         if time is None:
-            time = int(
-                np.argmax(
-                    [
-                        np.ptp(column.astype(np.float64)) * len(np.unique(column[:999]))
-                        for column in columns
-                    ]
-                )
-            )
+            time = int(np.argmax(list(map(_variety, columns))))
         times = columns[time]
         if (
             tick_ps is None
