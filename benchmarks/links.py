@@ -26,7 +26,7 @@ from tests.network import Network
 
 LINKS = 100
 RUNS = 200
-ROUNDS = 5
+ROUNDS = 3
 TERMS = Terms(strategy="survey")  # a check's run, which always has twelve settings
 
 

@@ -85,6 +85,14 @@ def test_a_silent_peer_ends_the_run_even_if_its_old_messages_keep_coming():
         run(Broker(meddle))
 
 
+def test_a_peer_that_beats_but_takes_nothing_in_is_given_up_on():
+    def meddle(sender, recipient, data):
+        return [] if kind_of(data) == "Propose" else [(0, data)]
+
+    with pytest.raises(LinkError, match="No answer from bob for 20 s"):
+        run(Broker(meddle))
+
+
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
     from framefree.bench.simulated import _Station
 

@@ -105,13 +105,14 @@ def test_the_latest_result_goes_stale(aligned):
 
 def test_a_monitor_goes_on_after_its_mounts_were_unplugged(mosquitto, tmp_path):
     with Network(tmp_path / "net", "--mounts", "elliptec") as network:
+        edit(network / "alice/node.toml", "timeout_s = 20", "timeout_s = 5")
         network.start("broker", "source")
-        network.start("bob")
+        network.start("bob", bob=["--timeout", 5])
         network.monitor("alice", "--every", 1, "--pairs", 200, "--json")
         network.kill("source")
         network.start("source")
-        network.wait_for("alice.out", "failed to")
         network.wait_for("alice.out", '"verdict": "entangled"', seconds=150)
+        assert "failed to" in (network / "alice.out").read_text()
 
 
 def test_a_full_disk_loses_a_result_but_not_the_monitor(aligned, monkeypatch):

@@ -67,9 +67,12 @@ class Session:
             peer.beats_heard = header.sequence
         # Copies are no sign of life: the broker could replay them for a peer that has died.
         if is_next or is_new_beat:
-            peer.heard_s = now_s
             held = header.acks[header.recipients.index(self._identity.name)]
-            peer.unacknowledged = [e for e in peer.unacknowledged if e.header.sequence >= held]
+            owed = [e for e in peer.unacknowledged if e.header.sequence >= held]
+            # Nor are beats that leave a message unanswered: a peer that has restarted sends such.
+            if is_next or not owed or len(owed) < len(peer.unacknowledged):
+                peer.heard_s = now_s
+            peer.unacknowledged = owed
         return is_next
 
     def tick(self, now_s: float) -> None:
