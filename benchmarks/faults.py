@@ -1,5 +1,6 @@
 """The protocol under random faults of the channel, and the parsers under damaged input."""
 
+import logging
 import traceback
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,6 +13,7 @@ ROUNDS = 20_000
 
 
 def outcome(seed):
+    logging.disable(logging.WARNING)  # the nodes would report every damaged message
     try:
         return "verdict" if finishes(seed) else "clean failure"
     except Exception:

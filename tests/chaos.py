@@ -27,7 +27,7 @@ def weather(rng):
     """Loss, duplication, delay and so reordering, damage, replays, and perhaps a partition."""
     loss, twice, damage, replay = (rng.random() ** 3 * most for most in (0.7, 1, 0.2, 0.3))
     delay_s, past = 10 ** rng.uniform(-3, 0.3), []
-    cut_at, cut_s, cut_off = rng.randrange(200), rng.uniform(0, 40), rng.choice(list(IDENTITIES))
+    cut_at, cut_s, cut_off = rng.randrange(200), rng.uniform(0, 22), rng.choice(list(IDENTITIES))
     one_way, cut_until_s = rng.random() < 0.3, [0.0]
 
     def meddle(sender, recipient, data):

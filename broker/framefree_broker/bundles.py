@@ -16,6 +16,7 @@ from framefree.files.certificates import (
     AUTHORITY_CERTIFICATE,
     TLS_CERTIFICATE,
     TLS_KEY,
+    certificate_of,
     read_certificate,
 )
 from framefree.files.config import CONFIG_FILE, NodeConfig, read_config
@@ -52,7 +53,7 @@ class Bundle(Paper):
 def install(folder: Path, bundle: Bundle) -> None:
     """Checks everything before it changes anything, and can be repeated if it was cut short."""
     _check_succession(folder, bundle)
-    certificate = bundle.parsed(TLS_CERTIFICATE, x509.load_pem_x509_certificate)
+    certificate = bundle.parsed(TLS_CERTIFICATE, certificate_of)
     wanted = {TLS_KEY: certificate.public_key()}
     if (own := f"{keys.TRUST_FOLDER}/{bundle.name}.pub") in bundle.files:
         wanted[keys.SIGNING_KEY] = bundle.parsed(own, keys.public_key_of).key
@@ -75,7 +76,7 @@ def installed_edition(folder: Path) -> int:
 
 
 def _check_succession(folder: Path, bundle: Bundle) -> None:
-    authority = bundle.parsed(AUTHORITY_CERTIFICATE, x509.load_pem_x509_certificate)
+    authority = bundle.parsed(AUTHORITY_CERTIFICATE, certificate_of)
     known = folder / AUTHORITY_CERTIFICATE
     if known.exists() and read_certificate(known) != authority:
         raise InputError(f"{folder}: the bundle is from another network. Ask for the right one.")

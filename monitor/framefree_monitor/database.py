@@ -37,7 +37,7 @@ COMMIT;
 def database_errors(path: Path) -> Iterator[None]:
     try:
         yield
-    except sqlite3.Error as error:
+    except (sqlite3.Error, UnicodeDecodeError) as error:  # the latter, of a damaged schema
         raise InputError(
             f"{path}: the history cannot be used ({error}). Check the disk and the permissions, "
             "or name another file with --history."

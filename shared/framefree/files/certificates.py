@@ -19,8 +19,23 @@ EXPIRY_WARNING = timedelta(days=30)
 _RENEW = "Renew it with `framefree keys rotate`, or `framefree keys request`."
 
 
+def certificate_of(pem: bytes) -> x509.Certificate:
+    """Raises ValueError. The library parses some fields only when they are first used."""
+    certificate = x509.load_pem_x509_certificate(pem)
+    try:
+        _ = certificate.public_key(), certificate.subject, certificate.not_valid_before_utc
+        _ = (
+            certificate.issuer,
+            certificate.not_valid_after_utc,
+            certificate.signature_hash_algorithm,
+        )
+    except (TypeError, KeyError) as error:
+        raise ValueError("a field is damaged") from error
+    return certificate
+
+
 def read_certificate(path: Path) -> x509.Certificate:
-    return load_pem(path, "certificate", x509.load_pem_x509_certificate)
+    return load_pem(path, "certificate", certificate_of)
 
 
 def holder_of(certificate: x509.Certificate) -> str:

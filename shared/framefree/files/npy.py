@@ -40,7 +40,8 @@ def read_npy(path: Path) -> NDArray[Any]:
         # NumPy would set aside whatever the header claims before it looks at the data.
         if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
             raise ValueError("the data are shorter than the header says")
-        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+        with warnings.catch_warnings(action="ignore"):  # of headers that Python 2 wrote
+            return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
     except ValueError as error:
         raise InputError(
             f"{path}: it is not a whole .npy file of numbers. Write it with "

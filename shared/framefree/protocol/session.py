@@ -20,6 +20,7 @@ FIRST_GREETING_RESEND_S = 0.5
 @dataclass
 class _Peer:
     heard_s: float
+    advanced_s: float  # when it last took a message in, or owed nothing
     beats_heard: int = 0
     unacknowledged: list[Envelope] = field(default_factory=list)
     resend_s: float = 0.0
@@ -31,7 +32,7 @@ class Session:
         self.chains = Chains(run, (identity.name, *peers))
         self.outbox: list[tuple[str, bytes]] = []
         self._identity = identity
-        self._peers = {name: _Peer(heard_s=now_s) for name in peers}
+        self._peers = {name: _Peer(now_s, now_s) for name in peers}
         self._beats_sent = 0
         self._spoke_s = now_s
         self._told = self._acks()
@@ -69,10 +70,9 @@ class Session:
         if is_next or is_new_beat:
             held = header.acks[header.recipients.index(self._identity.name)]
             owed = [e for e in peer.unacknowledged if e.header.sequence >= held]
-            # Nor are beats that leave a message unanswered: a peer that has restarted sends such.
             if is_next or not owed or len(owed) < len(peer.unacknowledged):
-                peer.heard_s = now_s
-            peer.unacknowledged = owed
+                peer.advanced_s = now_s
+            peer.heard_s, peer.unacknowledged = now_s, owed
         return is_next
 
     def tick(self, now_s: float) -> None:
@@ -91,7 +91,11 @@ class Session:
             self._beat(now_s)
 
     def silent_peer(self, now_s: float, timeout_s: float) -> str | None:
-        return next((n for n, p in self._peers.items() if now_s - p.heard_s > timeout_s), None)
+        """Or one that beats and takes nothing in, as one does that restarted in the greeting."""
+        for name, peer in self._peers.items():
+            if now_s - peer.heard_s > timeout_s or now_s - peer.advanced_s > 2 * timeout_s:
+                return name
+        return None
 
     def _acks(self) -> dict[str, int]:
         return {name: self.chains.lengths[name] for name in self._peers}
