@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from itertools import islice
 
@@ -74,7 +75,8 @@ def sheet_grids(data: bytes, place: str) -> dict[str, Grid]:
                     "Save the table alone, as CSV."
                 )
         grids = {}
-        with warnings.catch_warnings(action="ignore"):
+        # openpyxl also prints some of its complaints, which would spoil --json.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs store a wrong extent
