@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from functools import cache
 from itertools import pairwise
 
+from framefree.channel.post import DEFAULT_TIMEOUT_S
 from framefree.errors import LinkError
 from framefree.protocol import messages as m
 from framefree.protocol.terms import Terms
@@ -27,7 +28,7 @@ def weather(rng):
     """Loss, duplication, delay and so reordering, damage, replays, and perhaps a partition."""
     loss, twice, damage, replay = (rng.random() ** 3 * most for most in (0.7, 1, 0.2, 0.3))
     delay_s, past = 10 ** rng.uniform(-3, 0.3), []
-    cut_at, cut_s, cut_off = rng.randrange(200), rng.uniform(0, 22), rng.choice(list(IDENTITIES))
+    cut_at, cut_s, cut_off = rng.randrange(200), rng.uniform(0, 33), rng.choice(list(IDENTITIES))
     one_way, cut_until_s = rng.random() < 0.3, [0.0]
 
     def meddle(sender, recipient, data):
@@ -63,7 +64,7 @@ def stormy(case, meddle):
             except LinkError:
                 return None
             finally:
-                await asyncio.sleep(60)  # by then Bob has concluded, or given up
+                await asyncio.sleep(3 * DEFAULT_TIMEOUT_S)  # by then Bob has concluded, or given up
 
     return virtually(work()), bobs, envelopes
 

@@ -81,7 +81,7 @@ def test_a_silent_peer_ends_the_run_even_if_its_old_messages_keep_coming():
         heard.append(data)
         return [(0, data if len(heard) < 4 else heard[2])]
 
-    with pytest.raises(LinkError, match="No answer from bob for 20 s"):
+    with pytest.raises(LinkError, match="No answer from bob for 30 s"):
         run(Broker(meddle))
 
 
@@ -89,8 +89,19 @@ def test_a_peer_that_beats_but_takes_nothing_in_is_given_up_on():
     def meddle(sender, recipient, data):
         return [] if kind_of(data) == "Propose" else [(0, data)]
 
-    with pytest.raises(LinkError, match="No answer from bob for 20 s"):
+    with pytest.raises(LinkError, match="No answer from bob for 30 s"):
         run(Broker(meddle))
+
+
+def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
+    sent_s = []
+
+    def meddle(sender, recipient, data):
+        sent_s.append(asyncio.get_running_loop().time())
+        return [] if len(sent_s) > 20 and sent_s[-1] < sent_s[20] + 25 else [(0, data)]
+
+    assert run(Broker(meddle), pairs=300) == clean
+    assert sent_s[-1] - sent_s[0] > 25
 
 
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):

@@ -189,7 +189,7 @@ def test_a_changed_replayed_or_misdirected_paper_changes_nothing(net, tmp_path):
 
 
 def test_a_sites_own_edits_survive_and_keep_is_harmless(net):
-    edit(net / "alice/node.toml", "timeout_s = 20", "timeout_s = 77")
+    edit(net / "alice/node.toml", "timeout_s = 30", "timeout_s = 77")
     edit(net / "broker/mosquitto.conf", "persistence false", "persistence true")
     before = everything(net.root)
     assert invoke("init", net.root, "--keep").exit_code == 0

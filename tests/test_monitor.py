@@ -105,7 +105,7 @@ def test_the_latest_result_goes_stale(aligned):
 
 def test_a_monitor_goes_on_after_its_mounts_were_unplugged(mosquitto, tmp_path):
     with Network(tmp_path / "net", "--mounts", "elliptec") as network:
-        edit(network / "alice/node.toml", "timeout_s = 20", "timeout_s = 5")
+        edit(network / "alice/node.toml", "timeout_s = 30", "timeout_s = 5")
         network.start("broker", "source")
         network.start("bob", bob=["--timeout", 5])
         network.monitor("alice", "--every", 1, "--pairs", 200, "--json")

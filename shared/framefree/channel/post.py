@@ -19,7 +19,8 @@ from framefree.protocol.messages import Hello, decode
 
 log = logging.getLogger(__name__)
 
-DEFAULT_TIMEOUT_S = 20.0
+# Outlasts a 10 s partition of bridged brokers, which Mosquitto needs some 16 s to notice and mend.
+DEFAULT_TIMEOUT_S = 30.0
 _TICK_S = 0.25
 _FAREWELL_S = 1.0
 _COMPLAINT_GAP_S = 5.0
