@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from framefree.errors import BadMessage
-from framefree.timing.clicks import Clicks, pack_bits, pack_times, unpack_bits, unpack_times
+from framefree.timing.clicks import pack_bits, pack_times, unpack_bits, unpack_times
 from framefree.timing.clock import Clock
 from framefree.timing.coincidences import coincidences
-from framefree.timing.detectors import tidied
 from framefree.timing.search import find_lock, lock_recordings
 from tests.streams import streams
 
@@ -98,12 +97,3 @@ def test_a_peak_that_only_the_searched_clicks_show_is_no_lock():
     stripe = (b - b[0]) * 32 // (b[-1] - b[0])
     assert find_lock(a, b) is not None
     assert find_lock(a, np.sort(b + 5_000_000 * (stripe % 4 == 1))) is None
-
-
-def test_whether_a_click_survives_does_not_depend_on_its_detector():
-    rng = np.random.default_rng(3)
-    times = np.sort(rng.integers(10**9, size=20_000)) // 2000 * 2000
-    bright = tidied(Clicks(times, (rng.random(len(times)) < 0.1).astype(np.uint8)), (), 20_000)
-    even = tidied(Clicks(times, (rng.random(len(times)) < 0.5).astype(np.uint8)), (), 20_000)
-    assert np.array_equal(bright.times_ps, even.times_ps)
-    assert len(even) < 0.8 * len(times)

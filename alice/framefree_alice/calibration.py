@@ -5,6 +5,8 @@ None of these clicks is counted, so what is learnt here is fixed before the coun
 
 from functools import partial
 
+import numpy as np
+
 from framefree.channel.loops import in_thread
 from framefree.errors import DeviceError, InputError, LinkError, NoLock, Saturated
 from framefree.protocol.messages import Tune, Tuning
@@ -21,9 +23,9 @@ from framefree.timing.detectors import (
     dead_time_ps,
     find_delays,
     hold_off_ps,
-    tidied,
 )
 from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
+from framefree.timing.tidying import tidied, undelayed, without_echoes
 from framefree.timing.tracking import Tracker
 from framefree_alice.balance import Rates, relative_efficiencies, shares_to_keep
 from framefree_alice.crew import Crew
@@ -54,8 +56,9 @@ class Calibration:
             axes = self._axes(attempt)
             await crew.aim(axes)
             scans = await self._scan(axes)
-            hold_offs = list(map(_hold_off_ps, scans, self._names))
-            scans = [tidied(c, (), ps) if ps else c for c, ps in zip(scans, hold_offs, strict=True)]
+            echoes_ps = [hold_off_ps(clicks[:_MOST_CLICKS]) for clicks in scans]
+            hold_offs = list(map(_hold_off_ps, scans, echoes_ps, self._names))
+            scans = list(map(without_echoes, scans, echoes_ps))
             is_last = attempt == _ATTEMPTS
             if clocks := await self._lock(scans, must=is_last or not crew.ledger.singles):
                 scans = _shared_part(scans, clocks)
@@ -68,17 +71,17 @@ class Calibration:
         ticks_ps = (2 * bench.tick_ps for bench in self._benches)
         self._peak_ps = max(*(each.window_ps for each in delays), *ticks_ps)
         all_delays = [delays[0].a_ps, *(each.b_ps for each in delays)]
-        self._track([tidied(clicks, ps, 0) for clicks, ps in zip(scans, all_delays, strict=True)])
-        crew.window_ps = self._window_ps()
-
         tunings = [
             Tuning(
                 delays_ps=tuple(ps),
                 hold_off_ps=hold_off,
+                double_ps=self._peak_ps,
                 keep=shares_to_keep(bench.efficiencies or [1.0] * len(ps)),
             )
             for ps, hold_off, bench in zip(all_delays, hold_offs, self._benches, strict=True)
         ]
+        self._track(list(map(_corrected, scans, tunings)))
+        crew.window_ps = self._window_ps()
         await self._tune(tunings)
         if turning := [
             p for p, b in enumerate(self._benches) if b.detectors == 2 and not b.passive
@@ -174,7 +177,7 @@ class Calibration:
             if (
                 follower == 1 < len(clocks)
             ):  # her delays are known now, so her detectors count as one
-                own = tidied(own, delays.a_ps, 0)
+                own = undelayed(own, delays.a_ps)
                 own, detectors = Clicks(own.times_ps, 0 * own.channels), 1
             found.append(delays)
         self._warnings = warnings
@@ -210,7 +213,7 @@ class Calibration:
         await crew.dialogue.say(tune)
 
 
-def _hold_off_ps(clicks: Clicks, name: str) -> int:
+def _hold_off_ps(clicks: Clicks, echo_ps: int, name: str) -> int:
     """Long enough for any echo, and for all of the party's detectors to be awake again."""
     clicks = clicks[:_MOST_CLICKS]
     if (share := dead_share(clicks)) > MOST_DEAD_SHARE:
@@ -218,7 +221,13 @@ def _hold_off_ps(clicks: Clicks, name: str) -> int:
             f"The detectors of {name} are saturated: dead time decides too many outcomes. "
             "Turn the source down, or keep out stray light."
         )
-    return max(hold_off_ps(clicks), dead_time_ps(clicks) if share > NOTABLE_DEAD_SHARE else 0)
+    return max(echo_ps, dead_time_ps(clicks) if share > NOTABLE_DEAD_SHARE else 0)
+
+
+def _corrected(clicks: Clicks, tuning: Tuning) -> Clicks:
+    """Return a scan as the tuning would leave it. Only its times are used, so any coin will do."""
+    clicks = undelayed(clicks, tuning.delays_ps)
+    return tidied(clicks, tuning.hold_off_ps, tuning.double_ps, np.random.default_rng(0))
 
 
 def _shared_part(scans: list[Clicks], clocks: list[Clock]) -> list[Clicks]:

@@ -114,7 +114,7 @@ def _side(path: Path, kind: str | None, tick: str | None, channels: str | None, 
                 f"{path}: it has no click on channel {min(unseen)}. Correct --channels-{name}."
             )
 
-    return _Side(Stream(pieces()), labels)
+    return _Side(Stream(pieces(), seed=ord(name)), labels)
 
 
 def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:

@@ -15,6 +15,13 @@ class Station(Protocol):
     @property
     def abilities(self) -> Abilities: ...
 
+    @property
+    def salt(self) -> bytes:
+        """This seeds the bench's random choices among clicks. It is secret if the light is real.
+
+        No two parties may share one: equal draws for their double clicks would be a correlation.
+        """
+
     async def point(self, axis: Axis, filtered: bool) -> int:
         """Turn the analyser, and return the time in ps from which it is settled."""
 

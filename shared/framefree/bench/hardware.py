@@ -1,5 +1,6 @@
 """A bench of real devices."""
 
+import secrets
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -46,12 +47,13 @@ class HardwareBench:
         async with Feed(
             self._device, self._tagger.channels, self._tagger.latency_s
         ).running() as feed:
-            yield _Station(self.abilities, self._optics, feed)
+            yield _Station(self.abilities, secrets.token_bytes(16), self._optics, feed)
 
 
 @dataclass
 class _Station:
     abilities: Abilities
+    salt: bytes
     _optics: Optics | None
     _feed: Feed
 

@@ -1,14 +1,12 @@
 """What every party does to its clicks before their times are compared."""
 
-import secrets
-
 import numpy as np
 
 from framefree.bench.base import Station
 from framefree.protocol.messages import Tuning
 from framefree.quantum.axes import Axis, same_axis
 from framefree.timing.clicks import Clicks
-from framefree.timing.detectors import tidied
+from framefree.timing.tidying import tidied, undelayed
 
 _FINE_TICK_PS = 250
 
@@ -19,8 +17,6 @@ class Receiver:
         self.tuning: Tuning | None = None
         self._station = station
         self._basis = 0
-        # A real source must not foresee which clicks are dropped; a simulation has to repeat.
-        self._salt = [] if self.abilities.light == "simulated" else list(secrets.token_bytes(16))
 
     async def point(self, axis: Axis, filtered: bool) -> int:
         if self.abilities.passive:  # it measures every basis at once, so one is merely chosen
@@ -29,24 +25,34 @@ class Receiver:
         return await self._station.point(axis, filtered)
 
     async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
-        """Of every detector: without delays and echoes, and with their efficiencies made equal."""
+        """Return the clicks of every detector, corrected as the tuning says."""
+        return self._corrected(await self._station.count(start_ps, stop_ps), start_ps, stop_ps)
+
+    async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:
+        """Return the corrected clicks of the chosen basis, with channel 1 for −.
+
+        An analyser that is `flipped` points the opposite way, which is how one detector sees −.
+        """
         clicks = await self._station.count(start_ps, stop_ps)
+        if self.abilities.passive:
+            # The basis is chosen first, so that photons in the other bases are mere loss.
+            clicks = clicks[clicks.channels >> 1 == self._basis]
+        clicks = self._corrected(clicks, start_ps, stop_ps)
+        outcomes = (clicks.channels ^ np.uint8(flipped)) & np.uint8(1)
+        has_doubles = clicks.doubles is not None and clicks.doubles.any()
+        return Clicks(clicks.times_ps, outcomes, clicks.doubles if has_doubles else None)
+
+    def _corrected(self, clicks: Clicks, start_ps: int, stop_ps: int) -> Clicks:
         if (tuning := self.tuning) is None:
             return clicks
         # Whole ticks keep the times small on the wire, where that loses nothing.
         tick_ps = self.abilities.tick_ps if self.abilities.tick_ps <= _FINE_TICK_PS else 1
         delays_ps = [tick_ps * round(delay / tick_ps) for delay in tuning.delays_ps]
-        clicks = tidied(clicks, delays_ps, tuning.hold_off_ps).between(start_ps, stop_ps)
-        if min(tuning.keep) < 1:
-            keep = np.array(tuning.keep, dtype=np.float32).take(clicks.channels)
-            rng = np.random.default_rng([*self._salt, start_ps, len(clicks)])
-            clicks = clicks[rng.random(len(clicks), dtype=np.float32) < keep]
-        return clicks
-
-    async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:
-        """Of the chosen basis, with channel 1 for −. An analyser that is `flipped` points the
-        opposite way, which is how a single detector sees −."""
-        clicks = await self.scan(start_ps, stop_ps)
-        if self.abilities.passive:
-            clicks = clicks[clicks.channels >> 1 == self._basis]
-        return Clicks(clicks.times_ps, (clicks.channels ^ np.uint8(flipped)) & np.uint8(1))
+        rng = np.random.default_rng([*self._station.salt, start_ps, len(clicks)])
+        clicks = undelayed(clicks, delays_ps)
+        clicks = tidied(clicks, tuning.hold_off_ps, tuning.double_ps, rng, tuning.keep)
+        # Near the slice's ends some detector is unseen, or a click that would silence another or
+        # merge with it lies outside. All detectors lose those margins alike.
+        head_ps = max(tuning.hold_off_ps, tuning.double_ps) - min(delays_ps)
+        tail_ps = tuning.double_ps + max(delays_ps)
+        return clicks.between(start_ps + max(head_ps, 0), stop_ps - max(tail_ps, 0))

@@ -57,13 +57,15 @@ class SimulatedBench:
                 self._config.frames == "random" and abilities.settings is None and not self._optics
             )
             frame = random_frame(self._rng) if turned and not abilities.passive else own_frame()
-            yield _Station(abilities, line, source, frame, self._optics)
+            salt = self._post.identity.name.encode()  # a simulation has to repeat
+            yield _Station(abilities, salt, line, source, frame, self._optics)
             line.send(fibre.Unplug())
 
 
 @dataclass
 class _Station:
     abilities: Abilities
+    salt: bytes
     _line: Conversation
     _source: str
     _frame: Frame

@@ -97,6 +97,7 @@ class Tuning(Model):
     delays_ps: tuple[Annotated[int, Field(ge=-(10**7), le=10**7)], ...]
     hold_off_ps: Annotated[int, Field(ge=0, le=10**10)]
     keep: tuple[Annotated[float, Field(gt=0, le=1)], ...]  # the share of each one's clicks
+    double_ps: Annotated[int, Field(ge=0, le=10**9)] = 0  # clicks this close are a double click
 
 
 class Tune(Message):

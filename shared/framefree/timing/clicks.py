@@ -23,12 +23,14 @@ _HEAD = struct.Struct("<QIB")
 class Clicks:
     times_ps: Times  # ascending
     channels: Channels  # on a bench: twice the number of the basis, plus 1 for the − detector
+    doubles: Bits | None = None  # set where several detectors fired, and the channel was drawn
 
     def __len__(self) -> int:
         return len(self.times_ps)
 
     def __getitem__(self, which: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Clicks":
-        return Clicks(self.times_ps[which], self.channels[which])
+        doubles = None if self.doubles is None else self.doubles[which]
+        return Clicks(self.times_ps[which], self.channels[which], doubles)
 
     def between(self, start_ps: int, stop_ps: int) -> "Clicks":
         return self[slice(*np.searchsorted(self.times_ps, (start_ps, stop_ps)))]
@@ -45,7 +47,11 @@ def joined(parts: Sequence[Clicks]) -> Clicks:
     if len(parts) == 1:
         return parts[0]
     times_ps = np.concatenate([NO_CLICKS.times_ps, *(part.times_ps for part in parts)])
-    return Clicks(times_ps, np.concatenate([NO_CLICKS.channels, *(p.channels for p in parts)]))
+    channels = np.concatenate([NO_CLICKS.channels, *(part.channels for part in parts)])
+    if all(part.doubles is None for part in parts):
+        return Clicks(times_ps, channels)
+    doubles = [np.zeros(len(p), np.bool_) if p.doubles is None else p.doubles for p in parts]
+    return Clicks(times_ps, channels, np.concatenate(doubles))
 
 
 def pack_times(times_ps: Times, start_ps: int) -> bytes:

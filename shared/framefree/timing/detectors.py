@@ -1,7 +1,6 @@
 """Each detector's delay and echo, found once from clicks that are not counted."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,22 +60,6 @@ def dead_share(clicks: Clicks) -> float:
     """Of the time, how much follows a click within the dead time."""
     span_ps = int(np.ptp(clicks.times_ps)) if len(clicks) else 0
     return dead_time_ps(clicks) * len(clicks) / max(span_ps, 1)
-
-
-def tidied(clicks: Clicks, delays_ps: Sequence[int], hold_off_ps: int) -> Clicks:
-    """With the delays taken out, and without echoes.
-
-    A click silences all of the party's detectors, and two at one instant silence each other. So
-    whether a click survives does not depend on which detector gave it.
-    """
-    if any(delays_ps):
-        shifts = np.asarray(delays_ps, dtype=np.int64).take(clicks.channels)
-        clicks = Clicks(clicks.times_ps - shifts, clicks.channels).in_order()
-    gaps = clicks.times_ps[1:] - clicks.times_ps[:-1]
-    kept = np.ones(len(clicks), dtype=np.bool_)
-    kept[1:] = gaps > hold_off_ps
-    kept[:-1] &= gaps > 0
-    return clicks if kept.all() else clicks[kept]
 
 
 def find_delays(

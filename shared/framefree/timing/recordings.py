@@ -15,10 +15,10 @@ from framefree.timing.detectors import (
     dead_time_ps,
     find_delays,
     hold_off_ps,
-    tidied,
 )
 from framefree.timing.peaks import residuals
 from framefree.timing.search import NEEDED_PS, lock_recordings
+from framefree.timing.tidying import tidied, undelayed, without_echoes
 from framefree.timing.tracking import Tracker
 
 CHANNELS = 100
@@ -33,12 +33,14 @@ SAMPLE_REACH_WINDOWS = 4
 class Stream:
     """Holds only the clicks between those that were dropped and those that were asked for."""
 
-    def __init__(self, pieces: Iterator[Clicks]) -> None:
+    def __init__(self, pieces: Iterator[Clicks], seed: int) -> None:
+        """Each side needs its own `seed`, or their double clicks would get equal outcomes."""
+        self._rng = np.random.default_rng(seed)
         self._pieces, self._held = pieces, NO_CLICKS
         self.seen = np.zeros(CHANNELS, dtype=np.int64)
         self.events = 0  # clicks at one instant count once
         self.dead_share = 0.0
-        self.delays_ps, self.hold_off_ps = [0] * CHANNELS, 0
+        self.delays_ps, self.hold_off_ps, self.double_ps = [0] * CHANNELS, 0, 0
 
     def next_ps(self) -> int | None:
         while not len(self._held):
@@ -71,7 +73,8 @@ class Stream:
         return NO_CLICKS if first_ps is None else self.peek(first_ps + NEEDED_PS)
 
     def tidy(self, clicks: Clicks) -> Clicks:
-        return tidied(clicks, self.delays_ps, self.hold_off_ps)
+        clicks = undelayed(clicks, self.delays_ps)
+        return tidied(clicks, self.hold_off_ps, self.double_ps, self._rng)
 
     def _more(self) -> Clicks | None:
         if (piece := next(self._pieces, None)) is not None:
@@ -120,7 +123,7 @@ def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tr
         stream.hold_off_ps, stream.dead_share = hold_off_ps(first), dead_share(first)
         if stream.dead_share > _HELD_OFF_DEAD_SHARE:
             stream.hold_off_ps = max(stream.hold_off_ps, dead_time_ps(first))
-    own, theirs = a.tidy(a.opening()), b.tidy(b.opening())
+    own, theirs = (without_echoes(stream.opening(), stream.hold_off_ps) for stream in (a, b))
     if (lock := lock_recordings(own.times_ps, theirs.times_ps)) is None:
         return None
     middle_ps = lock.clock.to_b(lock.clock.at_ps)
@@ -129,15 +132,16 @@ def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tr
     delays = find_delays(own, near, lock.clock, (CHANNELS, CHANNELS))
     delays = delays or Delays(a.delays_ps, b.delays_ps, 0, round(4 * lock.half_width_ps), [])
     a.delays_ps, b.delays_ps = delays.a_ps, delays.b_ps
+    a.double_ps = b.double_ps = delays.window_ps
     clock = lock.clock.corrected(lock.clock.at_ps, delays.shift_ps)
     matched = Matched(clock, window_ps or delays.window_ps, delays.unknown, delays.window_ps)
 
-    near_ps = clock.all_to_a(tidied(near, b.delays_ps, 0).times_ps)
-    own = tidied(own.between(int(near_ps[0]), int(near_ps[-1])), a.delays_ps, 0)
+    near_ps = clock.all_to_a(b.tidy(near).times_ps)
+    own = a.tidy(own.between(int(near_ps[0]), int(near_ps[-1])))
     span_ps = int(own.times_ps[-1] - own.times_ps[0]) + 1
     pairs = len(coincidences([own.times_ps, near_ps], delays.window_ps)[0])
     pairs_per_s = (
-        max(pairs - len(own) * len(near) * delays.window_ps / span_ps, 1) * PS_PER_S / span_ps
+        max(pairs - len(own) * len(near_ps) * delays.window_ps / span_ps, 1) * PS_PER_S / span_ps
     )
     step_ps = min(_CLICKS_A_STEP * span_ps // max(len(own), len(near)), 2 * PS_PER_S)
     # The tracker looks at the true width of the peak, whatever window the user has chosen.
