@@ -3,6 +3,7 @@
 None of these clicks is counted, so what is learnt here is fixed before the counted ones exist.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,7 @@ from framefree.timing.detectors import (
 from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
 from framefree.timing.tidying import tidied, undelayed, without_echoes
 from framefree.timing.tracking import Tracker
-from framefree_alice.balance import Rates, relative_efficiencies, shares_to_keep
+from framefree_alice.balance import Balancer, Rates, shares_to_keep
 from framefree_alice.crew import Crew
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
@@ -83,14 +84,12 @@ class Calibration:
         self._track(list(map(_corrected, scans, tunings)))
         crew.window_ps = self._window_ps()
         await self._tune(tunings)
-        if turning := [
-            p for p, b in enumerate(self._benches) if b.detectors == 2 and not b.passive
-        ]:
-            counts = await relative_efficiencies(crew, axes, self.rates, self.relock)
-            for party in turning:
-                tunings[party] = tunings[party].model_copy(
-                    update={"keep": shares_to_keep(counts[party])}
-                )
+        if crew.referee.standard.balanced_parties:
+            balance = await Balancer(crew, axes, self.rates, self.relock).run()
+            for party, log_ratio in balance.log_ratios.items():
+                keep = shares_to_keep([math.exp(log_ratio), 1.0])
+                tunings[party] = tunings[party].model_copy(update={"keep": keep})
+            self._warnings += balance.warnings
             await self._tune(tunings)
 
     async def relock(self, axes: Setting, losses: int) -> None:

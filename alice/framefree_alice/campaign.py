@@ -17,9 +17,10 @@ from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import Stake, best_stake
 from framefree_alice.strategies.plan import Lab, Measure
 
-_FEW_PAIRS_A_BET = 3
+_FEW_PAIRS_A_BET = 8  # on average; an empty block loses its bet
 # Strict mode gives up once the evidence has fallen this far below its best.
 _LOST = math.log(1000)
+_MOST_EMPTY_BETS = 4  # beyond a quarter of all
 
 
 class Campaign:
@@ -44,7 +45,7 @@ class Campaign:
                     return None
                 self._bettor = _Bettor(lab)
         # A replay can run out at one setting, and still have pairs at the others.
-        is_dark = not (blocks[-1].pairs or blocks[-1].filtered or lab.recorded)
+        is_dark = not (blocks[-1].pairs or blocks[-1].filtered or blocks[-1].bet or lab.recorded)
         if is_dark or len(blocks) == (lab.terms.max_settings or MAX_SETTINGS):
             return None
         if self._bettor:
@@ -73,8 +74,12 @@ class _Bettor:
     def next(self, blocks: Sequence[Block]) -> Wager | None:
         terms, standard = self._lab.terms, self._lab.standard
         wagers = Wagers(blocks, standard)
-        self._best = max(self._best, wagers.log_evidence)
-        if wagers.entangled or wagers.log_evidence < self._best - _LOST:
+        # A bet that is lost to late plates says nothing against the light.
+        counted = Wagers([block for block in blocks if block.pairs], standard).log_evidence
+        self._best = max(self._best, counted)
+        if wagers.entangled or counted < self._best - _LOST:
+            return None
+        if wagers.empty > _MOST_EMPTY_BETS + wagers.placed / 4:
             return None
         if self._stake is None or len(blocks) >= 1.2 * self._learned:
             self._belief.learn(blocks[self._learned :])

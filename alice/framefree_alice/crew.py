@@ -7,11 +7,14 @@ from framefree.channel.dialogue import Dialogue
 from framefree.channel.loops import together
 from framefree.protocol import messages as m
 from framefree.quantum.axes import Setting
-from framefree.timing.clicks import PS_PER_S, Clicks, Times, joined, pack_bits
+from framefree.timing.clicks import PS_PER_S, Clicks, Times, joined, pack_bits, pack_doubles
 from framefree.timing.clock import Clock
 from framefree.timing.coincidences import WINDOW_PS, Indices, coincidences
 from framefree.timing.tracking import Tracker
 from framefree_alice.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS
+
+# A timetable allows this many times the slowest move so far.
+_MOVE_MARGIN = 1.5
 
 
 class Crew:
@@ -25,6 +28,8 @@ class Crew:
         self.window_ps = self.referee.terms.window_ps or WINDOW_PS
         self.settled_ps = 0
         self._ready_ps = 0
+        self._slowest_move_ps = 0
+        self._times_moves = self.referee.terms.strict and receiver.abilities.own_clock
 
     @property
     def start_ps(self) -> int:
@@ -36,33 +41,77 @@ class Crew:
     def lost(self) -> bool:
         return any(tracker.lost for tracker in self.trackers)
 
-    async def turn(self, request: m.Point | m.Aim) -> None:
+    async def turn(self, request: m.Point | m.Aim, asked_ps: int | None = None) -> None:
+        """Turn all analysers. `asked_ps` is when a timetable for this move was fixed."""
+        if self._times_moves and asked_ps is None:
+            asked_ps = await self.now_ps()
         own = self.receiver.point(request.axes[0], filtered=False)
         self.settled_ps = await together(own, self.dialogue.say(request))
         self._ready_ps = max(self._ready_ps, self.settled_ps)
+        if asked_ps is not None:
+            # Until the clocks are locked, only her own moves can be timed.
+            done_ps = self.start_ps if self.trackers else self.settled_ps
+            self._slowest_move_ps = max(self._slowest_move_ps, done_ps - asked_ps)
+
+    async def now_ps(self) -> int:
+        """Return the present time. With ideal light, time passes only while they count."""
+        now_ps = await self.receiver.now_ps() if self.receiver.abilities.own_clock else 0
+        return max(now_ps, self.start_ps if self.trackers else self._ready_ps)
+
+    async def timetable(self) -> tuple[int, int]:
+        """Return the present time, and one by which any move should be over.
+
+        Counting from then on, and not from when the plates settle, hides which move was made.
+        """
+        now_ps = await self.now_ps()
+        return now_ps, now_ps + round(_MOVE_MARGIN * self._slowest_move_ps)
+
+    def wait_until(self, start_ps: int) -> bool:
+        """Make the next slice start at this time. Return False if it has passed already."""
+        is_in_time = self.start_ps <= start_ps
+        self._ready_ps = max(self._ready_ps, start_ps)
+        return is_in_time
 
     async def aim(self, axes: Setting) -> None:
         await self.turn(m.Aim(axes=axes))
 
-    async def count(self, length_ps: int) -> tuple[int, int]:
-        """One slice of a block. Gives the pairs that it saw, and the most clicks of one party."""
-        start_ps, windows_ps = self._next_slice(length_ps)
+    async def count(self, length_ps: int) -> tuple[int, list[int]]:
+        """Count one slice of a block. Return the pairs that it saw, and each party's clicks."""
+        return await self._count(*self._next_slice(length_ps), length_ps)
+
+    async def count_bet(self, start_ps: int, window_ps: tuple[int, int]) -> tuple[int, list[int]]:
+        """Count the stretch that a wager fixed, given by her clock and by the follower's."""
+        length_ps = window_ps[1] - window_ps[0]
+        self._ready_ps = start_ps + length_ps
+        return await self._count(start_ps, (window_ps,), length_ps)
+
+    async def _count(
+        self, start_ps: int, windows_ps: tuple[tuple[int, int], ...], length_ps: int
+    ) -> tuple[int, list[int]]:
         own = await together(
             self.receiver.count(start_ps, start_ps + length_ps, self.ledger.is_flipped(0)),
             self.dialogue.say(m.Count(windows_ps=windows_ps)),
         )
         found = self.match(own.times_ps, self.ledger.times_ps, windows_ps)
-        mine, *theirs = (indices[: self.ledger.missing_pairs] for indices in found)
+        # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
+        room = 0 if self.lost and self.ledger.blocks[-1].bet else self.ledger.missing_pairs
+        mine, *theirs = (indices[:room] for indices in found)
         picks = []
         for indices, times_ps in zip(theirs, self.ledger.times_ps, strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
             picked[indices] = True
             picks.append(pack_bits(picked))
-        outcomes = pack_bits(own.channels[mine] == 1)
+        paired = own[mine]
         await self.dialogue.say(
-            m.Pairs(picks=tuple(picks), outcomes=outcomes, clicks=len(own), found=len(found[0]))
+            m.Pairs(
+                picks=tuple(picks),
+                outcomes=pack_bits(paired.channels == 1),
+                doubles=pack_doubles(paired),
+                clicks=len(own),
+                found=len(found[0]),
+            )
         )
-        return len(found[0]), max(len(own), *map(len, self.ledger.times_ps))
+        return len(found[0]), [len(own), *map(len, self.ledger.times_ps)]
 
     async def scan(self, length_ps: int) -> list[Clicks]:
         """Each party's coincident clicks in a slice that is not counted."""

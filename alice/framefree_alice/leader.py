@@ -18,7 +18,6 @@ from framefree_alice.calibration import Calibration
 from framefree_alice.campaign import Campaign
 from framefree_alice.crew import Crew
 from framefree_alice.pacing import Pace
-from framefree_alice.strategies.plan import Measure
 
 _MOST_ATTEMPTS = 600
 
@@ -73,14 +72,7 @@ async def conduct(
         if watcher:
             watcher(referee.result(campaign.proof(with_margins=False)))
         await calibration.run()
-        await blocks.measure(await _drawn(crew, request) if isinstance(request, Wager) else request)
+        await (blocks.bet(request) if isinstance(request, Wager) else blocks.measure(request))
         request = campaign.next(crew.ledger.blocks)
     await crew.dialogue.say(referee.conclusion(campaign.proof(with_margins=True)))
     return referee.result()
-
-
-async def _drawn(crew: Crew, wager: Wager) -> Measure:
-    await crew.dialogue.say(wager)
-    assert crew.ledger.drawn is not None
-    few = wager.pairs if crew.referee.terms.minimize == "pairs" else None
-    return Measure("drawn", crew.ledger.drawn[0], few_pairs=few)

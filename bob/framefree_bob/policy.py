@@ -12,7 +12,7 @@ def check_terms(policy: Policy, terms: Terms, standard: Standard) -> None:
         needs.append(f"--alpha {policy.max_alpha:g} or less")
     if standard.tolerance_deg < policy.min_tolerance_deg:
         needs.append(f"--tolerance {policy.min_tolerance_deg:g} or more")
-    if standard.detector_ratio > policy.max_detector_ratio:
+    if standard.least_detector_ratio > policy.max_detector_ratio:
         needs.append(f"--detector-ratio {policy.max_detector_ratio:g} or less")
     if terms.pairs > policy.max_pairs:
         needs.append(f"--pairs {policy.max_pairs} or less")

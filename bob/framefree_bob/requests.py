@@ -7,7 +7,7 @@ from framefree.channel.dialogue import Dialogue
 from framefree.errors import LinkError
 from framefree.limits import MAX_CLICKS_PER_SLICE
 from framefree.protocol import messages as m
-from framefree.timing.clicks import Clicks, pack_bits, pack_channels, pack_times
+from framefree.timing.clicks import Clicks, pack_bits, pack_channels, pack_doubles, pack_times
 
 
 async def work_bench(dialogue: Dialogue, receiver: Receiver, party: int) -> None:
@@ -42,8 +42,9 @@ async def work_bench(dialogue: Dialogue, receiver: Receiver, party: int) -> None
                 await dialogue.say(m.ClickTimes(gaps=_gaps(clicks, start_ps), count=len(clicks)))
                 # Outcomes stay here until the leader has committed to her choice of pairs.
                 await dialogue.hear()
-                minus = clicks.channels[ledger.picks[party - 1]] == 1
-                await dialogue.say(m.Outcomes(outcomes=pack_bits(minus)))
+                paired = clicks[ledger.picks[party - 1]]
+                minus = pack_bits(paired.channels == 1)
+                await dialogue.say(m.Outcomes(outcomes=minus, doubles=pack_doubles(paired)))
 
 
 def _gaps(clicks: Clicks, start_ps: int) -> bytes:

@@ -6,9 +6,10 @@ from typing import Any
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.judge import judge
 from framefree.evidence.link.figures import link_of, widened
-from framefree.evidence.proofs import brief_for
+from framefree.evidence.proofs import Brief, brief_for, may_be_separable
+from framefree.evidence.ratios import detectors_by_basis
 from framefree.evidence.result import Result
-from framefree.evidence.standard import Standard
+from framefree.evidence.standard import SETTING_DETECTOR_RATIO, Standard
 from framefree.evidence.witness.regression import with_forecasts
 from framefree.files.grouping import Counts
 from framefree.files.table import Table
@@ -24,10 +25,11 @@ _CLAIMS = (
 
 def judge_table(table: Table, standard: Standard) -> Result:
     """An `entangled` has to stand however the table's doubts are read."""
+    standard = _with_detectors(standard, table)
     result = _judged(table, table.counts, standard)
     link = result.link
     for doubt in table.doubts if link else ():
-        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections))
+        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections, standard))
     for doubt in table.doubts if result.entangled else ():
         other = _judged(table, doubt.counts, standard)
         if not other.entangled:
@@ -40,6 +42,31 @@ def judge_table(table: Table, standard: Standard) -> Result:
     return replace(result, link=link)
 
 
+def _with_detectors(standard: Standard, table: Table) -> Standard:
+    """Take the ratios of a table's detectors as unknown, unless the user has declared one."""
+    is_declared = "detector_ratio" in standard.model_fields_set
+    if is_declared or standard.criterion != "witness" or not table.detectors:
+        return standard
+    unknown = {"detectors": table.detectors, "detector_ratio": SETTING_DETECTOR_RATIO}
+    return standard.model_copy(update=unknown)
+
+
+def _passive_warning(brief: Brief) -> list[str]:
+    """A table does not say whether its bases shared their detectors, as the verdict assumes."""
+    case = brief.case
+    shared = case.standard.detectors and not any(own.bases for own in case.standard.detectors)
+    if not (shared and brief.findings().entangled and (each := detectors_by_basis(case.blocks))):
+        return []
+    passive = case.standard.model_copy(update={"detectors": each})
+    if not may_be_separable(replace(case, standard=passive)):
+        return []
+    return [
+        "The verdict assumes that each party used the same two detectors for every setting. It "
+        "would not stand if each basis had its own, as in a passive receiver: then measure their "
+        "mismatch and declare it with --detector-ratio."
+    ]
+
+
 def _weaker(key: str, first: Result, second: Result) -> Any:
     a, b = getattr(first, key), getattr(second, key)
     if isinstance(a, list):
@@ -50,7 +77,7 @@ def _weaker(key: str, first: Result, second: Result) -> Any:
 def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
     learns = standard.criterion == "witness" and table.parties == 2
     joint = counts.projections if learns else []
-    blocks = with_forecasts(counts.blocks) if learns else counts.blocks
+    blocks = with_forecasts(counts.blocks, standard) if learns else counts.blocks
     brief = brief_for(Case(blocks, table.parties, standard, joint))
     shortfall = None
     if table.incomplete_settings and not joint:
@@ -62,7 +89,7 @@ def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
         Findings(brief.case, brief.full_proof(of_detectors=True)),
         light="measured",
         from_file=True,
-        warnings=table.warnings + ([] if joint else table.omissions),
+        warnings=table.warnings + ([] if joint else table.omissions) + _passive_warning(brief),
         shortfall=shortfall,
     )
     return replace(result, columns=table.columns)

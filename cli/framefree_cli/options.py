@@ -51,7 +51,8 @@ DetectorRatio = Annotated[
     float | None,
     Option(
         metavar="R",
-        help="A party's weaker detector over its stronger. [default: 1, or as benches declare]",
+        help="A party's weaker detector over its stronger. "
+        "[default: unknown where the test allows it, else 1 or as benches declare]",
     ),
 ]
 Pairs = Annotated[int | None, Option(metavar="N", help="Pairs a setting. [default: 4000]")]

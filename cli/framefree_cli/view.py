@@ -56,7 +56,10 @@ def _heading(result: Result) -> Text:
     facts += [f"criterion {result.criterion}", f"alpha {result.alpha:g}"]
     facts += ["strict"] if result.strict else []
     facts += [f"tolerance {result.tolerance_deg:g}°"]
-    facts += [f"detector ratio {result.detector_ratio:g}"] if result.detector_ratio < 1 else []
+    if result.unknown_detectors:
+        facts += ["detector ratios unknown"]
+    elif result.detector_ratio < 1:
+        facts += [f"detector ratio {result.detector_ratio:g}"]
     return Text(", ".join(facts), style="bold")
 
 
@@ -89,7 +92,8 @@ def _steps(steps: list[Step], most: int) -> Table:
     for number, step in list(enumerate(steps, start=1))[-most:]:
         cells = [Text(str(number)), Text(step.name), Text(f"{sum(step.counts.values()):,.0f}")]
         if step.correlation is None or step.error is None:
-            cells.append(Text(f"only {' '.join(step.counts)}"))
+            is_whole = len(step.counts) == 2 ** len(step.axes)
+            cells.append(Text("no counts" if is_whole else f"only {' '.join(step.counts)}"))
         else:
             cells.append(Text(f"{step.correlation:+.3f} ± {step.error:.3f}"))
             cells += [_error_bar(step.correlation, step.error)] if has_bars else []
@@ -150,6 +154,8 @@ def _details(result: Result) -> str:
     if result.entangled and result.max_tolerance_deg is not None:
         widest = _floor(result.max_tolerance_deg, 2)
         details.append(f"The verdict stands up to a tolerance of {widest}°.")
+    if result.double_clicks:
+        details.append(f"{result.double_clicks:.2%} of the pairs had a double click.")
     if result.signed_by:
         *most, last = result.signed_by
         details.append(f"Signed by {', '.join(most)} and {last}.")

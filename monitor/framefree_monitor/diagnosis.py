@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from framefree.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
 from framefree.evidence.result import Result
+from framefree.evidence.standard import Standard
+from framefree.evidence.witness.check import declared_errors
 from framefree.files.health import Criteria
 from framefree.quantum.compensator import compensator_angles, compensator_rotation
 from framefree_monitor.checkup import Diagnosis, Interval, Status, Usual, intervals_of
@@ -55,18 +59,20 @@ def diagnose_run(result: Result, criteria: Criteria) -> Finding:
     if qber.low > criteria.warning:
         summary = f"The error rate is high, with too few data to tell why: {found}"
         too_few = Finding("warning", "degraded", summary, _MORE_DATA)
-    if not _is_above(qber, criteria):
+    if not _is_above(qber, result, criteria):
         return too_few
     if realigned is None:
         return _without_y(qber, figures, found, criteria)
     turning_helps = qber.low > realigned.high
     mends = realigned.high <= criteria.warning or (
-        turning_helps and _is_sharp(realigned, criteria) and realigned.best <= criteria.warning
+        turning_helps
+        and _is_sharp(realigned, result, criteria)
+        and realigned.best <= criteria.warning
     )
     if mends and result.entangled and (turning_helps or qber.low > criteria.warning):
         summary = f"The entanglement is intact, but the polarisation has turned: {found}"
         return Finding("warning", "rotated", summary, _correction(result, criteria))
-    if mends or not _is_above(realigned, criteria):
+    if mends or not _is_above(realigned, result, criteria):
         return too_few
     fate = "has weakened" if result.entangled else "no longer shows"
     if realigned.best <= criteria.warning:
@@ -118,13 +124,17 @@ def percent(interval: Interval) -> str:
     return f"{interval.best:.1%} ({100 * interval.low:.1f} to {100 * interval.high:.1f})"
 
 
-def _is_sharp(rate: Interval, criteria: Criteria) -> bool:
-    return rate.high - rate.best <= min(_SHARP, criteria.warning / 2)
+def _is_sharp(rate: Interval, result: Result, criteria: Criteria) -> bool:
+    """Whether more pairs would hardly narrow the interval. They cannot mend the devices' part."""
+    ratio = (result.unknown_detectors or {}).get("setting_ratio", result.detector_ratio)
+    errors = declared_errors(Standard(tolerance_deg=result.tolerance_deg, detector_ratio=ratio))
+    of_devices = float(errors.largest_shift(np.array(rate.best)))
+    return rate.high - rate.best - of_devices <= min(_SHARP, criteria.warning / 2)
 
 
-def _is_above(rate: Interval, criteria: Criteria) -> bool:
+def _is_above(rate: Interval, result: Result, criteria: Criteria) -> bool:
     limit = criteria.warning
-    return rate.low > limit or (rate.high > limit and _is_sharp(rate, criteria))
+    return rate.low > limit or (rate.high > limit and _is_sharp(rate, result, criteria))
 
 
 def _status(rate: Interval, criteria: Criteria) -> Status:

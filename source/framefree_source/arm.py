@@ -56,6 +56,7 @@ class LiveArm:
             light="simulated",
             tolerance_deg=round(tilt_deg, 3),
             detector_ratio=PASSIVE_DETECTOR_RATIO if passive else BALANCED_DETECTOR_RATIO,
+            ratio_is_unknown=bool(passive) or arm.detectors == 2,
             has_filter=not passive,
             axes=passive,
             passive=bool(passive),

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from framefree.errors import InputError, LinkError
-from framefree.evidence.standard import REAL_DEVICE_TOLERANCE_DEG
+from framefree.evidence.counts import Block
+from framefree.evidence.standard import PASSIVE_DETECTOR_RATIO, REAL_DEVICE_TOLERANCE_DEG
 from framefree.files.table import Table
 from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
 from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import same_setting
+from framefree.quantum.axes import Setting, opposite, same_setting
 from framefree.quantum.born import Analyser
 from framefree_source.light import Fates, shuffled_fates
 
@@ -26,14 +28,13 @@ class ReplayLight:
                 f"{table.name}: a replay takes at most {MAX_SETTINGS} settings, each with under "
                 f"{MAX_PAIRS_PER_SETTING:,} pairs. Use `framefree analyze` for this table."
             )
-        # An outcome that was counted longer keeps a random share of its pairs.
-        self._left = {
-            block.axes: rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)
-            for block in blocks
-        }
+        self._left = dict(_by_detector(block, rng) for block in blocks)
+        is_passive = any(own.bases for own in table.detectors)
         self.abilities = Abilities(
             light="replayed",
             tolerance_deg=REAL_DEVICE_TOLERANCE_DEG,
+            ratio_is_unknown=bool(table.detectors) and not is_passive,
+            detector_ratio=PASSIVE_DETECTOR_RATIO if is_passive else 1.0,
             has_filter=False,
             settings=tuple(self._left),
             warnings=(*table.warnings, *table.omissions),
@@ -49,3 +50,12 @@ class ReplayLight:
         dealt = rng.multivariate_hypergeometric(left, min(pairs, int(left.sum())))
         left -= dealt
         return shuffled_fates(dealt.reshape((2,) * len(analysers)), rng)
+
+
+def _by_detector(block: Block, rng: np.random.Generator) -> tuple[Setting, NDArray[np.int64]]:
+    """Return a block's axes and pairs, with + meaning each party's + detector."""
+    # An outcome that was counted longer keeps a random share of its pairs.
+    counts = rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)
+    swapped = [party for party, is_swapped in enumerate(block.swapped or ()) if is_swapped]
+    axes = tuple(opposite(axis) if p in swapped else axis for p, axis in enumerate(block.axes))
+    return axes, np.flip(counts.reshape((2,) * len(axes)), swapped).flatten()

@@ -1,8 +1,8 @@
 """Learn the state while testing it, and measure where that says the evidence will grow most."""
 
 from framefree.evidence.counts import Block
-from framefree.evidence.standard import detector_delta
-from framefree.evidence.witness.check import declared
+from framefree.evidence.ratios import RatioModel
+from framefree.evidence.witness.check import declared_errors
 from framefree.quantum.axes import Setting, setting_name
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.biggest import biggest_correlations
@@ -20,7 +20,8 @@ def adaptive(lab: Lab) -> Plan:
     if lab.parties > 2 or lab.standard.criterion == "squares":
         yield from biggest_correlations(lab)
         return
-    belief, blocks = Belief(2), list[Block]()
+    detectors = lab.standard.detectors
+    belief, blocks = Belief(2, RatioModel(detectors) if detectors else None), list[Block]()
     recorded = lab.recorded and list(lab.recorded)
     while recorded != [] and not _spent(lab, blocks):
         axes = _next_setting(lab, belief, blocks, recorded)
@@ -50,9 +51,7 @@ def _next_setting(
     # Before anything is known, no pair of settings at right angles beats another.
     if len(blocks) < 2 and (name := ("zz", "yy")[len(blocks)]) in lab.settings and not recorded:
         return lab.settings[name]
-    allowed = declared(lab.standard)
-    delta = allowed.axis_delta + detector_delta(allowed.detector_ratio, 2)
-    disagreement = Disagreement(belief, lab.latest().rival, delta)
+    disagreement = Disagreement(belief, lab.latest(), declared_errors(lab.standard))
     if recorded:
         return disagreement.best_of(recorded)
-    return disagreement.best_anywhere([bench.axes for bench in lab.benches])
+    return disagreement.best_anywhere(lab.benches)

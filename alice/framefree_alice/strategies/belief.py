@@ -1,14 +1,17 @@
 """What Alice believes about the state: clouds of guesses, weighed against each other."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from framefree.evidence.counts import Block
 from framefree.evidence.forecast import MAX_WEIGHT
+from framefree.evidence.ratios import RatioModel, detected
 from framefree.evidence.witness.certificate import packed
 from framefree.quantum.axes import Setting
-from framefree.quantum.pauli import Reals, coordinates_of, outcome_rows
+from framefree.quantum.pauli import TRANSPOSE, Reals, coordinates_of, outcome_rows
 from framefree.quantum.states import Density
 from framefree_alice.strategies.guesses import Cloud, Family
 
@@ -20,20 +23,38 @@ _NEARLY_PURE = (
     Family(share=0.15, guesses=16, noise=2.0),
 )
 _MIXED = (Family(share=0.2, guesses=16, noise=0.1),)
+# Beyond what noise explains, a misfit of this much makes it worth trying a mirrored frame.
+_SUSPICIOUS_MISFIT = 8.0
+_MIRROR_ODDS = 5.0  # in log likelihood, against a mirrored frame
+
+
+class Sources(NamedTuple):
+    """Some two-party sources, each a state with its detectors."""
+
+    states: Reals  # Pauli coordinates, as the benches' own frames show them
+    log_ratios: Reals
+    ratios: RatioModel | None
+
+    def chances(self, settings: ArrayLike) -> Reals:
+        """Return the outcomes' chances among detected pairs, as (settings, sources, outcomes)."""
+        chances = np.maximum(outcome_rows(settings) @ self.states.T, 1e-12).swapaxes(1, 2)
+        if self.ratios is None:
+            return chances
+        logs = self.ratios.at(settings).design @ self.log_ratios.T
+        return detected(chances, logs.swapaxes(1, 2))
 
 
 class Belief:
-    def __init__(self, parties: int) -> None:
+    """The guesses at the state. For two parties, it also notices a mirrored frame."""
+
+    def __init__(self, parties: int, ratios: RatioModel | None = None) -> None:
         # A fixed seed, so that the same counts always lead to the same settings.
         self.rng = np.random.default_rng(0)
-        if parties == 2:
-            self._clouds = [Cloud(_NEARLY_PURE, 2, 1, self.rng), Cloud(_MIXED, 2, 4, self.rng)]
-        else:
-            family = Family(
-                share=1.0, guesses=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2)
-            )
-            self._clouds = [Cloud([family], parties, 1, self.rng)]
-        self._fit_steps = 10 if parties == 2 else 30
+        self.mirrored = False
+        self._parties, self._ratios = parties, ratios
+        self._clouds = self._new_clouds()
+        self._blocks: list[Block] = []
+        self._pairs_when_mirror_tried = 0.0
         self._seen: dict[Setting, Reals] = {}
         self._weigh()
 
@@ -41,21 +62,24 @@ class Belief:
         used = [block for block in blocks if block.pairs and not block.filtered]
         for block in used:
             self._seen[block.axes] = np.add(self._seen.get(block.axes, 0.0), block.counts)
-        for cloud in self._clouds if used else ():
-            cloud.restart_stuck()
-            for block in used:
-                cloud.add(block)
-            cloud.fit(self._fit_steps)
+        self._blocks += used
+        if used:
+            self._fit(self._clouds, used, self.mirrored)
+            if self._parties == 2:
+                self._try_mirror()
         self._weigh()
 
     def typical(self, count: int) -> Density:
         """This many guesses, each as often as its weight says."""
-        marks = (np.arange(count) + 0.5) / count
-        return self._states[np.searchsorted(np.cumsum(self._weights), marks)]
+        return self._states[self._typical_numbers(count)]
+
+    def sources(self, count: int) -> Sources:
+        """For two parties: the typical guesses, with their detectors."""
+        return self._sources(self._typical_numbers(count))
 
     def forecast(self, axes: Setting) -> bytes:
         """For two parties: a Dirichlet about each guess, as wide as the gaps between guesses."""
-        chances = np.maximum(coordinates_of(self._states) @ outcome_rows(axes)[0].T, 0)
+        (chances,) = self._sources(slice(None)).chances(axes)
         default = 0.5 + self._seen.get(axes, np.zeros(4))  # in case every guess is wrong
         rows = [np.array([[0.03, *default]])]
         for family in np.unique(self._families):
@@ -70,6 +94,45 @@ class Belief:
                 weights = own * certainty[:, np.newaxis] / widening + 0.3
                 rows.append(np.c_[share * self._weights[members], weights])
         return packed(np.minimum(np.vstack(rows), MAX_WEIGHT))
+
+    def _typical_numbers(self, count: int) -> NDArray[np.intp]:
+        return np.searchsorted(np.cumsum(self._weights), (np.arange(count) + 0.5) / count)
+
+    def _sources(self, which: NDArray[np.intp] | slice) -> Sources:
+        states = coordinates_of(self._states[which]) * (TRANSPOSE if self.mirrored else 1.0)
+        log_ratios = np.concatenate([cloud.log_ratios() for cloud in self._clouds])[which]
+        return Sources(states, log_ratios, self._ratios)
+
+    def _new_clouds(self) -> list[Cloud]:
+        if self._parties == 2:
+            kinds = ((_NEARLY_PURE, 1), (_MIXED, 4))
+            return [Cloud(families, 2, rank, self.rng, self._ratios) for families, rank in kinds]
+        parties = self._parties
+        family = Family(share=1.0, guesses=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2))
+        return [Cloud([family], parties, 1, self.rng)]
+
+    def _fit(self, clouds: list[Cloud], blocks: list[Block], mirrored: bool) -> None:
+        for cloud in clouds:
+            cloud.restart_stuck()
+            for block in blocks:
+                cloud.add(block, mirrored)
+            cloud.fit(10 if self._parties == 2 else 30)
+
+    def _try_mirror(self) -> None:
+        """Change the handedness if no guess fits, and guesses of the other one do far better."""
+        counts = np.array([block.counts for block in self._blocks], dtype=np.float64)
+        shares = np.maximum(counts / counts.sum(axis=1, keepdims=True), 1e-300)
+        # By chance, each of a block's three free shares adds about a half to the misfit.
+        expected = np.sum(counts * np.log(shares)) - 1.5 * len(counts)
+        best = _best_log_likelihood(self._clouds)
+        is_due = len(counts) > 2 and counts.sum() > 1.3 * self._pairs_when_mirror_tried
+        if is_due and best < expected - _SUSPICIOUS_MISFIT:
+            self._pairs_when_mirror_tried, others = counts.sum(), self._new_clouds()
+            for blocks in (self._blocks, []):
+                self._fit(others, blocks, not self.mirrored)
+            # A mirror explains most of a misfit that it causes; mere luck in the fit does not.
+            if _best_log_likelihood(others) > max(best + _MIRROR_ODDS, (best + expected) / 2):
+                self._clouds, self.mirrored = others, not self.mirrored
 
     def _weigh(self) -> None:
         logs: list[float] = []
@@ -87,3 +150,7 @@ class Belief:
         self._families = np.array(families)
         weights = np.exp(np.subtract(logs, max(logs)))
         self._weights = weights / weights.sum()
+
+
+def _best_log_likelihood(clouds: list[Cloud]) -> float:
+    return max(float(cloud.log_likelihoods.max()) for cloud in clouds)

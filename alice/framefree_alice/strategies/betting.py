@@ -18,6 +18,7 @@ from framefree_alice.strategies.plan import Lab
 
 _MOST_SETTINGS = 64
 _MOST_STAKE = 0.99  # one block that pays nothing must not end the run
+_MOST_STAKE_WITH_MOUNTS = 0.9  # now and then they come late, which loses the stake
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,16 @@ class Stake:
 
 
 def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
-    state = coordinates_of(belief.typical(64).mean(axis=0))
-    settings = _witness_settings(state) if lab.free_axes else _offered_settings(lab)
+    state = belief.sources(64).states.mean(axis=0)
+    # A mirrored frame shows the partial transpose, whose witness needs the mirrored axes.
+    flip = TRANSPOSE if belief.mirrored else 1.0
+    settings = _witness_settings(state, flip) if lab.free_axes else _offered_settings(lab)
     rows, delta = outcome_rows(settings), min(strict_delta(lab.standard), 1.0)
     expected = np.maximum(rows @ state, 1e-9)
 
     # The certificate that such counts would have is a witness: its weights become the payoffs.
-    data = Settings(rows, 1e5 * expected, 0.0, 2)
+    # Bets allow for the devices in total variation, as the first protocols did everywhere.
+    data = Settings(rows=rows, counts=1e5 * expected, log_forecast=0.0, parties=2, legacy=True)
     certificate = solve(data, Allowed(axis_delta=delta, detector_ratio=1.0)).certificate
     weights = unpacked(certificate.weights, *expected.shape)
     weights = weights - weights.min(axis=1, keepdims=True) + 1e-3
@@ -48,9 +52,12 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
     price = bet.fair_price + delta * bet.price_per_delta
 
     # Kelly's rule: stake less where a block's few pairs make its return uncertain.
-    edge = 1 / price - 1
+    filled = -math.expm1(-pairs)  # the chance that the block has any pair
+    edge = filled / price - 1
     variance = chances @ (expected * (payoffs - 1) ** 2).sum(axis=1) / price**2 / pairs
-    stake = min(max(edge / (edge**2 + variance), 0.01), _MOST_STAKE)
+    variance += filled * (1 - filled) / price**2
+    most = _MOST_STAKE_WITH_MOUNTS if any(b.own_clock for b in lab.benches) else _MOST_STAKE
+    stake = min(max(edge / (edge**2 + variance), 0.01), most)
     kept = price * (1 - stake) / stake
     wager = Wager(
         settings=tuple(settings),
@@ -62,10 +69,10 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
     return Stake(wager, math.log1p(stake * edge) - stake**2 * variance / 2)
 
 
-def _witness_settings(state: Reals) -> list[Setting]:
+def _witness_settings(state: Reals, flip: Reals | float) -> list[Setting]:
     """Three settings measure the best witness: the Schmidt axes of ρ^Γ's lowest eigenvector."""
-    lowest = np.linalg.eigh(matrix_of(state * TRANSPOSE))[1][:, 0]
-    witness = coordinates_of(np.outer(lowest, lowest.conj())) * TRANSPOSE
+    lowest = np.linalg.eigh(matrix_of(state * flip * TRANSPOSE))[1][:, 0]
+    witness = coordinates_of(np.outer(lowest, lowest.conj())) * TRANSPOSE * flip
     left, _, right = np.linalg.svd(witness.reshape(4, 4)[1:, 1:])
     return [(unit(a), unit(b)) for a, b in zip(left.T, right, strict=True)]
 

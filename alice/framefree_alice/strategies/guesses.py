@@ -14,12 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from framefree.evidence.counts import Block
+from framefree.evidence.ratios import RatioModel, detected
 from framefree.quantum.axes import Setting
 from framefree.quantum.born import eigenbras
 from framefree.quantum.pauli import Reals
 from framefree.quantum.states import Density
 
 _FLOOR = 1e-9
+_RATIO_SPREAD = 0.35  # of the logarithm of an unknown detector ratio
 _STEPS_TRIED = np.array([1.0, 0.4, 0.1])
 # In this basis the real kets are exactly the maximally entangled ones.
 _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]) / np.sqrt(2)
@@ -39,15 +41,26 @@ class Cloud:
     """Guesses of one rank, fitted all at once."""
 
     def __init__(
-        self, families: Sequence[Family], parties: int, rank: int, rng: np.random.Generator
+        self,
+        families: Sequence[Family],
+        parties: int,
+        rank: int,
+        rng: np.random.Generator,
+        ratios: RatioModel | None = None,
     ) -> None:
+        """With `ratios`, each guess has its own unknown detector ratios as its last parameters."""
+        self._ratios = ratios
         self._rng, self._rank, self._size = rng, rank, 2**parties
         self._basis = _MAGIC if parties == 2 else np.eye(self._size)
         self.families = families
         self.family = np.repeat(np.arange(len(families)), [f.guesses for f in families])
         half = self._size * rank
         spreads = [[1.0] * half + [f.imaginary] * half + [f.noise] for f in families]
+        self._of_state = 2 * half + 1  # how many of the parameters belong to the state
+        owners = [ratios.detectors[party] for party in ratios.owners] if ratios else []
+        spreads = [row + [_RATIO_SPREAD * own.unknown for own in owners] for row in spreads]
         self._spreads = np.array(spreads)[self.family]
+        self._design = np.zeros((0, len(owners)))
         # Parameters are in units of their prior spread.
         self._anchors = rng.normal(size=self._spreads.shape)
         self._points = self._anchors.copy()
@@ -56,10 +69,15 @@ class Cloud:
         self._reweighted = np.zeros((len(self.family), 0))
         self.log_likelihoods = self.log_volumes = np.zeros(len(self.family))
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, mirrored: bool = False) -> None:
+        """Take in a block's counts. If `mirrored`, the second party's y points the other way."""
+        first, (x, y, z), *others = block.axes
+        axes = (first, (x, -y if mirrored else y, z), *others)
         counts = np.array(block.counts, dtype=np.float64)
-        self._bras = np.vstack([self._bras, self._bras_of(block.axes)])
+        self._bras = np.vstack([self._bras, self._bras_of(axes)])
         self._counts = np.concatenate([self._counts, counts])
+        if self._ratios:
+            self._design = np.vstack([self._design, self._ratios.at(block.axes).design[0]])
         drawn = self._rng.gamma(counts, size=(len(self.family), len(counts)))
         self._reweighted = np.hstack([self._reweighted, drawn])
 
@@ -103,7 +121,7 @@ class Cloud:
             losses = np.minimum(losses, tried[best, everyone])
             if np.quantile(gains, 0.8) < 0.3:
                 break
-        self.log_likelihoods = np.log(self._chances(self._points, self._bras)) @ self._counts
+        self.log_likelihoods = np.log(self._detected(self._points)) @ self._counts
         self.log_volumes = -np.linalg.slogdet(curvature)[1] / 2
         self.log_volumes -= np.sum((self._points - self._anchors) ** 2, axis=1) / 4
 
@@ -115,6 +133,11 @@ class Cloud:
             (factors @ factors.conj().transpose(0, 2, 1) + white) / norm[:, None, None]
         )
 
+    def log_ratios(self, points: Reals | None = None) -> Reals:
+        """Return each guess's unknown detector ratios."""
+        points = self._points if points is None else points
+        return np.asarray((points * self._spreads)[..., self._of_state :])
+
     def _bras_of(self, axes: Setting) -> Density:
         bras: NDArray[Any] = np.ones((1, 1))
         for axis in axes:
@@ -122,7 +145,7 @@ class Cloud:
         return np.asarray(bras @ self._basis)
 
     def _parts(self, points: Reals) -> tuple[Density, Reals, Reals]:
-        values = points * self._spreads
+        values = (points * self._spreads)[..., : self._of_state]
         half = self._size * self._rank
         factors = values[..., :half] + 1j * values[..., half:-1]
         shape = (*points.shape[:-1], self._size, self._rank)
@@ -139,8 +162,17 @@ class Cloud:
         squares = (amplitudes.real**2 + amplitudes.imag**2).sum(axis=-2)
         return np.asarray((squares + noise[..., None] ** 2 / self._size) / norm[..., None] + _FLOOR)
 
+    def _detected(self, points: Reals) -> Reals:
+        """Return the chances of all outcomes so far, among the pairs that are detected."""
+        chances = self._chances(points, self._bras)
+        if self._ratios is None:
+            return chances
+        shape = (*chances.shape[:-1], -1, 4)
+        logs = self.log_ratios(points) @ self._design.T
+        return detected(chances.reshape(shape), logs.reshape(shape)).reshape(chances.shape)
+
     def _losses(self, points: Reals) -> Reals:
-        fit = np.sum(self._reweighted * np.log(self._chances(points, self._bras)), axis=-1)
+        fit = np.sum(self._reweighted * np.log(self._detected(points)), axis=-1)
         return np.asarray(np.sum((points - self._anchors) ** 2, axis=-1) / 2 - fit)
 
     def _chances_and_slopes(self) -> tuple[Reals, Reals]:
@@ -151,5 +183,13 @@ class Cloud:
         turns = turns.reshape(*chances.shape, -1)
         of_noise = np.broadcast_to(noise[:, None, None] / self._size, (*chances.shape, 1))
         slopes = np.concatenate([turns.real, -turns.imag, of_noise], axis=2)
-        slopes -= chances[:, :, np.newaxis] * (self._points * self._spreads)[:, np.newaxis]
-        return chances, slopes * (2 * self._spreads / norm[:, np.newaxis])[:, np.newaxis]
+        own = slice(self._of_state)
+        slopes -= chances[:, :, np.newaxis] * (self._points * self._spreads)[:, np.newaxis, own]
+        slopes *= (2 * self._spreads[:, own] / norm[:, np.newaxis])[:, np.newaxis]
+        if self._ratios is None:
+            return chances, slopes
+        seen = self._detected(self._points)[:, :, np.newaxis]
+        of_ratios = self._design * self._spreads[:, np.newaxis, self._of_state :]
+        of_rates = seen * np.concatenate([slopes / chances[:, :, np.newaxis], of_ratios], axis=2)
+        of_totals = of_rates.reshape(len(seen), -1, 4, of_rates.shape[2]).sum(axis=2)
+        return seen[:, :, 0], of_rates - seen * np.repeat(of_totals, 4, axis=1)

@@ -30,6 +30,7 @@ class HardwareBench:
             if self._optics
             else config.tolerance_deg,
             detector_ratio=config.detector_ratio or usual_ratio,
+            ratio_is_unknown=config.detector_ratio is None and len(self._tagger.channels) > 1,
             has_filter="filter" in devices,
             axes=config.axes,
             detectors=len(self._tagger.channels),

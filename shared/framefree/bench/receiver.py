@@ -24,6 +24,9 @@ class Receiver:
             self._basis = next(number for number, own in bases if same_axis(axis, own))
         return await self._station.point(axis, filtered)
 
+    async def now_ps(self) -> int:
+        return await self._station.now_ps()
+
     async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
         """Return the clicks of every detector, corrected as the tuning says."""
         return self._corrected(await self._station.count(start_ps, stop_ps), start_ps, stop_ps)

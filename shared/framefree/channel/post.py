@@ -13,7 +13,15 @@ from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
 from framefree.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown
 from framefree.limits import MAX_PARTIES
-from framefree.protocol.envelope import Envelope, Header, UntrustedKey, seal, unseal
+from framefree.protocol.envelope import (
+    PROTOCOL_VERSION,
+    Envelope,
+    Header,
+    UntrustedKey,
+    other_version,
+    seal,
+    unseal,
+)
 from framefree.protocol.keys import Identity
 from framefree.protocol.messages import Hello, decode
 
@@ -128,6 +136,8 @@ class Post:
 
     def _route(self, envelope: Envelope) -> None:
         header = envelope.header
+        if header.version != PROTOCOL_VERSION:
+            raise other_version(header.version)
         if self.identity.name not in header.recipients:
             raise BadMessage(f"{header.sender} addressed it to another node")
         conversation = self._conversations.get(header.run)

@@ -18,7 +18,7 @@ class Bet:
     """In strict mode, what a block's outcomes pay, and what that may average if separable."""
 
     payoffs: tuple[float, ...]
-    pairs: int
+    pairs: int  # as expected; in protocols 1 and 2, exactly as many as the block may take
     fair_price: float  # with ideal devices
     price_per_delta: float
 
@@ -43,6 +43,9 @@ class Block:
     exposures: tuple[float, ...] | None = None  # if the outcomes were counted unequally long
     forecast: bytes = b""  # made before the data exist: see `forecast.log_learned`
     bet: Bet | None = None
+    # Of each count, the pairs with a double click. None if the devices cannot show any.
+    doubles: tuple[float, ...] | None = None
+    swapped: tuple[bool, ...] | None = None  # for each party, whether its − detector gave +
 
     @property
     def pairs(self) -> float:
@@ -66,11 +69,15 @@ class Block:
         return tuple(count * share for count, share in zip(self.counts, self.shares, strict=True))
 
     @cached_property
+    def balanced_doubles(self) -> tuple[float, ...]:
+        """The part of each balanced count that had a double click."""
+        doubles = self.doubles or (0.0,) * len(self.counts)
+        return tuple(count * share for count, share in zip(doubles, self.shares, strict=True))
+
+    @cached_property
     def tally(self) -> tuple[float, float]:
         """How often the product of all outcomes was +1, and how often -1."""
-        odd = sum(n for i, n in enumerate(self.balanced) if i.bit_count() % 2)
-        even = sum(n for i, n in enumerate(self.balanced) if not i.bit_count() % 2)
-        return even, odd
+        return parities(self.balanced)
 
     @property
     def correlation(self) -> float:
@@ -88,6 +95,13 @@ class Block:
         bit = 1 << (len(self.axes) - 1 - party)
         minus = sum(n for i, n in enumerate(self.balanced) if i & bit)
         return mean_sign(sum(self.balanced) - minus, minus)
+
+
+def parities(counts: tuple[float, ...]) -> tuple[float, float]:
+    """Return the sums of the counts whose outcomes multiply to +1, and to −1."""
+    odd = sum(n for i, n in enumerate(counts) if i.bit_count() % 2)
+    even = sum(n for i, n in enumerate(counts) if not i.bit_count() % 2)
+    return even, odd
 
 
 def mean_sign(plus: float, minus: float) -> float:

@@ -13,7 +13,7 @@ from framefree.evidence.squares import Squares
 from framefree.evidence.standard import Standard
 from framefree.evidence.wagers import Wagers
 from framefree.evidence.witness.certificate import Proof
-from framefree.evidence.witness.check import PairTest
+from framefree.evidence.witness.check import Apparatus, PairTest, missing_fit, tolerance_deg_of
 from framefree.evidence.witness.data import Data
 from framefree.evidence.witness.gather import Pair, projections_of, settings_of
 
@@ -45,15 +45,30 @@ class Case:
 
     @cached_property
     def pair_data(self) -> dict[Pair, Data]:
-        """What `witness` needs a proof for."""
-        if self.standard.criterion != "witness" or self.standard.strict:
+        """The counts of each pair of parties that a proof is about."""
+        standard = self.standard
+        if standard.strict or (standard.legacy and standard.criterion == "squares"):
             return {}
         if self.projections:
             joint = projections_of(self.projections)
             return {(0, 1): joint} if joint else {}
         pairs = combinations(range(self.parties), 2)
-        found = {pair: settings_of(self.blocks, self.parties, pair) for pair in pairs}
+        found = {pair: settings_of(self.blocks, self.parties, pair, standard) for pair in pairs}
         return {pair: data for pair, data in found.items() if data}
+
+    @property
+    def double_share(self) -> float | None:
+        """The share of all pairs that had a double click, or None if the devices show none."""
+        doubles = [sum(block.doubles) for block in self.blocks if block.doubles is not None]
+        return sum(doubles) / max(sum(b.pairs for b in self.blocks), 1) if doubles else None
+
+    @cached_property
+    def squares(self) -> Squares:
+        """The test of the sum, with the devices as they were declared."""
+        shares_alpha = self.standard.criterion == "witness" and self.parties > 2
+        return Squares(
+            self.blocks, self.parties, self.standard.spending(0.5 if shares_alpha else 1)
+        )
 
     @property
     def pair_standard(self) -> Standard:
@@ -63,24 +78,51 @@ class Case:
 
 
 class Findings:
+    """A case's tests, with its proof checked."""
+
     def __init__(self, case: Case, proof: Proof = ()) -> None:
         self.case = case
         standard = case.standard
+        self.squares = case.squares
+        self.wagers = Wagers(case.blocks, standard) if standard.strict else None
+        self.pairs: dict[Pair, PairTest] = {}
+        self.apparatuses: list[Apparatus] = []
+        if standard.criterion == "squares" and not proof and not self.squares.entangled:
+            return  # a sum that does not pass needs no proof
         if len(proof) != len(case.pair_data):
             raise BadMessage("it does not hold one proof for each pair of parties")
-        self.pairs = {
-            pair: PairTest(data, case.pair_standard, pair_proof)
-            for (pair, data), pair_proof in zip(case.pair_data.items(), proof, strict=True)
-        }
-        shares_alpha = standard.criterion == "witness" and case.parties > 2
-        self.squares = Squares(
-            case.blocks, case.parties, standard.spending(0.5 if shares_alpha else 1)
-        )
-        self.wagers = Wagers(case.blocks, standard) if standard.strict else None
+        for (pair, data), own in zip(case.pair_data.items(), proof, strict=True):
+            if standard.criterion == "witness":
+                self.pairs[pair] = PairTest(data, case.pair_standard, own)
+                self.apparatuses.append(self.pairs[pair].apparatus)
+            elif own.fit is None:
+                raise missing_fit()
+            else:
+                self.apparatuses.append(Apparatus(data, case.pair_standard, own.fit))
+        if standard.criterion == "squares" and self.misfits:
+            judged_deg = max(tolerance_deg_of(each.judged) for each in self.misfits)
+            ratio = min(each.judged.detector_ratio for each in self.misfits)
+            wider = {
+                "tolerance_deg": max(judged_deg, standard.tolerance_deg),
+                "detector_ratio": min(ratio, standard.detector_ratio),
+            }
+            self.squares = Squares(case.blocks, case.parties, standard.model_copy(update=wider))
 
     @property
-    def broken(self) -> list[PairTest]:
-        return [test for test in self.pairs.values() if test.broken]
+    def misfits(self) -> list[Apparatus]:
+        """The pairs whose counts no quantum state explains with the devices as declared."""
+        return [each for each in self.apparatuses if each.broken]
+
+    @property
+    def broken(self) -> bool:
+        return bool(self.misfits) or self.squares.is_impossible
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether some pair's counts fit a state only if one of their frames is mirrored."""
+        return any(each.mirrored and not each.broken for each in self.apparatuses) or (
+            self.entangled and any(each.mirrored for each in self.apparatuses)
+        )
 
     @cached_property
     def tests(self) -> list[Test]:
@@ -100,7 +142,7 @@ class Findings:
     def log10_evidence(self) -> float:
         """The best test's, times its share of alpha."""
         best = max(test.log_evidence - test.standard.log_threshold for test in self.tests)
-        return (best + self.case.standard.log_threshold) / math.log(10)
+        return best / math.log(10) - math.log10(self.case.standard.alpha)
 
     @property
     def max_tolerance_deg(self) -> float | None:

@@ -18,6 +18,7 @@ MAX_WEIGHT = 1e10
 
 # Equally likely guesses at the share of settings whose correlation is exactly zero.
 _ZERO_SHARES = (np.arange(16)[:, np.newaxis] + 0.5) / 16
+_DOUBLES_PRIORS = np.array([[0.5, 5.0], [0.5, 500.0], [0.5, 50_000.0]])
 
 
 def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) -> float:
@@ -49,6 +50,21 @@ def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
 def log_default(counts: Reals) -> float:
     """Dirichlet(½, …, ½) for each row."""
     return float(log_dirichlet(np.full(counts.shape, 0.5), counts).sum())
+
+
+def log_doubles(doubles: Reals, pairs: Reals) -> float:
+    """Return the log chance that these many of each block's pairs had a double click.
+
+    The priors expect shares of very different sizes. Mostly one share holds for all blocks.
+    """
+    counts = np.c_[doubles, pairs - doubles]
+
+    def mixed(rows: Reals) -> float:
+        each = log_dirichlet(_DOUBLES_PRIORS[:, np.newaxis], rows) - math.log(len(_DOUBLES_PRIORS))
+        return float(np.logaddexp.reduce(each, axis=0).sum())
+
+    together = mixed(counts.sum(axis=0, keepdims=True))
+    return float(np.logaddexp(math.log(0.9) + together, math.log(0.1) + mixed(counts)))
 
 
 def components_of(forecast: bytes) -> Reals:

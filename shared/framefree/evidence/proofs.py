@@ -1,11 +1,16 @@
 """The whole proof for a case: the solver's side of `findings`."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from framefree.evidence.findings import Case, Findings
-from framefree.evidence.witness.certificate import Proof
+from framefree.evidence.ratios import RatioModel
+from framefree.evidence.standard import LEAST_UNKNOWN_RATIO
+from framefree.evidence.witness.certificate import PairProof, Proof
+from framefree.evidence.witness.check import declared
+from framefree.evidence.witness.cover import QUICK, THOROUGH
 from framefree.evidence.witness.prover import Prover
 from framefree.quantum.pauli import Reals
 
@@ -14,24 +19,28 @@ _MOST_POINTS = 60
 
 @dataclass(frozen=True)
 class Brief:
+    """A case with the proof of its verdict, and the separable source that explains it best."""
+
     case: Case
     proof: Proof
-    rivals: list[Reals]  # for each pair, the separable state that explains its counts best
-
-    @property
-    def rival(self) -> Reals:
-        """For two parties. Before any counts it is white noise."""
-        return self.rivals[0] if self.rivals else np.eye(16)[0]
+    # For two parties under `witness`. Before any counts it is white noise.
+    rival: Reals = field(default_factory=lambda: np.eye(16)[0])
+    rival_log_ratios: Reals | None = None
 
     def findings(self) -> Findings:
         return Findings(self.case, self.proof)
 
     def full_proof(self, of_detectors: bool) -> Proof:
         """With the certificates that bound the negativity and the devices' errors."""
-        provers = (Prover(data, self.case.pair_standard) for data in self.case.pair_data.values())
+        provers = _provers(self.case)
+        if self.case.standard.criterion == "squares":
+            return self.proof or tuple(PairProof(fit=prover.first_fit()) for prover in provers)
+        proofs = self.proof
+        if self.case.standard.detectors:  # so far, the evidence was refined only as far as needed
+            proofs = tuple(prover.prove(THOROUGH)[0] for prover in provers)
         return tuple(
             prover.with_margins(proof, of_detectors)
-            for prover, proof in zip(provers, self.proof, strict=True)
+            for prover, proof in zip(provers, proofs, strict=True)
         )
 
 
@@ -47,5 +56,29 @@ def growth_of(case: Case) -> list[float | None]:
 
 
 def brief_for(case: Case) -> Brief:
-    proved = [Prover(data, case.pair_standard).prove() for data in case.pair_data.values()]
-    return Brief(case, tuple(proof for proof, _ in proved), [rival for _, rival in proved])
+    if case.standard.criterion == "squares":
+        # Only a sum that passes needs the states which show that its counts are possible.
+        provers = _provers(case) if case.squares.entangled else []
+        return Brief(case, tuple(PairProof(fit=prover.first_fit()) for prover in provers))
+    proved = [prover.prove(QUICK) for prover in _provers(case)]
+    if not proved:
+        return Brief(case, ())
+    rival = proved[0][1]
+    return Brief(case, tuple(proof for proof, _ in proved), rival.state, rival.log_ratios)
+
+
+def may_be_separable(case: Case) -> bool:
+    """Return whether a local search finds a separable source that two parties' counts allow.
+
+    It is much quicker than a proof over all unknown ratios, and proves nothing if it finds none.
+    """
+    (prover,) = _provers(case)
+    allowed = declared(case.standard)
+    reach = -math.log(LEAST_UNKNOWN_RATIO)
+    signs = np.array([2 * party - 1.0 for party in RatioModel(case.standard.detectors).owners])
+    starts = (reach * start for start in (0 * signs, signs, -signs, signs**2, -(signs**2)))
+    return not all(prover.excludes(prover.likeliest(allowed, start)) for start in starts)
+
+
+def _provers(case: Case) -> list[Prover]:
+    return [Prover(data, case.pair_standard) for data in case.pair_data.values()]

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from framefree.evidence.findings import Findings
+from framefree.evidence.findings import Case, Findings
+from framefree.evidence.result import step_of
 from framefree.evidence.squares import Squares
 from framefree.evidence.standard import Standard
 from framefree.evidence.wagers import Wagers
@@ -11,16 +12,24 @@ from framefree.evidence.witness.check import tolerance_deg_of
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.
 _PLAUSIBLE_DETECTOR_RATIO = 0.8
+_NOTABLE_DOUBLE_SHARE = 0.01
+_RUINOUS_DOUBLE_SHARE = 0.1
+_MOST_NAMED = 5
 
 
 def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> str:
     """`shortfall` says why the data stop short, with the cure, if the caller knows."""
     if findings.entangled:
         return _entangled(findings, names)
+    if (share := findings.case.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
+        return (
+            f"Classical light could give these counts, since {share:.0%} of the pairs had a double "
+            "click: the test needs one photon a side, so turn the source down."
+        )
     if findings.broken:
         return (
             "The apparatus is outside its tolerance, since no quantum state explains these counts: "
-            "look for a drifting source, a wrong axis, unequal detectors or swapped cables."
+            "look for a drifting source, a wrong axis, or unequal or dead detectors."
         )
     if findings.wagers:
         return _lost_bets(findings.wagers, shortfall)
@@ -44,7 +53,8 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
     if findings.squares in findings.tests and findings.squares.entangled:
         total = f"the squared correlations add up to {findings.squares.raw_sum:.3f}, and "
     if findings.case.parties == 2:
-        return f"The light is entangled: {total}a separable source {chance}."
+        mirror = ", and one frame is mirrored" if findings.mirrored else ""
+        return f"The light is entangled{mirror}: {total}a separable source {chance}."
     shown = "The parties are not fully separable, though which of them are entangled is open"
     if findings.genuinely_three_party:
         shown = "All three parties are genuinely entangled, across every cut"
@@ -59,6 +69,11 @@ def _lost_bets(wagers: Wagers, shortfall: str | None) -> str:
         cure = shortfall or "try without --strict, with more pairs or settings"
         return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."
     if wagers.log_evidence <= 0:
+        if 2 * wagers.empty >= wagers.placed:
+            return (
+                f"{wagers.empty} of {wagers.placed} bets were lost, since their plates came late "
+                "or no pair arrived in time: check the mounts, the network and the light."
+            )
         return (
             "The light looked entangled in settings that it could foresee, but not in "
             f"{wagers.placed} random ones: the source may drift, or its entanglement is too weak."
@@ -109,6 +124,7 @@ def _unproven_excess(findings: Findings, test: Squares) -> str:
 def _devices(standard: Standard) -> str:
     ratio = standard.detector_ratio
     detectors = f" and a detector ratio of {ratio:g}" if ratio < 1 else ""
+    detectors = " and unknown detector ratios" if standard.detectors else detectors
     return f"axis errors of {standard.tolerance_deg:g}°{detectors}"
 
 
@@ -117,20 +133,54 @@ def _calibrate(findings: Findings) -> str:
     return f"they would show entanglement with axes calibrated to {needed_deg:g}° or better"
 
 
-def apparatus_warning(findings: Findings) -> list[str]:
-    if not findings.broken:
-        return []
-    worst = max(findings.broken, key=lambda test: test.fitting.axis_delta)
-    return [
-        f"The apparatus is outside its tolerance: no quantum state explains the counts unless the "
-        f"axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
-        f"{tolerance_deg_of(worst.judged):.2g}° in place of {worst.standard.tolerance_deg:g}°."
-    ]
+def apparatus_warnings(findings: Findings) -> list[str]:
+    """Return what the counts say against the declared devices."""
+    warnings = []
+    if findings.misfits:
+        worst = max(findings.misfits, key=lambda each: each.fitting.axis_delta)
+        warnings.append(
+            "The apparatus is outside its tolerance: no quantum state explains the counts unless "
+            f"the axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
+            f"{tolerance_deg_of(worst.judged):.2g}° in place of {worst.standard.tolerance_deg:g}°."
+        )
+    elif findings.broken:
+        warnings.append(
+            "The apparatus is outside its tolerance: no quantum state of this many parties has "
+            "so large a sum of squares, so the sum was not used."
+        )
+    if findings.mirrored:
+        warnings.append(
+            "The counts fit a state only if one party's frame is mirrored. That does not weaken "
+            "the verdict. Check whether R and L, or the two detectors' cables, are swapped there."
+        )
+    return warnings
+
+
+def light_warnings(case: Case) -> list[str]:
+    """Return warnings of double clicks, and of settings that saw no light."""
+    warnings = []
+    if (share := case.double_share or 0) > _NOTABLE_DOUBLE_SHARE:
+        warnings.append(
+            f"{share:.1%} of the pairs had a double click, so the light often has several photons "
+            "a side. Each such pair was counted against entanglement."
+        )
+    # A bet whose plates were late is empty too, and says nothing of the light.
+    empty = [step_of(block).name for block in case.blocks if not (block.pairs or block.bet)]
+    if empty and not case.standard.legacy:
+        names = list(dict.fromkeys(empty))
+        listed = ", ".join(names[:_MOST_NAMED]) + (" and others" * (len(names) > _MOST_NAMED))
+        warnings.append(
+            f"There are no counts at {listed}, so no correlation is known there. Check that the "
+            "source and the detectors were on."
+        )
+    return warnings
 
 
 def detector_warning(findings: Findings) -> list[str]:
     """A file says nothing of its detectors, and unequal ones imitate correlation."""
-    if not findings.entangled or findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
+    if not findings.entangled or findings.case.standard.detectors:
+        return []
+    if findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
         return []
     survived = -_floor(-findings.min_detector_ratio, 3)
     return [

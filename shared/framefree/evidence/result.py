@@ -58,6 +58,9 @@ class Result:
     negativity_low: float | None
     max_tolerance_deg: float | None
     apparatus_broken: bool
+    mirrored: bool = False
+    unknown_detectors: dict[str, Any] | None = None
+    double_clicks: float | None = None
     parties: int
     entangled_pairs: list[list[int]]
     entangled_with_rest: list[int]
@@ -90,8 +93,8 @@ def step_of(block: Block) -> Step:
         calibration=block.calibration,
         counts=dict(zip(names, map(whole_if_possible, block.counts), strict=True)),
         exposures=dict(zip(names, block.exposures, strict=True)) if block.exposures else None,
-        correlation=block.correlation,
-        error=block.error,
+        correlation=block.correlation if block.pairs else None,
+        error=block.error if block.pairs else None,
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-from framefree.evidence.counts import Block, mean_sign
+from framefree.evidence.counts import Block, mean_sign, parities
 from framefree.evidence.forecast import log_parity_forecast
 from framefree.evidence.likelihood import Likelihood
 from framefree.evidence.roots import root
@@ -30,13 +30,13 @@ class Squares:
         triads = triads_of([block.axes for block in tested])
         self.mixes_frames = bool(tested) and triads is None
 
-        merged: dict[tuple[int, ...], tuple[float, float]] = {}
+        merged: dict[tuple[int, ...], list[Block]] = {}
         for block in tested if triads else []:
             # A second visit to a setting adds counts, not a term.
             key = tuple(t.index(axis) for t, axis in zip(triads or [], block.axes, strict=True))
-            even, odd = merged.get(key, (0.0, 0.0))
-            merged[key] = (even + block.tally[0], odd + block.tally[1])
-        self._tallies = list(merged.values())
+            merged.setdefault(key, []).append(block)
+        self._seen = [_total([block.tally for block in visits]) for visits in merged.values()]
+        self._tallies = list(map(_charged, self._seen, merged.values()))
         self.terms = len(merged)
 
         # Axes that miss a right angle by a rounding are charged as one more axis error.
@@ -50,10 +50,22 @@ class Squares:
     @property
     def raw_sum(self) -> float | None:
         """The paper's sum."""
-        return sum(mean_sign(*tally) ** 2 for tally in self._tallies) if self._tallies else None
+        return sum(mean_sign(*tally) ** 2 for tally in self._seen) if self._seen else None
+
+    @cached_property
+    def is_impossible(self) -> bool:
+        """Whether the sum is shown to be above that of any state of three or more parties.
+
+        Two parties need no such test, since their proof holds a state that fits all counts.
+        """
+        most = 2 ** (self.parties - 1) + (self.parties % 2 == 0)
+        is_suspect = self.parties > 2 and not self.standard.legacy and (self.raw_sum or 0) > most
+        return is_suspect and (self.sum_low or 0) > most
 
     @cached_property
     def log_evidence(self) -> float:
+        if self.is_impossible:
+            return self._log_forecast - self._likelihood.unconstrained()
         return self._log_forecast - self._likelihood.separable_bound()
 
     @property
@@ -101,7 +113,19 @@ class Squares:
             misfit = best - Likelihood(self._tallies, 2 * delta).separable_bound()
             return math.sqrt(max(misfit, 0.0)) - needed
 
-        if margin(0.0) < 0:
+        if self.is_impossible or margin(0.0) < 0:
             return -1.0
         # At ½ every correlation is explained by the devices, so the margin is negative.
         return max(0.0, root(margin, 0, 0.5, _DELTA_PRECISION) - 2 * _DELTA_PRECISION)
+
+
+def _total(tallies: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    return sum(even for even, _ in tallies), sum(odd for _, odd in tallies)
+
+
+def _charged(tally: tuple[float, float], visits: Sequence[Block]) -> tuple[float, float]:
+    """Return a setting's tally with every double click counted against its correlation."""
+    even, odd = tally
+    doubles = _total([parities(block.balanced_doubles) for block in visits if block.doubles])
+    moved = min(doubles[even < odd], abs(even - odd) / 2) * (1 if even >= odd else -1)
+    return even - moved, odd + moved

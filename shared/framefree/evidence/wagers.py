@@ -2,7 +2,8 @@
 
 A wager names some settings, a chance for each, and a payoff for each outcome. One setting is then
 drawn, and the block multiplies the evidence by its mean payoff over the fair price. A block is one
-trial, since the source may change from one pair to the next.
+trial, since the source may change from one pair to the next. It takes all pairs in a stretch of
+time that the wager fixes, so the light that it sees cannot depend on the draw.
 """
 
 import math
@@ -35,22 +36,42 @@ def bets_of(
 
 
 def strict_delta(standard: Standard) -> float:
-    """Unequal detectors let a changing source choose which of its pairs a block keeps, so they
-    cost more here: the whole share of pairs that the weaker ones can miss."""
-    return axis_delta(2 * math.radians(standard.tolerance_deg)) + 1 - standard.detector_ratio**2
+    """Return the total variation by which the devices can move a bet's outcomes."""
+    return axis_delta(2 * math.radians(standard.tolerance_deg)) + _detector_delta(standard)
 
 
-def _mean_payoff(block: Block, bet: Bet) -> float:
-    """Missing pairs pay the least, or a block cut short at the right moment would gain."""
-    missing = (bet.pairs - block.pairs) * min(bet.payoffs)
-    return (float(np.dot(block.counts, bet.payoffs)) + missing) / bet.pairs
+def _detector_delta(standard: Standard) -> float:
+    """Unequal detectors cost about twice as much as usual, since the source may send few pairs.
+
+    Let the weakest outcome have efficiency g, relative to the strongest. Its pair then weighs at
+    least g/(2 − g) as much in a block's mean, with equality if the block has just two pairs.
+    """
+    gain = standard.detector_ratio**2
+    if standard.legacy:  # a block took the first pairs that came
+        return 1 - gain
+    root = math.sqrt(gain / (2 - gain))
+    return (1 - root) / (1 + root)
+
+
+def _mean_payoff(block: Block, bet: Bet, legacy: bool) -> float:
+    """A double click pays the least, and so does a block without pairs."""
+    singles = np.subtract(block.counts, block.balanced_doubles)
+    pairs, least = bet.pairs if legacy else max(block.pairs, 1), min(bet.payoffs)
+    return least + float(singles @ np.subtract(bet.payoffs, least)) / pairs
 
 
 class Wagers:
+    """The evidence from all bets of a strict run."""
+
     def __init__(self, blocks: Sequence[Block], standard: Standard) -> None:
         self.standard = standard
-        self._bets = [(_mean_payoff(block, block.bet), block.bet) for block in blocks if block.bet]
+        self._bets = [
+            (_mean_payoff(block, block.bet, standard.legacy), block.bet)
+            for block in blocks
+            if block.bet
+        ]
         self.placed = len(self._bets)
+        self.empty = sum(not block.pairs for block in blocks if block.bet)
         self._delta = strict_delta(standard)
         self.log_evidence = self._log_evidence(self._delta)
 
@@ -60,7 +81,7 @@ class Wagers:
 
     @property
     def max_tolerance_deg(self) -> float | None:
-        spare = self._max_delta - (1 - self.standard.detector_ratio**2)
+        spare = self._max_delta - _detector_delta(self.standard)
         found_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
         if self.entangled:
             return max(found_deg, self.standard.tolerance_deg)
@@ -68,8 +89,8 @@ class Wagers:
 
     @property
     def min_detector_ratio(self) -> float:
-        spare = max(self._max_delta - self._delta, 0.0)
-        return math.sqrt(max(self.standard.detector_ratio**2 - spare, 0.0))
+        """Bets are never judged from a file, so nobody asks for a margin."""
+        return self.standard.detector_ratio
 
     def _log_evidence(self, delta: float) -> float:
         return math.fsum(

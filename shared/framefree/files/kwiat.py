@@ -121,8 +121,14 @@ def _reading(numbers: _Numbers, intensity: list[float], efficiency: list[float])
             raise InputError(f"{place}: a count is complex or a ket is zero. Check the columns.")
         axes = [axis_of_ket(*ket) for ket in kets]
         clicked = product(*((axis, opposite(axis)) for axis in axes))
-        for directions, count, gain in zip(clicked, cells[first_count:], efficiency, strict=False):
-            rows.append(Row(place, directions, count.real, cells[0].real * brightness * gain))
+        detectors = product((False, True), repeat=parties)
+        for directions, minus, count, gain in zip(
+            clicked, detectors, cells[first_count:], efficiency, strict=False
+        ):
+            exposure = cells[0].real * brightness * gain
+            rows.append(
+                Row(place, directions, count.real, exposure, minus if outcomes > 1 else None)
+            )
 
     columns = {
         "column 1": "counting time",

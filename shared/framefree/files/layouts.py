@@ -22,6 +22,7 @@ _ANGLES = (
     re.compile(r"(?:^|_)(?:deg|degrees|rad)$"),
     re.compile(r"^(?:a|b|alice|bob)$"),
 )
+_CHANNEL = re.compile(r"(?:channel|detector)_?(?:a|b|alice|bob|1|2)")
 _PLATE = re.compile(r"hwp|qwp|plate|(?:lambda|λ)_[24]")
 _BOB_FIRST = re.compile(r"(?:^|_)(?:bob|b|beta|β)(?:_|$)")
 
@@ -30,7 +31,7 @@ _BOB_FIRST = re.compile(r"(?:^|_)(?:bob|b|beta|β)(?:_|$)")
 class _Layout:
     roles: dict[int, str]
     directions: list[Setting]  # one a line
-    simultaneous: bool = False
+    minus_detectors: list[tuple[bool, ...]] | None = None  # one a line, if outcomes are detectors
 
 
 def read_body(body: Body, choices: Choices) -> Reading:
@@ -50,6 +51,10 @@ def read_body(body: Body, choices: Choices) -> Reading:
     def free() -> list[int]:
         return [column for column in range(len(body.names)) if column not in roles]
 
+    simultaneous, passive = layout.minus_detectors is not None, False
+    if channels := _channels(body, layout, free()):
+        roles |= _roles(channels, "detector")
+        passive = True
     if timed := time_column(body, free(), choices):
         roles[timed[0]] = "counting time"
     candidates = [c for c in free() if choices.counts is not None or not time_like(body, c)]
@@ -62,15 +67,27 @@ def read_body(body: Body, choices: Choices) -> Reading:
             layout.directions[i],
             counts[i],
             timed[1][i] if timed else None,
+            layout.minus_detectors[i] if layout.minus_detectors else None,
         )
         for i, line in enumerate(body.lines)
     ]
     columns = {body.title(c): roles.get(c, "ignored") for c in range(len(body.names))}
-    if not timed and not layout.simultaneous:
+    if not timed and not simultaneous:
         columns["no column of times"] = "every row taken as counted equally long"
     warnings = body.warnings + count_warnings(body, counted) + _pooling(body, layout, free())
     possible = possible_times(body, free()) if choices.time is None else {}
-    return Reading(rows, columns, warnings, layout.simultaneous, possible)
+    return Reading(rows, columns, warnings, simultaneous, passive, possible)
+
+
+def _channels(body: Body, layout: _Layout, free: list[int]) -> list[int]:
+    """Return the two columns that give each projection a tagger's channel of its own, if any."""
+    columns = _in_party_order(body, [c for c in free if _CHANNEL.fullmatch(body.key(c))])
+    for party, column in enumerate(columns if len(columns) == len(layout.directions[0]) else ()):
+        cells = [line.cell(column) for line in body.lines]
+        named = {(cell, own[party]) for cell, own in zip(cells, layout.directions, strict=True)}
+        if not len(named) == len(set(cells)) == len({direction for _, direction in named}):
+            return []
+    return columns if len(columns) == len(layout.directions[0]) == 2 else []
 
 
 def _pooling(body: Body, layout: _Layout, ignored: list[int]) -> list[str]:
@@ -131,7 +148,7 @@ def _tidy(body: Body) -> _Layout | None:
         for n, o in zip(names, signs, strict=True)
     ]
     roles = _roles(settings, "setting") | _roles(outcomes, "outcome")
-    return _Layout(roles, directions, simultaneous=True)
+    return _Layout(roles, directions, [tuple(sign == "-" for sign in own) for own in signs])
 
 
 def _projections(body: Body) -> _Layout | None:

@@ -13,6 +13,8 @@ class Row:
     directions: Setting  # the Bloch direction that clicked, at each party
     count: float
     exposure: float | None  # the counting time, times any declared brightness or efficiency
+    # For each party, whether its − detector clicked. None unless the outcomes are detectors.
+    minus_detectors: tuple[bool, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.count < 0:
@@ -38,4 +40,5 @@ class Reading:
     columns: dict[str, str]  # what each column was taken for
     warnings: list[str] = field(default_factory=list)
     simultaneous: bool = False  # whether a setting's outcomes were all counted at once
+    passive: bool = False  # whether each basis has detectors of its own
     possible_times: dict[str, list[float]] = field(default_factory=dict)  # of ignored columns

@@ -12,9 +12,10 @@ from framefree.models import Name
 from framefree.protocol.keys import Identity, Trust
 from framefree.protocol.wire import pack, unpack
 
-PROTOCOL_VERSION = 2
-# Version 1 lacks only `survey` and the totals in `Pairs`, so its records read the same way.
-_READABLE_VERSIONS = (1, 2)
+PROTOCOL_VERSION = 3
+# Records of earlier versions are judged by the rules under which they were signed. No node takes
+# part in such a run, or a peer could choose the weaker rules.
+LEGACY_VERSIONS = (1, 2)
 
 # A "message" is chained and recorded. A "beat" only acknowledges and shows life.
 # A "stranger" tells a node that its key is not the trusted one.
@@ -57,6 +58,13 @@ class UntrustedKey(BadMessage):
             f"it is signed as {header.sender} with key {header.key.hex()}, but {expected}"
         )
         self.header = header
+
+
+def other_version(version: int) -> BadMessage:
+    return BadMessage(
+        f"it speaks protocol version {version} and this framefree speaks {PROTOCOL_VERSION}: "
+        "install the same release everywhere"
+    )
 
 
 def seal(
@@ -106,11 +114,8 @@ def unseal(data: bytes, trust: Trust) -> Envelope:
 def _header(signed: bytes) -> Header:
     fields = unpack(signed)
     match fields:
-        case (int(version), *_) if version not in _READABLE_VERSIONS:
-            raise BadMessage(
-                f"it speaks protocol version {version} and this framefree speaks "
-                f"{PROTOCOL_VERSION}: install the same release everywhere"
-            )
+        case (int(version), *_) if version not in (*LEGACY_VERSIONS, PROTOCOL_VERSION):
+            raise other_version(version)
     try:
         header = _HEADER.validate_python(fields)
     except ValidationError as error:

@@ -21,7 +21,7 @@ from framefree.timing.clicks import Bits, Clicks, Times, unpack_bits, unpack_cha
 class Ledger:
     """Followers are numbered from 0 here, and always speak in that order."""
 
-    def __init__(self, terms: Terms, benches: Sequence[Abilities]) -> None:
+    def __init__(self, terms: Terms, benches: Sequence[Abilities], legacy: bool = False) -> None:
         self.blocks: list[Block] = []
         self.ready_ps = [0] * (len(benches) - 1)  # no slice may start before this
         self.settled_ps = list(self.ready_ps)
@@ -34,19 +34,23 @@ class Ledger:
         self.traffic = Traffic()
         # The parties with one detector, which count each outcome in turn.
         self.singles = [party for party, bench in enumerate(benches) if bench.detectors == 1]
-        self._terms, self._benches = terms, benches
+        self._terms, self._benches, self._legacy = terms, benches, legacy
+        self._shows_doubles = not legacy and any(b.own_clock and b.detectors > 1 for b in benches)
+        self._bet_window_ps: tuple[int, int] | None = None
         self._offers: list[tuple[Setting, Bet]] = []
         self._chances = np.zeros(0)
         self._windows_ps: tuple[tuple[int, int], ...] = ()
         self._outcomes: list[Bits] = []
-        self._counts = self._exposures_ps = np.zeros(0, dtype=np.int64)
+        self._is_double: Bits = np.zeros(0, dtype=np.bool_)  # for each pair of the slice
+        self._counts = self._doubles = self._exposures_ps = np.zeros(0, dtype=np.int64)
 
     @property
     def missing_pairs(self) -> int:
         """How many more the present block may take."""
-        if self.singles:  # cutting one outcome's turn short would bias the block
-            return MAX_CLICKS_PER_SLICE
         bet = self.blocks[-1].bet
+        # Cutting a bet or one outcome's turn short would bias the block.
+        if self.singles or (bet and not self._legacy):
+            return MAX_CLICKS_PER_SLICE
         return min(self._terms.pairs, bet.pairs if bet else self._terms.pairs) - int(
             self._counts.sum()
         )
@@ -66,7 +70,7 @@ class Ledger:
         if bet and (message.axes != axes or message.filtered):
             raise BadMessage("it does not measure the setting that was drawn")
         self.drawn = None
-        self._counts, self._exposures_ps = np.zeros((2, 2 ** len(axes)), dtype=np.int64)
+        self._counts, self._doubles, self._exposures_ps = np.zeros((3, 2 ** len(axes)), np.int64)
         nothing = (0,) * len(self._counts)
         block = Block(axes, nothing, message.label, message.filtered, message.calibration)
         self.blocks.append(replace(block, forecast=message.forecast, bet=bet))
@@ -90,6 +94,9 @@ class Ledger:
         sizes = {len(self._benches), *map(len, message.settings)}
         if not self._terms.strict or sizes != {2} or self.singles:
             raise BadMessage("a wager needs strict mode, and two parties with two detectors each")
+        if message.window_ps is None and not self._legacy:
+            raise BadMessage("its wager does not fix the time of its block")
+        self._bet_window_ps = None if self._legacy else message.window_ps
         chances = unpacked(message.chances, len(message.settings))
         if chances.min() < 1e-6:
             raise BadMessage("its wager gives a setting next to no chance")
@@ -121,6 +128,9 @@ class Ledger:
             raise BadMessage("it does not give each follower one stretch of time")
         if isinstance(message, m.Count) and self.flipped is None:
             raise BadMessage("it counts while the analysers are not at the block's setting")
+        is_bet = isinstance(message, m.Count) and self.blocks[-1].bet and self._bet_window_ps
+        if is_bet and message.windows_ps != (self._bet_window_ps,):
+            raise BadMessage("it counts a bet at another time than its wager fixed")
         for ready_ps, (start_ps, stop_ps) in zip(self.ready_ps, message.windows_ps, strict=True):
             if start_ps < ready_ps:
                 raise BadMessage("it asks for clicks that are unsettled or already counted")
@@ -151,6 +161,8 @@ class Ledger:
         if others or pairs > self.missing_pairs:
             raise BadMessage("it picks unequal numbers of clicks, or more pairs than were agreed")
         self._outcomes = [unpack_bits(message.outcomes, pairs)]
+        self._is_double = np.zeros(pairs, dtype=np.bool_)
+        self._note_doubles(message.doubles)
         if message.clicks is not None and not self.blocks[-1].filtered:
             (start_ps, stop_ps), theirs = self._windows_ps[0], len(self.times_ps[0])
             if not pairs <= message.found <= min(message.clicks, theirs):
@@ -159,6 +171,7 @@ class Ledger:
 
     def outcomes(self, message: m.Outcomes) -> None:
         self._outcomes.append(unpack_bits(message.outcomes, len(self._outcomes[0])))
+        self._note_doubles(message.doubles)
         if len(self._outcomes) < len(self._benches):
             return
         joint = np.zeros(len(self._outcomes[0]), dtype=np.uint8)
@@ -166,7 +179,16 @@ class Ledger:
             joint = 2 * joint + minus
         self._counts += np.bincount(joint, minlength=len(self._counts))
         block = replace(self.blocks[-1], counts=tuple(self._counts.tolist()))
+        if self._shows_doubles:
+            self._doubles += np.bincount(joint[self._is_double], minlength=len(self._counts))
+            block = replace(block, doubles=tuple(self._doubles.tolist()))
         self.blocks[-1] = self._with_exposures(block) if self.singles else block
+
+    def _note_doubles(self, bits: bytes) -> None:
+        if bits and not self._shows_doubles:
+            raise BadMessage("it reports double clicks, which these benches cannot have")
+        if bits:
+            self._is_double |= unpack_bits(bits, len(self._is_double))
 
     def _with_exposures(self, block: Block) -> Block:
         """A block is empty until every outcome has had its turn."""
@@ -177,5 +199,5 @@ class Ledger:
         start_ps, stop_ps = self._windows_ps[0]
         self._exposures_ps.reshape((2,) * len(seen))[seen] += stop_ps - start_ps
         if not self._exposures_ps.all():
-            return replace(block, counts=(0,) * len(block.counts))
+            return replace(block, counts=(0,) * len(block.counts), doubles=None)
         return replace(block, exposures=tuple((self._exposures_ps / 1e12).tolist()))

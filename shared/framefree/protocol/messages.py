@@ -57,6 +57,8 @@ class Wager(Message):
     chances: bytes
     payoffs: bytes
     root: bytes  # as in a certificate: it proves the fair price
+    # The bet's one stretch of time, by the follower's clock. Protocols 1 and 2 lack it.
+    window_ps: tuple[TimePs, TimePs] | None = None
 
 
 class Coin(Message):
@@ -122,10 +124,12 @@ class Pairs(Message):
     outcomes: bytes  # the leader's, a bit a pair: set for −
     clicks: Annotated[int, Field(ge=0, le=10**10)] | None = None  # the leader's, for the rates
     found: ClickCount = 0  # coincidences, with those that the block had no room for
+    doubles: bytes = b""  # a bit a pair: set for a double click. Empty if there is none
 
 
 class Outcomes(Message):
     outcomes: bytes
+    doubles: bytes = b""
 
 
 class Conclude(Message):

@@ -67,7 +67,7 @@ class _Run:
         if len(set(parties)) < len(parties):
             raise BadMessage("its parties do not each have a trusted key of their own")
         self.chains = Chains(hello.header.run, parties)
-        self.referee = Referee(parties)
+        self.referee = Referee(parties, hello.header.version)
 
     def take(self, data: bytes) -> None:
         envelope = self._unseal(data)

@@ -14,7 +14,7 @@ from framefree.evidence.result import Light, Result
 from framefree.evidence.standard import Standard
 from framefree.evidence.witness.certificate import Proof
 from framefree.protocol import messages as m
-from framefree.protocol.envelope import Envelope
+from framefree.protocol.envelope import LEGACY_VERSIONS, PROTOCOL_VERSION, Envelope
 from framefree.protocol.ledger import Ledger
 from framefree.protocol.terms import Abilities, Terms
 from framefree.timing.coincidences import WINDOW_PS
@@ -29,7 +29,8 @@ TURNS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]
     m.Scan: (m.Scanned, _BETWEEN_SLICES),
     m.Tune: (m.Tuned, (m.Point, m.Wager, m.Aim, m.Conclude)),
     m.Wager: (m.Coin, (m.Point,)),
-    m.Point: (m.Settled, (m.Count, m.Aim)),
+    # A bet whose plates came late is not counted.
+    m.Point: (m.Settled, (m.Count, m.Aim, m.Wager, m.Conclude)),
     m.Count: (m.ClickTimes, (m.Pairs,)),
     m.Pairs: (m.Outcomes, _BETWEEN_SLICES),
     m.Conclude: (m.Conclude, ()),
@@ -40,11 +41,13 @@ _LEAST_REAL_FIRST: tuple[Light, ...] = ("simulated", "replayed", "measured")
 
 
 class Referee:
-    def __init__(self, parties: tuple[str, ...]) -> None:
+    def __init__(self, parties: tuple[str, ...], version: int = PROTOCOL_VERSION) -> None:
         self.parties = parties  # the leader first
         self.terms = Terms()
         self.benches: list[Abilities] = []
         self.ledger = Ledger(self.terms, [])  # replaced once all benches are known
+        self._version = version
+        self._legacy = version in LEGACY_VERSIONS
         self._turn = 0
         self._led: type[m.Message] | None = None
         self._transcript = sha256()
@@ -68,12 +71,14 @@ class Referee:
 
     @property
     def standard(self) -> Standard:
-        return self.terms.standard(self.benches)
+        return self.terms.standard(self.benches, self._legacy)
 
     def take(self, envelope: Envelope) -> m.Message:
         """Apply the next message, whose signature and chain the caller has checked."""
         if envelope.header.sender != self.speaker:
             raise BadMessage(f"it was the turn of {self.speaker}")
+        if envelope.header.version != self._version:
+            raise BadMessage("it changes the protocol version within a run")
         message = m.decode(envelope.body, self.due)
         self._apply(message, follower=self._turn - 1)
         if not isinstance(message, m.Conclude):
@@ -128,7 +133,7 @@ class Referee:
                 self.benches.append(message.bench)
             case m.Accept():
                 self.benches.append(message.bench)
-                self.ledger = Ledger(self.terms, self.benches)
+                self.ledger = Ledger(self.terms, self.benches, self._legacy)
             case m.Aim():
                 self.ledger.aim(message.axes)
             case m.Scanned():
@@ -199,7 +204,7 @@ class Referee:
         warnings = [printable(text) for bench in self.benches for text in bench.warnings]
         warnings += map(printable, self.ledger.tune.warnings if self.ledger.tune else ())
         declared_ratio = min(bench.detector_ratio for bench in self.benches)
-        if self.standard.detector_ratio > declared_ratio:
+        if (self.terms.detector_ratio or 0) > declared_ratio:
             warnings.append(
                 f"The detector ratio is above the {declared_ratio:g} that a bench declares, so the "
                 "verdict holds only if the detectors are really that equal."
@@ -210,11 +215,17 @@ class Referee:
                 f"The tolerance is below the {declared_deg:g}° that a bench declares, so the "
                 "verdict holds only if the axes are really that good."
             )
+        if self._legacy and self.terms.strict:
+            warnings.append(
+                f"In protocol {self._version}, a bet began when the plates had settled, and that "
+                "timing could tell the source the setting. So this verdict may not hold against a "
+                "hostile source: run it again with this release."
+            )
         return list(dict.fromkeys(warnings))
 
     def _shortfall(self) -> str | None:
         blocks = self.ledger.blocks
-        if blocks and blocks[-1].pairs == 0 and not blocks[-1].filtered:
+        if blocks and not (blocks[-1].pairs or blocks[-1].filtered or blocks[-1].bet):
             cure = "check the source, the fibres and the detectors"
             if self.light == "replayed":
                 cure = "the table's pairs are used up, so ask for fewer --runs or --pairs"

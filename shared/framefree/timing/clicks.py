@@ -110,6 +110,11 @@ def pack_bits(bits: Bits) -> bytes:
     return np.packbits(bits).tobytes()
 
 
+def pack_doubles(clicks: Clicks) -> bytes:
+    """Return a bit a click, set for a double click; or nothing if there is none."""
+    return b"" if clicks.doubles is None or not clicks.doubles.any() else pack_bits(clicks.doubles)
+
+
 def unpack_bits(data: bytes, count: int) -> Bits:
     if len(data) != (count + 7) // 8:
         raise BadMessage(f"{len(data)} bytes are the wrong size for {count} bits")

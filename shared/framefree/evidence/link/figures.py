@@ -11,6 +11,7 @@ from framefree.evidence.link import norms
 from framefree.evidence.link.fit import Fit, fit_blocks, fit_projections
 from framefree.evidence.link.norms import CONFIDENCE, Span, norm_span
 from framefree.evidence.link.realign import realignment
+from framefree.evidence.standard import Standard
 from framefree.quantum.pauli import Reals
 
 Figures = dict[str, Any]
@@ -19,10 +20,17 @@ _XX_ZZ, _X_AND_Y, _ALL = [0, 8], [0, 1, 3, 4], list(range(9))
 _LAST_BLOCKS = 3
 
 
-def link_of(blocks: Sequence[Block], projections: Sequence[Projection] = ()) -> Figures | None:
+def link_of(
+    blocks: Sequence[Block], projections: Sequence[Projection], standard: Standard
+) -> Figures | None:
+    """Return the figures, with intervals that allow for the devices as the standard has them."""
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
-            fit = fit_projections(projections) if projections else fit_blocks(blocks)
+            fit = (
+                fit_projections(projections, standard)
+                if projections
+                else fit_blocks(blocks, standard)
+            )
             spans = _spans(fit, _hints(blocks)) if fit else {}
     except (np.linalg.LinAlgError, FloatingPointError):
         return None  # huge counts along nearly equal axes; the verdict does not need the figures

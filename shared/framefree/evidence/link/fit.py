@@ -10,6 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from framefree.evidence.counts import Block, Projection
+from framefree.evidence.devices import DeviceErrors
+from framefree.evidence.link.bias import correlation_biases
+from framefree.evidence.standard import Standard
+from framefree.evidence.witness.check import declared
 from framefree.quantum.pauli import Reals, outcome_rows
 
 _SIGMAS = 2.0
@@ -26,9 +30,11 @@ class Fit:
     values: Reals
     covariance: Reals
     known: Reals  # 1 for each correlation that the settings determine, else 0
+    # A column a measurement: the most that the devices' errors there can add to the values.
+    biases: Reals
 
 
-def fit_blocks(blocks: Sequence[Block]) -> Fit | None:
+def fit_blocks(blocks: Sequence[Block], standard: Standard) -> Fit | None:
     used = [block for block in blocks if not block.filtered and max(block.tally) > 0]
     if not used:
         return None
@@ -42,10 +48,10 @@ def fit_blocks(blocks: Sequence[Block]) -> Fit | None:
         return np.asarray(np.maximum(1 - weakest**2, least) / pairs)
 
     seen = np.array([block.correlation for block in used])
-    return _solve(design, seen, 1 / pairs, variances)
+    return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, standard))
 
 
-def fit_projections(projections: Sequence[Projection]) -> Fit | None:
+def fit_projections(projections: Sequence[Projection], standard: Standard) -> Fit | None:
     """Loose rows are Poisson counts of a state with unknown brightness."""
     counts = np.array([row.count for row in projections])
     exposures = np.array([row.exposure for row in projections])
@@ -57,7 +63,8 @@ def fit_projections(projections: Sequence[Projection]) -> Fit | None:
         return np.asarray(np.maximum((expected + doubt) * exposures, _SIGMAS**2) / exposures**2)
 
     rates = counts / exposures
-    whole = _solve(design, rates, variances(np.full_like(rates, rates.max()), 0 * rates), variances)
+    first = variances(np.full_like(rates, rates.max()), 0 * rates)
+    whole = _solve(design, rates, first, variances, np.ones(len(rates)))
     brightness = whole.values[0]
     least_brightness = brightness - _SIGMAS * np.sqrt(whole.covariance[0, 0])
     if not whole.known[0] or least_brightness <= brightness / 2:
@@ -65,11 +72,18 @@ def fit_projections(projections: Sequence[Projection]) -> Fit | None:
     values = whole.values[_CORRELATIONS] / brightness
     slopes = np.eye(16)[_CORRELATIONS] - np.outer(values, np.eye(16)[0])
     covariance = slopes @ whole.covariance @ slopes.T / least_brightness**2
-    return Fit(values, covariance, whole.known[_CORRELATIONS])
+    # A factor that all rows share cancels, so each row's gain is taken about their middle.
+    tilts = DeviceErrors(declared(standard).axis_delta).largest_shift(rates / (4 * brightness))
+    shifts = 4 * tilts + (1 / standard.detector_ratio - 1) * rates / brightness
+    return Fit(values, covariance, whole.known[_CORRELATIONS], slopes @ whole.biases * shifts)
 
 
 def _solve(
-    design: Reals, seen: Reals, variance: Reals, variances: Callable[[Reals, Reals], Reals]
+    design: Reals,
+    seen: Reals,
+    variance: Reals,
+    variances: Callable[[Reals, Reals], Reals],
+    biases: Reals,
 ) -> Fit:
     reach, directions = np.linalg.eigh(design.T @ design)
     is_touched = reach > 1e-9
@@ -78,7 +92,8 @@ def _solve(
     for _ in range(_PASSES):
         weighted = reduced.T / variance
         covariance = np.linalg.inv(weighted @ reduced)
-        values = covariance @ weighted @ seen
+        estimator = covariance @ weighted
+        values = estimator @ seen
         errors = np.sqrt(np.abs(np.sum(reduced @ covariance * reduced, axis=1)))
         misfit = float(np.sum((seen - reduced @ values) ** 2 / variance))
         variance = variances(reduced @ values, _SIGMAS * errors)
@@ -87,4 +102,5 @@ def _solve(
     covariance *= max(1.0, misfit / spare) if spare else 1.0
     unreached = directions[:, reach < _LEAST_REACH**2]
     known = np.sum(unreached**2, axis=1) < 1e-6
-    return Fit(basis @ values, basis @ covariance @ basis.T, known.astype(np.float64))
+    covariance = basis @ covariance @ basis.T
+    return Fit(basis @ values, covariance, known.astype(np.float64), basis @ estimator * biases)

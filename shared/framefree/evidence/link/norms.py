@@ -6,6 +6,8 @@ A norm is the largest of many linear forms, so noise pushes its estimate up. The
   least that form's. So the upper end needs only the error of one form.
 - The form that is best for the data does. So the lower end holds for all forms at once.
 
+Each end also moves by the most that the declared errors of the devices can add to its form.
+
 Neither needs the singular values to differ, or to lie inside their range.
 """
 
@@ -23,6 +25,7 @@ ONE_FORM_SIGMAS = 1.96
 # The roots of χ²'s 97.5% points, by the number of correlations.
 _ALL_FORMS_SIGMAS = {2: 2.717, 4: 3.339, 9: 4.362}
 _STEPS = 24
+_BIAS_STEPS = 3
 
 BestForm = Callable[[Reals], Reals]
 
@@ -67,14 +70,25 @@ def norm_span(
     def error(form: Reals) -> float:
         return math.sqrt(max(float(form @ covariance @ form), 1e-30))
 
+    biases = fit.biases[list(entries)]
+
+    def push(form: Reals) -> Reals:
+        """The shift of the values by which the devices would add most to this form."""
+        return np.asarray(biases @ np.sign(form @ biases))
+
     form = best_form(values)
     best = float(form @ values)
     widest = math.sqrt(max(float(np.linalg.eigvalsh(covariance)[-1]), 0) * float(form @ form))
     forms = [form, *map(best_form, hints)]
+    highest = best
+    for rising in forms if biases.any() else ():
+        for _ in range(_BIAS_STEPS):
+            rising = best_form(values + push(rising))
+        highest = max(highest, float(rising @ (values + push(rising))))
     # Any mixture of forms is a lower bound too. These steps lean towards the best one.
     for step in range(2, 2 + _STEPS * (len(entries) == 9)):
-        weakest = values - sigmas * covariance @ form / error(form)
+        weakest = values - sigmas * covariance @ form / error(form) - push(form)
         form = form + (best_form(weakest) - form) / step
         forms.append(form)
-    low = max(float(form @ values) - sigmas * error(form) for form in forms)
-    return Span(max(low, 0.0), best, best + ONE_FORM_SIGMAS * widest)
+    low = max(float(form @ (values - push(form))) - sigmas * error(form) for form in forms)
+    return Span(max(low, 0.0), best, highest + ONE_FORM_SIGMAS * widest)

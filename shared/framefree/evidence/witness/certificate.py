@@ -21,6 +21,7 @@ class Allowed(Model):
     axis_delta: Annotated[float, Field(ge=0, le=10)]
     detector_ratio: DetectorRatio
     negativity: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # 0: separable; ½: every state
+    mirrored: bool = False  # whether the second party's frame is left-handed
 
     def covers(self, other: "Allowed") -> bool:
         # Another machine's sine may differ in its last digit.
@@ -29,11 +30,19 @@ class Allowed(Model):
 
 
 class Certificate(Model):
-    """Bounds the likelihood of all that is allowed from above."""
+    """Bounds the likelihood of all that is allowed from above.
+
+    It holds one witness or, if the detector ratios are unknown, several in a row. Their range is
+    then cut into boxes, and each box names the witness that serves it.
+    """
 
     allowed: Allowed
     weights: bytes  # one for each outcome
     root: bytes  # a complex 4×4 matrix R. The dual matrix is RR†, and so cannot be negative
+    anchor: bytes = b""  # a state, at whose probabilities the devices' errors are linearised
+    expected: bytes = b""  # with unknown ratios: the detected chances at which it is tight
+    cuts: bytes = b""  # for each halving, the number of the box and that of the ratio
+    choices: bytes = b""  # for each box, the number of its witness
 
 
 class Fit(Model):
@@ -41,11 +50,14 @@ class Fit(Model):
 
     allowed: Allowed
     state: bytes  # its Pauli coordinates
-    chances: bytes  # of each outcome, as the imperfect devices give them
+    chances: bytes  # of each outcome, as the imperfect devices give them, before unknown ratios
+    log_ratios: bytes = b""  # the unknown detector ratios, if there are any
 
 
 class PairProof(Model):
-    separable: Certificate  # decides the verdict
+    """All that the leader proves about one pair of parties."""
+
+    separable: Certificate | None = None  # decides the verdict under `witness`
     fit: Fit | None = None  # needed wherever the counts exclude all separable states
     further: Annotated[tuple[Certificate, ...], Field(max_length=3)] = ()  # for the margins
 

@@ -3,14 +3,21 @@
 import math
 
 from framefree.errors import BadMessage
+from framefree.evidence.devices import DeviceErrors
 from framefree.evidence.standard import Standard, axis_delta, detector_delta, total_error_rad_for
-from framefree.evidence.witness.certificate import Allowed, Certificate, PairProof
+from framefree.evidence.witness.certificate import Allowed, Certificate, Fit, PairProof
 from framefree.evidence.witness.data import Data
 
 
 def declared(standard: Standard) -> Allowed:
+    """Return the separable sources, with the devices that the standard allows."""
     delta = axis_delta(2 * math.radians(standard.tolerance_deg))
     return Allowed(axis_delta=delta, detector_ratio=standard.detector_ratio)
+
+
+def declared_errors(standard: Standard) -> DeviceErrors:
+    """Return what the declared devices of two parties can do to a block."""
+    return DeviceErrors(declared(standard).axis_delta, standard.detector_ratio**2)
 
 
 def doubled(fitting: Allowed, parties: int) -> Allowed:
@@ -23,20 +30,45 @@ def tolerance_deg_of(allowed: Allowed) -> float:
     return math.degrees(total_error_rad_for(min(allowed.axis_delta, 1.0))) / 2
 
 
+class Apparatus:
+    """What a fit shows of a pair's devices: whether any quantum state explains their counts.
+
+    Counts that no state explains also exclude the separable ones, and so prove nothing.
+    """
+
+    def __init__(self, data: Data, standard: Standard, fit: Fit | None) -> None:
+        self.standard = standard
+        self.fitting = declared(standard) if fit is None else fit.allowed
+        if fit and data.log_forecast - data.lower_bound(fit) >= standard.log_threshold + 0.01:
+            raise BadMessage("the state in its proof does not fit the counts")
+        self.broken = not declared(standard).covers(self.fitting)
+        self.mirrored = self.fitting.mirrored
+        # The devices that a verdict has to allow for.
+        self.judged = doubled(self.fitting, data.parties) if self.broken else declared(standard)
+
+
+def missing_fit() -> BadMessage:
+    return BadMessage("its proof does not show that any quantum state fits the counts")
+
+
 class PairTest:
+    """The `witness` test of one pair of parties."""
+
     def __init__(self, data: Data, standard: Standard, proof: PairProof) -> None:
+        if proof.separable is None:
+            raise BadMessage("its proof has no certificate")
         self.standard = standard
         self._data = data
         self.judged = proof.separable.allowed
         self.log_evidence = self._log_evidence(proof.separable)
-        # Counts that no state explains also exclude the separable ones, and prove nothing.
-        self.fitting = self._fitting(proof)
-        needed = [declared(standard), *([doubled(self.fitting, data.parties)] * self.broken)]
-        if not all(map(self.judged.covers, needed)):
+        if self.entangled and proof.fit is None:
+            raise missing_fit()
+        self.apparatus = Apparatus(data, standard, proof.fit)
+        if not all(map(self.judged.covers, (declared(standard), self.apparatus.judged))):
             raise BadMessage("its certificate trusts the devices more than was agreed")
-        self._excluded = [
+        self._excluded = [self.judged] * self.entangled + [
             certificate.allowed
-            for certificate in (proof.separable, *proof.further)
+            for certificate in proof.further
             if self._log_evidence(certificate) >= standard.log_threshold
         ]
 
@@ -45,13 +77,13 @@ class PairTest:
         return self.log_evidence >= self.standard.log_threshold
 
     @property
-    def broken(self) -> bool:
-        """Whether no quantum state explains the counts with the devices as declared."""
-        return not declared(self.standard).covers(self.fitting)
-
-    @property
     def negativity_low(self) -> float:
-        found = (allowed.negativity for allowed in self._excluded if allowed.covers(self.judged))
+        # In the wrong handedness no state at all fits, which would exclude every negativity.
+        found = (
+            allowed.negativity
+            for allowed in self._excluded
+            if allowed.covers(self.judged) and allowed.mirrored == self.apparatus.mirrored
+        )
         return max(found, default=0.0)
 
     @property
@@ -71,13 +103,3 @@ class PairTest:
 
     def _log_evidence(self, certificate: Certificate) -> float:
         return self._data.log_forecast - self._data.upper_bound(certificate)
-
-    def _fitting(self, proof: PairProof) -> Allowed:
-        if proof.fit is None:
-            if self.entangled:
-                raise BadMessage("its proof does not show that any quantum state fits the counts")
-            return declared(self.standard)
-        misfit = self._data.log_forecast - self._data.lower_bound(proof.fit)
-        if misfit >= self.standard.log_threshold + 0.01:
-            raise BadMessage("the state in its proof does not fit the counts")
-        return proof.fit.allowed

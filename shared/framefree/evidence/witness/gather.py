@@ -7,7 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from framefree.evidence.counts import Block, Projection
-from framefree.evidence.forecast import log_default, log_dirichlet, log_learned
+from framefree.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
+from framefree.evidence.ratios import BlockRatios, RatioModel
+from framefree.evidence.standard import Standard
 from framefree.evidence.witness.data import Projections, Settings
 from framefree.quantum.axes import Setting
 from framefree.quantum.pauli import Reals, outcome_rows
@@ -15,31 +17,55 @@ from framefree.quantum.pauli import Reals, outcome_rows
 Pair = tuple[int, int]
 
 
-def settings_of(blocks: Sequence[Block], parties: int, pair: Pair) -> Settings | None:
+def settings_of(
+    blocks: Sequence[Block], parties: int, pair: Pair, standard: Standard
+) -> Settings | None:
     """Every unfiltered block counts, whatever its axes. None if none has a pair."""
+    used = [block for block in blocks if block.pairs and not block.filtered]
+    if not used:
+        return None
+    others = tuple(1 + party for party in range(parties) if party not in pair)
+    shape = (len(used),) + (2,) * parties
+    counts, doubles = (
+        np.reshape(each, shape).sum(axis=others).reshape(-1, 4)
+        for each in ([b.balanced for b in used], [b.balanced_doubles for b in used])
+    )
+    settings = [(block.axes[pair[0]], block.axes[pair[1]]) for block in used]
+    singles = counts - doubles
+    log_forecast = _log_forecast(settings, singles, [block.forecast for block in used])
+    if any(block.doubles is not None for block in used):
+        log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
+    return Settings(
+        rows=outcome_rows(settings),
+        counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
+        log_forecast=log_forecast,
+        parties=parties,
+        legacy=standard.legacy,
+        ratios=ratios_of(used, standard),
+    )
+
+
+def ratios_of(blocks: Sequence[Block], standard: Standard) -> BlockRatios | None:
+    """Return how the unknown detector ratios act on these blocks, or None if all are known."""
+    if not standard.detectors:
+        return None
+    swapped = [block.swapped or (False, False) for block in blocks]
+    return RatioModel(standard.detectors).at([block.axes for block in blocks], swapped)
+
+
+def _log_forecast(settings: list[Setting], counts: Reals, forecasts: list[bytes]) -> float:
     # The forecaster goes on from earlier visits to the same axes. But in the denominator each
     # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
-    visits: list[tuple[Setting, Reals]] = []
-    by_pair_axes: dict[Setting, Reals] = {}
-    others = tuple(party for party in range(parties) if party not in pair)
+    by_axes: dict[Setting, Reals] = {}
     gain = 0.0  # of the learned forecasts over the default one
-    for block in blocks:
-        if block.filtered or not block.pairs:
-            continue
-        counts = np.reshape(block.balanced, (2,) * parties).sum(axis=others).ravel()
-        axes = (block.axes[pair[0]], block.axes[pair[1]])
-        before = by_pair_axes.get(axes, np.zeros(4))
-        by_pair_axes[axes] = before + counts
-        visits.append((axes, counts))
-        if block.forecast:
-            gain += _gain(block.forecast, tuple(before), tuple(counts))
-    if not visits:
-        return None
+    for axes, own, forecast in zip(settings, counts, forecasts, strict=True):
+        before = by_axes.get(axes, np.zeros(4))
+        by_axes[axes] = before + own
+        if forecast:
+            gain += _gain(forecast, tuple(before), tuple(own))
     # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
-    log_forecast = log_default(np.array(list(by_pair_axes.values())))
-    log_forecast += float(np.logaddexp(0, gain)) - math.log(2)
-    rows = outcome_rows([axes for axes, _ in visits])
-    return Settings(rows, np.array([counts for _, counts in visits]), log_forecast, parties)
+    mean = float(np.logaddexp(0, gain)) - math.log(2)
+    return log_default(np.array(list(by_axes.values()))) + mean
 
 
 @lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one
@@ -56,5 +82,9 @@ def projections_of(projections: Sequence[Projection]) -> Projections | None:
     rows = outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
     exposures = np.array([[row.exposure] for row in projections])
     return Projections(
-        rows[:, np.newaxis], counts, log_default(counts.T), 2, 4 * exposures / exposures.sum()
+        rows=rows[:, np.newaxis],
+        counts=counts,
+        log_forecast=log_default(counts.T),
+        parties=2,
+        exposures=4 * exposures / exposures.sum(),
     )
