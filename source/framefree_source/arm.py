@@ -16,13 +16,14 @@ from framefree.quantum.frames import own_frame, random_frame, rotation
 from framefree.quantum.pauli import Reals
 from framefree.quantum.plates import Angles, Plate, Plates
 from framefree.timing.clicks import PS_PER_S, Clicks, Times
-from framefree_source.scenario import Arm
+from framefree_source.scenario import Arm, of_detector
 
 _WANDER_STEP_PS = PS_PER_S // 20
 _AFTERPULSE_PS = 50_000
 # How far an axis tilts for each degree by which both plates are turned wrongly: 2√2 + 4.
 _TILT_PER_PLATE_DEG = 6.83
 _MOUNT_ERROR_DEG = 0.05
+_MIRROR = np.diag([1.0, -1.0, 1.0])
 
 
 class LiveArm:
@@ -69,10 +70,23 @@ class LiveArm:
         self._changes_ps.append(max(at_ps, self._changes_ps[-1]))
         self._analysers.append(Analyser(self._plates.axis(angles), filter_axis))
 
+    def move_ps(self, angles: Angles, cell_ps: int) -> int:
+        """Return how long the plates take to reach these angles, rounded up to whole cells."""
+        way_deg = float(np.abs(np.subtract(angles, self.angles)).max())
+        if way_deg <= 1e-6 or self.arm.passive_axes:
+            return 0
+        move_s = self.arm.plate_start_s + way_deg / self.arm.plate_speed_deg_per_s
+        return cell_ps * math.ceil(move_s * PS_PER_S / cell_ps)
+
+    def frame(self, at_ps: int) -> Reals:
+        """Return this party's x, y and z as rows, in the frame of the source."""
+        turned = rotation(self._pivot, -self.arm.fibre_turn_deg_per_s * at_ps / PS_PER_S)
+        frame = self._compensator @ turned @ self._fibre
+        return _MIRROR @ frame if self.arm.mirrored else frame
+
     def analysers(self, at_ps: int) -> list[Analyser]:
         """As the source's light meets them, through the fibre. A passive receiver has several."""
-        turned = rotation(self._pivot, -self.arm.fibre_turn_deg_per_s * at_ps / PS_PER_S)
-        fibre = self._compensator @ turned @ self._fibre
+        fibre = self.frame(at_ps)
         present = self._analysers[bisect_right(self._changes_ps, at_ps) - 1]
         own = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
         return [
@@ -132,19 +146,23 @@ class LiveArm:
         rng: np.random.Generator,
     ) -> Reals:
         arm, efficiency = self.arm, self.arm.efficiencies[detector % 2]
+        dark_hz, jitter_ps, dead_ns = (
+            of_detector(value, detector) for value in (arm.dark_hz, arm.jitter_ps, arm.dead_time_ns)
+        )
         caught = photons[rng.random(len(photons)) < arm.transmission * efficiency]
-        noise_hz = arm.dark_hz + efficiency * arm.background_hz / max(detectors, 2)
+        noise_hz = dark_hz + efficiency * arm.background_hz / max(detectors, 2)
         gaps = rng.standard_exponential(rng.poisson(noise_hz * length_ps / PS_PER_S) + 1).cumsum()
-        jittered = caught + arm.jitter_ps * rng.standard_normal(len(caught))
+        jittered = caught + jitter_ps * rng.standard_normal(len(caught))
+        jittered = jittered[np.diff(caught, prepend=-1) != 0]  # one instant gives one click
         times_ps = np.concatenate([gaps[:-1] * (length_ps / gaps[-1]), jittered])
         times_ps.sort(kind="stable")
-        times_ps = _after_dead_time(times_ps, 1000 * arm.dead_time_ns)
+        times_ps = _after_dead_time(times_ps, 1000 * dead_ns)
         again = times_ps[
             np.sort(
                 rng.integers(len(times_ps) or 1, size=rng.binomial(len(times_ps), arm.afterpulses))
             )
         ]
-        extras = [again + 1000 * arm.dead_time_ns + rng.exponential(_AFTERPULSE_PS, len(again))]
+        extras = [again + 1000 * dead_ns + rng.exponential(_AFTERPULSE_PS, len(again))]
         extras += [times_ps + 1000 * arm.echo_ns] if arm.echo_ns and detector == 0 else []
         times_ps = np.concatenate([times_ps, *extras]) + arm.delays_ps[detector % 2]
         return np.asarray(times_ps[(times_ps >= 0) & (times_ps < length_ps - 1)])

@@ -1,10 +1,8 @@
 """One run's light under a scenario. Its time runs with the clock, and leaps ahead when asked to."""
 
 import asyncio
-import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 
@@ -12,12 +10,14 @@ from framefree.errors import LinkError
 from framefree.limits import MAX_CLICKS_PER_SLICE
 from framefree.protocol.terms import Abilities
 from framefree.quantum.axes import Axis
-from framefree.quantum.born import LOST, Analyser
+from framefree.quantum.born import Analyser
 from framefree.quantum.plates import Angles, Plates
 from framefree.timing.clicks import PS_PER_S, Clicks, Times, joined
+from framefree_source import emission
 from framefree_source.arm import LiveArm
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario
+from framefree_source.timetable import Timetable
 
 _CLICKS_A_CELL = 40_000
 _LONGEST_CELL_PS = PS_PER_S // 20
@@ -47,10 +47,15 @@ class LifelikeBeam:
             for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
         }
         self._seed = int(rng.integers(2**63))
-        busiest_hz = self._rate_hz + max(
-            a.arm.background_hz + 6 * a.arm.dark_hz for a in self._arms.values()
+        self._scenario = scenario
+        busiest_hz = self._rate_hz * max(1, scenario.pulse_photons or 1) + max(
+            a.arm.background_hz + 6 * float(np.max(a.arm.dark_hz)) for a in self._arms.values()
         )
         self._cell_ps = min(_LONGEST_CELL_PS, round(_CLICKS_A_CELL * PS_PER_S / (busiest_hz + 1)))
+        self._timetable: Timetable | None = None
+        if axes := scenario.timetable_axes:
+            self._timetable = Timetable(axes, list(self._arms.values()), self._cell_ps)
+        self._has_counted = True  # since the last request to turn
         self._now_s = asyncio.get_running_loop().time
         self._began_s, self._leapt_ps = self._now_s(), 0
         self._turns_ps: list[int] = []
@@ -64,15 +69,16 @@ class LifelikeBeam:
     def turn(self, party: str, analyser: Analyser | None) -> int:
         arm, now_ps = self._arms[party], self._now_ps()
         self._turns_ps += [now_ps] * (party == next(iter(self._arms)))
+        if self._timetable and analyser is not None and self._has_counted:
+            self._timetable.plan(now_ps)
+            self._has_counted = False
         if analyser is not None and not arm.arm.passive_axes:
             angles = Plates().angles(analyser.axis, arm.angles)
-            way_deg = float(np.abs(np.subtract(angles, arm.angles)).max())
-            if way_deg > 1e-6:
+            if move_ps := arm.move_ps(angles, self._cell_ps):
                 self.set_plates(
                     party, ((angles[0] + arm.angles[0]) / 2, (angles[1] + arm.angles[1]) / 2), None
                 )
-                move_s = arm.arm.plate_start_s + way_deg / arm.arm.plate_speed_deg_per_s
-                now_ps += self._cell_ps * math.ceil(move_s * PS_PER_S / self._cell_ps)
+                now_ps += move_ps
             arm.set_plates(now_ps, angles, analyser.filter_axis)
         self._leap_to(now_ps)
         return arm.reading_ps(now_ps)
@@ -82,6 +88,7 @@ class LifelikeBeam:
 
     def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
         arm, now_ps = self._arms[party], self._now_ps()
+        self._has_counted = True
         true_ps = now_ps + start_ps - arm.reading_ps(now_ps)
         if true_ps > now_ps + _FURTHEST_LEAP_PS:
             raise LinkError("A bench asked for light from far in the future.")
@@ -107,21 +114,25 @@ class LifelikeBeam:
     def _leap_to(self, true_ps: int) -> None:
         self._leapt_ps += max(0, true_ps - self._now_ps())
 
-    def _emit(self, cell: int) -> list[list[Times]]:
+    def _emit(self, cell: int) -> emission.Photons:
         """For each party and each of its detectors, the photons on their way to it."""
         rng, at_ps = np.random.default_rng([self._seed, cell]), cell * self._cell_ps
-        block = sum(turn_ps <= at_ps for turn_ps in self._turns_ps) - 1
         offers = [arm.analysers(at_ps) for arm in self._arms.values()]
-        found: list[list[list[Times]]] = [[[] for _ in range(2 * len(own))] for own in offers]
-        choices = list(product(*map(enumerate, offers)))
-        for choice in choices:
-            pairs = rng.poisson(self._rate_hz * self._cell_ps / PS_PER_S / len(choices))
-            fates = self._light.deal([analyser for _, analyser in choice], block, pairs, rng)
-            times_ps = np.sort(rng.integers(self._cell_ps, size=pairs))
-            for detectors, (basis, _), fate in zip(found, choice, fates, strict=True):
-                for sign in range(LOST):
-                    detectors[2 * basis + sign].append(times_ps[fate == sign])
-        return [[np.concatenate(parts) for parts in detectors] for detectors in found]
+        mean, scenario = self._rate_hz * self._cell_ps / PS_PER_S, self._scenario
+
+        def times_ps() -> Times:
+            return np.sort(rng.integers(self._cell_ps, size=rng.poisson(mean)))
+
+        if scenario.pulse_photons:
+            return emission.pulses(offers, times_ps(), scenario.pulse_photons, rng)
+        if self._timetable:
+            axis = np.array(self._timetable.axis(at_ps))
+            axes = np.array([axis @ arm.frame(at_ps) for arm in self._arms.values()])
+            return emission.opposite_photons(offers, times_ps(), axes, rng)
+        block = sum(turn_ps <= at_ps for turn_ps in self._turns_ps) - 1
+        return emission.pairs(
+            self._light, block, offers, mean, scenario.double_pairs, self._cell_ps, rng
+        )
 
     def _detect(self, party: str, cell: int) -> Clicks:
         number, arm = list(self._arms).index(party), self._arms[party]

@@ -1,10 +1,10 @@
 """Scenarios: everything about a simulated link that is not ideal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, ValidationError, WrapValidator
 
 from framefree.bench.config import Axes
 from framefree.errors import InputError, quoted
@@ -12,11 +12,38 @@ from framefree.files.toml import read_toml, validated
 from framefree.models import USUAL_NAMES, Model, Name, ThreeAngles
 
 FORMAT = 1
+_KINDS_OF_LIGHT = ("double_pairs", "pulse_photons", "timetable_axes")
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Rate = Annotated[float, Field(ge=0, le=1e7)]
 Short = Annotated[float, Field(ge=0, le=1e5)]
 Small = Annotated[float, Field(ge=0, le=5)]
+
+Two = Field(min_length=2, max_length=2)
+
+
+def _one_or_two(most: str) -> WrapValidator:
+    """Report a bad value as one fault, instead of one for each form that it might have had."""
+
+    def check(given: object, usual: Callable[[object], object]) -> object:
+        try:
+            return usual(given)
+        except ValidationError as error:
+            rule = (
+                f"it should be a number from 0 to {most}, or two of them for the + and − detector"
+            )
+            raise ValueError(rule) from error
+
+    return WrapValidator(check)
+
+
+Shorts = Annotated[Short | Annotated[list[Short], Two], _one_or_two("100000")]
+Rates = Annotated[Rate | Annotated[list[Rate], Two], _one_or_two("1e7")]
+
+
+def of_detector(value: float | list[float], detector: int) -> float:
+    """Return this detector's part of a value that is given for both, or for + and − apart."""
+    return value[detector % 2] if isinstance(value, list) else value
 
 
 class Arm(Model):
@@ -28,6 +55,7 @@ class Arm(Model):
     fibre_rotation_deg: ThreeAngles | None = None  # instead, always this rotation: axis times angle
     compensator_deg: ThreeAngles | None = None  # plates between the fibre and the analyser
     fibre_turn_deg_per_s: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    mirrored: bool = False  # R and L are swapped
 
     plate_error_deg: Small = 0.0  # of each plate's zero
     retardance_error_deg: Small = 0.0
@@ -37,13 +65,11 @@ class Arm(Model):
 
     detectors: Literal[1, 2] = 2
     passive_axes: Axes | None = Field(default=None, max_length=3)
-    efficiencies: Annotated[list[Share], Field(min_length=2, max_length=2)] = Field(
-        default=[1.0, 1.0]
-    )
-    delays_ps: Annotated[list[Short], Field(min_length=2, max_length=2)] = Field(default=[0.0, 0.0])
-    dark_hz: Rate = 0.0  # of each detector
-    jitter_ps: Short = 0.0
-    dead_time_ns: Short = 0.0
+    efficiencies: Annotated[list[Share], Two] = Field(default=[1.0, 1.0])
+    delays_ps: Annotated[list[Short], Two] = Field(default=[0.0, 0.0])
+    dark_hz: Rates = 0.0  # of each detector
+    jitter_ps: Shorts = 0.0
+    dead_time_ns: Shorts = 0.0
     afterpulses: Annotated[float, Field(ge=0, le=0.5)] = 0.0
     echo_ns: Annotated[float, Field(ge=0, le=1900)] = 0.0  # of the + detector; 0 for none
 
@@ -60,6 +86,10 @@ class Scenario(Model):
     base: str | None = None
     pair_rate_hz: Rate = 10_000.0  # as emitted
     visibility: Share = 1.0
+    double_pairs: Share = 0.0  # of the emissions, those that hold two independent pairs
+    # Each of these two sends separable light of its own, in place of the state.
+    pulse_photons: Annotated[float, Field(gt=0, le=10)] | None = None  # the mean, for each party
+    timetable_axes: Axes | None = None  # those that the benches offer
     every: Arm = Field(default_factory=Arm)
     party: dict[Name, Arm] = Field(default_factory=dict)
 
@@ -130,7 +160,10 @@ def scenario_of(text: str) -> Scenario:
         if names_scenario_file(text)
         else {"format": FORMAT, "base": text}
     )
-    return validated(Scenario, _with_base(entries), text)
+    scenario = validated(Scenario, _with_base(entries), text)
+    if len(kinds := [key for key in _KINDS_OF_LIGHT if getattr(scenario, key)]) > 1:
+        raise InputError(f"{text}: {' and '.join(kinds)} are different kinds of light. Give one.")
+    return scenario
 
 
 def _with_base(entries: dict[str, Any]) -> dict[str, Any]:

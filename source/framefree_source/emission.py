@@ -1,0 +1,82 @@
+"""The photons that a source sends towards each detector in one cell of time."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.random import Generator
+
+from framefree.quantum.born import LOST, Analyser
+from framefree.quantum.pauli import Reals
+from framefree.quantum.states import SIGMAS
+from framefree.timing.clicks import Times
+from framefree_source.light import Light
+
+Offers = Sequence[Sequence[Analyser]]  # of each party: one, or a passive receiver's several
+# For each party and each of its detectors. Photons of one instant stand next to each other.
+Photons = list[list[Times]]
+
+_POLARISATIONS = np.vstack([np.eye(3), -np.eye(3)])
+
+
+def pairs(
+    light: Light,
+    block: int,
+    offers: Offers,
+    mean_emissions: float,
+    double_share: float,
+    length_ps: int,
+    rng: Generator,
+) -> Photons:
+    """Emit pairs at random times. `double_share` of the emissions hold two independent ones."""
+    found: list[list[list[Times]]] = [[[] for _ in range(2 * len(own))] for own in offers]
+    choices = list(product(*map(enumerate, offers)))
+
+    def send(choice: Sequence[tuple[int, Analyser]], count: int, at_ps: Times | None) -> Times:
+        fates = light.deal([analyser for _, analyser in choice], block, count, rng)
+        times_ps = np.sort(rng.integers(length_ps, size=count)) if at_ps is None else at_ps
+        for detectors, (basis, _), fate in zip(found, choice, fates, strict=True):
+            for sign in range(LOST):
+                detectors[2 * basis + sign].append(times_ps[fate == sign])
+        return times_ps
+
+    firsts = [send(choice, rng.poisson(mean_emissions / len(choices)), None) for choice in choices]
+    if not double_share:
+        return [[np.concatenate(parts) for parts in detectors] for detectors in found]
+    twice_ps = np.concatenate([times[rng.random(len(times)) < double_share] for times in firsts])
+    # At a passive receiver, the second pair takes its own way through the beam splitters.
+    ways = rng.integers(len(choices), size=len(twice_ps))
+    for way, choice in enumerate(choices):
+        send(choice, int(np.sum(ways == way)), twice_ps[ways == way])
+    return [[np.sort(np.concatenate(parts)) for parts in detectors] for detectors in found]
+
+
+def pulses(offers: Offers, times_ps: Times, mean_photons: float, rng: Generator) -> Photons:
+    """Emit laser pulses, each in one of six polarisations and the opposite at the next party."""
+    drawn = rng.integers(len(_POLARISATIONS), size=len(times_ps))
+    return [
+        [
+            np.repeat(times_ps, rng.poisson(mean_photons * chances[drawn]))
+            for chances in _chances(own, (-1) ** party * _POLARISATIONS)
+        ]
+        for party, own in enumerate(offers)
+    ]
+
+
+def opposite_photons(offers: Offers, times_ps: Times, axes: Reals, rng: Generator) -> Photons:
+    """Emit one photon a party, polarised along its axis or against it, the next party's the other
+    way. This is a mixture of product states."""
+    drawn, found = rng.integers(2, size=len(times_ps)), []
+    for party, (own, axis) in enumerate(zip(offers, axes, strict=True)):
+        bounds = _chances(own, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)
+        detectors = np.sum(rng.random(len(times_ps)) >= bounds[:, drawn], axis=0)
+        found.append([times_ps[detectors == detector] for detector in range(len(bounds))])
+    return found
+
+
+def _chances(analysers: Sequence[Analyser], blochs: Reals) -> Reals:
+    """Return the chance that a photon reaches each detector (row) for each polarisation."""
+    states = (SIGMAS[0] + np.tensordot(blochs, SIGMAS[1:], 1)) / 2
+    effects = np.concatenate([analyser.effects()[:LOST] for analyser in analysers])
+    chances = np.einsum("dij,pji->dp", effects, states).real / len(analysers)
+    return np.asarray(np.maximum(chances, 0), dtype=np.float64)
