@@ -47,7 +47,8 @@ def test_clocks_delays_echo_and_efficiencies_are_found(scenario):
     alice, bob = found["detectors"]["alice"], found["detectors"]["bob"]
     assert alice["delays_ps"] + bob["delays_ps"] == pytest.approx([0, 1500, 0, -4200], abs=60)
     assert alice["keep"] + bob["keep"] == pytest.approx([0.8, 1, 1, 0.85], abs=0.04)
-    assert (alice["hold_off_ps"], bob["hold_off_ps"] // 1000) == (0, 44)
+    assert 25_000 < alice["hold_off_ps"] < 40_000 < bob["hold_off_ps"] < 60_000
+    assert alice["double_ps"] == bob["double_ps"] == found["window_ps"]
 
 
 @pytest.mark.parametrize("base", ["lab", "city", "one-detector", "passive"])

@@ -3,6 +3,7 @@
 None of these clicks is counted, so what is learnt here is fixed before the counted ones exist.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,16 +18,16 @@ from framefree.timing.coincidences import coincidences
 from framefree.timing.detectors import (
     MAX_DELAY_PS,
     MOST_DEAD_SHARE,
-    NOTABLE_DEAD_SHARE,
     Delays,
+    blind_ps,
     dead_share,
-    dead_time_ps,
     find_delays,
     hold_off_ps,
 )
 from framefree.timing.search import MARGIN_PS, NEEDED_PS, STRETCH_PS, find_lock
 from framefree.timing.tidying import tidied, undelayed, without_echoes
 from framefree.timing.tracking import Tracker
+from framefree.timing.widths import widest
 from framefree_alice.balance import Rates, relative_efficiencies, shares_to_keep
 from framefree_alice.crew import Crew
 
@@ -68,20 +69,21 @@ class Calibration:
         crew.clocks = [
             c.corrected(c.at_ps, d.shift_ps) for c, d in zip(clocks, delays, strict=True)
         ]
-        ticks_ps = (2 * bench.tick_ps for bench in self._benches)
-        self._peak_ps = max(*(each.window_ps for each in delays), *ticks_ps)
+        tick_ps = max(bench.tick_ps for bench in self._benches)
+        window = widest([each.window for each in delays]).with_tick(tick_ps)
+        self._peak_ps = window.usual_ps
         all_delays = [delays[0].a_ps, *(each.b_ps for each in delays)]
         tunings = [
             Tuning(
                 delays_ps=tuple(ps),
-                hold_off_ps=hold_off,
+                hold_off_ps=hold_off + bench.tick_ps,  # rounding can lengthen a gap by a tick
                 double_ps=self._peak_ps,
                 keep=shares_to_keep(bench.efficiencies or [1.0] * len(ps)),
             )
             for ps, hold_off, bench in zip(all_delays, hold_offs, self._benches, strict=True)
         ]
         self._track(list(map(_corrected, scans, tunings)))
-        crew.window_ps = self._window_ps()
+        crew.window_ps = self._window_ps(window.least_ps)
         await self._tune(tunings)
         if turning := [
             p for p, b in enumerate(self._benches) if b.detectors == 2 and not b.passive
@@ -101,14 +103,13 @@ class Calibration:
         self._crew.clocks = await self._lock(scans, must=True)
         self._track(_shared_part(scans, self._crew.clocks))
 
-    def _window_ps(self) -> int:
+    def _window_ps(self, least_ps: int) -> int:
         if (asked_ps := self._crew.referee.terms.window_ps) is not None:
             # It would cut each two detectors' peak differently, which imitates correlation.
-            least_ps = max(self._peak_ps // 2, *(2 * bench.tick_ps for bench in self._benches))
             if asked_ps < least_ps:
                 raise InputError(
-                    f"--window is too narrow for this peak and these taggers' ticks. Give at least "
-                    f"{least_ps}ps, or leave it out."
+                    f"--window is too narrow for these detectors' jitter and these taggers' ticks. "
+                    f"Give at least {least_ps}ps, or leave it out."
                 )
             return asked_ps
         if not self._crew.ledger.singles:
@@ -161,6 +162,10 @@ class Calibration:
                     f"The coincidences with {self._names[follower]} are too few to find the "
                     "detectors' delays. Raise the pair rate."
                 )
+            if follower > 1:  # her delays are out, but each of her detectors keeps its own jitter
+                sizes = self._benches[0].detectors, self._benches[follower].detectors
+                apart = find_delays(scans[0], scans[follower], clock, sizes) or delays
+                delays = replace(delays, window=widest([delays.window, apart.window]))
             for side, detector in delays.unknown:
                 party = side * follower
                 dark = f"Detector {detector + 1} of {self._names[party]} shows no coincidences"
@@ -216,12 +221,12 @@ class Calibration:
 def _hold_off_ps(clicks: Clicks, echo_ps: int, name: str) -> int:
     """Long enough for any echo, and for all of the party's detectors to be awake again."""
     clicks = clicks[:_MOST_CLICKS]
-    if (share := dead_share(clicks)) > MOST_DEAD_SHARE:
+    if dead_share(clicks) > MOST_DEAD_SHARE:
         raise Saturated(
             f"The detectors of {name} are saturated: dead time decides too many outcomes. "
             "Turn the source down, or keep out stray light."
         )
-    return max(echo_ps, dead_time_ps(clicks) if share > NOTABLE_DEAD_SHARE else 0)
+    return max(echo_ps, blind_ps(clicks, echo_ps))
 
 
 def _corrected(clicks: Clicks, tuning: Tuning) -> Clicks:

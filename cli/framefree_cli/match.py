@@ -19,6 +19,9 @@ from framefree.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, Stream, m
 from framefree_api._options import picoseconds
 from framefree_cli import options as o
 
+# Shares of the coincidences with a double click: worth a warning, and too many for a table.
+_NOTABLE_DOUBLES, _MOST_DOUBLES = 0.01, 0.05
+
 File = Annotated[Path, typer.Argument(help="A file of time tags.")]
 Format = Annotated[str | None, typer.Option(metavar="F", help="If it cannot be recognised.")]
 Tick = Annotated[
@@ -118,28 +121,39 @@ def _side(path: Path, kind: str | None, tick: str | None, channels: str | None, 
 
 
 def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
-    """What would let the choice of pairs depend on their outcomes."""
+    """Return the reasons, if any, why these counts could imitate entanglement."""
     causes = [
         f"The detectors of {name} are saturated, which can imitate correlation. Use less light."
         for name, side in zip("AB", sides, strict=True)
         if side.stream.dead_share > MOST_DEAD_SHARE
     ]
-    if matched.window_ps < matched.peak_ps // 2:
+    if matched.window_ps < matched.least_window_ps:
         causes.append(
             "The window cuts into the peak, which can imitate correlation. Give a --window of at "
-            f"least {matched.peak_ps // 2}ps."
+            f"least {matched.least_window_ps}ps."
+        )
+    if matched.double_share > _MOST_DOUBLES:
+        causes.append(
+            f"{matched.double_share:.1%} of the coincidences hold a double click, and a verdict "
+            f"allows {_MOST_DOUBLES:.0%}: it assumes one photon a side. Turn the source down."
         )
     return causes
 
 
 def _report(matched: Matched | None, sides: list[_Side]) -> dict[str, Any]:
     warnings = _unfit_for_verdict(matched, sides) if matched else []
+    if matched and _NOTABLE_DOUBLES < matched.double_share <= _MOST_DOUBLES:
+        warnings.append(
+            f"{matched.double_share:.1%} of the coincidences hold a double click, so the light "
+            "often has several photons a side, where a verdict assumes one. Turn the source down."
+        )
     report: dict[str, Any] = {
         "locked": matched is not None,
         "offset_ps": matched and matched.clock.offset_ps,
         "drift_ppm": matched and 1e6 * matched.clock.drift,
         "coincidences": int(matched.counts.sum()) if matched else 0,
         "accidentals": matched.accidentals if matched else 0.0,
+        "double_clicks": matched.double_share if matched else 0.0,
         "window_ps": matched and matched.window_ps,
         "locked_s": matched.locked_ps / 1e12 if matched else 0.0,
         "unlocked_s": matched.unlocked_ps / 1e12 if matched else 0.0,
@@ -174,6 +188,7 @@ def _in_words(report: dict[str, Any]) -> str:
             f"{report['coincidences']:,} coincidences in {report['locked_s']:.4g} s, "
             f"within a window of {report['window_ps'] / 1000:.3g} ns. "
             f"About {report['accidentals']:,.0f} are accidental.",
+            f"{report['double_clicks']:.2%} hold a double click, with a random outcome.",
         ]
     if report["unlocked_s"]:
         lines.append(f"The lock was lost for {report['unlocked_s']:.3g} s, which were left out.")
@@ -191,12 +206,12 @@ def _in_words(report: dict[str, Any]) -> str:
 
 def _write_table(path: Path, matched: Matched, sides: list[_Side]) -> None:
     rows = [
-        f"{label_a}{label_b},{matched.counts[a, b]}\n"
+        f"{label_a}{label_b},{matched.counts[a, b]},{a},{b}\n"
         for a, label_a in sides[0].labels.items()
         for b, label_b in sides[1].labels.items()
     ]
     with file_errors(path, "write"):
-        path.write_text("projection,count\n" + "".join(rows), encoding="utf-8")
+        path.write_text("projection,count,channel_a,channel_b\n" + "".join(rows), encoding="utf-8")
 
 
 def _draw(path: Path, matched: Matched) -> None:

@@ -20,6 +20,7 @@ from framefree.timing.peaks import residuals
 from framefree.timing.search import NEEDED_PS, lock_recordings
 from framefree.timing.tidying import tidied, undelayed, without_echoes
 from framefree.timing.tracking import Tracker
+from framefree.timing.widths import Window, tick_of
 
 CHANNELS = 100
 _CLICKS_A_STEP = 250_000
@@ -88,16 +89,21 @@ class Matched:
     clock: Clock  # at A's first tag
     window_ps: int
     unlinked: list[tuple[int, int]]  # (side, channel) of those whose delay is unknown
-    peak_ps: int  # the window that the peak calls for
+    least_window_ps: int  # a narrower one would cut the detectors' peaks unequally
     counts: NDArray[np.int64] = field(
         default_factory=lambda: np.zeros((CHANNELS, CHANNELS), np.int64)
     )
+    doubles: int = 0  # coincidences with a double click on either side
     accidentals: float = 0.0
     locked_ps: int = 0
     unlocked_ps: int = 0
     samples_ps: Times = field(
         default_factory=lambda: NO_CLICKS.times_ps
     )  # for a picture of the peak
+
+    @property
+    def double_share(self) -> float:
+        return self.doubles / max(int(self.counts.sum()), 1)
 
 
 def match_recordings(a: Stream, b: Stream, window_ps: int | None) -> Matched | None:
@@ -130,22 +136,24 @@ def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tr
     near = theirs.between(middle_ps - PS_PER_S // 2, middle_ps + PS_PER_S // 2)
     near = near[max(0, len(near) // 2 - _CLICKS_A_STEP) :][: 2 * _CLICKS_A_STEP]
     delays = find_delays(own, near, lock.clock, (CHANNELS, CHANNELS))
-    delays = delays or Delays(a.delays_ps, b.delays_ps, 0, round(4 * lock.half_width_ps), [])
+    rough = Window(round(4 * lock.half_width_ps), round(2 * lock.half_width_ps))
+    delays = delays or Delays(a.delays_ps, b.delays_ps, 0, rough, [])
+    window = delays.window.with_tick(max(tick_of(own.times_ps), tick_of(near.times_ps)))
     a.delays_ps, b.delays_ps = delays.a_ps, delays.b_ps
-    a.double_ps = b.double_ps = delays.window_ps
+    a.double_ps = b.double_ps = window.usual_ps
     clock = lock.clock.corrected(lock.clock.at_ps, delays.shift_ps)
-    matched = Matched(clock, window_ps or delays.window_ps, delays.unknown, delays.window_ps)
+    matched = Matched(clock, window_ps or window.usual_ps, delays.unknown, window.least_ps)
 
     near_ps = clock.all_to_a(b.tidy(near).times_ps)
     own = a.tidy(own.between(int(near_ps[0]), int(near_ps[-1])))
     span_ps = int(own.times_ps[-1] - own.times_ps[0]) + 1
-    pairs = len(coincidences([own.times_ps, near_ps], delays.window_ps)[0])
+    pairs = len(coincidences([own.times_ps, near_ps], window.usual_ps)[0])
     pairs_per_s = (
-        max(pairs - len(own) * len(near_ps) * delays.window_ps / span_ps, 1) * PS_PER_S / span_ps
+        max(pairs - len(own) * len(near_ps) * window.usual_ps / span_ps, 1) * PS_PER_S / span_ps
     )
     step_ps = min(_CLICKS_A_STEP * span_ps // max(len(own), len(near)), 2 * PS_PER_S)
     # The tracker looks at the true width of the peak, whatever window the user has chosen.
-    return matched, Tracker(clock, delays.window_ps, pairs_per_s / 2), step_ps
+    return matched, Tracker(clock, window.usual_ps, pairs_per_s / 2), step_ps
 
 
 def _follow(
@@ -184,6 +192,11 @@ def _tally(matched: Matched, own: Clicks, theirs: Clicks, aligned: Times, length
     in_a, in_b = coincidences([own.times_ps, aligned], matched.window_ps)
     both = own.channels[in_a].astype(np.intp) * CHANNELS + theirs.channels[in_b]
     matched.counts += np.bincount(both, minlength=CHANNELS**2).reshape(CHANNELS, CHANNELS)
+    is_double = np.zeros(len(both), dtype=np.bool_)
+    for clicks, indices in ((own, in_a), (theirs, in_b)):
+        if clicks.doubles is not None:
+            is_double |= clicks.doubles[indices]
+    matched.doubles += int(is_double.sum())
     own_per_ps = len(own) / max(length_ps, int(own.times_ps[-1] - own.times_ps[0]))
     matched.accidentals += own_per_ps * len(aligned) * matched.window_ps
     locked_ps = length_ps * len(aligned) // max(len(theirs), 1)
