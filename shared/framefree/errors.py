@@ -38,11 +38,6 @@ class PeerDown(LinkError):
 class Busy(LinkError):
     """A follower's bench is promised to another link. The leader lets go, and tries again."""
 
-    REASON = "Its bench is busy with another link."
-
-    def __init__(self, message: str = REASON) -> None:
-        super().__init__(message)
-
 
 class NoLock(LinkError):
     """Clicks arrive, but show no coincidence peak."""

@@ -32,7 +32,7 @@ class Turns:
         is_leader = conversation.name == conversation.parties[0]
         turn = Turn(conversation.run)
         if not is_leader and any(not t.has_all_benches and t.run < turn.run for t in self._queue):
-            raise Busy
+            raise Busy("Its bench is busy with another link.")
         self._queue.append(turn)
         try:
             if len(self._queue) > 1:

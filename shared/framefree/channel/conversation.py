@@ -5,9 +5,10 @@ import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
+from framefree.channel.aborts import abort_for, error_for
 from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
-from framefree.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown, printable
+from framefree.errors import BadMessage, LinkError, PeerDown
 from framefree.protocol.envelope import Envelope
 from framefree.protocol.keys import Identity
 from framefree.protocol.messages import Abort, Hello, M, Message, decode, encode
@@ -18,7 +19,6 @@ from framefree.protocol.wire import pack
 LONGEST_TURN_S = 900.0
 # Parties take turns, so a peer that is further ahead than this is flooding.
 _LONGEST_BACKLOG = 8
-_STOPPED = "it was stopped."
 _ABORT_PREFIX = pack((Abort.__name__, None))[:-1]
 
 
@@ -91,14 +91,18 @@ class Conversation:
         try:
             yield [self._hello if n == self.name else await self.receive(n) for n in self.parties]
         except BaseException as error:
-            if self._failure is None and self._session.chains.greeted:
-                known = isinstance(error, FramefreeError)
-                self.send(Abort(reason=printable(str(error), 1900) if known else _STOPPED))
+            self.abort(error)
             raise
         finally:
             self.closed = True
             self._session.acknowledge(self._now_s())
             self._flush()
+
+    def abort(self, error: BaseException) -> None:
+        """Tell the peers that this error ends the run, unless it has ended already."""
+        if self._failure is None and not self.closed and self._session.chains.greeted:
+            self.closed = True
+            self.send(abort_for(error))
 
     def fail(self, failure: LinkError) -> None:
         if self._failure is None:
@@ -123,11 +127,10 @@ class Conversation:
     def _file(self, envelope: Envelope) -> None:
         sender = envelope.header.sender
         if envelope.body.startswith(_ABORT_PREFIX):
-            reason = "it gave no reason."
+            abort = Abort(reason="it gave no reason.")
             with suppress(BadMessage):
-                reason = printable(decode(envelope.body, [Abort]).reason)
-            kind = {_STOPPED: PeerDown, Busy.REASON: Busy}.get(reason, LinkError)
-            self.fail(kind(f"{sender} ended the run: {reason}"))
+                abort = decode(envelope.body, [Abort])
+            self.fail(error_for(abort, sender))
         elif len(self._inboxes[sender]) >= _LONGEST_BACKLOG:
             self.fail(broke_protocol(sender, BadMessage("it did not wait for its turn")))
         else:

@@ -27,7 +27,10 @@ class Hello(Message):
 
 
 class Abort(Message):
+    """Ends a run. The reason is for people, and the code for the receiving node."""
+
     reason: Sentence
+    code: Annotated[str, Field(max_length=32)] = "fault"  # an unknown one counts as this
 
 
 class Propose(Message):
