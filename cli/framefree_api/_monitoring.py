@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
-from framefree.channel.loops import alongside
+from framefree.channel.background import Background, alongside
 from framefree.errors import BadMessage, DeviceError, InputError, LinkError
 from framefree.files.certificates import expiry
 from framefree.files.config import FollowerConfig, LeaderConfig, WatchingConfig
@@ -59,19 +59,20 @@ async def monitor_from(
     config = overridden(node.config.monitor, options.schedule)
     _check_options(node, options)
     board = Board(history_path(node, options.history), node.config.name, watched_links(node))
-    with (
-        open_history(board.history, writable=True) as history,
-        serving(board, config.host, config.port) as address,
-    ):
-        monitor = Monitor(history, config, options, on_checkup)
+    async with Background() as background:
+        with (
+            open_history(board.history, writable=True) as history,
+            serving(board, config.host, config.port, background.fail) as address,
+        ):
+            monitor = Monitor(history, config, options, on_checkup)
 
-        async def serve() -> None:
-            node = node_in(folder, WatchingConfig)
-            board.links, end = watched_links(node), expiry(folder)
-            board.certificate_expiry_s = end.timestamp() if end else None
-            await monitor.serve(node, lambda: on_ready(node.config.name, address))
+            async def serve() -> None:
+                node = node_in(folder, WatchingConfig)
+                board.links, end = watched_links(node), expiry(folder)
+                board.certificate_expiry_s = end.timestamp() if end else None
+                await monitor.serve(node, lambda: on_ready(node.config.name, address))
 
-        await with_new_keys(folder, serve)
+            await with_new_keys(folder, serve)
 
 
 def _check_options(node: Node[WatchingConfig], options: MonitorOptions) -> None:

@@ -13,7 +13,7 @@ from framefree.bench.hardware import HardwareBench
 from framefree.bench.optics import Optics
 from framefree.bench.rack import Device, rack_of
 from framefree.bench.simulated import SimulatedBench
-from framefree.channel.loops import alongside
+from framefree.channel.background import alongside
 from framefree.channel.mqtt import BrokerAddress, MqttTransport
 from framefree.channel.post import Post
 from framefree.files.certificates import client_tls

@@ -113,4 +113,6 @@ async def with_new_keys(folder: Path, serve: Callable[[], Coroutine[Any, Any, No
                     return task.result()
         finally:
             await cancel(task)
+        if not task.cancelled():  # it failed while it was being stopped
+            return task.result()
         log.info("New keys or links are installed. Starting afresh.", extra={"event": "reload"})

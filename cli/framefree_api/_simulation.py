@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from framefree.bench.config import BenchConfig
 from framefree.bench.simulated import SimulatedBench
-from framefree.channel.loops import cancel
+from framefree.channel.background import alongside
 from framefree.channel.memory import MemoryBroker, MemoryTransport
 from framefree.channel.post import Post
 from framefree.evidence.result import Result
@@ -52,6 +52,6 @@ async def simulated_world(
             Follower(posts[name], benches[name], [parties], on_result=on_followed).serve()
             for name in parties[1:]
         ]
-        stack.push_async_callback(cancel, *map(asyncio.create_task, servers))
+        await stack.enter_async_context(alongside(*servers))
         await asyncio.sleep(0)  # lets them start listening
         yield posts[parties[0]], benches[parties[0]]

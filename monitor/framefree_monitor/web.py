@@ -17,7 +17,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response, Strea
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from framefree.errors import InputError
+from framefree.errors import FramefreeError, InputError
 from framefree.files.config import is_loopback
 from framefree_monitor import pages
 from framefree_monitor.board import Board
@@ -97,9 +97,19 @@ def application(board: Board, host: str) -> Starlette:
     )
 
 
+def _raise(failure: Exception) -> None:
+    raise failure
+
+
 @contextmanager
-def serving(board: Board, host: str, port: int) -> Iterator[str]:
-    """Gives the address. In a thread of its own, it answers while a check works."""
+def serving(
+    board: Board, host: str, port: int, on_failure: Callable[[Exception], None] = _raise
+) -> Iterator[str]:
+    """Serve the dashboard, and give its address.
+
+    It has a thread of its own, so that it answers while a check works. If the server stops before
+    it is told to, that thread calls `on_failure`.
+    """
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family)
@@ -123,12 +133,25 @@ def serving(board: Board, host: str, port: int) -> Iterator[str]:
         timeout_graceful_shutdown=1,
     )
     server = uvicorn.Server(config)
-    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    leaving = threading.Event()
+
+    def serve() -> None:
+        cause = "it gave no cause"
+        try:
+            server.run([listener])
+        except BaseException as error:  # uvicorn ends a bad start with SystemExit
+            cause = repr(error)
+        if not leaving.is_set():
+            cure = "Start the monitor again, and report it if it recurs."
+            on_failure(FramefreeError(f"The dashboard's server has stopped: {cause}. {cure}"))
+
+    thread = threading.Thread(target=serve, daemon=True)
     with listener:
         address = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
         thread.start()
         try:
             yield address
         finally:
+            leaving.set()
             server.should_exit = True
             thread.join(3)

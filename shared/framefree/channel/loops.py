@@ -3,9 +3,9 @@
 import asyncio
 import selectors
 import threading
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -78,16 +78,6 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
-
-
-@asynccontextmanager
-async def alongside(work: Coroutine[Any, Any, Any]) -> AsyncIterator[None]:
-    """Runs `work` for as long as the body does."""
-    task = asyncio.create_task(work)
-    try:
-        yield
-    finally:
-        await cancel(task)
 
 
 async def in_thread(work: Callable[[], T], may_hang: bool = True) -> T:

@@ -5,12 +5,13 @@ import logging
 import secrets
 import socket
 import ssl
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import aiomqtt
 
+from framefree.channel.background import alongside
 from framefree.channel.loops import cancel
 from framefree.channel.throttle import Throttle
 from framefree.channel.tls import tls_refusal
@@ -75,21 +76,19 @@ class MqttTransport:
         self._trouble: str | None = None
 
     async def __aenter__(self) -> Self:
-        self._task = asyncio.create_task(self._stay_connected())
-        self._task.add_done_callback(lambda _: self._started.set())
-        try:
+        async with AsyncExitStack() as stack:
+            await stack.enter_async_context(alongside(self._stay_connected()))
             await self._started.wait()
-        except asyncio.CancelledError:
-            await cancel(self._task)
-            raise
-        if self._task.done():
-            self._task.result()
+            stack.push_async_callback(self._drain)
+            self._stack = stack.pop_all()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, *outcome: Any) -> None:
+        await self._stack.__aexit__(*outcome)
+
+    async def _drain(self) -> None:
         with suppress(TimeoutError):
             await asyncio.wait_for(self._outbox.join(), 0 if self._trouble else 1)
-        await cancel(self._task)
 
     @property
     def connected(self) -> bool:

@@ -6,10 +6,11 @@ import math
 import secrets
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection
-from typing import NoReturn, Self
+from contextlib import AsyncExitStack
+from typing import Any, NoReturn, Self
 
+from framefree.channel.background import Background
 from framefree.channel.conversation import Conversation
-from framefree.channel.loops import cancel
 from framefree.channel.transport import Transport
 from framefree.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown
 from framefree.limits import MAX_PARTIES
@@ -46,18 +47,28 @@ class Post:
         self._complained_s: dict[str, float] = {}
 
     async def __aenter__(self) -> Self:
-        self._tasks = [asyncio.create_task(self._sort()), asyncio.create_task(self._tick())]
+        self._stack = AsyncExitStack()
+        background = await self._stack.enter_async_context(Background())
+        for work in (self._sort(), self._tick()):
+            background.start(work).add_done_callback(self._abort_runs)
+        self._stack.push_async_callback(self._take_leave)
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        try:
-            # A last verdict or abort may still be on its way.
-            for _step in range(100):
-                if all(c.over or not c.proven for c in self._conversations.values()):
-                    break
-                await asyncio.sleep(_FAREWELL_S / 100)
-        finally:
-            await cancel(*self._tasks)
+    async def __aexit__(self, *outcome: Any) -> None:
+        await self._stack.__aexit__(*outcome)
+
+    def _abort_runs(self, task: asyncio.Task[None]) -> None:
+        """Tell the peers if this task has failed. Otherwise they would take it for a stop."""
+        if not task.cancelled() and (failure := task.exception()):
+            for conversation in self._conversations.values():
+                conversation.abort(failure)
+
+    async def _take_leave(self) -> None:
+        """Wait briefly, since a last verdict or abort may still be on its way."""
+        for _step in range(100):
+            if all(c.over or not c.proven for c in self._conversations.values()):
+                break
+            await asyncio.sleep(_FAREWELL_S / 100)
 
     def call(self, *peers: str) -> Conversation:
         for peer in peers:
@@ -75,15 +86,12 @@ class Post:
     ) -> NoReturn:
         """Answer each call among the `welcome` lists of parties, in a task of its own."""
         self._welcome = welcome
-        tasks: set[asyncio.Task[None]] = set()
-        try:
-            while True:
-                task = asyncio.create_task(self._answer(await self._callers.get(), answer))
-                tasks.add(task)
-                task.add_done_callback(tasks.discard)
-        finally:
-            self._welcome = ()
-            await cancel(*tasks)
+        async with Background() as answers:
+            try:
+                while True:
+                    answers.start(self._answer(await self._callers.get(), answer))
+            finally:
+                self._welcome = ()
 
     async def _answer(
         self, conversation: Conversation, answer: Callable[[Conversation], Awaitable[None]]

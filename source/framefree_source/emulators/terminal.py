@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from framefree.channel.loops import cancel
+from framefree.channel.background import Background
 from framefree.errors import InputError
 
 
@@ -61,26 +61,25 @@ class Terminal(ABC):
         os.set_blocking(self._master, False)
         self.port = os.ttyname(self._slave)
         self._pending = b""
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._background = await Background().__aenter__()
         self._writing = asyncio.Lock()
         asyncio.get_running_loop().add_reader(self._master, self._readable)
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, *outcome: Any) -> None:
         asyncio.get_running_loop().remove_reader(self._master)
-        await cancel(*self._tasks)
-        os.close(self._master)
-        os.close(self._slave)
+        try:
+            await self._background.__aexit__(*outcome)
+        finally:
+            os.close(self._master)
+            os.close(self._slave)
 
     @abstractmethod
     def take(self, data: bytes) -> bytes:
         """Act on the whole requests, and give back the rest."""
 
     def begin(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
+        return self._background.start(work)
 
     async def write(self, data: bytes, split: bool = False) -> None:
         async with self._writing:
@@ -90,5 +89,8 @@ class Terminal(ABC):
                 await asyncio.sleep(0.005 * split)
 
     def _readable(self) -> None:
-        with suppress(BlockingIOError):
-            self._pending = self.take(self._pending + os.read(self._master, 4096))
+        try:
+            with suppress(BlockingIOError):
+                self._pending = self.take(self._pending + os.read(self._master, 4096))
+        except Exception as error:
+            self._background.fail(error)
