@@ -10,7 +10,7 @@ from framefree.bench.receiver import Receiver
 from framefree.channel.dialogue import Recorder, dialogue_in, no_record
 from framefree.channel.post import Post
 from framefree.errors import Busy
-from framefree.evidence.result import Result
+from framefree.evidence.result import Result, Step, step_of
 from framefree.protocol.messages import Propose, Wager
 from framefree.protocol.terms import Terms
 from framefree_alice.blocks import Blocks
@@ -57,10 +57,22 @@ async def lead_run(
     recorder: Recorder = no_record,
     watcher: Watcher | None = None,
     pace: Pace | None = None,
+    on_cut_short: Callable[[list[Step]], None] | None = None,
 ) -> Result:
-    """`watcher` gets the result so far before each block. Runs on one link can share a `pace`."""
-    async with crew_for(post, bench, followers, terms, recorder) as crew:
-        return await conduct(crew, Calibration(crew), pace or Pace(), watcher)
+    """Lead one run to its signed verdict.
+
+    `watcher` gets the result so far before each block. Runs on one link can share a `pace`. If
+    Ctrl-C or a fault ends the run, `on_cut_short` gets the settings that were measured.
+    """
+    crew = None
+    try:
+        async with crew_for(post, bench, followers, terms, recorder) as crew:
+            result = await conduct(crew, Calibration(crew), pace or Pace(), watcher)
+    except BaseException:
+        if crew and on_cut_short:
+            on_cut_short([step_of(block) for block in crew.ledger.blocks if block.pairs])
+        raise
+    return crew.dialogue.with_record_warning(result)
 
 
 async def conduct(

@@ -52,7 +52,7 @@ class Follower:
                 await work_bench(dialogue, Receiver(station), parties.index(conversation.name))
                 await dialogue.say(referee.conclusion())
         if self.on_result:
-            self.on_result(dialogue.referee.result())
+            self.on_result(dialogue.with_record_warning(dialogue.referee.result()))
 
     def _take_over(self, call: int, conversation: Conversation) -> None:
         """A leader that was restarted need not wait for its dead run to time out."""

@@ -63,9 +63,10 @@ class Check:
                 if rates := calibration.rates.pairs_per_s:
                     own, theirs = calibration.rates.singles_per_s
                     self.usual = Usual(singles_hz=(own, theirs), pairs_hz=rates[0])
-                self.result = await conduct(crew, calibration, self._pace, self._before_block)
+                result = await conduct(crew, calibration, self._pace, self._before_block)
         except (TimeoutError, LinkError) as error:
             return self.failure(error)
+        self.result = crew.dialogue.with_record_warning(result)
         return diagnose_run(self.result, self.criteria)
 
     def failure(self, error: TimeoutError | LinkError) -> Finding:

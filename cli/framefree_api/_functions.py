@@ -9,7 +9,7 @@ from framefree.errors import InputError
 from framefree.evidence.result import Result
 from framefree.evidence.standard import Standard
 from framefree.files.columns import Choices
-from framefree.files.records import verify_record
+from framefree.files.records import verified_results
 from framefree.files.table import read_table
 from framefree.protocol.terms import Terms
 from framefree_api._analysis import judge_table
@@ -111,8 +111,11 @@ def lead(
 
 
 def verify(record: AnyPath, *, trust: AnyPath) -> list[Result]:
-    """Check a record against the public keys in a node's folder. One result a run."""
-    return [run.result for run in verify_record(_path(record), _path(trust))]
+    """Check a record against the public keys in a node's folder. One result a run.
+
+    A torn record gives its whole runs, each with a warning that says so.
+    """
+    return verified_results(_path(record), _path(trust))[0]
 
 
 def _path(given: object) -> Path:

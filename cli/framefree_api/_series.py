@@ -8,7 +8,8 @@ from pathlib import Path
 from framefree.bench.base import Bench
 from framefree.channel.dialogue import Recorder, no_record
 from framefree.channel.post import Post
-from framefree.evidence.result import Result
+from framefree.errors import NotRecorded
+from framefree.evidence.result import Result, Step
 from framefree.files.credentials import write_trust
 from framefree.files.records import RecordFile
 from framefree.protocol.keys import Trust
@@ -17,21 +18,36 @@ from framefree_alice.leader import Watcher, lead_run
 from framefree_alice.pacing import Pace
 
 
-@dataclass(frozen=True)
 class Recording:
-    path: Path | None = None
-    overwrite: bool = False
+    """Where a command keeps its runs, if anywhere. A bad path is refused at once."""
+
+    def __init__(self, path: Path | None = None, overwrite: bool = False) -> None:
+        self._file = None if path is None else RecordFile(path, overwrite)
+        self.keys_path = Path(f"{path}.keys")
 
     @property
-    def keys_path(self) -> Path | None:
-        return self.path and Path(f"{self.path}.keys")
+    def runs_kept(self) -> int:
+        return self._file.runs_kept if self._file else 0
+
+    @property
+    def runs_missing(self) -> int:
+        return self._file.runs_missing if self._file else 0
 
     def recorder(self, passing_keys: Trust | None = None) -> Recorder:
         """Keys that live only for this process are saved beside the record, public halves only."""
-        if self.path is None or self.keys_path is None:
+        if self._file is None:
             return no_record
         save_keys = partial(write_trust, self.keys_path, passing_keys) if passing_keys else None
-        return RecordFile(self.path, self.overwrite, save_keys).run
+        return partial(self._file.run, save_keys)
+
+    def check_complete(self) -> None:
+        """Raise NotRecorded if a finished run is missing from the record."""
+        if self._file and (missing := self.runs_missing):
+            runs = missing + self.runs_kept
+            raise NotRecorded(
+                f"{missing} of {runs} run{'s' * (runs > 1)} {'are' if missing > 1 else 'is'} "
+                f"missing from the record. {self._file.last_trouble}"
+            )
 
 
 @dataclass(frozen=True)
@@ -40,12 +56,14 @@ class Series:
     runs: int
     on_result: Callable[[Result], None]
     watcher: Watcher | None = None
+    on_cut_short: Callable[[list[Step]], None] | None = None
 
     async def lead(
         self, post: Post, bench: Bench, followers: Sequence[str], recorder: Recorder
     ) -> None:
         pace = Pace()
         for _ in range(self.runs):
-            self.on_result(
-                await lead_run(post, bench, followers, self.terms, recorder, self.watcher, pace)
+            result = await lead_run(
+                post, bench, followers, self.terms, recorder, self.watcher, pace, self.on_cut_short
             )
+            self.on_result(result)

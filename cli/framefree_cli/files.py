@@ -9,6 +9,7 @@ import typer
 import framefree_api as api
 from framefree.evidence.standard import Standard
 from framefree.files.columns import Choices
+from framefree.files.records import verified_results
 from framefree.files.table import read_table
 from framefree_api._analysis import judge_table
 from framefree_api._options import checked
@@ -47,7 +48,7 @@ def verify(
 ) -> None:
     """Check a record's signatures, and recompute its verdict."""
     try:
-        results = api.verify(record, trust=trust)
+        results, tear = verified_results(record, trust)
     except api.RecordError as error:
         if json:
             failed = {"verdict": "inconclusive", "reason": str(error), "warnings": []}
@@ -55,11 +56,11 @@ def verify(
         raise
     if not json:
         print("The signatures and the chain of messages hold. Recomputed from the signed counts:")
-    _show(results, json)
+    _show(results, json, tear)
 
 
-def _show(results: list[api.Result], as_json: bool) -> None:
+def _show(results: list[api.Result], as_json: bool, failure: Exception | None = None) -> None:
     with output_for(len(results), as_json) as output:
         for result in results:
             output.add(result)
-    raise typer.Exit(output.exit_status)
+    raise failure or typer.Exit(output.exit_status)

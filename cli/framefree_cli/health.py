@@ -207,10 +207,12 @@ def report(
     if out.resolve() == record.resolve():
         raise InputError(f"{out}: that is the record itself. Give --out another name.")
     check_new_file(out, "--out", overwrite)
-    page = report_of(record, trust)
+    page, tear = report_of(record, trust)
     with file_errors(out, "write"):
         out.write_text(page, encoding="utf-8")
     print(out)
+    if tear:
+        raise tear
 
 
 def _criteria(given: dict[str, Any]) -> Overrides:

@@ -13,8 +13,8 @@ from rich.live import Live
 from rich.progress import MofNCompleteColumn, Progress
 from rich.text import Text
 
-from framefree.evidence.result import Result
-from framefree_cli.view import progress_view, result_view, warning_line
+from framefree.evidence.result import Result, Step
+from framefree_cli.view import progress_view, result_view, unfinished_view, warning_line
 
 _READER_GONE = 141
 
@@ -46,13 +46,15 @@ class Output:
         self._totals: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
         self._last_miss = ""
+        self._unfinished: list[Step] = []
 
     @property
     def watcher(self) -> Callable[[Result], None] | None:
         is_live = self._runs == 1 and not self._as_json and self._console.is_terminal
         return self._update if is_live else None
 
-    def add(self, result: Result) -> None:
+    def add(self, result: Result, is_missing: bool = False) -> None:
+        """Show or count a result. One that `is_missing` from the record is always printed."""
         self.exit_status = max(self.exit_status, int(not result.entangled))
         if self._as_json:
             print_json(result)
@@ -60,7 +62,24 @@ class Output:
             self._stack.close()
             self._console.print(result_view(result))
         if self._runs > 1:
+            if is_missing and not self._as_json:
+                self._print_missing(result)
             self._tally(result)
+
+    def keep_unfinished(self, steps: list[Step]) -> None:
+        """Keep the settings of a run that was cut short, until the live view has gone."""
+        self._unfinished = steps
+
+    def show_unfinished(self) -> None:
+        if not self._unfinished:
+            return None
+        view = unfinished_view(self._unfinished)
+        if not self._as_json:
+            try:
+                return self._console.print(view)
+            except BrokenPipeError:  # Ctrl-C also ends the reader of a pipe
+                _discard_stdout()
+        Console(stderr=True, highlight=False).print(view)
 
     def summarise(self) -> None:
         totals, runs = self._totals, self._totals["runs"]
@@ -79,6 +98,13 @@ class Output:
             self._console.print(Text(f"The last inconclusive run: {self._last_miss}"))
         for warning in list(self._warnings)[:5]:
             self._console.print(warning_line(warning))
+
+    def _print_missing(self, result: Result) -> None:
+        number, verdict = self._totals["runs"] + 1, result.verdict.upper()
+        line = Text(f"Run {number}, not recorded: {verdict}. {result.reason}")
+        # On a terminal, only the bar's own console can print without tearing the bar.
+        bar = self._progress if self._console.is_terminal else None
+        (bar.console if bar else self._console).print(line)
 
     def _update(self, result: Result) -> None:
         if self._live is None:
@@ -116,6 +142,7 @@ def output_for(runs: int, as_json: bool) -> Iterator[Output]:
             with stack:
                 yield output
         finally:  # a series that is cut short still shows what it found
+            output.show_unfinished()
             output.summarise()
 
 
@@ -124,5 +151,9 @@ def reader_may_leave() -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:  # left alone, it ends with status 1, which means "inconclusive"
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_stdout()
         raise SystemExit(_READER_GONE) from None
+
+
+def _discard_stdout() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,6 +9,7 @@ import typer
 
 from framefree.channel.loops import run_blocking
 from framefree.errors import InputError
+from framefree.evidence.result import Result
 from framefree.files.columns import Choices
 from framefree.files.credentials import read_trust
 from framefree.protocol.terms import Terms
@@ -71,12 +72,11 @@ def local_runs(
     light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error, scenario)
     supply = light.supply(node)
     recording = Recording(record, overwrite)
-    recording.recorder()  # a bad path is refused before anything starts
     footer = None
     if record:
         check = ["framefree", "verify", str(record), "--trust", str(recording.keys_path)]
         footer = f"To check the record: {shlex.join(check)}"
-    with _shown(terms, number_of_runs(runs, supply), json, footer) as series:
+    with _shown(terms, number_of_runs(runs, supply), json, recording, footer) as series:
         if context.info_name == "simulate":
             run_blocking(simulate_series(series, supply, node, recording), virtual_time=True)
         else:
@@ -138,9 +138,9 @@ def alice(
 ) -> None:
     """Lead a run from Alice's folder."""
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
-    recorder = Recording(record, overwrite).recorder()
-    with _shown(_terms(context.params), number_of_runs(runs), json) as series:
-        run_blocking(lead_from(folder, series, node, recorder, link))
+    recording = Recording(record, overwrite)
+    with _shown(_terms(context.params), number_of_runs(runs), json, recording) as series:
+        run_blocking(lead_from(folder, series, node, recording.recorder(), link))
 
 
 def _terms(given: dict[str, Any]) -> Terms:
@@ -153,10 +153,20 @@ def _terms(given: dict[str, Any]) -> Terms:
 
 
 @contextmanager
-def _shown(terms: Terms, runs: int, as_json: bool, footer: str | None = None) -> Iterator[Series]:
+def _shown(
+    terms: Terms, runs: int, as_json: bool, recording: Recording, footer: str | None = None
+) -> Iterator[Series]:
     """A series whose results are printed, and give the exit status."""
+    missing = 0
+
+    def show(result: Result) -> None:
+        nonlocal missing
+        output.add(result, is_missing=recording.runs_missing > missing)
+        missing = recording.runs_missing
+
     with output_for(runs, as_json) as output:
-        yield Series(terms, runs, output.add, output.watcher)
-    if footer and not as_json:
+        yield Series(terms, runs, show, output.watcher, output.keep_unfinished)
+    if footer and recording.runs_kept and not as_json:
         print(footer)
+    recording.check_complete()
     raise typer.Exit(output.exit_status)

@@ -46,6 +46,12 @@ def result_view(result: Result) -> RenderableType:
     return Group(*parts, *map(warning_line, result.warnings))
 
 
+def unfinished_view(steps: list[Step]) -> RenderableType:
+    """Show every setting that a run had measured when it was cut short."""
+    heading = Text("The run was cut short, and has no verdict. Measured so far:", style="bold")
+    return Group(heading, _steps(steps, len(steps)))
+
+
 def warning_line(warning: str) -> Text:
     return Text.assemble(("Warning: ", "yellow"), printable(warning))
 

@@ -51,11 +51,13 @@ def missing_page(board: Board) -> str:
 
 
 def report_page(
-    name: str, sha256: str, runs: Sequence[ReportedRun], verdicts: Sequence[str]
+    name: str, sha256: str, runs: Sequence[ReportedRun], verdicts: Sequence[str], torn: bool = False
 ) -> str:
     """`runs` may be the first few of those that have `verdicts`."""
     style = files(__package__).joinpath("static/style.css").read_text("utf-8")
-    return _render("report", name=name, sha256=sha256, runs=runs, verdicts=verdicts, style=style)
+    return _render(
+        "report", name=name, sha256=sha256, runs=runs, verdicts=verdicts, torn=torn, style=style
+    )
 
 
 def _when(time_s: float) -> str:

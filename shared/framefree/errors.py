@@ -15,6 +15,14 @@ class RecordError(FramefreeError):
     exit_status = 1
 
 
+class TornRecord(RecordError):
+    """A record breaks off within a run. The whole runs before it have been verified."""
+
+
+class NotRecorded(FramefreeError):
+    """A run came to its verdict, but could not be written to the record."""
+
+
 class InputError(FramefreeError):
     """A table, state, option or configuration cannot be used."""
 

@@ -2,15 +2,18 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+from dataclasses import replace
 
 from framefree.channel.conversation import Conversation, broke_protocol
-from framefree.errors import BadMessage
+from framefree.errors import BadMessage, NotRecorded
+from framefree.evidence.result import Result
 from framefree.protocol.envelope import Envelope
 from framefree.protocol.messages import Message
 from framefree.protocol.referee import Referee
 
 Scribe = Callable[[Envelope], None]
-# Opens one run's transcript. It is kept only if the context ends without an error.
+# Opens one run's transcript. It is kept only if the context ends without an error. If it
+# cannot be kept, the context raises NotRecorded as it ends; the scribe itself never raises.
 Recorder = Callable[[], AbstractContextManager[Scribe]]
 
 
@@ -23,6 +26,13 @@ class Dialogue:
         self.referee = Referee(conversation.parties)
         self._conversation = conversation
         self._scribe = scribe
+        self.record_warning: str | None = None  # known only once the run has ended
+
+    def with_record_warning(self, result: Result) -> Result:
+        """Return the result of the ended run, with a warning if it is missing from the record."""
+        if self.record_warning is None:
+            return result
+        return replace(result, warnings=[*result.warnings, self.record_warning])
 
     async def say(self, message: Message) -> None:
         """Speak in turn, and hear out the rest of the round."""
@@ -49,8 +59,11 @@ class Dialogue:
 @asynccontextmanager
 async def dialogue_in(conversation: Conversation, recorder: Recorder) -> AsyncIterator[Dialogue]:
     async with conversation.held() as greetings:
-        with recorder() as scribe:
-            dialogue = Dialogue(conversation, scribe)
-            for greeting in greetings:
-                dialogue.take(greeting)
-            yield dialogue
+        try:
+            with recorder() as scribe:
+                dialogue = Dialogue(conversation, scribe)
+                for greeting in greetings:
+                    dialogue.take(greeting)
+                yield dialogue
+        except NotRecorded as error:  # the verdict is signed, and stands
+            dialogue.record_warning = str(error)

@@ -1,6 +1,7 @@
 """The one place where users' files are opened and decoded."""
 
 import codecs
+import errno
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CURES: dict[int | None, str] = {
+    errno.ENOSPC: "Free some space on that disk, or use another.",
+    errno.EDQUOT: "Free some of your disk quota, or use another disk.",
+    errno.EFBIG: "Raise the limit on the size of a file (ulimit -f), or begin a new file.",
+    errno.EIO: "Check the disk and its connection.",
+}
 
 
 @contextmanager
@@ -23,9 +30,9 @@ def file_errors(path: Path, doing: str = "read") -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        cure = _CURES.get(error.errno, "Check the path and its permissions.")
         raise InputError(
-            f"{path}: cannot {doing} it ({error.strerror or error}). "
-            "Check the path and its permissions."
+            f"{path}: cannot {doing} it ({error.strerror or error}). {cure}"
         ) from error
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from framefree.errors import BadMessage, RecordError
+from framefree.errors import BadMessage, RecordError, TornRecord
 from framefree.evidence.result import Result
 from framefree.limits import MAX_MESSAGE_BYTES
 from framefree.protocol.chains import Chains
@@ -15,6 +15,7 @@ from framefree.protocol.envelope import Envelope, Header, UntrustedKey, unseal
 from framefree.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
 from framefree.protocol.messages import Hello, decode
 from framefree.protocol.referee import Referee
+from framefree.protocol.tears import holds_whole_envelope, is_zero_filled, only_zeros_follow
 
 _MAGIC = b"framefree record "
 FIRST_LINE = _MAGIC + b"1\n"
@@ -33,8 +34,33 @@ class CheckedRun(NamedTuple):
 
 
 def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> Iterator[CheckedRun]:
-    """Check every run in a record, and recompute its verdict. Believe none before the last."""
-    _check_first_line(read(len(FIRST_LINE)))
+    """Check every run in a record, and recompute its verdict.
+
+    Believe none before the last. If the record is torn, TornRecord follows its whole runs, which
+    hold. Without a whole run, a tear is a plain RecordError.
+    """
+    whole = 0
+    try:
+        for run in _whole_runs(read, trust, former):
+            whole += 1
+            yield run
+    except EOFError:
+        if whole:
+            raise TornRecord(
+                f"the record is torn: it breaks off after {whole} whole run{'s' * (whole > 1)}, "
+                "and any later runs are lost. Ask its authors for a whole copy."
+            ) from None
+        raise RecordError(
+            "it is torn, and ends before a signed verdict. Get a whole copy from its authors."
+        ) from None
+
+
+def _whole_runs(read: Read, trust: Trust, former: Sequence[FormerKey]) -> Iterator[CheckedRun]:
+    """Yield each run once it is checked. Raise EOFError where the record is torn."""
+    line = read(len(FIRST_LINE))
+    if line != FIRST_LINE and FIRST_LINE.startswith(line.rstrip(b"\0")) and only_zeros_follow(read):
+        raise EOFError
+    _check_first_line(line)
     done: set[bytes] = set()
     run: _Run | None = None
     for number, data in _entries(read):
@@ -45,6 +71,8 @@ def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> I
                     raise BadMessage("it repeats an earlier run")
             run.take(data)
         except BadMessage as error:
+            if is_zero_filled(data, read, run.take if run else None):
+                raise EOFError from error
             cure = "The record was changed or wrongly made: get it again from its authors."
             if isinstance(error, UntrustedKey):
                 cure = "Give --trust the folder of a node from the network that made the record."
@@ -54,7 +82,7 @@ def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> I
             yield run.checked()
             run = None
     if run is not None or not done:
-        raise RecordError("it ends before a signed verdict. Get a whole copy from its authors.")
+        raise EOFError
 
 
 class _Run:
@@ -120,10 +148,13 @@ def _entries(read: Read) -> Iterator[tuple[int, bytes]]:
     number = 0
     while prefix := read(4):
         number += 1
-        size = int.from_bytes(prefix, "big")
-        if len(prefix) < 4 or size > MAX_MESSAGE_BYTES or len(data := read(size)) < size:
+        size = int.from_bytes(prefix.ljust(4, b"\0"), "big")
+        data = read(size) if size <= MAX_MESSAGE_BYTES else b""
+        is_short = len(prefix) < 4 or len(data) < size
+        if size > MAX_MESSAGE_BYTES or (is_short and holds_whole_envelope(data)):
             raise RecordError(
-                f"message {number} is cut short or has a wrong length. "
-                "Get a whole copy from its authors."
+                f"message {number} has a wrong length. Get a whole copy from its authors."
             )
+        if is_short:
+            raise EOFError
         yield number, data
