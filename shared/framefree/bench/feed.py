@@ -1,6 +1,7 @@
 """A live tagger's clicks, read all the time and kept in a bounded buffer."""
 
 import asyncio
+import logging
 import threading
 import time
 from collections import deque
@@ -10,13 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from framefree.bench.devices import Tags
+from framefree.bench.devices import Tagger, Tags
 from framefree.bench.rack import Device
+from framefree.channel.background import Background
 from framefree.errors import DeviceError
 from framefree.timing.clicks import PS_PER_S, Clicks, joined
 
+log = logging.getLogger(__name__)
+
 _POLL_S = 0.005
 _STALL_S = 5.0
+_STOPPING_S = 10.0
 _MOST_CLICKS = 10_000_000
 _MOST_READS = 20_000
 
@@ -37,19 +42,28 @@ class Feed:
         self._held = 0
         self._up_to_ps = 0
         self._leads_ps: deque[int] = deque(maxlen=200)  # of the tagger's clock over this machine's
-        self._fault: DeviceError | None = None
+        self._is_broken = False
         self._stopping = threading.Event()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["Feed"]:
-        await self._device.call("start", self._device.driver.start)
-        threading.Thread(target=self._poll, daemon=True).start()
+        """Read the tagger for as long as the body lasts. A failed read ends the body."""
+        driver = self._device.driver
+        await self._device.call("start", driver.start)
         try:
-            yield self
+            async with Background() as background:
+                threading.Thread(target=self._poll, args=(driver, background), daemon=True).start()
+                yield self
         finally:
             self._stopping.set()
-            if self._fault is None:
-                await self._device.call("stop", self._device.driver.stop)
+            if not self._is_broken:
+                await self._stop(driver)
+
+    async def _stop(self, driver: Tagger) -> None:
+        try:
+            await self._device.call("stop", driver.stop, _STOPPING_S)
+        except DeviceError as error:  # it must hide neither the run's verdict nor its fault
+            log.warning("%s It is opened afresh for the next run.", error, extra={"event": "fault"})
 
     async def now_ps(self) -> int:
         """A time that is surely not before this moment. The newest tag would not do: taggers
@@ -74,23 +88,22 @@ class Feed:
         while not is_ready():
             if self._up_to_ps != seen_ps:
                 seen_ps, seen_s = self._up_to_ps, time.monotonic()
-            elif self._fault or time.monotonic() - seen_s > _STALL_S:
+            elif time.monotonic() - seen_s > _STALL_S:
                 stalled = f"its clock has stood still for {_STALL_S:g} s. Check its cable"
-                self._fault = self._fault or self._device.fault("send tags", stalled)
-                raise self._fault
+                self._is_broken = True
+                raise self._device.fault("send tags", stalled)
             await asyncio.sleep(_POLL_S)
 
-    def _poll(self) -> None:
+    def _poll(self, driver: Tagger, background: Background) -> None:
         try:
             while not self._stopping.wait(_POLL_S):
-                self._device.call_here("read", self._read)
-        except DeviceError as error:
-            self._fault = error
+                self._device.call_here("read", lambda: self._read(driver), _STALL_S, self._stopping)
+        except Exception as error:
+            self._is_broken = True
+            background.fail(error)
 
-    def _read(self) -> None:
-        if self._stopping.is_set():
-            return
-        tags: Tags = self._device.driver.read()
+    def _read(self, driver: Tagger) -> None:
+        tags = driver.read()
         read_ps = 1000 * time.monotonic_ns()
         check_tags(tags, self._up_to_ps)
         detectors = np.full(len(tags.channels), 255, dtype=np.uint8)

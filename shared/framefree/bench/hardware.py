@@ -1,7 +1,7 @@
 """A bench of real devices."""
 
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 
 from framefree.bench.config import BenchConfig
@@ -41,11 +41,10 @@ class HardwareBench:
     @asynccontextmanager
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
         await mend(self._devices.values())
-        if self._optics:
-            self._optics.forget()
-        async with Feed(
-            self._device, self._tagger.channels, self._tagger.latency_s
-        ).running() as feed:
+        async with (
+            Feed(self._device, self._tagger.channels, self._tagger.latency_s).running() as feed,
+            self._optics.in_run() if self._optics else nullcontext(),
+        ):
             yield _Station(self.abilities, self._optics, feed)
 
 

@@ -1,10 +1,14 @@
 """From an axis to the moves of two plates and a filter."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
 
 from framefree.bench.drivers.ports import angle_between_deg
 from framefree.bench.rack import Device
+from framefree.channel.background import Background
+from framefree.errors import DeviceError
 from framefree.quantum.axes import Axis
 from framefree.quantum.plates import Angles, Plates
 
@@ -20,9 +24,19 @@ class Optics:
         self._angles: Angles = (0.0, 0.0)
         self._known: dict[str, float | bool] = {}
 
-    def forget(self) -> None:
-        """Between runs someone may have touched the mounts, so each is moved and read back."""
-        self._known.clear()
+    @asynccontextmanager
+    async def in_run(self) -> AsyncIterator[None]:
+        """Use the mounts for one run, which fails if an abandoned move returns meanwhile."""
+        self._known.clear()  # someone may have touched the mounts, so each is moved and read back
+        moving = [device for role, device in self.devices.items() if role != "tagger"]
+        async with Background() as background:
+            for device in moving:
+                device.abandoned.on_late_return = partial(_spoil_run, background, device.name)
+            try:
+                yield
+            finally:
+                for device in moving:
+                    device.abandoned.on_late_return = None
 
     async def point(self, axis: Axis, filtered: bool) -> None:
         self._angles = self.plates.angles(axis, self._angles)
@@ -35,13 +49,23 @@ class Optics:
 
     async def _move(self, role: str, goal: float | bool) -> None:
         device, known = self.devices[role], self._known.pop(role, None)
+        driver = device.driver
         if known is not None and abs(known - goal) < 0.001:
             goal = known
         elif isinstance(goal, bool):
-            await device.call(f"move {'in' if goal else 'out'}", lambda: device.driver.place(goal))
+            await device.call(f"move {'in' if goal else 'out'}", lambda: driver.place(goal))
         else:
             request = f"turn to {goal:.2f}°"
-            reached_deg = await device.call(request, lambda: float(device.driver.move_to(goal)))
+            reached_deg = await device.call(request, lambda: float(driver.move_to(goal)))
             if not angle_between_deg(reached_deg, goal) <= MOST_MISS_DEG:
                 raise device.fault(request, f"it reads {reached_deg:.2f}°")
         self._known[role] = goal
+
+
+def _spoil_run(background: Background, name: str, request: str) -> None:
+    background.fail(
+        DeviceError(
+            f"{name} may have moved during this run: an earlier request to {request}, which had "
+            "hung, has only now returned. This run does not count. Run again."
+        )
+    )

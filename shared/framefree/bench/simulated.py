@@ -1,7 +1,7 @@
 """A bench whose light comes from the source process."""
 
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,14 +50,14 @@ class SimulatedBench:
                 abilities = abilities.model_copy(update={"axes": self._config.axes})
             if self._optics:
                 await mend(self._optics.devices.values())
-                self._optics.forget()
                 abilities = abilities.model_copy(update={"has_filter": self._optics.has_filter})
             # Recorded pairs exist only in their own frames, and a scenario's fibre turns the light.
             turned = (
                 self._config.frames == "random" and abilities.settings is None and not self._optics
             )
             frame = random_frame(self._rng) if turned and not abilities.passive else own_frame()
-            yield _Station(abilities, line, source, frame, self._optics)
+            async with self._optics.in_run() if self._optics else nullcontext():
+                yield _Station(abilities, line, source, frame, self._optics)
             line.send(fibre.Unplug())
 
 
