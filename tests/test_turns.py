@@ -9,7 +9,7 @@ import pytest
 
 from framefree.bench.config import BenchConfig
 from framefree.bench.simulated import SimulatedBench
-from framefree.channel.loops import alongside
+from framefree.channel.background import alongside
 from framefree.channel.memory import MemoryTransport
 from framefree.channel.post import Post
 from framefree.protocol.keys import new_identities

@@ -72,14 +72,13 @@ class Output:
 
     def show_unfinished(self) -> None:
         if not self._unfinished:
-            return None
-        view = unfinished_view(self._unfinished)
-        if not self._as_json:
-            try:
-                return self._console.print(view)
-            except BrokenPipeError:  # Ctrl-C also ends the reader of a pipe
-                _discard_stdout()
-        Console(stderr=True, highlight=False).print(view)
+            return
+        view, errors = unfinished_view(self._unfinished), Console(stderr=True, highlight=False)
+        try:
+            (errors if self._as_json else self._console).print(view)
+        except BrokenPipeError:  # Ctrl-C also ends the reader of a pipe
+            _discard_stdout()
+            errors.print(view)
 
     def summarise(self) -> None:
         totals, runs = self._totals, self._totals["runs"]

@@ -69,11 +69,12 @@ class Device:
             raise DeviceError(f"{self.name} failed to {request}: it is closed.")
         try:
             return connection.call(request, action, patience_s, unwanted)
-        except InputError:
-            raise
         except BaseException as error:  # a lab's own driver can fail in any way, even by exiting
+            if connection is self._connection:
+                self.has_failed = True
+            if isinstance(error, InputError):
+                raise
             cause = str(error) if isinstance(error, DeviceError) else repr(error)
-            self.has_failed |= connection is self._connection
             raise DeviceError(f"{self.name} failed to {request}: {cause}.") from error
 
     def fault(self, request: str, cause: str) -> DeviceError:

@@ -1,0 +1,231 @@
+"""A driver that hangs is abandoned, and costs a bounded number of threads."""
+
+import asyncio
+import threading
+import time
+from collections import defaultdict
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from framefree.bench import connection, feed, rack
+from framefree.bench.config import BenchConfig
+from framefree.bench.hardware import HardwareBench
+from framefree.quantum.axes import AXES
+from framefree_api import DeviceError, InputError, Tags
+
+CONFIG = BenchConfig.model_validate(
+    {
+        "driver": "hardware",
+        "quarter": {"driver": "quarter"},
+        "half": {"driver": "half"},
+        "tagger": {"driver": "tagger", "channels": [1, 2], "latency_s": 0.0},
+    }
+)
+
+
+class Lab:
+    """Calls that `hangs` names block until they are released, and those in `errors` raise."""
+
+    def __init__(self):
+        self.hangs, self.errors, self.drivers, self.gates = set(), {}, [], []
+        self.closing_unblocks = False
+
+    def release(self):
+        for gate in self.gates:
+            gate.set()
+
+    def opened(self, role):
+        return [driver for driver in self.drivers if driver.role == role]
+
+
+class Driver:
+    tick_ps = 1
+
+    def __init__(self, lab, role):
+        self.lab, self.role, self.closings, self.gate = lab, role, 0, threading.Event()
+        lab.drivers.append(self)
+        self._pass("open")
+
+    def _pass(self, call):
+        if error := self.lab.errors.get(f"{self.role} {call}"):
+            raise error
+        if f"{self.role} {call}" in self.lab.hangs:
+            self.lab.gates.append(self.gate)
+            self.gate.wait()
+
+    def move_to(self, angle_deg):
+        self._pass("move")
+        return angle_deg
+
+    def start(self):
+        self._pass("start")
+
+    def read(self):
+        self._pass("read")
+        return Tags(np.zeros(0, np.int64), np.zeros(0, np.int64), 1000 * time.monotonic_ns())
+
+    def stop(self):
+        self._pass("stop")
+
+    def close(self):
+        self.closings += 1
+        if self.lab.closing_unblocks:
+            self.gate.set()
+        self._pass("close")
+
+
+@pytest.fixture
+async def lab(monkeypatch):
+    lab, threads = Lab(), threading.active_count()
+    monkeypatch.setattr(rack, "opener", lambda _, role, *rest: lambda: Driver(lab, role))
+    monkeypatch.setattr(rack, "_ABANDONED", defaultdict(connection.Abandoned))
+    for module, limits in ((rack, "_PATIENCE_S _CLOSING_S"), (feed, "_STALL_S _STOPPING_S")):
+        for limit in limits.split():
+            monkeypatch.setattr(module, limit, 0.5)
+    yield lab
+    lab.hangs.clear()
+    lab.release()
+    await until(lambda: threading.active_count() <= threads)
+    assert [driver.closings for driver in lab.drivers] == [1] * len(lab.drivers)
+
+
+async def until(is_so):
+    async with asyncio.timeout(60):
+        while not is_so():
+            await asyncio.sleep(0.005)
+
+
+@asynccontextmanager
+async def opened():
+    async with rack.rack_of(CONFIG, Path()) as devices:
+        yield HardwareBench(CONFIG, devices)
+
+
+async def measure(bench):
+    async with bench.hold(b"", ()) as station:
+        start_ps = await station.point(AXES["x"], False)
+        await station.count(start_ps, start_ps + 10**9)
+
+
+@pytest.mark.parametrize("call", ["half move", "tagger start", "tagger read"])
+@pytest.mark.parametrize("closing_unblocks", [True, False])
+async def test_the_run_after_a_hang_gets_a_fresh_driver(lab, call, closing_unblocks):
+    lab.closing_unblocks = closing_unblocks
+    async with opened() as bench:
+        lab.hangs = {call}
+        with pytest.raises(DeviceError, match=f"bench.{call.split()[0]}"):
+            await measure(bench)
+        lab.hangs = set()
+        await measure(bench)
+        assert [driver.closings for driver in lab.opened(call.split()[0])] == [1, 0]
+
+
+async def test_a_hung_stop_or_close_costs_neither_this_run_nor_the_next(lab, caplog):
+    async with opened() as bench:
+        lab.hangs = {"tagger stop", "half close"}
+        await measure(bench)
+        assert "failed to stop" in caplog.text
+        lab.hangs = {"half close"}
+        await measure(bench)
+        assert len(lab.opened("tagger")) == len(lab.opened("half")) == 2
+
+
+async def test_a_move_that_hangs_after_its_run_was_cut_short_is_abandoned_too(lab):
+    async with opened() as bench:
+        lab.hangs = {"half move"}
+        running = asyncio.create_task(measure(bench))
+        await until(lambda: lab.gates)
+        running.cancel()
+        await asyncio.wait([running])
+        lab.hangs = set()
+        await measure(bench)
+
+
+async def test_threads_that_only_wait_for_the_driver_give_up(lab):
+    async with rack.rack_of(CONFIG, Path()) as devices:
+        lab.hangs, half, done = {"half move"}, devices["half"], []
+        stuck = asyncio.create_task(half.call("move", lambda: half.driver.move_to(1), 600))
+        await until(lambda: lab.gates)
+        threads = threading.active_count()
+        for _ in range(5):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(half.call("move", lambda: done.append(1)), 0.01)
+        await until(lambda: threading.active_count() <= threads)
+        lab.release()
+        assert (await stuck, done) == (1, [])
+
+
+async def test_retries_back_off_even_with_a_new_rack_each_time(lab, monkeypatch):
+    skipped_s, lab.hangs = 0, {"half open"}
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + skipped_s)
+    monkeypatch.setattr(connection, "time", clock)
+
+    async def attempt(told):
+        with pytest.raises(DeviceError, match=told):
+            async with opened():
+                pass
+        return len(lab.opened("half"))
+
+    assert [await attempt("took over") for _ in range(2)] == [1, 2]
+    assert {await attempt("still hangs in 2 earlier") for _ in range(5)} == {2}
+    skipped_s += 61
+    assert await attempt("took over") == 3
+    skipped_s += 61
+    assert await attempt("still hangs in 3 earlier") == 3
+    skipped_s += 61
+    assert await attempt("took over") == 4
+
+    lab.hangs = set()
+    lab.gates[0].set()
+    await until(lambda: not any(each.refusal() for each in rack._ABANDONED.values()))
+    assert [driver.closings for driver in lab.opened("half")] == [1, 0, 0, 0]
+    async with opened() as bench:
+        await measure(bench)
+
+
+async def test_an_opening_that_is_cut_short_leaves_nothing_open(lab):
+    lab.hangs = {"half open"}
+    opening = asyncio.create_task(rack.open_each(CONFIG, Path()))
+    await until(lambda: lab.gates and len(lab.drivers) == 3)
+    opening.cancel()
+    await asyncio.wait([opening])
+    lab.release()
+    await until(lambda: all(driver.closings for driver in lab.drivers))
+
+
+async def test_an_abandoned_move_that_returns_spoils_the_run_that_is_going_on(lab):
+    async with opened() as bench:
+        lab.hangs = {"half move"}
+        with pytest.raises(DeviceError, match="took over"):
+            await measure(bench)
+    lab.hangs = set()
+    async with opened() as bench:
+        with pytest.raises(DeviceError, match=r"bench.half.*may have moved"):
+            async with bench.hold(b"", ()) as station:
+                await station.point(AXES["z"], False)
+                lab.release()
+                await until(lambda: False)
+        await measure(bench)
+
+
+@pytest.mark.parametrize(
+    ("error", "kind"),
+    [
+        (OSError("gone"), DeviceError),
+        (SystemExit("gone"), DeviceError),
+        (InputError("gone"), InputError),
+    ],
+)
+async def test_a_failed_read_ends_a_run_that_is_waiting_for_something_else(lab, error, kind):
+    async with opened() as bench:
+        with pytest.raises(kind, match="gone"):
+            async with bench.hold(b"", ()):
+                lab.errors = {"tagger read": error}
+                await until(lambda: False)
+        lab.errors = {}
+        await measure(bench)
+        assert len(lab.opened("tagger")) == 2
