@@ -15,6 +15,14 @@ class RecordError(FramefreeError):
     exit_status = 1
 
 
+class TornRecord(RecordError):
+    """A record breaks off within a run. The whole runs before it have been verified."""
+
+
+class NotRecorded(FramefreeError):
+    """A run came to its verdict, but could not be written to the record."""
+
+
 class InputError(FramefreeError):
     """A table, state, option or configuration cannot be used."""
 
@@ -37,11 +45,6 @@ class PeerDown(LinkError):
 
 class Busy(LinkError):
     """A follower's bench is promised to another link. The leader lets go, and tries again."""
-
-    REASON = "Its bench is busy with another link."
-
-    def __init__(self, message: str = REASON) -> None:
-        super().__init__(message)
 
 
 class NoLock(LinkError):
