@@ -8,10 +8,12 @@ from scipy.stats import unitary_group
 
 from framefree.evidence.counts import Block, Projection
 from framefree.evidence.link.figures import link_of
+from framefree.evidence.standard import Standard
 from framefree.quantum.axes import AXES, unit
 from tests import oracle
 
 FIGURES = ("qber", "qber_realigned", "chsh", "key_fraction", "rfi_c")
+IDEAL = Standard(tolerance_deg=0.0)
 BELL = oracle.density(oracle.PHI_PLUS)
 
 
@@ -57,13 +59,13 @@ def measured(state, settings, pairs, rng):
 
 
 def nine(state, pairs, rng):
-    return link_of(measured(state, list(product(AXES.values(), repeat=2)), pairs, rng))
+    return link_of(measured(state, list(product(AXES.values(), repeat=2)), pairs, rng), [], IDEAL)
 
 
 def scattered(state, pairs, rng):
     """As many pairs in all, over sixty random settings."""
     settings = [(unit(rng.normal(size=3)), unit(rng.normal(size=3))) for _ in range(60)]
-    return link_of(measured(state, settings, max(1, 9 * pairs // 60), rng))
+    return link_of(measured(state, settings, max(1, 9 * pairs // 60), rng), [], IDEAL)
 
 
 def sixteen(state, pairs, rng):
@@ -72,7 +74,7 @@ def sixteen(state, pairs, rng):
     for (a, i), (b, j) in product([("z", 0), ("z", 1), ("x", 0), ("y", 0)], repeat=2):
         count = rng.poisson(pairs * oracle.chances(state, a + b)[2 * i + j])
         rows.append(Projection((AXES[a], AXES[b]), 2 * i + j, count, 1.0))
-    return link_of([], rows)
+    return link_of([], rows, IDEAL)
 
 
 def misses(link, state):

@@ -54,7 +54,7 @@ def test_the_error_rates_interval_covers_by_exact_enumeration(pairs):
     ends = np.zeros((2, pairs + 1, pairs + 1))
     for z, x in np.ndindex(pairs + 1, pairs + 1):
         blocks = [Block((AXES[a],) * 2, (pairs - n, n, 0, 0)) for a, n in (("z", z), ("x", x))]
-        ends[:, z, x] = [link_of(blocks)["qber"][end] for end in ("low", "high")]
+        ends[:, z, x] = [link_of(blocks, [], coverage.IDEAL)["qber"][end] for end in ("low", "high")]
     rates = [0, 0.002, 0.01, 0.03, 0.06, 0.11, 0.2, 0.35, 0.5]
     for z, x in ((z, x) for z in rates for x in rates):
         chances = np.outer(binom.pmf(errors, pairs, z), binom.pmf(errors, pairs, x))

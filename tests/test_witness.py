@@ -59,7 +59,7 @@ def some_states(rng):
 def test_the_solver_agrees_with_clarabel(delta, negativity):
     rng = np.random.default_rng(1)
     for state, settings in product(some_states(rng), (NINE, random_settings(rng, 3))):
-        data = settings_of(blocks_of(state, settings, 500, rng), 2, (0, 1))
+        data = settings_of(blocks_of(state, settings, 500, rng), 2, (0, 1), IDEAL)
         found = solve(data, Allowed(axis_delta=delta, detector_ratio=1.0, negativity=negativity))
         exact = convex.settings_log_likelihood(settings, data.counts, delta, negativity)
         assert exact - 0.15 < data.lower_bound(found.fit) < exact + 0.005
@@ -85,7 +85,7 @@ def test_the_solver_agrees_with_clarabel_on_loose_projections(delta, ratio):
 
 def test_no_certificate_at_all_can_undercut_the_truth():
     rng = np.random.default_rng(3)
-    data = settings_of(blocks_of(BELL, NINE, 300, rng), 2, (0, 1))
+    data = settings_of(blocks_of(BELL, NINE, 300, rng), 2, (0, 1), IDEAL)
     good = solve(data, Allowed(axis_delta=0.01, detector_ratio=1.0))
     weights, root = unpacked(good.certificate.weights, 36), unpacked(good.certificate.root, 32)
     for size in np.geomspace(1e-6, 10, 300):
@@ -102,7 +102,7 @@ def test_learned_forecasts_are_probability_distributions():
     seen, belief = blocks_of(BELL, NINE[:3], 50, rng), Belief(2)
     belief.learn(seen)
     tallies = [np.array(c, float) for c in product(range(6), repeat=4) if sum(c) == 5]
-    for forecast in (belief.forecast(NINE[4]), with_forecasts(seen)[0].forecast):
+    for forecast in (belief.forecast(NINE[4]), with_forecasts(seen, IDEAL)[0].forecast):
         orderings = [multinomial.pmf(c, 5, [0.25] * 4) * 4**5 for c in tallies]
         assert np.dot(
             orderings, [math.exp(log_learned(forecast, c)) for c in tallies]
@@ -111,11 +111,11 @@ def test_learned_forecasts_are_probability_distributions():
 
 def test_a_tables_forecast_sees_neither_its_own_counts_nor_the_order_of_rows():
     blocks = blocks_of(BELL, NINE, 50, np.random.default_rng(5))
-    usual = with_forecasts(blocks)
-    assert with_forecasts(blocks[::-1]) == usual[::-1]
+    usual = with_forecasts(blocks, IDEAL)
+    assert with_forecasts(blocks[::-1], IDEAL) == usual[::-1]
     for index, block in enumerate(blocks):
         changed = [*blocks[:index], Block(block.axes, (1, 2, 3, 4)), *blocks[index + 1 :]]
-        assert with_forecasts(changed)[index].forecast == usual[index].forecast
+        assert with_forecasts(changed, IDEAL)[index].forecast == usual[index].forecast
 
 
 def test_hundreds_of_thin_settings_along_any_axes(tmp_path):

@@ -131,9 +131,8 @@ class Balancer:
     def _pairs_for(self, counts: Reals, sigmas: float, most: float = _MOST_PAIRS) -> float:
         """Return the pairs, shared like these counts, that put `sigmas` errors within the aim."""
         shares = (counts + 0.5) / (counts + 0.5).sum(axis=1, keepdims=True)
-        return min(
-            float((1 / shares).sum(axis=1).max()) * (sigmas / max(self._allowed, 1e-9)) ** 2, most
-        )
+        variance_a_pair = float((1 / shares).sum(axis=1).max())
+        return min(variance_a_pair * (sigmas / max(self._allowed, 1e-9)) ** 2, most)
 
     def _aim(self, flips: Sequence[bool]) -> Setting:
         flipped = set(compress(self._parties, flips))

@@ -58,4 +58,4 @@ def _by_detector(block: Block, rng: np.random.Generator) -> tuple[Setting, NDArr
     counts = rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)
     swapped = [party for party, is_swapped in enumerate(block.swapped or ()) if is_swapped]
     axes = tuple(opposite(axis) if p in swapped else axis for p, axis in enumerate(block.axes))
-    return axes, np.flip(counts.reshape((2,) * len(axes)), swapped).flatten()
+    return axes, np.flip(counts.reshape((2,) * len(axes)), tuple(swapped)).flatten()

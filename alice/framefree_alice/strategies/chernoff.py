@@ -23,9 +23,8 @@ class Disagreement:
 
     def __init__(self, belief: Belief, brief: Brief, devices: DeviceErrors) -> None:
         self._likely = likely = belief.sources(_GUESSES)
-        ratios = (
-            likely.log_ratios[0] * 0 if brief.rival_log_ratios is None else brief.rival_log_ratios
-        )
+        if (ratios := brief.rival_log_ratios) is None:
+            ratios = np.zeros_like(likely.log_ratios[0])
         self._rival = Sources(brief.rival[np.newaxis], ratios[np.newaxis], likely.ratios)
         self._angle_rad = devices.angle_rad
         self._rng = belief.rng

@@ -30,9 +30,8 @@ class Detectors(Model):
     """What is assumed of one party's detectors, in a run where some ratio is unknown."""
 
     unknown: bool = True
-    bases: Annotated[
-        tuple[Axis, ...], Field(max_length=MOST_BASES)
-    ] = ()  # if each has its own detectors
+    # The axes of a passive receiver, each of which has its own two detectors.
+    bases: Annotated[tuple[Axis, ...], Field(max_length=MOST_BASES)] = ()
 
 
 class Standard(Model):

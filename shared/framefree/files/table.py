@@ -9,24 +9,16 @@ from framefree.evidence.standard import Detectors
 from framefree.files import kwiat
 from framefree.files.body import body_of, has_rows
 from framefree.files.columns import Choices
+from framefree.files.doubts import Doubt, doubts_of
 from framefree.files.grid import Grid, sheet_grids, text_grid
 from framefree.files.grouping import Counts, Groups
 from framefree.files.layouts import read_body
-from framefree.files.rows import Reading, Row
+from framefree.files.rows import Reading
 from framefree.files.text import decode_text, read_bytes, read_text
 from framefree.limits import MAX_CONFIG_BYTES, MAX_PARTIES, MAX_TABLE_BYTES
-from framefree.quantum.axes import opposite, setting_name
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """A second way to read the table. A verdict has to stand under both."""
-
-    sentence: str
-    counts: Counts
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,7 @@ def read_table(path: Path, choices: Choices) -> Table:
     may_join = parties == 2 and not reading.simultaneous
     counts, incomplete = groups.counts([row.exposure for row in reading.rows], may_join)
 
-    doubts = _doubts(reading, groups, counts, may_join)
+    doubts = doubts_of(reading, groups, counts, may_join)
     warnings = [*reading.warnings, *(doubt.sentence for doubt in doubts)]
     if any(row.count != int(row.count) for row in reading.rows):
         warnings.append(
@@ -77,54 +69,6 @@ def read_table(path: Path, choices: Choices) -> Table:
     return Table(
         str(path), parties, counts, incomplete, reading.columns, warnings, doubts, detectors
     )
-
-
-def _doubts(reading: Reading, groups: Groups, counts: Counts, may_join: bool) -> list[Doubt]:
-    """Return the other readings that the table allows."""
-    rows, readings = reading.rows, dict[str, list[float]]()
-    if rows[0].exposure is None and not reading.simultaneous:
-        row = groups.uneven_row()
-        repeats = (
-            f"Some projections have more rows than others{f' ({row.place})' if row else ''}, and "
-            "so may have been counted for longer. Add a column named seconds with each row's "
-            "counting time."
-        )
-        readings = {repeats: [1.0] * len(rows)} | {
-            f"The column {quoted(title)} may be the counting time. Name it with --time COLUMN, or "
-            "say --time none.": times
-            for title, times in reading.possible_times.items()
-        }
-    # A list with a row for each pair repeats unevenly by its nature.
-    elif (
-        rows[0].exposure is None and any(r.count > 1 for r in rows) and (row := groups.uneven_row())
-    ):
-        repeats = (
-            f"{row.place}: the outcome {_outcome_name(row)} has more rows than another of its "
-            "setting, so a row may have been pasted twice. Remove the extra row, or add up each "
-            "outcome's rows."
-        )
-        readings = {repeats: [1.0] * len(rows)}
-    doubts = []
-    for sentence, exposures in readings.items():
-        other, _ = groups.counts(exposures, may_join)
-        if other.blocks != counts.blocks or len({p.exposure for p in other.projections}) > 1:
-            doubts.append(Doubt(sentence, other))
-    if copies := set(groups.copied_rows()):
-        originals = [row for number, row in enumerate(rows) if number not in copies]
-        sentence = (
-            f"{rows[min(copies)].place}: these counts repeat earlier ones exactly, so they may have "
-            "been pasted twice. Remove the copy, or add the rows up if they are new."
-        )
-        other, _ = Groups(originals).counts([row.exposure for row in originals], may_join)
-        doubts.append(Doubt(sentence, other))
-    return doubts
-
-
-def _outcome_name(row: Row) -> str:
-    """Such as "zx,+-", for a row of a tidy table."""
-    signs = row.minus_detectors or ()
-    axes = [opposite(d) if minus else d for d, minus in zip(row.directions, signs, strict=True)]
-    return f"{setting_name(axes)},{''.join('+-'[minus] for minus in signs)}"
 
 
 def _detectors(reading: Reading, counts: Counts) -> tuple[Detectors, ...]:

@@ -53,7 +53,7 @@ def ratios_of(blocks: Sequence[Block], standard: Standard) -> BlockRatios | None
     return RatioModel(standard.detectors).at([block.axes for block in blocks], swapped)
 
 
-def _log_forecast(settings: list[Setting], counts: Reals, forecasts: list[bytes]) -> float:
+def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[bytes]) -> float:
     # The forecaster goes on from earlier visits to the same axes. But in the denominator each
     # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
     by_axes: dict[Setting, Reals] = {}
