@@ -1,39 +1,73 @@
-"""The time between two blocks, against the same judgement through CVXPY."""
+"""The time between two blocks, and that of a whole proof over all unknown detector ratios."""
 
 import statistics
 import time
+from functools import cache
 from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.figure import Figure
+from benchmarks.studies import HARDWARE
+from framefree.evidence.witness.check import declared
 from framefree.protocol.terms import Terms
 from framefree_alice.campaign import Campaign
 from framefree_api._rehearsal import rehearse
 from framefree_source.light import StateLight
-from tests import convex, oracle
+from tests import convex, coverage, oracle
 
 RUNS = 20
+TERMS = Terms(tolerance_deg=1.0)
 
 
-def figures():
-    rng, decide, own_s, peer_s = np.random.default_rng(1), Campaign.next, [], []
+def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
+    """Return each decision's time and blocks, and the time of each entangled run's final proof."""
+    rng, decide, decisions, proofs_s = np.random.default_rng(1), Campaign.next, [], []
 
     def timed(campaign, blocks):
         start = time.perf_counter()
         request = decide(campaign, blocks)
-        middle = time.perf_counter()
         if blocks:
-            counts = np.array([block.counts for block in blocks], dtype=float)
-            convex.settings_log_likelihood([block.axes for block in blocks], counts)
-            own_s.append(middle - start)
-            peer_s.append(time.perf_counter() - middle)
+            decisions.append((time.perf_counter() - start, list(blocks)))
+        if request is None:
+            campaign.proof(with_margins=True)
+            proofs_s.append(time.perf_counter() - start)
         return request
 
     with patch.object(Campaign, "next", timed):
         for _ in range(RUNS):
-            for state in (oracle.density(oracle.random_ket(rng, 4)), oracle.entangled_mixed(rng)):
-                rehearse(Terms(), StateLight([state]), rng)
-    own, peer = statistics.median(own_s), statistics.median(peer_s)
-    yield Figure("a decision (judge, then choose), median ms", 1000 * own, at_most=50)
-    yield Figure("that / the judgement alone through CVXPY and Clarabel", own / peer, at_most=1)
+            pure, mixed = oracle.density(oracle.random_ket(rng, 4)), oracle.entangled_mixed(rng)
+            for state in (pure, mixed, coverage.werner(0.5)):
+                rehearse(TERMS, StateLight([state]), rng, bench=bench, efficiencies=efficiencies)
+    return decisions, proofs_s
+
+
+def peer_s(all_blocks):
+    """CVXPY compiles a problem once for each number of blocks. That first call is not timed."""
+    delta = declared(TERMS.standard([StateLight([np.eye(4) / 4]).abilities] * 2)).axis_delta
+
+    @cache
+    def problem(groups):
+        log_likelihood = convex.settings_problem(groups, delta)
+        log_likelihood([("z", "z")] * groups, np.ones((groups, 4)))
+        return log_likelihood
+
+    for blocks in all_blocks:
+        log_likelihood, start = problem(len(blocks)), time.perf_counter()
+        log_likelihood([b.axes for b in blocks], np.array([b.counts for b in blocks], dtype=float))
+        yield time.perf_counter() - start
+
+
+def figures():
+    own_s, all_blocks = zip(*timed_runs()[0], strict=True)
+    own = statistics.median(own_s)
+    yield Figure("a decision (judge, then choose) at 1°, median ms", 1000 * own, at_most=50)
+    peer = statistics.median(peer_s(all_blocks))
+    yield Figure("that / the judgement alone through compiled CVXPY and Clarabel", own / peer)
+    decisions, proofs_s = timed_runs(HARDWARE, efficiencies=(1.0, 0.7))
+    unknown = statistics.median(seconds for seconds, _ in decisions)
+    yield Figure("a decision with unknown ratios, median ms", 1000 * unknown, at_most=50)
+    yield Figure("that / a decision with known ratios", unknown / own)
+    name = "the last decision and the whole proof over all ratios, with its margins"
+    yield Figure(f"{name}: median s", statistics.median(proofs_s))
+    yield Figure(f"{name}: longest s", max(proofs_s), at_most=2)

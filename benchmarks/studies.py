@@ -3,6 +3,17 @@
 from concurrent.futures import ProcessPoolExecutor
 
 import framefree_api as ff
+from framefree.evidence.standard import BALANCED_DETECTOR_RATIO
+from framefree.protocol.terms import Abilities
+
+# What a bench with two detectors declares if its node.toml says nothing.
+HARDWARE = Abilities(
+    light="simulated",
+    tolerance_deg=1.0,
+    has_filter=True,
+    detector_ratio=BALANCED_DETECTOR_RATIO,
+    ratio_is_unknown=True,
+)
 
 
 def series(options):

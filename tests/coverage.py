@@ -54,42 +54,53 @@ STATES = {
 }
 
 
-def measured(state, settings, pairs, rng):
-    return [Block(s, tuple(rng.multinomial(pairs, oracle.chances(state, s)))) for s in settings]
+def seen_chances(state, axes, devices, rng):
+    """With each axis off by the whole tolerance, and detectors as unequal as allowed."""
+    tilted = [oracle.tilted(axis, rng.normal(size=3), devices.tolerance_deg) for axis in axes]
+    gains = oracle.gains(*devices.detector_ratio ** rng.choice((1, -1), 2))
+    return oracle.chances(state, tilted) * gains / gains.max()
 
 
-def nine(state, pairs, rng):
-    return link_of(measured(state, list(product(AXES.values(), repeat=2)), pairs, rng), [], IDEAL)
+def measured(state, settings, pairs, rng, devices):
+    rates = [seen_chances(state, axes, devices, rng) for axes in settings]
+    counts = [tuple(rng.multinomial(pairs, own / own.sum())) for own in rates]
+    return list(map(Block, settings, counts)), []
 
 
-def scattered(state, pairs, rng):
+def nine(state, pairs, rng, devices):
+    return measured(state, list(product(AXES.values(), repeat=2)), pairs, rng, devices)
+
+
+def scattered(state, pairs, rng, devices):
     """As many pairs in all, over sixty random settings."""
     settings = [(unit(rng.normal(size=3)), unit(rng.normal(size=3))) for _ in range(60)]
-    return link_of(measured(state, settings, max(1, 9 * pairs // 60), rng), [], IDEAL)
+    return measured(state, settings, max(1, 9 * pairs // 60), rng, devices)
 
 
-def sixteen(state, pairs, rng):
+def sixteen(state, pairs, rng, devices):
     """The usual 16 projections: H, V, D and R at each side."""
     rows = []
     for (a, i), (b, j) in product([("z", 0), ("z", 1), ("x", 0), ("y", 0)], repeat=2):
-        count = rng.poisson(pairs * oracle.chances(state, a + b)[2 * i + j])
-        rows.append(Projection((AXES[a], AXES[b]), 2 * i + j, count, 1.0))
-    return link_of([], rows, IDEAL)
+        axes = AXES[a], AXES[b]
+        count = rng.poisson(pairs * seen_chances(state, axes, devices, rng)[2 * i + j])
+        rows.append(Projection(axes, 2 * i + j, count, 1.0))
+    return [], rows
 
 
 def misses(link, state):
+    """Every design here determines all five figures, so a missing interval is a miss."""
     truth = true_figures(state)
     return [
         name
         for name in FIGURES
-        if name in (link or {})
-        and not link[name]["low"] - 1e-9 <= truth[name] <= link[name]["high"] + 1e-9
+        if name not in (link or {})
+        or not link[name]["low"] - 1e-9 <= truth[name] <= link[name]["high"] + 1e-9
     ]
 
 
-def least_coverage(design, draw, pairs, trials, rng):
+def least_coverage(design, draw, pairs, trials, rng, devices=IDEAL):
     missed = Counter()
     for _ in range(trials):
         state = draw(rng)
-        missed.update(misses(design(state, pairs, rng), state))
+        missed.update(misses(link_of(*design(state, pairs, rng, devices), devices), state))
     return 1 - max(missed.values(), default=0) / trials

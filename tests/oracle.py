@@ -47,6 +47,19 @@ def chances(state, axes):
     return found / found.sum()
 
 
+def tilted(axis, towards, angle_deg):
+    sideways = towards - np.dot(towards, axis) * np.array(axis)
+    angle_rad = np.radians(angle_deg)
+    return np.cos(angle_rad) * np.array(axis) + np.sin(angle_rad) * sideways / np.linalg.norm(
+        sideways
+    )
+
+
+def gains(first, second):
+    """Each outcome's efficiency, if each party's − detector has this much of its + detector's."""
+    return np.kron([1, first], [1, second])
+
+
 def sampled(state, pairs, rng, efficiencies=(1, 1, 1, 1)):
     """Counts of all nine settings, as {setting: four counts}."""
     weights = {name: chances(state, name) * efficiencies for name in NINE}
@@ -86,3 +99,20 @@ def boundary_states(rng, count):
         lambda r: on_boundary(entangled_mixed(r)),
     )
     return [kinds[number % 3](rng) for number in range(count)]
+
+
+def separable_tables(rng, count, pairs=10**6):
+    """Counts of separable light, on detectors whose ratios lie between ½ and 1."""
+    z, x = (sum(density(np.kron(ket, ket)) for ket in eigenkets(axis)) / 2 for axis in "zx")
+    kinds = (
+        lambda: random_product(rng),
+        lambda: (z + x) / 2,  # intercept and resend
+        lambda: on_boundary(density(PHI_PLUS)),
+        lambda: on_boundary(entangled_mixed(rng)),
+        lambda: sum(w * random_product(rng) for w in rng.dirichlet([1] * rng.integers(2, 5))),
+        lambda: density([1, 0, 0, 0]),
+    )
+    for number in range(count):
+        ratios = np.clip(rng.uniform(0.4, 1.05, 2), 0.5, 1) ** rng.choice((1, 1, -1), 2)
+        counts = sampled(kinds[number // 2 % len(kinds)](), pairs, rng, gains(*ratios))
+        yield counts if number % 2 else {name: counts[name] for name in ("zz", "xx")}

@@ -156,7 +156,7 @@ def messages(folder):
     """What a peer that holds a trusted key could sign, in the middle of a run."""
 
     def refereed(said, at, body):
-        referee = Referee(("alice", "bob"))
+        referee = Referee(("alice", "bob"), said[0].header.version)
         for number, envelope in enumerate(said):
             referee.take(replace(envelope, body=body) if number == at else envelope)
         result = referee.result()

@@ -38,7 +38,9 @@ def scenario(tmp_path):
 
 
 def test_clocks_delays_echo_and_efficiencies_are_found(scenario):
-    result = ff.simulate(scenario=scenario("[party.bob]\necho_ns = 40"), seed=1)
+    result = ff.simulate(
+        scenario=scenario("[party.bob]\necho_ns = 40"), seed=1, detector_ratio=0.95
+    )
     assert result.entangled
     assert (result.tolerance_deg, result.detector_ratio) == (0.942, 0.95)
     found = result.calibration
@@ -61,7 +63,8 @@ def test_every_kind_of_bench_tells_a_bell_state_from_a_product(base):
 @pytest.mark.parametrize("base", ["lab", "one-detector"])
 def test_very_unequal_detectors_leave_no_bias(scenario, base):
     path = scenario("[every]\nefficiencies = [1, 0.5]\ndelays_ps = [9000, 0]", base)
-    (step,) = ff.simulate(np.eye(4) / 4, scenario=path, pairs=20_000, max_settings=1, seed=1).steps
+    options = {"pairs": 20_000, "max_settings": 1, "seed": 1, "criterion": "squares"}
+    (step,) = ff.simulate(np.eye(4) / 4, scenario=path, **options).steps
     counts = np.array(list(step.counts.values()))
     assert counts / counts.sum() == pytest.approx(0.25, abs=0.015)
 

@@ -219,5 +219,5 @@ def test_msgpack_beyond_the_limits_is_refused(data):
 
 
 def test_another_protocol_version_is_named():
-    with pytest.raises(BadMessage, match="version 3"):
-        unseal(pack((pack((3, "anything")), b"", b"")), TRUST)
+    with pytest.raises(BadMessage, match="version 4"):
+        unseal(pack((pack((4, "anything")), b"", b"")), TRUST)

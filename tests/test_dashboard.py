@@ -144,6 +144,6 @@ def test_no_report_is_written_of_an_altered_record_or_over_a_file(tmp_path):
     page.write_text("mine")
     assert "--overwrite" in str(invoke("report", record).exception)
     page.unlink()
-    record.write_bytes(record.read_bytes()[:-1])
+    record.write_bytes(record.read_bytes().replace(b"Point", b"point"))
     assert invoke("report", record).exception.exit_status == 1
     assert not page.exists()

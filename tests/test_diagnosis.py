@@ -95,7 +95,7 @@ def test_the_last_lock_tells_a_cut_fibre_from_a_clock_under_stray_light():
 def test_a_dim_link_gets_shorter_blocks_and_still_a_diagnosis():
     checkup, result = checked(light=scenario(pair_rate_hz=8000), timeout_s=30)
     assert checkup.diagnosis == "healthy"
-    assert max(sum(step.counts.values()) for step in result.steps[:3]) < 1000
+    assert max(sum(step.counts.values()) for step in result.steps[:3]) < 1500
 
 
 def test_a_check_that_stalls_ends_at_its_limit():

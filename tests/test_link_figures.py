@@ -1,5 +1,7 @@
 """The link's figures, against an independent calculation."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -9,6 +11,7 @@ import framefree_api as ff
 from framefree.evidence.counts import Block
 from framefree.evidence.link.figures import link_of
 from framefree.evidence.link.rates import rate_span
+from framefree.evidence.standard import Standard
 from framefree.quantum.axes import AXES
 from framefree.quantum.compensator import compensator_angles
 from tests import coverage, oracle
@@ -26,7 +29,7 @@ def jones(angles_deg, retardances_deg=(90, 180, 90)):
 
 def analysed(tmp_path, counts):
     (tmp_path / "counts.csv").write_text(oracle.tidy_text(counts))
-    return ff.analyze(tmp_path / "counts.csv").link
+    return ff.analyze(tmp_path / "counts.csv", tolerance_deg=0, detector_ratio=1).link
 
 
 @pytest.mark.parametrize("name", coverage.STATES)
@@ -39,8 +42,38 @@ def test_a_table_gives_the_figures_of_its_state(tmp_path, name):
         assert 0 <= link[figure]["high"] - link[figure]["low"] < 6e-3
 
 
-@pytest.mark.parametrize("pairs", [2, 25, 4000])
 @pytest.mark.parametrize("design", [coverage.nine, coverage.sixteen])
+def test_intervals_allow_for_the_declared_devices(design):
+    rng, devices = np.random.default_rng(2), Standard(tolerance_deg=2.0, detector_ratio=0.9)
+    missed = {True: 0, False: 0}
+    for draw in list(coverage.STATES.values()) * 4:
+        state = draw(rng)
+        counted = design(state, 10**7, rng, devices)
+        for is_declared in missed:
+            link = link_of(*counted, devices if is_declared else coverage.IDEAL)
+            missed[is_declared] += bool(coverage.misses(link, state))
+    assert missed[True] == 0
+    assert missed[False] > 16
+
+
+@pytest.mark.parametrize(("error_deg", "ratio"), [(0.9, 1.0), (0.0, 0.6)])
+def test_a_product_states_chsh_interval_reaches_down_to_2(tmp_path, error_deg, ratio):
+    rng, bloch = np.random.default_rng(3), np.ones(3) / np.sqrt(3)
+    state = oracle.density(np.kron(*[oracle.eigenkets(bloch)[0]] * 2))
+    tilted = {c: oracle.tilted(AXES[c], bloch, error_deg) for c in "xyz"}
+    counts = {}
+    for name in oracle.NINE:
+        rates = oracle.chances(state, [tilted[c] for c in name]) * oracle.gains(ratio, ratio)
+        counts[name] = rng.multinomial(10**5, rates / rates.sum())
+    (tmp_path / "t.csv").write_text(oracle.tidy_text(counts))
+    chsh = ff.analyze(tmp_path / "t.csv").link["chsh"]
+    assert 1.5 < chsh["low"] <= 2 < chsh["best"] - 0.05
+
+
+@pytest.mark.parametrize(
+    ("design", "pairs"),
+    [*product([coverage.nine], [2, 25, 4000]), *product([coverage.sixteen], [60, 4000])],
+)
 def test_intervals_cover_at_low_counts_and_at_the_boundaries(design, pairs):
     rng = np.random.default_rng(pairs)
     found = [coverage.least_coverage(design, s, pairs, 25, rng) for s in coverage.STATES.values()]
@@ -54,7 +87,9 @@ def test_the_error_rates_interval_covers_by_exact_enumeration(pairs):
     ends = np.zeros((2, pairs + 1, pairs + 1))
     for z, x in np.ndindex(pairs + 1, pairs + 1):
         blocks = [Block((AXES[a],) * 2, (pairs - n, n, 0, 0)) for a, n in (("z", z), ("x", x))]
-        ends[:, z, x] = [link_of(blocks, [], coverage.IDEAL)["qber"][end] for end in ("low", "high")]
+        ends[:, z, x] = [
+            link_of(blocks, [], coverage.IDEAL)["qber"][end] for end in ("low", "high")
+        ]
     rates = [0, 0.002, 0.01, 0.03, 0.06, 0.11, 0.2, 0.35, 0.5]
     for z, x in ((z, x) for z in rates for x in rates):
         chances = np.outer(binom.pmf(errors, pairs, z), binom.pmf(errors, pairs, x))

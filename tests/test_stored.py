@@ -62,6 +62,18 @@ def test_record_of_protocol_2_with_clocks_and_rates():
     assert round(run.link["coincidences_hz"]["best"]) == 1463
 
 
+def test_records_of_protocol_2_keep_the_rules_under_which_they_were_signed():
+    runs = verified((STORED / "format-1-rules.ffr").read_bytes(), known_identities()["bob"].trust)
+    assert [(run.verdict, round(run.log10_evidence, 2), run.strict) for run in runs] == [
+        ("entangled", 3.04, True),
+        ("entangled", 13.95, False),
+        ("inconclusive", -0.22, False),
+        ("inconclusive", -4.79, False),
+        ("entangled", 18.22, False),
+    ]
+    assert ["timing" in " ".join(run.warnings) for run in runs] == [True] + [False] * 4
+
+
 def test_site_and_links_format_1(tmp_path):
     shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
     shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")

@@ -1,4 +1,5 @@
 import re
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -6,7 +7,7 @@ import pytest
 
 import framefree_api as ff
 from framefree.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
-from tests import oracle
+from tests import coverage, oracle
 
 STATE = oracle.density([0.7, 0.1j, -0.2, 0.6 + 0.3j])
 COUNTS = oracle.sampled(STATE, 9000, np.random.default_rng(1))
@@ -185,19 +186,69 @@ def test_absent_rows_are_not_taken_for_zeros(analyze):
     assert "count 0" in result.warnings[0]
 
 
-def test_unequal_detectors_never_pass_unremarked(analyze):
+def test_unequal_detectors_never_pass_unremarked_under_squares(analyze):
     rng = np.random.default_rng(2)
-    fooled = 0
-    for _ in range(20):
-        counts = oracle.sampled(oracle.random_product(rng), 100_000, rng, (1, 0.7, 0.7, 0.49))
-        assert not analyze(oracle.tidy_text(counts), detector_ratio=0.7).entangled
-        undeclared = analyze(oracle.tidy_text(counts))
-        fooled += undeclared.entangled
-        assert not undeclared.entangled or "--detector-ratio" in undeclared.warnings[0]
-    assert fooled
-    assert not analyze(
-        oracle.tidy_text(oracle.sampled(oracle.density(oracle.PHI_PLUS), 9000, rng))
-    ).warnings
+    counts = oracle.sampled(coverage.werner(0.7), 100_000, rng, oracle.gains(0.5, 0.5))
+    table = oracle.tidy_text({name: counts[name] for name in ("zz", "xx")})
+    assert not analyze(table, detector_ratio=0.5).entangled
+    undeclared = analyze(table)
+    assert undeclared.entangled
+    assert "--detector-ratio" in undeclared.warnings[0]
+
+
+CLASSICAL = {"zz": (4900, 0, 0, 4900), "xx": (2500, 2480, 2510, 2490)}
+
+
+@pytest.mark.parametrize("criterion", ["squares", "witness"])
+@pytest.mark.parametrize("extra", ["xx,++,2500\n", "xx,--,2400\nxx,++,2450\n"])
+def test_a_tidy_row_that_repeats_unevenly_is_named(analyze, criterion, extra):
+    result = analyze(oracle.tidy_text(CLASSICAL) + extra, criterion=criterion)
+    assert not result.entangled
+    assert any("line 1" in warning and "xx,++" in warning for warning in result.warnings)
+
+
+def test_a_pasted_copy_of_a_table_adds_no_evidence(analyze):
+    once = oracle.tidy_text({"zz": (25, 1, 0, 24), "xx": (24, 0, 1, 25)})
+    body = once.partition("\n")[2]
+    assert not analyze(once).entangled
+    assert analyze(oracle.tidy_text({"zz": (100, 4, 0, 96), "xx": (96, 0, 4, 100)})).entangled
+    pasted = analyze(once + 3 * body)
+    assert (pasted.entangled, "pasted twice" in pasted.reason) == (False, True)
+
+
+def test_rows_that_repeat_evenly_or_list_single_pairs_raise_no_doubt(analyze):
+    first = oracle.tidy_text({"zz": (480, 9, 12, 499), "xx": (490, 11, 8, 491)})
+    second = oracle.tidy_text({"zz": (470, 14, 10, 506), "xx": (502, 7, 13, 478)})
+    rows = [f"{s},{o},1" for s in ("zz", "xx") for o in ["++", "--"] * 200 + ["+-", "-+"]]
+    for text in (first + second.partition("\n")[2], "\n".join(["setting,outcome,count", *rows])):
+        result = analyze(text, criterion="witness")
+        assert (result.entangled, result.warnings) == (True, [])
+
+
+@pytest.mark.parametrize("criterion", ["squares", "witness"])
+def test_a_setting_without_counts_is_named_and_shows_no_correlation(analyze, criterion):
+    counts = {"zz": (500, 1, 2, 500), "xy": (0, 0, 0, 0), "xx": (500, 3, 1, 500)}
+    result = analyze(oracle.tidy_text(counts), criterion=criterion)
+    assert result.entangled
+    assert (result.steps[1].correlation, result.steps[1].error) == (None, None)
+    assert "no counts at xy" in result.warnings[0]
+
+
+def test_the_order_of_the_rows_does_not_change_the_evidence(analyze):
+    rng, rows = np.random.default_rng(3), []
+    for axes in rng.normal(size=(30, 2, 3)):
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        counts = rng.multinomial(60, oracle.chances(coverage.werner(0.9), axes))
+        for signs, count in zip(product((1, -1), repeat=2), counts, strict=True):
+            rows.append([*(axes * np.c_[list(signs)]).ravel(), count])
+
+    def evidence(ordered):
+        lines = ["a_x,a_y,a_z,b_x,b_y,b_z,count", *(",".join(map(str, row)) for row in ordered)]
+        return analyze("\n".join(lines), criterion="witness").log10_evidence
+
+    assert evidence(sorted(rows, key=lambda row: -row[-1])) == pytest.approx(
+        evidence(rows), abs=0.02
+    )
 
 
 def test_counts_that_are_not_raw_get_a_warning(analyze):

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,12 +9,13 @@ from scipy.stats import multinomial
 import framefree_api as ff
 from framefree.errors import BadMessage, RecordError
 from framefree.evidence.counts import Block, Projection
+from framefree.evidence.devices import EVENTS
 from framefree.evidence.findings import Case, Findings
 from framefree.evidence.forecast import log_learned
 from framefree.evidence.proofs import brief_for
 from framefree.evidence.standard import Standard
 from framefree.evidence.witness.certificate import Allowed, Certificate, PairProof, packed, unpacked
-from framefree.evidence.witness.check import doubled
+from framefree.evidence.witness.check import declared_errors, doubled
 from framefree.evidence.witness.gather import projections_of, settings_of
 from framefree.evidence.witness.regression import with_forecasts
 from framefree.evidence.witness.solver import solve
@@ -21,7 +23,7 @@ from framefree.protocol import messages as m
 from framefree.quantum import states
 from framefree.quantum.axes import AXES, unit
 from framefree_alice.strategies.belief import Belief
-from tests import convex, oracle
+from tests import convex, coverage, oracle
 from tests.world import record_of, resigned, run, verified
 
 IDEAL = Standard(tolerance_deg=0.0)
@@ -54,14 +56,28 @@ def some_states(rng):
 
 
 @pytest.mark.parametrize(
-    ("delta", "negativity"), [(0.0, 0.0), (0.02, 0.0), (0.02, 0.1), (0.0, 0.5)]
+    ("delta", "ratio", "negativity", "doubles"),
+    [
+        (0.0, 1.0, 0.0, 0.0),
+        (0.02, 1.0, 0.0, 0.0),
+        (0.02, 0.9, 0.1, 0.0),
+        (0.0, 1.0, 0.5, 0.0),
+        (0.02, 0.9, 0.0, 0.03),
+    ],
 )
-def test_the_solver_agrees_with_clarabel(delta, negativity):
+def test_the_solver_agrees_with_clarabel(delta, ratio, negativity, doubles):
     rng = np.random.default_rng(1)
     for state, settings in product(some_states(rng), (NINE, random_settings(rng, 3))):
-        data = settings_of(blocks_of(state, settings, 500, rng), 2, (0, 1), IDEAL)
-        found = solve(data, Allowed(axis_delta=delta, detector_ratio=1.0, negativity=negativity))
-        exact = convex.settings_log_likelihood(settings, data.counts, delta, negativity)
+        blocks = [
+            replace(block, doubles=tuple(rng.binomial(block.counts, doubles)))
+            for block in blocks_of(state, settings, 500, rng)
+        ]
+        data = settings_of(blocks, 2, (0, 1), IDEAL)
+        found = solve(data, Allowed(axis_delta=delta, detector_ratio=ratio, negativity=negativity))
+        peer = convex.settings_problem(
+            len(settings), delta, ratio**2, negativity, 4 + bool(doubles)
+        )
+        exact = peer(settings, data.counts)
         assert exact - 0.15 < data.lower_bound(found.fit) < exact + 0.005
         assert exact - 0.005 < found.log_likelihood < exact + 0.15
 
@@ -88,13 +104,40 @@ def test_no_certificate_at_all_can_undercut_the_truth():
     data = settings_of(blocks_of(BELL, NINE, 300, rng), 2, (0, 1), IDEAL)
     good = solve(data, Allowed(axis_delta=0.01, detector_ratio=1.0))
     weights, root = unpacked(good.certificate.weights, 36), unpacked(good.certificate.root, 32)
+    anchor = unpacked(good.certificate.anchor, 16)
     for size in np.geomspace(1e-6, 10, 300):
         changed = Certificate(
             allowed=good.certificate.allowed,
             weights=packed(weights * np.exp(size * rng.normal(size=36))),
             root=packed(root + size * rng.normal(size=32)),
+            anchor=packed(anchor + size * rng.normal(size=16)),
         )
         assert data.upper_bound(changed) >= data.lower_bound(good.fit)
+
+
+@pytest.mark.parametrize(("error_deg", "ratio"), [(5, 1.0), (0, 0.7), (3, 0.8)])
+def test_no_event_rises_further_than_the_devices_allow(error_deg, ratio):
+    rng, closest = np.random.default_rng(12), 0.0
+    errors = declared_errors(Standard(tolerance_deg=float(error_deg), detector_ratio=ratio))
+    for _ in range(300):
+        state, (axes,) = oracle.density(oracle.random_ket(rng, 4)), random_settings(rng, 1)
+        tilted = [oracle.tilted(axis, rng.normal(size=3), error_deg) for axis in axes]
+        rates = oracle.chances(state, tilted) * rng.choice((1, ratio**2), 4)
+        ideal, real = EVENTS @ oracle.chances(state, axes), EVENTS @ rates / rates.sum()
+        closest = max(closest, ((real - ideal) / errors.rise(ideal).size).max())
+    assert 0.8 < closest <= 1 + 1e-9
+
+
+def test_small_probabilities_keep_their_power(tmp_path):
+    rng, weak = np.random.default_rng(13), oracle.density([0.987, 0, 0, 0.16])  # concurrence 0.32
+    assert findings(blocks_of(weak, NINE, 10**6, rng), Standard(detector_ratio=0.8)).entangled
+    kets = {"H": [1, 0], "V": [0, 1], "D": [1, 1], "R": [1, 1j], "L": [1, -1j]}
+    rows = ["projection,count"]
+    for name in "HH HV VV VH RH RV DV DH DR DD RD HD VD VL HL RL".split():  # noqa: SIM905
+        chance = np.trace(oracle.density(np.kron(*map(kets.get, name))) @ coverage.werner(0.98))
+        rows.append(f"{name},{rng.poisson(1e6 * chance.real)}")
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    assert ff.analyze(tmp_path / "t.csv", detector_ratio=0.8).entangled
 
 
 def test_learned_forecasts_are_probability_distributions():
@@ -173,7 +216,7 @@ def test_a_broken_apparatus_is_reported_as_broken(tmp_path):
 def test_a_slightly_broken_apparatus_can_still_show_strong_entanglement():
     counts = [1e6 * oracle.chances(BELL, s) * [1, 0.9, 0.9, 0.81] + 1 for s in NINE]
     found = findings([Block(s, tuple(c)) for s, c in zip(NINE, counts, strict=True)])
-    (test,) = found.broken
+    (test,) = found.misfits
     assert found.entangled
     assert test.judged.axis_delta == pytest.approx(2 * test.fitting.axis_delta)
 
@@ -208,7 +251,7 @@ def test_visits_that_disagree_are_each_given_their_own_error():
         blocks.append(Block(axes, block.counts, forecast=belief.forecast(axes)))
         belief.learn(blocks[-1:])
     found = findings(blocks, Standard())
-    assert (found.entangled, found.broken) == (False, [])
+    assert (found.entangled, found.broken) == (False, False)
 
 
 @pytest.mark.parametrize("scale", [1e3, 1e8, 1e11])

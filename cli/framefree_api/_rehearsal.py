@@ -4,11 +4,13 @@ The decisions and the light are the product's own. Only the carrying of clicks i
 does not change the counts' distribution.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from framefree.evidence.counts import Block
 from framefree.evidence.findings import Case, Findings
-from framefree.protocol.terms import Terms
+from framefree.protocol.terms import Abilities, Terms
 from framefree.quantum.axes import AXES, unit
 from framefree.quantum.born import Analyser
 from framefree.quantum.frames import Frame, own_frame, random_frame
@@ -19,18 +21,29 @@ from framefree_source.light import StateLight
 
 
 def rehearse(
-    terms: Terms, light: StateLight, rng: np.random.Generator, aligned: bool = False
+    terms: Terms,
+    light: StateLight,
+    rng: np.random.Generator,
+    aligned: bool = False,
+    bench: Abilities | None = None,
+    efficiencies: tuple[float, float] = (1.0, 1.0),
 ) -> Findings:
-    """For whole blocks in the default mode: bets and frugal blocks depend on the protocol."""
+    """For whole blocks in the default mode: bets and frugal blocks depend on the protocol.
+
+    `bench` is what each party declares, and `efficiencies` are those of its + and − detector.
+    """
     parties = parties_of(light.states[0])
-    benches = [light.abilities] * parties
+    benches = [bench or light.abilities] * parties
+    gains = reduce(np.multiply.outer, [np.array([*efficiencies, 1.0])] * parties)
     frames = [own_frame() if aligned else random_frame(rng) for _ in benches]
     campaign, blocks = Campaign(terms, benches), list[Block]()
     while (request := campaign.next(blocks)) is not None:
         if not isinstance(request, Measure) or request.few_pairs:
             raise ValueError("a rehearsal has no strict mode and no frugal blocks")
-        chances = light.chances(_analysers(request, frames), len(blocks))
-        emitted = rng.multinomial(terms.pairs, chances.ravel()).reshape(chances.shape)
+        chances = light.chances(_analysers(request, frames), len(blocks)) * gains
+        emitted = rng.multinomial(terms.pairs, chances.ravel() / chances.sum()).reshape(
+            chances.shape
+        )
         counts = tuple(emitted[(slice(2),) * parties].ravel().tolist())
         blocks.append(
             Block(

@@ -100,13 +100,17 @@ class Findings:
             else:
                 self.apparatuses.append(Apparatus(data, case.pair_standard, own.fit))
         if standard.criterion == "squares" and self.misfits:
-            judged_deg = max(tolerance_deg_of(each.judged) for each in self.misfits)
-            ratio = min(each.judged.detector_ratio for each in self.misfits)
-            wider = {
-                "tolerance_deg": max(judged_deg, standard.tolerance_deg),
-                "detector_ratio": min(ratio, standard.detector_ratio),
-            }
-            self.squares = Squares(case.blocks, case.parties, standard.model_copy(update=wider))
+            self.squares = Squares(case.blocks, case.parties, self.judged_standard)
+
+    @property
+    def judged_standard(self) -> Standard:
+        """The case's standard, with the wider limits that a broken apparatus is judged by."""
+        standard, judged = self.case.standard, [each.judged for each in self.misfits]
+        wider = {
+            "tolerance_deg": max([standard.tolerance_deg, *map(tolerance_deg_of, judged)]),
+            "detector_ratio": min([standard.detector_ratio, *(a.detector_ratio for a in judged)]),
+        }
+        return standard.model_copy(update=wider)
 
     @property
     def misfits(self) -> list[Apparatus]:

@@ -27,6 +27,9 @@ def judge(
     if from_file:
         warnings += reasons.detector_warning(findings)
     only_pair = findings.pairs.get((0, 1)) if case.parties == 2 else None
+    link = None
+    if case.parties == 2:
+        link = link_of(case.blocks, case.projections, findings.judged_standard)
     return Result(
         verdict="entangled" if findings.entangled else "inconclusive",
         reason=reasons.reason(findings, names, shortfall),
@@ -53,7 +56,7 @@ def judge(
         settings=len(steps),
         pairs=whole_if_possible(sum(sum(step.counts.values()) for step in steps)),
         light=light,
-        link=link_of(case.blocks, case.projections, standard) if case.parties == 2 else None,
+        link=link,
         steps=steps,
     )
 

@@ -127,5 +127,5 @@ def _charged(tally: tuple[float, float], visits: Sequence[Block]) -> tuple[float
     """Return a setting's tally with every double click counted against its correlation."""
     even, odd = tally
     doubles = _total([parities(block.balanced_doubles) for block in visits if block.doubles])
-    moved = min(doubles[even < odd], abs(even - odd) / 2) * (1 if even >= odd else -1)
+    moved = min(doubles[int(even < odd)], abs(even - odd) / 2) * (1 if even >= odd else -1)
     return even - moved, odd + moved

@@ -22,10 +22,10 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
     is_list_of_pairs = all(row.count <= 1 for row in rows)  # which repeats unevenly by nature
     if rows[0].exposure is None and not reading.simultaneous:
         row = groups.uneven_row()
+        where = f", as at {_line(row)}" if row else ""
         repeats = (
-            f"Some projections have more rows than others{f' ({row.place})' if row else ''}, and "
-            "so may have been counted for longer. Add a column named seconds with each row's "
-            "counting time."
+            f"Some projections have more rows than others{where}, and so may have been counted "
+            "for longer. Add a column named seconds with each row's counting time."
         )
         readings = {repeats: [1.0] * len(rows)} | {
             f"The column {quoted(title)} may be the counting time. Name it with --time COLUMN, or "
@@ -34,7 +34,7 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
         }
     elif rows[0].exposure is None and not is_list_of_pairs and (row := groups.uneven_row()):
         repeats = (
-            f"{row.place}: the outcome {_outcome_name(row)} has more rows than another of its "
+            f"At {_line(row)}, the outcome {_outcome_name(row)} has more rows than another of its "
             "setting, so a row may have been pasted twice. Remove the extra row, or add up each "
             "outcome's rows."
         )
@@ -47,12 +47,17 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
     if copies := set(groups.copied_rows()):
         originals = [row for number, row in enumerate(rows) if number not in copies]
         sentence = (
-            f"{rows[min(copies)].place}: these counts repeat earlier ones exactly, so they may "
+            f"From {_line(rows[min(copies)])}, counts repeat earlier ones exactly, so they may "
             "have been pasted twice. Remove the copy, or add the rows up if they are new."
         )
         other, _ = Groups(originals).counts([row.exposure for row in originals], may_join)
         doubts.append(Doubt(sentence, other))
     return doubts
+
+
+def _line(row: Row) -> str:
+    """Such as "line 10", without the file's name, which a signed result should not hold."""
+    return row.place.rpartition(", ")[2]
 
 
 def _outcome_name(row: Row) -> str:

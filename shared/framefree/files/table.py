@@ -59,12 +59,13 @@ def read_table(path: Path, choices: Choices) -> Table:
     counts, incomplete = groups.counts([row.exposure for row in reading.rows], may_join)
 
     doubts = doubts_of(reading, groups, counts, may_join)
-    warnings = [*reading.warnings, *(doubt.sentence for doubt in doubts)]
+    warnings = list(reading.warnings)
     if any(row.count != int(row.count) for row in reading.rows):
         warnings.append(
             "Some counts are not whole numbers. The promise of alpha holds only for raw counts: "
             "not averaged, not scaled, and with no accidentals subtracted."
         )
+    warnings += [doubt.sentence for doubt in doubts]
     detectors = _detectors(reading, counts) if parties == 2 and not counts.projections else ()
     return Table(
         str(path), parties, counts, incomplete, reading.columns, warnings, doubts, detectors
