@@ -169,7 +169,7 @@ def passive_counts(weight):
 
 def test_a_tidy_table_is_told_if_a_passive_receiver_could_explain_it(analyze):
     counts = passive_counts(0.5)
-    result = analyze({name: counts[name] for name in ("zz", "xx")})
+    result = analyze({name: counts[name] for name in ("zz", "xx")}, tolerance_deg=0)
     assert result.entangled
     assert "passive receiver" in result.warnings[0]
 

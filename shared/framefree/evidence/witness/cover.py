@@ -15,9 +15,9 @@ from framefree.evidence.witness.data import Settings
 from framefree.evidence.witness.solver import Solution, solve
 from framefree.quantum.pauli import Reals
 
-_PRECISION = 2e-3
+_PRECISION = 4e-3
 # Beyond what the verdict needs, the bound is refined to this share of the misfit.
-_GAP = 0.03
+_GAP = 0.05
 # With more blocks than this, the effort falls, so that a proof stays quick and fits a message.
 _USUAL_BLOCKS = 40
 
@@ -67,7 +67,7 @@ def cover(
             rival = found if found.log_likelihood > rival.log_likelihood else rival
             boxes.add_witness(found.certificate, weak)
         elif room > 0 and (size == effort.refining or boxes.centre_misfits[worst] > aim):
-            boxes.halve(weak[:room])
+            boxes.halve(weak[:room], aim)
         else:
             break
     return boxes.certificate(), rival
@@ -98,7 +98,7 @@ class _Boxes:
         self._offer(hopeful, np.full_like(hopeful, len(self.witnesses)))
         self.witnesses.append(witness)
 
-    def halve(self, numbers: Numbers) -> None:
+    def halve(self, numbers: Numbers, aim: float) -> None:
         """Cut each of these boxes across the ratio that costs it most."""
         weights = self._checked.weights[self._choices[numbers]]
         ratios = self._test.chord_errors(self._boxes[numbers], weights).argmax(axis=1)
@@ -113,13 +113,15 @@ class _Boxes:
             np.r_[array, array[numbers]]
             for array in (self._choices, self.misfits, self.centre_misfits)
         )
-        each = (self._checked.chosen([number]) for number in range(len(self.witnesses)))
-        at_centres = np.array([self._test.least_at(self.centres(halves), own) for own in each])
-        self.centre_misfits[halves], self.misfits[halves] = at_centres.max(axis=0), -np.inf
-        # The best witness at the centre may fall off steeply, so the inherited one competes.
-        inherited, best = self._choices[halves], at_centres.argmax(axis=0)
-        self._offer(halves, inherited)
-        self._offer(halves[best != inherited], best[best != inherited])
+        # The best witness at the centre may fall off steeply, so the inherited one goes first.
+        self.misfits[halves] = -np.inf
+        self._offer(halves, self._choices[halves])
+        self.centre_misfits[halves] = self.misfits[halves]
+        if len(weak := halves[self.misfits[halves] < aim]):
+            at_centres = self._at_centres(weak)
+            self.centre_misfits[weak], best = at_centres.max(axis=1), at_centres.argmax(axis=1)
+            is_other = best != self._choices[weak]
+            self._offer(weak[is_other], best[is_other])
 
     def certificate(self) -> Certificate:
         used, choices = np.unique(self._choices, return_inverse=True)
@@ -133,6 +135,13 @@ class _Boxes:
             cuts=np.array(self._cuts, "<u2").tobytes(),
             choices=choices.astype(np.uint8).tobytes(),
         )
+
+    def _at_centres(self, numbers: Numbers) -> Reals:
+        """Return what each witness shows at the centre of each of these boxes."""
+        count = len(self.witnesses)
+        points = np.repeat(self.centres(numbers), count, axis=0)
+        each = self._checked.chosen(np.tile(np.arange(count), len(numbers)))
+        return self._test.least_at(points, each).reshape(-1, count)
 
     def _offer(self, numbers: Numbers, choices: Numbers) -> None:
         """Give these boxes these witnesses, where that shows more."""

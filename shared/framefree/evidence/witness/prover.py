@@ -19,7 +19,7 @@ _EVERY_STATE = 0.5
 _MOST_SOLVES = 12
 _SEARCH_PRECISION = 5e-3
 # A search over unknown ratios finds only a local best, so a proof may have to claim less.
-_RETREATS = (0.95, 0.75, 0.4)
+_RETREATS = (0.92, 0.6)
 
 _Change = Callable[[float], dict[str, float]]
 
@@ -131,7 +131,7 @@ class Prover:
             return best.certificate
         for share in _RETREATS:
             allowed = start.certificate.allowed.model_copy(update=change(share * x))
-            found = solve(self.data, allowed, log_ratios=best.log_ratios)
+            found = solve(self.data, allowed, _SEARCH_PRECISION, best.log_ratios)
             certificate, best = cover(self._unequal, found, self._needed_misfit, FOR_A_MARGIN)
             if self._shows(certificate):
                 return certificate
