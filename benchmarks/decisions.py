@@ -10,6 +10,8 @@ import numpy as np
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE
 from framefree.evidence.witness.check import declared
+from framefree.evidence.witness.gather import settings_of
+from framefree.evidence.witness.solver import solve
 from framefree.protocol.terms import Terms
 from framefree_alice.campaign import Campaign
 from framefree_api._rehearsal import rehearse
@@ -21,7 +23,7 @@ TERMS = Terms(tolerance_deg=1.0)
 
 
 def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
-    """Return each decision's time and blocks, and the time of each entangled run's final proof."""
+    """Return each decision's time and blocks, and the time of each run's final proof."""
     rng, decide, decisions, proofs_s = np.random.default_rng(1), Campaign.next, [], []
 
     def timed(campaign, blocks):
@@ -42,28 +44,36 @@ def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
     return decisions, proofs_s
 
 
-def peer_s(all_blocks):
-    """CVXPY compiles a problem once for each number of blocks. That first call is not timed."""
-    delta = declared(TERMS.standard([StateLight([np.eye(4) / 4]).abilities] * 2)).axis_delta
+def solver_against_cvxpy(all_blocks):
+    """Return the ratio of the median times that the two take for the same problems.
+
+    CVXPY compiles a problem once for each number of blocks. That first call is not timed.
+    """
+    standard = TERMS.standard([StateLight([np.eye(4) / 4]).abilities] * 2)
+    allowed, times_s = declared(standard), []
 
     @cache
     def problem(groups):
-        log_likelihood = convex.settings_problem(groups, delta)
+        log_likelihood = convex.settings_problem(groups, allowed.axis_delta)
         log_likelihood([("z", "z")] * groups, np.ones((groups, 4)))
         return log_likelihood
 
     for blocks in all_blocks:
         log_likelihood, start = problem(len(blocks)), time.perf_counter()
         log_likelihood([b.axes for b in blocks], np.array([b.counts for b in blocks], dtype=float))
-        yield time.perf_counter() - start
+        middle = time.perf_counter()
+        solve(settings_of(blocks, 2, (0, 1), standard), allowed)
+        times_s.append((time.perf_counter() - middle, middle - start))
+    own_s, peer_s = np.median(times_s, axis=0)
+    return own_s / peer_s
 
 
 def figures():
     own_s, all_blocks = zip(*timed_runs()[0], strict=True)
     own = statistics.median(own_s)
     yield Figure("a decision (judge, then choose) at 1°, median ms", 1000 * own, at_most=50)
-    peer = statistics.median(peer_s(all_blocks))
-    yield Figure("that / the judgement alone through compiled CVXPY and Clarabel", own / peer)
+    name = "its solver / CVXPY with Clarabel, compiled once, on the same problems"
+    yield Figure(name, solver_against_cvxpy(all_blocks), at_most=1)
     decisions, proofs_s = timed_runs(HARDWARE, efficiencies=(1.0, 0.7))
     unknown = statistics.median(seconds for seconds, _ in decisions)
     yield Figure("a decision with unknown ratios, median ms", 1000 * unknown, at_most=50)

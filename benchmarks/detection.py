@@ -1,44 +1,63 @@
-"""What the strategies find: alpha 1e-6, random frames, 4000 pairs a setting, 9 settings at most."""
+"""What the strategies find: alpha 1e-6, random frames, 4000 pairs a setting, 9 settings at most.
+
+Each case runs on perfect devices, and on lifelike ones with the defaults for hardware.
+"""
+
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.figure import Figure
-from benchmarks.studies import mean_settings, share_found, study
+from benchmarks.studies import hardware_options, mean_settings, share_found, study
 from tests import oracle
 
-RUNS = 300
-# (strategy, state): the runs, the least share found, and the most settings on average.
-TARGETS = {
-    ("tree", "bell"): (2000, 1.0, 3.6),
-    ("adaptive", "bell"): (RUNS, None, None),
-    ("schmidt", "bell"): (RUNS, 1.0, None),
-    ("tree", "haar"): (RUNS, None, None),
-    ("adaptive", "haar"): (1000, 0.97, 3.2),
-    ("schmidt", "haar"): (RUNS, 0.85, None),
-    ("tree", "werner:0.45"): (RUNS, None, None),
-    ("adaptive", "werner:0.45"): (RUNS, 0.80, None),
-    ("tree", "mixed"): (RUNS, None, None),
-    ("adaptive", "mixed"): (RUNS, 0.38, None),
-    **{("tree", state): (RUNS, None, None) for state in ("w:3", "g", "ghz:3")},
-    **{("adaptive", state): (RUNS, 0.95, None) for state in ("w:3", "g", "ghz:3")},
+RUNS = {"perfect": 300, "hardware": 100}
+METHODS = {
+    "adaptive": {"strategy": "adaptive"},
+    "tree, witness": {"strategy": "tree", "criterion": "witness"},
+    "tree, squares": {"strategy": "tree"},
+    "schmidt": {"strategy": "schmidt"},
 }
+PURE, NOISY, MANY = ("bell", "haar"), ("werner:0.5", "werner:0.45", "mixed"), ("w:3", "g", "ghz:3")
+# (devices, method, state): the runs, the least share found, and the most settings on average.
+TARGETS = {
+    ("perfect", "tree, squares", "bell"): (2000, 1.0, 3.6),
+    ("perfect", "schmidt", "bell"): (300, 1.0, None),
+    ("perfect", "adaptive", "haar"): (1000, 0.97, 3.2),
+    ("perfect", "schmidt", "haar"): (300, 0.85, None),
+    ("perfect", "adaptive", "werner:0.45"): (300, 0.80, None),
+    ("perfect", "adaptive", "mixed"): (300, 0.38, None),
+    **{("perfect", "adaptive", state): (300, 0.95, None) for state in MANY},
+    ("hardware", "adaptive", "bell"): (100, 1.0, None),
+    ("hardware", "adaptive", "werner:0.5"): (200, 0.80, None),
+    ("hardware", "adaptive", "mixed"): (300, 0.20, None),
+}
+
+
+def chosen_cases():
+    for devices in RUNS:
+        for state in PURE + NOISY:
+            # The sum of these noisy states is at or below 1, so one method shows its failure.
+            for method in list(METHODS)[: 4 if state in PURE else 3]:
+                yield devices, method, state
+        for state in MANY:
+            yield from ((devices, method, state) for method in ("adaptive", "tree, squares"))
 
 
 def figures():
     rng = np.random.default_rng(1)
-    stacks = {"mixed": [oracle.entangled_mixed(rng) for _ in range(RUNS)]}
-    cases = {
-        (strategy, state): {
-            "strategy": strategy,
-            "state": stacks.get(state, state),
-            "runs": runs,
-            "max_settings": 9,
+    mixed = [oracle.entangled_mixed(rng) for _ in range(max(RUNS.values()))]
+    targets = {case: TARGETS.get(case, (RUNS[case[0]], None, None)) for case in chosen_cases()}
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"perfect": {}, "hardware": hardware_options(Path(folder))}
+        cases = {
+            (devices, method, state): options[devices]
+            | METHODS[method]
+            | {"state": mixed if state == "mixed" else state, "runs": runs, "max_settings": 9}
+            for (devices, method, state), (runs, *_) in targets.items()
         }
-        for (strategy, state), (runs, *_) in TARGETS.items()
-    }
-    for case, results in study(cases):
-        _, found, settings = TARGETS[case]
-        yield Figure(f"{', '.join(case)}: found", share_found(results), ".1%", at_least=found)
-        yield Figure(
-            f"{', '.join(case)}: settings", mean_settings(results), ".2f", at_most=settings
-        )
+        for case, results in study(cases):
+            name, (_, found, settings) = ", ".join(case), targets[case]
+            yield Figure(f"{name}: found", share_found(results), ".1%", at_least=found)
+            yield Figure(f"{name}: settings", mean_settings(results), ".2f", at_most=settings)

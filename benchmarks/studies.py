@@ -16,6 +16,16 @@ HARDWARE = Abilities(
 )
 
 
+def hardware_options(folder, ratio=0.7, light="", every=""):
+    """Options for a lifelike link that is judged as hardware is, with unequal detectors."""
+    path = folder / f"link-{len(list(folder.iterdir()))}.toml"
+    path.write_text(
+        f"format = 1\npair_rate_hz = 20000\n{light}\n"
+        f"[every]\njitter_ps = 200\nefficiencies = [1, {ratio}]\n{every}\n"
+    )
+    return {"scenario": path, "tolerance_deg": 1.0}
+
+
 def series(options):
     return ff.simulate_runs(seed=1, **options)
 

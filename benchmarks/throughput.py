@@ -70,10 +70,8 @@ def figures():
             network.wait_for("bob.out", "\n")
             runs.append((*run, peak_mb(network.processes["bob"].pid)))
             network.kill("bob")
-    (short_s, _, _, _, *short_mb), (long_s, busy_s, light_s, clicks, *long_mb) = (
-        min(runs[::2]),
-        min(runs[1::2]),
-    )
+    short_s, _, _, _, *short_mb = np.mean(runs[::2], axis=0)
+    long_s, busy_s, light_s, clicks, *long_mb = np.mean(runs[1::2], axis=0)
     yield Figure(
         "Bob's clicks sent for each second of light, millions", clicks / light_s / 1e6, at_least=2
     )

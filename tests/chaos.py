@@ -3,6 +3,7 @@
 import asyncio
 import random
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -13,13 +14,31 @@ from framefree.protocol.terms import Terms
 from framefree_alice.leader import lead_run
 from framefree_api._options import NodeOptions
 from framefree_api._simulation import simulated_world
+from framefree_source.scenario import Scenario
 from framefree_source.supply import state_supply
 from tests.world import IDENTITIES, Broker, record_of, verified, virtually
 
+CLOCKS = Scenario(
+    format=1,
+    pair_rate_hz=3000,
+    every={"jitter_ps": 200, "efficiencies": [1, 0.8], "plate_start_s": 0.1},
+    party={"bob": {"clock_offset_s": 12.5, "clock_drift_ppm": 10}},
+)
+USUAL = Terms(pairs=400, max_settings=6)
+STRICT = Terms(pairs=400, strict=True, alpha=1e-3, max_settings=40)
+# Each is a state, the terms, and a scenario. Without one, the clocks agree.
 CASES = [
-    (state, Terms(strategy=strategy, pairs=400, max_settings=6))
-    for state in ("bell", "product", "werner:0.95")
-    for strategy in ("tree", "adaptive")
+    *(
+        (state, USUAL.model_copy(update={"strategy": strategy}), None)
+        for state in ("bell", "product", "werner:0.95")
+        for strategy in ("tree", "adaptive")
+    ),
+    *(
+        (state, *mode)
+        for state in ("bell", "product")
+        for mode in ((USUAL, CLOCKS), (STRICT, None))
+    ),
+    ("bell", STRICT.model_copy(update={"detector_ratio": 0.9, "max_settings": 60}), CLOCKS),
 ]
 HANG_S = 3600
 
@@ -51,10 +70,10 @@ def weather(rng):
 
 def stormy(case, meddle):
     """Alice's result or None, Bob's results, and her messages."""
-    (state, terms), bobs, envelopes = CASES[case], [], []
+    (state, terms, scenario), bobs, envelopes = CASES[case], [], []
 
     async def work():
-        light, options = state_supply(state), NodeOptions(seed=case)
+        light, options = replace(state_supply(state), scenario=scenario), NodeOptions(seed=case)
         world = simulated_world(IDENTITIES, Broker(meddle), light, options, bobs.append)
         async with world as (post, bench), asyncio.timeout(HANG_S):
             try:
@@ -78,10 +97,16 @@ def finishes(seed):
     """Whether the run came to a verdict. It fails on a wrong one, a disagreement or a hang."""
     case = seed % len(CASES)
     alices, bobs, envelopes = stormy(case, weather(random.Random(seed)))
-    # The light is seeded, so a pair that was lost or counted twice would change the counts.
-    assert all(result == calm(case) for result in (alices, *bobs) if result)
+    state, terms, scenario = CASES[case]
+    results = [result for result in (alices, *bobs) if result]
     assert len(bobs) == 1 if alices else len(bobs) <= 1
-    assert calm(case).entangled == (CASES[case][0] != "product")
+    assert all(result == results[0] for result in results)
+    if not (scenario or terms.strict):
+        # The light is seeded, so a pair that was lost or counted twice would change the counts.
+        assert all(result == calm(case) for result in results)
+    # Delays can make the plates of a bet come late, which rightly leaves a run inconclusive.
+    may_miss = bool(scenario and terms.strict)
+    assert may_miss or all(result.entangled == (state != "product") for result in results)
     said = [m.decode(envelope.body, m.Message.__subclasses__()) for envelope in envelopes]
     windows = [message.windows_ps[0] for message in said if isinstance(message, m.Count)]
     assert all(earlier[1] <= later[0] for earlier, later in pairwise(windows))

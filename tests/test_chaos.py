@@ -6,10 +6,10 @@ from tests.chaos import calm, finishes, stormy
 from tests.world import kind_of
 
 
-@pytest.mark.parametrize("first", range(0, 90, 30))
+@pytest.mark.parametrize("first", range(0, 66, 22))
 def test_any_faults_give_the_right_verdict_or_a_clean_failure(first):
-    outcomes = [finishes(seed) for seed in range(first, first + 30)]
-    assert 15 <= sum(outcomes) < 30
+    outcomes = [finishes(seed) for seed in range(first, first + 22)]
+    assert 11 <= sum(outcomes) < 22
 
 
 def test_a_lost_last_word_leaves_one_verdict_and_one_failure_never_two_verdicts():
