@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree.timing.search import lock_recordings
+from framefree_shared.timing.search import lock_recordings
 from tests.streams import streams
 
 TRIALS = 200

@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE
-from framefree.evidence.witness.check import declared
-from framefree.evidence.witness.gather import settings_of
-from framefree.evidence.witness.solver import solve
-from framefree.protocol.terms import Terms
-from framefree_alice.campaign import Campaign
-from framefree_api._rehearsal import rehearse
+from framefree_alice.planner import Campaign
+from framefree_node.rehearsal import rehearse
+from framefree_shared.evidence.witness.check import declared
+from framefree_shared.evidence.witness.gather import settings_of
+from framefree_shared.evidence.witness.solver import solve
+from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import convex, coverage, oracle
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-import framefree_api as ff
+import framefree as ff
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE, hardware_options, share_found, study
-from framefree.protocol.terms import Terms
-from framefree_api._rehearsal import rehearse
+from framefree_node.rehearsal import rehearse
+from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import oracle
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree.evidence.standard import Standard
+from framefree_shared.evidence.parameters import Standard
 from tests import coverage
 from tests.faults import FAULTS, after_realignment, checked, trial
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import psutil
 
 from benchmarks.figure import Figure
-from framefree.channel.dialogue import no_record
-from framefree.channel.loops import run_blocking
-from framefree.files.config import LeaderConfig
-from framefree.protocol.terms import Terms
-from framefree_api._nodes import node_in, party_of
-from framefree_api._options import LightOptions, NodeOptions
-from framefree_api._roles import follow_from, shine_from
-from framefree_api._series import Series
+from framefree_node.folder import node_in, party_of
+from framefree_node.options import LightOptions, NodeOptions
+from framefree_node.roles import follow_from, shine_from
+from framefree_node.series import Series
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.run_channel import no_record
+from framefree_shared.config.node import LeaderConfig
+from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 LINKS = 100

@@ -12,16 +12,16 @@ import aiomqtt
 import psutil
 
 from benchmarks.figure import Figure
-from framefree.channel.dialogue import no_record
-from framefree.channel.loops import run_blocking
-from framefree.channel.mqtt import NO_DELAY
-from framefree.channel.topics import inbox_filter, topic
-from framefree.files.certificates import client_tls
-from framefree.protocol.terms import Terms
-from framefree_api._options import NodeOptions
-from framefree_api._roles import lead_from
-from framefree_api._series import Series
-from framefree_broker.process import find_mosquitto
+from framefree_broker.mqtt.process import find_mosquitto
+from framefree_node.options import NodeOptions
+from framefree_node.roles import lead_from
+from framefree_node.series import Series
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.mqtt import NO_DELAY
+from framefree_shared.channel.run_channel import no_record
+from framefree_shared.channel.topics import inbox_filter, topic
+from framefree_shared.config.certificates import client_tls
+from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 ROUNDS = 5

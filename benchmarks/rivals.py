@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree.timing.clicks import pack_times
-from framefree.timing.coincidences import coincidences
-from framefree.timing.search import lock_recordings
+from framefree_shared.timing.clicks import pack_times
+from framefree_shared.timing.coincidences import coincidences
+from framefree_shared.timing.search import lock_recordings
 from tests.streams import streams
 
 PYTHON = Path(os.environ.get("FRAMEFREE_RIVALS", ".venv-rivals")) / "bin/python"

@@ -2,9 +2,9 @@
 
 from concurrent.futures import ProcessPoolExecutor
 
-import framefree_api as ff
-from framefree.evidence.standard import BALANCED_DETECTOR_RATIO
-from framefree.protocol.terms import Abilities
+import framefree as ff
+from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO
+from framefree_shared.protocol.terms import Abilities
 
 # What a bench with two detectors declares if its node.toml says nothing.
 HARDWARE = Abilities(

@@ -13,12 +13,12 @@ import psutil
 
 from benchmarks.figure import Figure
 from benchmarks.protocol import peak_mb
-from framefree.channel.loops import run_blocking
-from framefree.protocol import messages as m
-from framefree.protocol.terms import Terms
-from framefree_api._options import NodeOptions
-from framefree_api._roles import lead_from
-from framefree_api._series import Series
+from framefree_node.options import NodeOptions
+from framefree_node.roles import lead_from
+from framefree_node.series import Series
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 PAIRS = 600_000

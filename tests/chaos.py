@@ -7,15 +7,15 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
-from framefree.channel.post import DEFAULT_TIMEOUT_S
-from framefree.errors import LinkError
-from framefree.protocol import messages as m
-from framefree.protocol.terms import Terms
 from framefree_alice.leader import lead_run
-from framefree_api._options import NodeOptions
-from framefree_api._simulation import simulated_world
+from framefree_node.options import NodeOptions
+from framefree_node.simulation import simulated_world
+from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
+from framefree_shared.errors import LinkError
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.terms import Terms
+from framefree_source.model import state_supply
 from framefree_source.scenario import Scenario
-from framefree_source.supply import state_supply
 from tests.world import IDENTITIES, Broker, record_of, verified, virtually
 
 CLOCKS = Scenario(

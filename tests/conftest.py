@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from framefree_broker.process import find_mosquitto
+from framefree_broker.mqtt.process import find_mosquitto
 from tests.installing import built_wheel, environment_with
 from tests.namespaces import Hosts
 from tests.network import Network

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 from scipy.stats import unitary_group
 
-from framefree.evidence.counts import Block, Projection
-from framefree.evidence.link.figures import link_of
-from framefree.evidence.standard import Standard
-from framefree.quantum.axes import AXES, unit
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.link.figures import link_of
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.quantum.axes import AXES, unit
 from tests import oracle
 
 FIGURES = ("qber", "qber_realigned", "chsh", "key_fraction", "rfi_c")

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from framefree.files.health import Criteria
-from framefree.files.links import Link
-from framefree_api._check import Check
-from framefree_api._options import NodeOptions
-from framefree_api._simulation import simulated_world
+from framefree_node.check import Check
+from framefree_node.options import NodeOptions
+from framefree_node.simulation import simulated_world
+from framefree_shared.config.health import Criteria
+from framefree_shared.config.links import Link
+from framefree_source.model import state_supply
 from framefree_source.scenario import Scenario
-from framefree_source.supply import state_supply
 from tests.world import IDENTITIES, Broker, virtually
 
 LINK = Link(parties=["alice", "bob"])

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import psutil
 
-from framefree.errors import FramefreeError
-from framefree.protocol.wire import pack, unpack
+from framefree_shared.errors import FramefreeError
+from framefree_shared.protocol.wire import pack, unpack
 
 MOST_CPU_S = 5
 MOST_BYTES_MORE = 512 << 20

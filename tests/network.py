@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 
 from typer.testing import CliRunner
 
-from framefree_broker.ports import free_port
+from framefree_broker.mqtt.ports import free_port
 from framefree_cli.app import app
 
 COMMAND = [sys.executable, "-m", "framefree_cli"]

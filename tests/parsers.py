@@ -12,23 +12,10 @@ from types import SimpleNamespace
 
 import openpyxl
 
-import framefree_api as ff
-from framefree.bench.drivers import apt, elliptec, sfifteen
-from framefree.files.certificates import REVOCATIONS, check_certificate, read_revocations
-from framefree.files.config import NodeConfig, read_config
-from framefree.files.credentials import read_identity
-from framefree.files.links import read_links
-from framefree.files.tags import read_tags
-from framefree.protocol import messages as m
-from framefree.protocol.envelope import unseal
-from framefree.protocol.record import _entries
-from framefree.protocol.referee import Referee
-from framefree.protocol.wire import pack, unpack
-from framefree.timing.clicks import pack_times, unpack_times
-from framefree_api._network import open_authority
-from framefree_broker.bundles import Bundle, install
-from framefree_broker.requests import Request, make_request
-from framefree_broker.sites import read_network
+import framefree as ff
+from framefree_broker.deploy.sites import read_network
+from framefree_broker.pki.bundles import Bundle, install
+from framefree_broker.pki.requests import Request, make_request
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import intervals_of
@@ -36,8 +23,21 @@ from framefree_monitor.export import csv_pieces
 from framefree_monitor.history import Entry
 from framefree_monitor.nagios import line_of
 from framefree_monitor.status import checked_status, signed_status
+from framefree_node.provisioning import open_authority
+from framefree_shared.bench.drivers import apt, elliptec, sfifteen
+from framefree_shared.config.certificates import REVOCATIONS, check_certificate, read_revocations
+from framefree_shared.config.credentials import read_identity
+from framefree_shared.config.links import read_links
+from framefree_shared.config.node import NodeConfig, read_config
+from framefree_shared.formats.tags import read_tags
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.envelope import unseal
+from framefree_shared.protocol.record import _entries
+from framefree_shared.protocol.referee import Referee
+from framefree_shared.protocol.wire import pack, unpack
+from framefree_shared.timing.clicks import pack_times, unpack_times
+from framefree_source.model import state_supply
 from framefree_source.scenario import scenario_of
-from framefree_source.supply import state_supply
 from tests import test_tables, test_tag_files
 from tests.fuzz import damaged, damaged_field
 from tests.network import Network, invoke

@@ -5,13 +5,13 @@ import signal
 
 import pytest
 
-from framefree.bench.receiver import Receiver
-from framefree.channel.aborts import error_for
-from framefree.errors import DeviceError, LinkError, NoLock, PeerDown, Saturated
-from framefree.files.health import Criteria
-from framefree.protocol import messages as m
-from framefree.protocol.wire import pack
 from framefree_monitor.diagnosis import diagnose_failure
+from framefree_shared.bench.receiver import Receiver
+from framefree_shared.channel.aborts import error_for
+from framefree_shared.config.health import Criteria
+from framefree_shared.errors import DeviceError, LinkError, NoLock, PeerDown, Saturated
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.wire import pack
 from tests.network import invoke
 from tests.world import run
 

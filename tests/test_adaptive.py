@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.protocol.terms import Terms
-from framefree_api._rehearsal import rehearse
+import framefree as ff
+from framefree_node.rehearsal import rehearse
+from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import oracle
 from tests.network import invoke, json_lines

@@ -6,14 +6,14 @@ from itertools import product
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.errors import BadMessage
-from framefree.evidence.counts import Block
-from framefree.evidence.findings import Case, Findings
-from framefree.evidence.forecast import log_doubles
-from framefree.evidence.proofs import brief_for
-from framefree.evidence.standard import Standard
-from framefree.quantum import states
+import framefree as ff
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.forecast import log_doubles
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.quantum import states
 from tests import coverage, oracle
 from tests.network import invoke, json_lines
 from tests.test_witness import NINE

@@ -6,12 +6,12 @@ import sys
 import pytest
 import uvicorn
 
-from framefree.channel.background import Background, alongside
-from framefree.channel.mqtt import BrokerAddress, MqttTransport
-from framefree.channel.post import Post
-from framefree.errors import FramefreeError, InputError, LinkError
 from framefree_monitor.board import Board
 from framefree_monitor.web import serving
+from framefree_shared.channel.background import Background, alongside
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
+from framefree_shared.errors import FramefreeError, InputError, LinkError
 from framefree_source.emulators.terminal import Terminal
 from framefree_source.server import Source
 from tests.network import invoke
@@ -86,7 +86,7 @@ def test_the_peer_hears_of_a_failed_dispatcher_as_a_bug(monkeypatch):
 
     monkeypatch.setattr(Post, "_route", break_at_bob)
     monkeypatch.setattr(
-        "framefree.channel.conversation.error_for",
+        "framefree_shared.channel.connection.error_for",
         lambda abort, sender: heard.append((sender, abort.code)) or LinkError(),
     )
     with pytest.raises(ZeroDivisionError):

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.bench.config import BenchConfig
-from framefree.bench.hardware import HardwareBench
-from framefree.bench.rack import rack_of
-from framefree.channel.loops import cancel
-from framefree.channel.memory import MemoryBroker, MemoryTransport
-from framefree.channel.post import Post
-from framefree.protocol.terms import Terms
+import framefree as ff
 from framefree_alice.leader import lead_run
 from framefree_bob.follower import Follower
+from framefree_shared.bench.device_manager import rack_of
+from framefree_shared.bench.hardware import HardwareBench
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.memory import MemoryBroker, MemoryTransport
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.protocol.terms import Terms
 from tests import fakes, oracle
 from tests.network import Network, edit, framefree, invoke, json_lines
 from tests.world import IDENTITIES

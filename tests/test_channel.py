@@ -4,16 +4,16 @@ import random
 import msgpack
 import pytest
 
-from framefree.bench.config import BenchConfig
-from framefree.bench.simulated import SimulatedBench
-from framefree.errors import BadMessage, LinkError
-from framefree.limits import MAX_MESSAGE_BYTES
-from framefree.protocol import messages as m
-from framefree.protocol.envelope import seal, unseal
-from framefree.protocol.keys import Identity, new_identities
-from framefree.protocol.terms import Terms
-from framefree.protocol.wire import pack, unpack
 from framefree_alice.leader import lead_run
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.errors import BadMessage, LinkError
+from framefree_shared.limits import MAX_MESSAGE_BYTES
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.envelope import seal, unseal
+from framefree_shared.protocol.keys import Identity, new_identities
+from framefree_shared.protocol.terms import Terms
+from framefree_shared.protocol.wire import pack, unpack
+from framefree_source.bench import SimulatedBench
 from tests.world import IDENTITIES, TRUST, Broker, kind_of, run, virtually, world
 
 STRANGERS = new_identities(["alice", "bob"])
@@ -105,7 +105,7 @@ def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
 
 
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
-    from framefree.bench.simulated import _Station
+    from framefree_source.bench import _Station
 
     point = _Station.point
 
@@ -179,7 +179,9 @@ def test_a_signed_but_malformed_message_ends_one_run_and_no_node(body, monkeypat
             call = post.call("bob")
             async with call.held():
                 with monkeypatch.context() as patch:
-                    patch.setattr("framefree.channel.conversation.encode", lambda message: body)
+                    patch.setattr(
+                        "framefree_shared.channel.connection.encode", lambda message: body
+                    )
                     call.send(None)
                 with pytest.raises(LinkError, match=r"breaks the protocol|No answer"):
                     await call.receive("bob")

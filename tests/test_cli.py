@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 import pytest
 
-import framefree_api as ff
+import framefree as ff
 from tests import oracle
 from tests.network import COMMAND, framefree, invoke, json_lines
 

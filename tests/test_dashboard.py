@@ -5,10 +5,10 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from framefree.files.links import Link
 from framefree_monitor.board import Board
 from framefree_monitor.history import DAY_S, open_history
 from framefree_monitor.web import serving
+from framefree_shared.config.links import Link
 from tests.network import fetch, invoke
 from tests.samples import NASTY, checkup
 

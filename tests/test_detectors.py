@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.timing.clicks import Clicks
-from framefree.timing.clock import Clock
-from framefree.timing.detectors import blind_ps, find_delays
-from framefree.timing.tidying import tidied
+import framefree as ff
+from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.corrections import tidied
+from framefree_shared.timing.detectors import blind_ps, find_delays
 from tests.network import invoke, json_lines
 from tests.streams import SECOND
 from tests.test_receiver import clicks_of

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from framefree.errors import LinkError
-from framefree.files.health import Criteria
 from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
+from framefree_shared.config.health import Criteria
+from framefree_shared.errors import LinkError
 from tests.faults import FAULTS, after_realignment, checked, scenario, trial
 from tests.world import kind_of
 

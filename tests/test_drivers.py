@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 import thorlabs_apt_protocol as apt
 
-import framefree_api as ff
-from framefree.bench.config import BenchConfig, TaggerConfig
-from framefree.bench.feed import Feed
-from framefree.bench.optics import Optics
-from framefree.bench.rack import open_device, rack_of
-from framefree.channel.loops import in_thread
-from framefree.quantum.axes import AXES
+import framefree as ff
+from framefree_shared.bench.device_manager import open_device, rack_of
+from framefree_shared.bench.optics import Optics
+from framefree_shared.bench.tag_stream import Feed
+from framefree_shared.channel.loops import in_thread
+from framefree_shared.config.bench import BenchConfig, TaggerConfig
+from framefree_shared.quantum.axes import AXES
 from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.elliptec import ElliptecBus, Unit, slider
 from framefree_source.emulators.terminal import Motor, Terminal
@@ -213,7 +213,7 @@ async def test_a_buffering_tagger_gives_no_click_from_before_now(steady, monkeyp
     ("fault", "told"), [("events", "overflowed"), ("is_frozen", "stood still")]
 )
 async def test_an_overflow_or_a_stall_stops_the_count(steady, monkeypatch, fault, told):
-    monkeypatch.setattr("framefree.bench.feed._STALL_S", 0.5)
+    monkeypatch.setattr("framefree_shared.bench.tag_stream._STALL_S", 0.5)
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor := fakes.Swabian(steady))
     async with feed_of(driver="swabian") as feed:
         start_ps = await feed.now_ps()
@@ -235,7 +235,7 @@ async def test_the_tdc1s_counter_is_unwrapped_and_its_dummies_dropped(steady):
 
 
 def test_conform_passes_a_good_tagger_and_finds_a_wrong_unit(steady, monkeypatch):
-    monkeypatch.setattr("framefree.bench.conformance._LISTEN_S", 0.4)
+    monkeypatch.setattr("framefree_shared.bench.conformance._LISTEN_S", 0.4)
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", fakes.Swabian(steady))
     assert invoke("conform", "tagger", "swabian", "channels=[1,2]").exit_code == 0
     now_ps = steady.now_ps

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import typer
 
-import framefree_api as ff
-from framefree.bench.config import BenchConfig
-from framefree.files.health import Criteria, MonitorConfig
-from framefree_broker.sites import read_network
+import framefree as ff
+from framefree_broker.deploy.sites import read_network
 from framefree_cli.app import app
 from framefree_monitor.figures import FIGURES
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.config.health import Criteria, MonitorConfig
 from framefree_source.scenario import Arm, scenario_of
 
 ROOT = Path(__file__).parent.parent

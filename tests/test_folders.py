@@ -4,8 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.files.config import FollowerConfig, SourceConfig, read_config
+import framefree as ff
+from framefree_shared.config.node import FollowerConfig, SourceConfig, read_config
 from tests import oracle
 from tests.network import Network, edit, invoke
 

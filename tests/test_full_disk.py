@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pytest
 
-import framefree_api as ff
-from framefree.errors import NotRecorded
-from framefree.files import records
-from framefree.protocol.terms import Terms
+import framefree as ff
 from framefree_alice.leader import lead_run
-from framefree_api._series import Recording
+from framefree_node.series import Recording
+from framefree_shared.errors import NotRecorded
+from framefree_shared.formats import records
+from framefree_shared.protocol.terms import Terms
 from tests.network import framefree, invoke, json_lines
 from tests.world import TRUST, Broker, record_of, run, verified, virtually, world
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from framefree.channel.throttle import Throttle
-from framefree.errors import BadMessage, InputError
-from framefree.files.toml import read_toml
-from framefree.limits import MAX_BYTES_PER_S, MAX_MESSAGE_DEPTH, MAX_MESSAGES_PER_S
-from framefree.protocol.wire import pack, unpack
+from framefree_shared.channel.throttle import Throttle
+from framefree_shared.config.toml import read_toml
+from framefree_shared.errors import BadMessage, InputError
+from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGE_DEPTH, MAX_MESSAGES_PER_S
+from framefree_shared.protocol.wire import pack, unpack
 
 
 def fuzzed(rounds):

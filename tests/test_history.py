@@ -6,12 +6,12 @@ import time
 
 import pytest
 
-from framefree.errors import BadMessage, InputError
-from framefree.protocol.keys import new_identities
 from framefree_monitor.export import csv_pieces
 from framefree_monitor.history import DAY_S, SPANS, open_history
 from framefree_monitor.nagios import line_of
 from framefree_monitor.status import checked_status, signed_status
+from framefree_shared.errors import BadMessage, InputError
+from framefree_shared.protocol.keys import new_identities
 from tests.samples import NASTY, checkup
 from tests.world import IDENTITIES, TRUST
 

@@ -11,11 +11,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from framefree.bench import connection, feed, rack
-from framefree.bench.config import BenchConfig
-from framefree.bench.hardware import HardwareBench
-from framefree.quantum.axes import AXES
-from framefree_api import DeviceError, InputError, Tags
+from framefree import DeviceError, InputError, Tags
+from framefree_shared.bench import device_manager, driver_handle, tag_stream
+from framefree_shared.bench.hardware import HardwareBench
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.quantum.axes import AXES
 
 CONFIG = BenchConfig.model_validate(
     {
@@ -81,9 +81,12 @@ class Driver:
 @pytest.fixture
 async def lab(monkeypatch):
     lab, threads = Lab(), threading.active_count()
-    monkeypatch.setattr(rack, "opener", lambda _, role, *rest: lambda: Driver(lab, role))
-    monkeypatch.setattr(rack, "_ABANDONED", defaultdict(connection.Abandoned))
-    for module, limits in ((rack, "_PATIENCE_S _CLOSING_S"), (feed, "_STALL_S _STOPPING_S")):
+    monkeypatch.setattr(device_manager, "opener", lambda _, role, *rest: lambda: Driver(lab, role))
+    monkeypatch.setattr(device_manager, "_ABANDONED", defaultdict(driver_handle.Abandoned))
+    for module, limits in (
+        (device_manager, "_PATIENCE_S _CLOSING_S"),
+        (tag_stream, "_STALL_S _STOPPING_S"),
+    ):
         for limit in limits.split():
             monkeypatch.setattr(module, limit, 0.5)
     yield lab
@@ -101,7 +104,7 @@ async def until(is_so):
 
 @asynccontextmanager
 async def opened():
-    async with rack.rack_of(CONFIG, Path()) as devices:
+    async with device_manager.rack_of(CONFIG, Path()) as devices:
         yield HardwareBench(CONFIG, devices)
 
 
@@ -146,7 +149,7 @@ async def test_a_move_that_hangs_after_its_run_was_cut_short_is_abandoned_too(la
 
 
 async def test_threads_that_only_wait_for_the_driver_give_up(lab):
-    async with rack.rack_of(CONFIG, Path()) as devices:
+    async with device_manager.rack_of(CONFIG, Path()) as devices:
         lab.hangs, half, done = {"half move"}, devices["half"], []
         stuck = asyncio.create_task(half.call("move", lambda: half.driver.move_to(1), 600))
         await until(lambda: lab.gates)
@@ -162,7 +165,7 @@ async def test_threads_that_only_wait_for_the_driver_give_up(lab):
 async def test_retries_back_off_even_with_a_new_rack_each_time(lab, monkeypatch):
     skipped_s, lab.hangs = 0, {"half open"}
     clock = SimpleNamespace(monotonic=lambda: time.monotonic() + skipped_s)
-    monkeypatch.setattr(connection, "time", clock)
+    monkeypatch.setattr(driver_handle, "time", clock)
 
     async def attempt(told):
         with pytest.raises(DeviceError, match=told):
@@ -181,7 +184,7 @@ async def test_retries_back_off_even_with_a_new_rack_each_time(lab, monkeypatch)
 
     lab.hangs = set()
     lab.gates[0].set()
-    await until(lambda: not any(each.refusal() for each in rack._ABANDONED.values()))
+    await until(lambda: not any(each.refusal() for each in device_manager._ABANDONED.values()))
     assert [driver.closings for driver in lab.opened("half")] == [1, 0, 0, 0]
     async with opened() as bench:
         await measure(bench)
@@ -189,7 +192,7 @@ async def test_retries_back_off_even_with_a_new_rack_each_time(lab, monkeypatch)
 
 async def test_an_opening_that_is_cut_short_leaves_nothing_open(lab):
     lab.hangs = {"half open"}
-    opening = asyncio.create_task(rack.open_each(CONFIG, Path()))
+    opening = asyncio.create_task(device_manager.open_each(CONFIG, Path()))
     await until(lambda: lab.gates and len(lab.drivers) == 3)
     opening.cancel()
     await asyncio.wait([opening])

@@ -6,17 +6,17 @@ from datetime import timedelta
 
 import pytest
 
-import framefree_api as ff
-from framefree.errors import BadMessage
-from framefree.files.certificates import read_certificate, read_revocations
-from framefree.files.config import NodeConfig
-from framefree.files.credentials import read_former_keys, read_identity, read_trust
-from framefree.protocol.envelope import seal, unseal
-from framefree.protocol.keys import Identity, new_identities
-from framefree.protocol.wire import pack
-from framefree_api._nodes import node_in
-from framefree_broker.bundles import Bundle
-from framefree_broker.requests import Request
+import framefree as ff
+from framefree_broker.pki.bundles import Bundle
+from framefree_broker.pki.requests import Request
+from framefree_node.folder import node_in
+from framefree_shared.config.certificates import read_certificate, read_revocations
+from framefree_shared.config.credentials import read_former_keys, read_identity, read_trust
+from framefree_shared.config.node import NodeConfig
+from framefree_shared.errors import BadMessage
+from framefree_shared.protocol.envelope import seal, unseal
+from framefree_shared.protocol.keys import Identity, new_identities
+from framefree_shared.protocol.wire import pack
 from tests.network import Network, edit, framefree, invoke
 from tests.world import record_of, run, verified
 
@@ -242,7 +242,7 @@ def test_folders_of_format_1_without_a_description_can_revoke(network):
 
 
 def test_an_expiring_certificate_is_announced(mosquitto, tmp_path, monkeypatch):
-    monkeypatch.setattr("framefree_broker.certificates._LIFETIME", timedelta(days=20))
+    monkeypatch.setattr("framefree_broker.pki.certificates._LIFETIME", timedelta(days=20))
     with Network(tmp_path / "net") as net:
         net.start("broker", "bob")
         for log in ("broker.log", "bob.log"):

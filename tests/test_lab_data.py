@@ -2,7 +2,7 @@
 
 import pytest
 
-import framefree_api as ff
+import framefree as ff
 from tests.network import framefree, json_lines
 
 

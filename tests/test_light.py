@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.quantum.axes import AXES
-from framefree.quantum.born import Analyser
-from framefree.quantum.states import singlet
+import framefree as ff
+from framefree_shared.quantum.axes import AXES
+from framefree_shared.quantum.born import Analyser
+from framefree_shared.quantum.states import singlet
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario, scenario_of

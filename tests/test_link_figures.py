@@ -7,13 +7,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scipy.stats import binom, poisson
 
-import framefree_api as ff
-from framefree.evidence.counts import Block
-from framefree.evidence.link.figures import link_of
-from framefree.evidence.link.rates import rate_span
-from framefree.evidence.standard import Standard
-from framefree.quantum.axes import AXES
-from framefree.quantum.compensator import compensator_angles
+import framefree as ff
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.link.figures import link_of
+from framefree_shared.evidence.link.rates import rate_span
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.quantum.axes import AXES
+from framefree_shared.quantum.compensator import compensator_angles
 from tests import coverage, oracle
 from tests.faults import checked, scenario
 

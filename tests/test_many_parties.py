@@ -3,11 +3,11 @@ from functools import reduce
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.evidence.counts import Block
-from framefree.quantum import states
-from framefree.quantum.axes import unit
-from framefree.quantum.tensors import (
+import framefree as ff
+from framefree_shared.evidence.counts import Block
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.tensors import (
     correlation_tensors,
     frames_of_two_biggest,
     in_settings,

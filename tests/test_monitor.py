@@ -15,8 +15,8 @@ from urllib.parse import quote
 
 import pytest
 
-import framefree_api as ff
-from framefree_broker.ports import free_port
+import framefree as ff
+from framefree_broker.mqtt.ports import free_port
 from framefree_monitor.history import History, open_history
 from tests.network import Network, edit, eventually, fetch, framefree, invoke, json_lines
 from tests.samples import NASTY, checkup

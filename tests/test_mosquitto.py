@@ -8,9 +8,9 @@ import ssl
 import aiomqtt
 import pytest
 
-import framefree_api as ff
-from framefree.channel.mqtt import BrokerAddress, MqttTransport
-from framefree.files.certificates import client_tls
+import framefree as ff
+from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
+from framefree_shared.config.certificates import client_tls
 from tests.network import Network, edit, framefree, invoke, json_lines
 
 
@@ -179,5 +179,5 @@ def test_a_second_broker_on_the_port_fails_with_status_3(network):
 
 
 def test_without_mosquitto_the_broker_command_says_how_to_install_it(foreign, monkeypatch):
-    monkeypatch.setattr("framefree_broker.process.find_mosquitto", lambda: None)
+    monkeypatch.setattr("framefree_broker.mqtt.process.find_mosquitto", lambda: None)
     assert "apt install mosquitto" in str(invoke("broker", foreign / "broker").exception)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from framefree.quantum.axes import AXES, unit
-from framefree.quantum.plates import Plate, Plates
+from framefree_shared.quantum.axes import AXES, unit
+from framefree_shared.quantum.plates import Plate, Plates
 from tests import oracle
 
 REAL = Plates(Plate(91.2, zero_deg=17.3), Plate(178.5, zero_deg=-101.0))

@@ -3,11 +3,11 @@ import cmath
 import numpy as np
 import pytest
 
-from framefree.errors import InputError
-from framefree.quantum import states
-from framefree.quantum.axes import AXES, axis_of_ket, axis_of_polariser, unit
-from framefree.quantum.born import FILTER_AMPLITUDE, LOST, Analyser, probabilities
-from framefree.quantum.frames import frame_along, random_frame, triad_of
+from framefree_shared.errors import InputError
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import AXES, axis_of_ket, axis_of_polariser, unit
+from framefree_shared.quantum.born import FILTER_AMPLITUDE, LOST, Analyser, probabilities
+from framefree_shared.quantum.frames import frame_along, random_frame, triad_of
 from tests import oracle
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from framefree.bench.receiver import Receiver
-from framefree.protocol.messages import Tuning
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import AXES
-from framefree.timing.clicks import Clicks, joined
-from framefree.timing.tidying import tidied
+from framefree_shared.bench.receiver import Receiver
+from framefree_shared.protocol.messages import Tuning
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import AXES
+from framefree_shared.timing.clicks import Clicks, joined
+from framefree_shared.timing.corrections import tidied
 
 PULSES_PS = 10**6 * np.arange(1, 20_001)
 END_PS = 10**11

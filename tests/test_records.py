@@ -1,9 +1,9 @@
 import pytest
 
-import framefree_api as ff
-from framefree.errors import RecordError
-from framefree.protocol import messages as m
-from framefree.protocol.keys import new_identities
+import framefree as ff
+from framefree_shared.errors import RecordError
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.keys import new_identities
 from tests.network import invoke, json_lines
 from tests.world import record_of, resigned, run, verified
 
@@ -55,7 +55,7 @@ def test_another_networks_keys_do_not_verify_it(honest):
 def test_two_signatures_on_a_false_verdict_do_not_verify(monkeypatch):
     envelopes = []
     with monkeypatch.context() as patch:
-        patch.setattr("framefree.evidence.squares.Squares.entangled", True)
+        patch.setattr("framefree_shared.evidence.squares.Squares.entangled", True)
         assert run(state="product", envelopes=envelopes, strategy="tree").entangled
     with pytest.raises(RecordError, match=r"says entangled .* counts give inconclusive"):
         verified(record_of(envelopes))

@@ -6,13 +6,13 @@ import json
 import aiomqtt
 import pytest
 
-import framefree_api as ff
-from framefree.files.certificates import client_tls
-from framefree.files.config import LeaderConfig, read_config
-from framefree.files.credentials import read_identity
-from framefree_broker.ports import free_port
-from framefree_broker.sites import read_network
+import framefree as ff
+from framefree_broker.deploy.sites import read_network
+from framefree_broker.mqtt.ports import free_port
 from framefree_monitor.status import signed_status
+from framefree_shared.config.certificates import client_tls
+from framefree_shared.config.credentials import read_identity
+from framefree_shared.config.node import LeaderConfig, read_config
 from tests.network import Network, eventually, fetch, invoke
 from tests.samples import NASTY, checkup
 from tests.world import IDENTITIES

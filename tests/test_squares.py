@@ -7,14 +7,14 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 from scipy.stats import binom
 
-from framefree.evidence.counts import Block
-from framefree.evidence.findings import Case, Findings
-from framefree.evidence.forecast import log_parity_forecast
-from framefree.evidence.judge import judge
-from framefree.evidence.likelihood import Likelihood
-from framefree.evidence.squares import Squares
-from framefree.evidence.standard import Standard, axis_delta, detector_delta
-from framefree.quantum.axes import AXES, unit
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.forecast import log_parity_forecast
+from framefree_shared.evidence.judge import judge
+from framefree_shared.evidence.likelihood import Likelihood
+from framefree_shared.evidence.parameters import Standard, axis_delta, detector_delta
+from framefree_shared.evidence.squares import Squares
+from framefree_shared.quantum.axes import AXES, unit
 from tests import oracle
 
 IDEAL = Standard(criterion="squares", tolerance_deg=0.0)
@@ -75,7 +75,7 @@ def test_bound_stays_safe_when_the_root_search_is_sloppy(monkeypatch):
     tallies = [(3900, 100), (900, 3100), (4000, 0)]
     exact = Likelihood(tallies, 0.02).separable_bound()
     for price in (1.0, 500.0, 1e5):
-        monkeypatch.setattr("framefree.evidence.likelihood.root", lambda *a, p=price, **k: p)
+        monkeypatch.setattr("framefree_shared.evidence.likelihood.root", lambda *a, p=price, **k: p)
         assert Likelihood(tallies, 0.02).separable_bound() > exact
 
 

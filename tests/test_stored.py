@@ -7,20 +7,20 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from framefree.files.config import (
+from framefree_broker.deploy.sites import read_network
+from framefree_broker.pki.bundles import Bundle
+from framefree_broker.pki.requests import Request
+from framefree_monitor.history import open_history
+from framefree_monitor.status import checked_status
+from framefree_shared.config.links import read_links
+from framefree_shared.config.node import (
     FollowerConfig,
     LeaderConfig,
     SiteConfig,
     SourceConfig,
     read_config,
 )
-from framefree.files.links import read_links
-from framefree.protocol.keys import Identity, PublicKey
-from framefree_broker.bundles import Bundle
-from framefree_broker.requests import Request
-from framefree_broker.sites import read_network
-from framefree_monitor.history import open_history
-from framefree_monitor.status import checked_status
+from framefree_shared.protocol.keys import Identity, PublicKey
 from tests.world import verified
 
 STORED = Path(__file__).parent / "stored"

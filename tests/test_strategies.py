@@ -3,13 +3,13 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-import framefree_api as ff
-from framefree.evidence.counts import Block
-from framefree.evidence.squares import Squares
-from framefree.evidence.standard import Standard
-from framefree.protocol.terms import Abilities, Terms
+import framefree as ff
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import Priorities, tree
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.squares import Squares
+from framefree_shared.protocol.terms import Abilities, Terms
 from tests import oracle
 
 LAB = Lab([Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)] * 2, Terms(), None)

@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-import framefree_api as ff
-from framefree.errors import BadMessage, RecordError
-from framefree.evidence.counts import Block
-from framefree.evidence.standard import Standard
-from framefree.evidence.wagers import Wagers, bets_of, strict_delta
-from framefree.evidence.witness.certificate import unpacked
-from framefree.protocol import messages as m
-from framefree.protocol.ledger import Ledger
-from framefree.protocol.terms import Abilities, Terms
-from framefree_alice.crew import Crew
+import framefree as ff
+from framefree_alice.acquisition.benches import Crew
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import best_stake
 from framefree_alice.strategies.plan import Lab
+from framefree_shared.errors import BadMessage, RecordError
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.wagers import Wagers, bets_of, strict_delta
+from framefree_shared.evidence.witness.certificate import unpacked
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.ledger import Ledger
+from framefree_shared.protocol.terms import Abilities, Terms
 from framefree_source.lifelike import LifelikeBeam
 from tests import oracle
 from tests.test_witness import NINE

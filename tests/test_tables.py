@@ -5,8 +5,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-import framefree_api as ff
-from framefree.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
+import framefree as ff
+from framefree_shared.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from tests import coverage, oracle
 
 STATE = oracle.density([0.7, 0.1j, -0.2, 0.6 + 0.3j])

@@ -5,9 +5,9 @@ import numpy as np
 import ptufile
 import pytest
 
-import framefree_api as ff
-from framefree.files.tags import read_tags
-from framefree.timing.clicks import joined
+import framefree as ff
+from framefree_shared.formats.tags import read_tags
+from framefree_shared.timing.clicks import joined
 from tests.network import invoke, json_lines
 from tests.streams import SECOND, streams
 
@@ -73,7 +73,7 @@ FILES = {
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     for module in ("pieces", "words", "columns"):  # so that every file takes several pieces
-        monkeypatch.setattr(f"framefree.files.tags.{module}.RECORDS_A_PIECE", 500)
+        monkeypatch.setattr(f"framefree_shared.formats.tags.{module}.RECORDS_A_PIECE", 500)
 
     def of(content, **options):
         (tmp_path / "tags").write_bytes(content)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from framefree.errors import BadMessage
-from framefree.timing.clicks import pack_bits, pack_times, unpack_bits, unpack_times
-from framefree.timing.clock import Clock
-from framefree.timing.coincidences import coincidences
-from framefree.timing.search import find_lock, lock_recordings
+from framefree_shared.errors import BadMessage
+from framefree_shared.timing.clicks import pack_bits, pack_times, unpack_bits, unpack_times
+from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.coincidences import coincidences
+from framefree_shared.timing.search import find_lock, lock_recordings
 from tests.streams import streams
 
 
@@ -46,7 +46,7 @@ def test_clicks_take_little_room_on_the_wire():
 
 @pytest.mark.parametrize("block", [7, 1 << 15])
 def test_matching_agrees_with_brute_force_and_uses_no_click_twice(block, monkeypatch):
-    monkeypatch.setattr("framefree.timing.coincidences._BLOCK", block)
+    monkeypatch.setattr("framefree_shared.timing.coincidences._BLOCK", block)
     rng = np.random.default_rng(3)
     a, b = (np.sort(rng.choice(1_000_000, 1000, replace=False)) for _ in range(2))
     close = np.abs(a[:, np.newaxis] - b) <= 500

@@ -5,10 +5,10 @@ from itertools import accumulate, count
 
 import pytest
 
-import framefree_api as ff
-from framefree.errors import RecordError, TornRecord
-from framefree.files.credentials import write_trust
-from framefree.protocol.record import entry, verify_runs
+import framefree as ff
+from framefree_shared.config.credentials import write_trust
+from framefree_shared.errors import RecordError, TornRecord
+from framefree_shared.protocol.record import entry, verify_runs
 from tests.network import invoke, json_lines
 from tests.world import TRUST, record_of, run
 

@@ -7,17 +7,17 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
-from framefree.bench.config import BenchConfig
-from framefree.bench.simulated import SimulatedBench
-from framefree.channel.background import alongside
-from framefree.channel.memory import MemoryTransport
-from framefree.channel.post import Post
-from framefree.protocol.keys import new_identities
-from framefree.protocol.terms import Terms
 from framefree_alice.leader import lead_run
 from framefree_bob.follower import Follower
+from framefree_shared.channel.background import alongside
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.memory import MemoryTransport
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.protocol.keys import new_identities
+from framefree_shared.protocol.terms import Terms
+from framefree_source.bench import SimulatedBench
+from framefree_source.model import state_supply
 from framefree_source.server import Source
-from framefree_source.supply import state_supply
 from tests.world import Broker, virtually
 
 pytestmark = pytest.mark.usefixtures("seeded_nonces")

@@ -8,19 +8,19 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import softmax, xlogy
 
-import framefree_api as ff
-from framefree.errors import BadMessage
-from framefree.evidence.counts import Block
-from framefree.evidence.findings import Case, Findings
-from framefree.evidence.proofs import brief_for
-from framefree.evidence.standard import Detectors, Standard
-from framefree.evidence.witness.boxes import boxes_of
-from framefree.evidence.witness.certificate import packed, unpacked
-from framefree.evidence.witness.majorant import least_cost, majorant
-from framefree.evidence.witness.solver import solve
-from framefree.protocol.terms import Abilities, Terms
-from framefree.quantum import states
-from framefree.quantum.axes import AXES
+import framefree as ff
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.parameters import Detectors, Standard
+from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.evidence.witness.boxes import boxes_of
+from framefree_shared.evidence.witness.certificate import packed, unpacked
+from framefree_shared.evidence.witness.majorant import least_cost, majorant
+from framefree_shared.evidence.witness.solver import solve
+from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import AXES
 from tests import coverage, oracle
 from tests.network import invoke, json_lines
 from tests.test_witness import NINE

@@ -6,23 +6,29 @@ import numpy as np
 import pytest
 from scipy.stats import multinomial
 
-import framefree_api as ff
-from framefree.errors import BadMessage, RecordError
-from framefree.evidence.counts import Block, Projection
-from framefree.evidence.devices import EVENTS
-from framefree.evidence.findings import Case, Findings
-from framefree.evidence.forecast import log_learned
-from framefree.evidence.proofs import brief_for
-from framefree.evidence.standard import Standard
-from framefree.evidence.witness.certificate import Allowed, Certificate, PairProof, packed, unpacked
-from framefree.evidence.witness.check import declared_errors, doubled
-from framefree.evidence.witness.gather import projections_of, settings_of
-from framefree.evidence.witness.regression import with_forecasts
-from framefree.evidence.witness.solver import solve
-from framefree.protocol import messages as m
-from framefree.quantum import states
-from framefree.quantum.axes import AXES, unit
+import framefree as ff
 from framefree_alice.strategies.belief import Belief
+from framefree_shared.errors import BadMessage, RecordError
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.devices import EVENTS
+from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.forecast import log_learned
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.evidence.witness.certificate import (
+    Allowed,
+    Certificate,
+    PairProof,
+    packed,
+    unpacked,
+)
+from framefree_shared.evidence.witness.check import declared_errors, doubled
+from framefree_shared.evidence.witness.gather import projections_of, settings_of
+from framefree_shared.evidence.witness.regression import with_forecasts
+from framefree_shared.evidence.witness.solver import solve
+from framefree_shared.protocol import messages as m
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import AXES, unit
 from tests import convex, coverage, oracle
 from tests.world import record_of, resigned, run, verified
 
@@ -272,7 +278,7 @@ def recorded():
 
 
 def test_verify_checks_the_certificate_without_the_solver(recorded, monkeypatch):
-    monkeypatch.setattr("framefree.evidence.witness.solver._Point", None)
+    monkeypatch.setattr("framefree_shared.evidence.witness.solver._Point", None)
     assert verified(record_of(recorded[1])) == [recorded[0]]
     assert verified(record_of(resigned(recorded[1], lambda message: message)))[0].entangled
     assert recorded[0].negativity_low > 0

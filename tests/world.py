@@ -5,19 +5,19 @@ import io
 from contextlib import asynccontextmanager, nullcontext
 from hashlib import sha256
 
-from framefree.channel.loops import run_blocking
-from framefree.channel.memory import MemoryBroker
-from framefree.protocol import messages as m
-from framefree.protocol.envelope import unseal
-from framefree.protocol.keys import new_identities
-from framefree.protocol.record import FIRST_LINE, entry, verify_runs
-from framefree.protocol.session import Session
-from framefree.protocol.terms import Terms
-from framefree.protocol.wire import unpack
 from framefree_alice.leader import lead_run
-from framefree_api._options import NodeOptions
-from framefree_api._simulation import simulated_world
-from framefree_source.supply import state_supply
+from framefree_node.options import NodeOptions
+from framefree_node.simulation import simulated_world
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.memory import MemoryBroker
+from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.envelope import unseal
+from framefree_shared.protocol.keys import new_identities
+from framefree_shared.protocol.record import FIRST_LINE, entry, verify_runs
+from framefree_shared.protocol.session import Session
+from framefree_shared.protocol.terms import Terms
+from framefree_shared.protocol.wire import unpack
+from framefree_source.model import state_supply
 
 IDENTITIES = new_identities(["alice", "bob", "source"])
 TRUST = IDENTITIES["alice"].trust

@@ -5,19 +5,19 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from itertools import count
 
-from framefree.bench.base import Bench
-from framefree.bench.receiver import Receiver
-from framefree.channel.dialogue import Recorder, dialogue_in, no_record
-from framefree.channel.post import Post
-from framefree.errors import Busy
-from framefree.evidence.result import Result, Step, step_of
-from framefree.protocol.messages import Propose, Wager
-from framefree.protocol.terms import Terms
-from framefree_alice.blocks import Blocks
-from framefree_alice.calibration import Calibration
-from framefree_alice.campaign import Campaign
-from framefree_alice.crew import Crew
-from framefree_alice.pacing import Pace
+from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.calibration import Calibration
+from framefree_alice.acquisition.counting import Blocks
+from framefree_alice.acquisition.pacing import Pace
+from framefree_alice.planner import Campaign
+from framefree_shared.bench.base import Bench
+from framefree_shared.bench.receiver import Receiver
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.run_channel import Recorder, dialogue_in, no_record
+from framefree_shared.errors import Busy
+from framefree_shared.evidence.result import Result, Step, step_of
+from framefree_shared.protocol.messages import Propose, Wager
+from framefree_shared.protocol.terms import Terms
 
 _MOST_ATTEMPTS = 600
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NoReturn
 
-from framefree.bench.base import Bench
-from framefree.bench.receiver import Receiver
-from framefree.channel.conversation import Conversation
-from framefree.channel.dialogue import Recorder, dialogue_in, no_record
-from framefree.channel.post import Post
-from framefree.errors import LinkError
-from framefree.evidence.result import Result
-from framefree.files.config import Policy
-from framefree.protocol import messages as m
 from framefree_bob.policy import check_terms
 from framefree_bob.requests import work_bench
+from framefree_shared.bench.base import Bench
+from framefree_shared.bench.receiver import Receiver
+from framefree_shared.channel.connection import Conversation
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.run_channel import Recorder, dialogue_in, no_record
+from framefree_shared.config.node import Policy
+from framefree_shared.errors import LinkError
+from framefree_shared.evidence.result import Result
+from framefree_shared.protocol import messages as m
 
 
 @dataclass

@@ -1,9 +1,9 @@
 """Which runs a follower is willing to put its signature to."""
 
-from framefree.errors import LinkError
-from framefree.evidence.standard import Standard
-from framefree.files.config import Policy
-from framefree.protocol.terms import Terms
+from framefree_shared.config.node import Policy
+from framefree_shared.errors import LinkError
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.protocol.terms import Terms
 
 
 def check_terms(policy: Policy, terms: Terms, standard: Standard) -> None:

@@ -2,12 +2,18 @@
 
 import secrets
 
-from framefree.bench.receiver import Receiver
-from framefree.channel.dialogue import Dialogue
-from framefree.errors import LinkError
-from framefree.limits import MAX_CLICKS_PER_SLICE
-from framefree.protocol import messages as m
-from framefree.timing.clicks import Clicks, pack_bits, pack_channels, pack_doubles, pack_times
+from framefree_shared.bench.receiver import Receiver
+from framefree_shared.channel.run_channel import Dialogue
+from framefree_shared.errors import LinkError
+from framefree_shared.limits import MAX_CLICKS_PER_SLICE
+from framefree_shared.protocol import messages as m
+from framefree_shared.timing.clicks import (
+    Clicks,
+    pack_bits,
+    pack_channels,
+    pack_doubles,
+    pack_times,
+)
 
 
 async def work_bench(dialogue: Dialogue, receiver: Receiver, party: int) -> None:

@@ -8,15 +8,15 @@ from typing import Annotated, Any, cast, get_args
 
 import typer
 
-from framefree.bench.config import DeviceConfig, TaggerConfig
-from framefree.bench.conformance import trials
-from framefree.bench.drivers import Kind
-from framefree.bench.rack import open_device
-from framefree.channel.loops import run_blocking
-from framefree.errors import DeviceError, InputError, printable, quoted
-from framefree.files.toml import validated
-from framefree_api._doctor import Doctor, Finding
 from framefree_cli import options as o
+from framefree_node.doctor import Doctor, Finding
+from framefree_shared.bench.conformance import trials
+from framefree_shared.bench.device_manager import open_device
+from framefree_shared.bench.drivers import Kind
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.config.bench import DeviceConfig, TaggerConfig
+from framefree_shared.config.toml import validated
+from framefree_shared.errors import DeviceError, InputError, printable, quoted
 
 
 class _Report:

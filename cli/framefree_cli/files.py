@@ -6,15 +6,15 @@ from typing import Annotated
 
 import typer
 
-import framefree_api as api
-from framefree.evidence.standard import Standard
-from framefree.files.columns import Choices
-from framefree.files.records import verified_results
-from framefree.files.table import read_table
-from framefree_api._analysis import judge_table
-from framefree_api._options import checked
+import framefree as api
 from framefree_cli import options as o
 from framefree_cli.output import output_for
+from framefree_node.options import checked
+from framefree_shared.analysis import judge_table
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.formats.records import verified_results
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.table import read_table
 
 
 def analyze(

@@ -12,19 +12,6 @@ import typer
 from typer import Option
 from typer.core import TyperCommand
 
-from framefree.channel.loops import run_blocking
-from framefree.errors import FramefreeError, InputError, quoted
-from framefree.evidence.result import Result
-from framefree.files.config import WatchingConfig
-from framefree.files.links import chosen_link
-from framefree.files.text import check_new_file, file_errors
-from framefree_api._check import check_from
-from framefree_api._monitoring import MonitorOptions, monitor_from
-from framefree_api._nodes import node_in
-from framefree_api._options import NodeOptions, Overrides, checked, number_of_runs
-from framefree_api._report import report_of
-from framefree_api._series import Recording
-from framefree_api._watching import history_path, latest_from, watched_links
 from framefree_cli import options as o
 from framefree_cli.logs import announce, is_structured, log, set_up_server
 from framefree_cli.output import reader_may_leave
@@ -32,6 +19,19 @@ from framefree_cli.servers import until_stopped
 from framefree_monitor.checkup import STATUSES, Checkup
 from framefree_monitor.export import csv_pieces, has_checks
 from framefree_monitor.nagios import line_of, plain_line, text_of
+from framefree_node.check import check_from
+from framefree_node.folder import node_in
+from framefree_node.monitor_service import MonitorOptions, monitor_from
+from framefree_node.options import NodeOptions, Overrides, checked, number_of_runs
+from framefree_node.report import report_of
+from framefree_node.series import Recording
+from framefree_node.watching import history_path, latest_from, watched_links
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.config.links import chosen_link
+from framefree_shared.config.node import WatchingConfig
+from framefree_shared.errors import FramefreeError, InputError, quoted
+from framefree_shared.evidence.result import Result
+from framefree_shared.files import check_new_file, file_errors
 
 _UNKNOWN = STATUSES.index("unknown")
 

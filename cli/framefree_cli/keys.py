@@ -8,33 +8,33 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from framefree.errors import InputError
-from framefree.files.certificates import (
+from framefree_broker.deploy import compose
+from framefree_broker.deploy.sites import AUTHORITY, Network, read_network
+from framefree_broker.mqtt.ports import LOOPBACK
+from framefree_broker.pki.authority import DESCRIPTION, KEY, Authority
+from framefree_broker.pki.bundles import Bundle
+from framefree_broker.pki.bundles import install as install_bundle
+from framefree_broker.pki.enrolment import grouped
+from framefree_broker.pki.requests import PENDING, Request, make_request
+from framefree_cli import options as o
+from framefree_node import provisioning as networks
+from framefree_node.options import checked
+from framefree_shared.config.certificates import (
     TLS_CERTIFICATE,
     expiry_warning,
     holder_of,
     read_certificate,
 )
-from framefree.files.config import BrokerConfig, LightConfig
-from framefree.files.credentials import (
+from framefree_shared.config.credentials import (
     SIGNING_KEY,
     present_keys,
     read_former_keys,
     read_signing_key,
 )
-from framefree.models import Model, Name
-from framefree.protocol.keys import PublicKey, Scheme
-from framefree_api import _network as networks
-from framefree_api._options import checked
-from framefree_broker import compose
-from framefree_broker.authority import DESCRIPTION, KEY, Authority
-from framefree_broker.bundles import Bundle
-from framefree_broker.bundles import install as install_bundle
-from framefree_broker.papers import grouped
-from framefree_broker.ports import LOOPBACK
-from framefree_broker.requests import PENDING, Request, make_request
-from framefree_broker.sites import AUTHORITY, Network, read_network
-from framefree_cli import options as o
+from framefree_shared.config.node import BrokerConfig, LightConfig
+from framefree_shared.errors import InputError
+from framefree_shared.models import Model, Name
+from framefree_shared.protocol.keys import PublicKey, Scheme
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Add, rotate and revoke nodes' keys."

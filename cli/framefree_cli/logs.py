@@ -6,8 +6,8 @@ import os
 from datetime import UTC, datetime
 from pathlib import Path
 
-from framefree.errors import InputError, quoted
-from framefree.files.text import file_errors
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.files import file_errors
 
 log = logging.getLogger("framefree")
 
@@ -39,7 +39,7 @@ def set_up_server(form: str, heartbeat: Path | None) -> None:
     if form == "json":
         for handler in logging.root.handlers:
             handler.setFormatter(_JsonLines())
-    for package in ("framefree", "framefree_api", "framefree_broker"):
+    for package in ("framefree", "framefree_shared", "framefree_node", "framefree_broker"):
         logging.getLogger(package).setLevel(logging.INFO)
     if heartbeat:
         with file_errors(heartbeat, "write"):

@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-from framefree.errors import FramefreeError, printable
+from framefree_shared.errors import FramefreeError, printable
 
 INTERRUPTED = 130
 

@@ -10,14 +10,19 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from framefree.errors import InputError, quoted
-from framefree.files.tags import read_tags
-from framefree.files.text import check_new_file, file_errors
-from framefree.timing.clicks import Clicks
-from framefree.timing.detectors import MOST_DEAD_SHARE
-from framefree.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, Stream, match_recordings
-from framefree_api._options import picoseconds
 from framefree_cli import options as o
+from framefree_node.options import picoseconds
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.files import check_new_file, file_errors
+from framefree_shared.formats.tags import read_tags
+from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.detectors import MOST_DEAD_SHARE
+from framefree_shared.timing.recordings import (
+    SAMPLE_REACH_WINDOWS,
+    Matched,
+    Stream,
+    match_recordings,
+)
 
 # Shares of the coincidences with a double click: worth a warning, and too many for a table.
 _NOTABLE_DOUBLES, _MOST_DOUBLES = 0.01, 0.05

@@ -13,8 +13,8 @@ from rich.live import Live
 from rich.progress import MofNCompleteColumn, Progress
 from rich.text import Text
 
-from framefree.evidence.result import Result, Step
 from framefree_cli.view import progress_view, result_view, unfinished_view, warning_line
+from framefree_shared.evidence.result import Result, Step
 
 _READER_GONE = 141
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from framefree.errors import LinkError
-from framefree.files.config import BrokerConfig, LightConfig
-from framefree_api._network import write_plain_network
-from framefree_api._options import checked
-from framefree_broker.ports import LOOPBACK, free_port
-from framefree_broker.sites import SOURCE
+from framefree_broker.deploy.sites import SOURCE
+from framefree_broker.mqtt.ports import LOOPBACK, free_port
 from framefree_cli.logs import READY
+from framefree_node.options import checked
+from framefree_node.provisioning import write_plain_network
+from framefree_shared.config.node import BrokerConfig, LightConfig
+from framefree_shared.errors import LinkError
 
 _START_TIMEOUT_S = 120.0
 # The command's options that are passed on.

@@ -7,23 +7,23 @@ from typing import Annotated, Any
 
 import typer
 
-from framefree.channel.loops import run_blocking
-from framefree.errors import InputError
-from framefree.evidence.result import Result
-from framefree.files.columns import Choices
-from framefree.files.credentials import read_trust
-from framefree.protocol.terms import Terms
-from framefree_api._monitoring import MonitorOptions
-from framefree_api._network import USUAL_SCENARIO
-from framefree_api._options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
-from framefree_api._roles import lead_from
-from framefree_api._series import Recording, Series
-from framefree_api._simulation import simulate_series
 from framefree_cli import options as o
 from framefree_cli.health import watch
 from framefree_cli.logs import set_up_server
 from framefree_cli.output import output_for
 from framefree_cli.processes import demo_network
+from framefree_node.monitor_service import MonitorOptions
+from framefree_node.options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
+from framefree_node.provisioning import USUAL_SCENARIO
+from framefree_node.roles import lead_from
+from framefree_node.series import Recording, Series
+from framefree_node.simulation import simulate_series
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.config.credentials import read_trust
+from framefree_shared.errors import InputError
+from framefree_shared.evidence.result import Result
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.protocol.terms import Terms
 
 
 def local_runs(

@@ -9,16 +9,16 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NoReturn
 
-from framefree.channel.loops import run_blocking
-from framefree.evidence.result import Result
-from framefree.files.columns import Choices
-from framefree_api._options import LightOptions, NodeOptions, checked
-from framefree_api._roles import follow_from, shine_from, with_new_keys
-from framefree_api._series import Recording
-from framefree_broker.process import run_mosquitto
+from framefree_broker.mqtt.process import run_mosquitto
 from framefree_cli import logs
 from framefree_cli import options as o
 from framefree_cli.output import print_json, print_verdict_line
+from framefree_node.options import LightOptions, NodeOptions, checked
+from framefree_node.roles import follow_from, shine_from, with_new_keys
+from framefree_node.series import Recording
+from framefree_shared.channel.loops import run_blocking
+from framefree_shared.evidence.result import Result
+from framefree_shared.formats.tables.columns import Choices
 
 
 @contextmanager
@@ -97,7 +97,7 @@ def bob(
 
 def demo_broker(port: int) -> None:
     """The demo's own broker, on loopback."""
-    from framefree_broker.embedded import embedded_broker  # only this process needs amqtt
+    from framefree_broker.mqtt.embedded import embedded_broker  # only this process needs amqtt
 
     logs.set_up_server("text", None)
 

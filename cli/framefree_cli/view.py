@@ -9,10 +9,10 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from framefree.errors import printable
-from framefree.evidence.result import Result, Step
 from framefree_monitor.checkup import intervals_of
 from framefree_monitor.figures import FIGURES
+from framefree_shared.errors import printable
+from framefree_shared.evidence.result import Result, Step
 
 _LINK_FIGURES = {"qber", "qber_realigned", "chsh", "key_fraction", "rfi_c"}
 _MOST_STEPS = 27

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from framefree.files.links import Link
 from framefree_monitor.checkup import Checkup, Status
 from framefree_monitor.history import Entry, History
+from framefree_shared.config.links import Link
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
-from framefree.evidence.result import Light, Result, Verdict
-from framefree.models import Model, Name, Title
+from framefree_shared.evidence.result import Light, Result, Verdict
+from framefree_shared.models import Model, Name, Title
 
 Status = Literal["ok", "warning", "critical", "unknown"]
 Diagnosis = Literal[

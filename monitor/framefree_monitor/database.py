@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from framefree.errors import InputError
+from framefree_shared.errors import InputError
 
 VERSION = 1
 _APPLICATION = int.from_bytes(b"ffre")

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from framefree.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
-from framefree.evidence.result import Result
-from framefree.evidence.standard import Standard
-from framefree.evidence.witness.check import declared_errors
-from framefree.files.health import Criteria
-from framefree.quantum.compensator import compensator_angles, compensator_rotation
 from framefree_monitor.checkup import Diagnosis, Interval, Status, Usual, intervals_of
+from framefree_shared.config.health import Criteria
+from framefree_shared.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.result import Result
+from framefree_shared.evidence.witness.check import declared_errors
+from framefree_shared.quantum.compensator import compensator_angles, compensator_rotation
 
 # An interval that straddles a threshold still decides if its upper end is this close, so that
 # a link which sits at the threshold is not "unknown" for ever.

@@ -1,8 +1,8 @@
 """The one line that a monitoring plugin prints."""
 
-from framefree.errors import printable
 from framefree_monitor.checkup import Checkup, Status
 from framefree_monitor.figures import FIGURES
+from framefree_shared.errors import printable
 
 
 def plain_line(status: Status, text: str) -> str:

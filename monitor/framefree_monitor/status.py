@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from framefree.errors import BadMessage
-from framefree.limits import MAX_STATUS_BYTES
-from framefree.models import Model, Name
-from framefree.protocol.keys import Identity, Trust
 from framefree_monitor.checkup import Checkup
+from framefree_shared.errors import BadMessage
+from framefree_shared.limits import MAX_STATUS_BYTES
+from framefree_shared.models import Model, Name
+from framefree_shared.protocol.keys import Identity, Trust
 
 
 class _Signed(Model):

@@ -17,13 +17,13 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response, Strea
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from framefree.errors import FramefreeError, InputError
-from framefree.files.config import is_loopback
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.export import csv_pieces
 from framefree_monitor.history import History, open_history
 from framefree_monitor.metrics import LinkCollector
+from framefree_shared.config.node import is_loopback
+from framefree_shared.errors import FramefreeError, InputError
 
 _HEADERS = [
     (

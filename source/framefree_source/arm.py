@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from framefree.evidence.standard import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import Axis, unit
-from framefree.quantum.born import Analyser
-from framefree.quantum.compensator import compensator_rotation
-from framefree.quantum.frames import own_frame, random_frame, rotation
-from framefree.quantum.pauli import Reals
-from framefree.quantum.plates import Angles, Plate, Plates
-from framefree.timing.clicks import PS_PER_S, Clicks, Times
+from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import Axis, unit
+from framefree_shared.quantum.born import Analyser
+from framefree_shared.quantum.compensator import compensator_rotation
+from framefree_shared.quantum.frames import own_frame, random_frame, rotation
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.plates import Angles, Plate, Plates
+from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times
 from framefree_source.scenario import Arm, of_detector
 
 _WANDER_STEP_PS = PS_PER_S // 20

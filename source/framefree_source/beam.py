@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from framefree.errors import LinkError
-from framefree.limits import MAX_SLICE_PS
-from framefree.protocol.terms import Abilities
-from framefree.quantum.born import LOST, Analyser
-from framefree.timing.clicks import PS_PER_S, Clicks
+from framefree_shared.errors import LinkError
+from framefree_shared.limits import MAX_SLICE_PS
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.born import LOST, Analyser
+from framefree_shared.timing.clicks import PS_PER_S, Clicks
 from framefree_source.light import Light
 
 PAIRS_PER_S = 10_000

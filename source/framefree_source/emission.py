@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 from numpy.random import Generator
 
-from framefree.quantum.born import LOST, Analyser
-from framefree.quantum.pauli import Reals
-from framefree.quantum.states import SIGMAS
-from framefree.timing.clicks import Times
+from framefree_shared.quantum.born import LOST, Analyser
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.states import SIGMAS
+from framefree_shared.timing.clicks import Times
 from framefree_source.light import Light
 
 Offers = Sequence[Sequence[Analyser]]  # of each party: one, or a passive receiver's several

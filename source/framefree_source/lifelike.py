@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from framefree.errors import LinkError
-from framefree.limits import MAX_CLICKS_PER_SLICE
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import Axis
-from framefree.quantum.born import Analyser
-from framefree.quantum.plates import Angles, Plates
-from framefree.timing.clicks import PS_PER_S, Clicks, Times, joined
+from framefree_shared.errors import LinkError
+from framefree_shared.limits import MAX_CLICKS_PER_SLICE
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import Axis
+from framefree_shared.quantum.born import Analyser
+from framefree_shared.quantum.plates import Angles, Plates
+from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined
 from framefree_source import emission
 from framefree_source.arm import LiveArm
 from framefree_source.light import StateLight

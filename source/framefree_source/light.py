@@ -9,11 +9,11 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import unit
-from framefree.quantum.born import Analyser, probabilities
-from framefree.quantum.frames import frame_along
-from framefree.quantum.states import SIGMAS, Density
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.born import Analyser, probabilities
+from framefree_shared.quantum.frames import frame_along
+from framefree_shared.quantum.states import SIGMAS, Density
 
 Fates = NDArray[np.int8]  # a row a party, a column a pair: PLUS, MINUS or LOST
 

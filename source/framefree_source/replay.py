@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from framefree.errors import InputError, LinkError
-from framefree.evidence.counts import Block
-from framefree.evidence.standard import PASSIVE_DETECTOR_RATIO, REAL_DEVICE_TOLERANCE_DEG
-from framefree.files.table import Table
-from framefree.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import Setting, opposite, same_setting
-from framefree.quantum.born import Analyser
+from framefree_shared.errors import InputError, LinkError
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.parameters import PASSIVE_DETECTOR_RATIO, REAL_DEVICE_TOLERANCE_DEG
+from framefree_shared.formats.tables.table import Table
+from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import Setting, opposite, same_setting
+from framefree_shared.quantum.born import Analyser
 from framefree_source.light import Fates, shuffled_fates
 
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, WrapValidator
 
-from framefree.bench.config import Axes
-from framefree.errors import InputError, quoted
-from framefree.files.toml import read_toml, validated
-from framefree.models import USUAL_NAMES, Model, Name, ThreeAngles
+from framefree_shared.config.bench import Axes
+from framefree_shared.config.toml import read_toml, validated
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.models import USUAL_NAMES, Model, Name, ThreeAngles
 
 FORMAT = 1
 _KINDS_OF_LIGHT = ("double_pairs", "pulse_photons", "timetable_axes")

@@ -7,18 +7,18 @@ from typing import NoReturn
 
 import numpy as np
 
-from framefree.bench import fibre
-from framefree.channel.conversation import Conversation
-from framefree.channel.post import Post
-from framefree.errors import InputError, LinkError
-from framefree.protocol.messages import Message
-from framefree.quantum.born import Analyser
-from framefree.timing.clicks import pack_channels, pack_times
+from framefree_shared.channel.connection import Conversation
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.errors import InputError, LinkError
+from framefree_shared.protocol.messages import Message
+from framefree_shared.quantum.born import Analyser
+from framefree_shared.timing.clicks import pack_channels, pack_times
+from framefree_source import fibre
 from framefree_source.beam import Beam
 from framefree_source.emulators.rig import Rig
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight
-from framefree_source.supply import Supply
+from framefree_source.model import Supply
 
 
 class Source:

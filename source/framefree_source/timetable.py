@@ -8,8 +8,8 @@ be: at each moment it serves the setting that would have been reached last.
 from bisect import bisect_right
 from collections.abc import Sequence
 
-from framefree.quantum.axes import Axis
-from framefree.quantum.plates import Plates
+from framefree_shared.quantum.axes import Axis
+from framefree_shared.quantum.plates import Plates
 from framefree_source.arm import LiveArm
 
 

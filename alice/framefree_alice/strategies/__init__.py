@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from framefree.protocol.terms import StrategyName
 from framefree_alice.strategies import adaptive, schmidt, survey, tree
 from framefree_alice.strategies.plan import Lab, Plan
+from framefree_shared.protocol.terms import StrategyName
 
 STRATEGIES: dict[StrategyName, Callable[[Lab], Plan]] = {
     "tree": tree.tree,

@@ -1,13 +1,13 @@
 """Learn the state while testing it, and measure where that says the evidence will grow most."""
 
-from framefree.evidence.counts import Block
-from framefree.evidence.ratios import RatioModel
-from framefree.evidence.witness.check import declared_errors
-from framefree.quantum.axes import Setting, setting_name
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.biggest import biggest_correlations
 from framefree_alice.strategies.chernoff import Disagreement
 from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.ratios import RatioModel
+from framefree_shared.evidence.witness.check import declared_errors
+from framefree_shared.quantum.axes import Setting, setting_name
 
 # Without --max-settings, it gives up at the price of a full tomography.
 _SETTINGS = 9

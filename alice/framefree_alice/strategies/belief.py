@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from framefree.evidence.counts import Block
-from framefree.evidence.forecast import MAX_WEIGHT
-from framefree.evidence.ratios import RatioModel, detected
-from framefree.evidence.witness.certificate import packed
-from framefree.quantum.axes import Setting
-from framefree.quantum.pauli import TRANSPOSE, Reals, coordinates_of, outcome_rows
-from framefree.quantum.states import Density
 from framefree_alice.strategies.guesses import Cloud, Family
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.forecast import MAX_WEIGHT
+from framefree_shared.evidence.ratios import RatioModel, detected
+from framefree_shared.evidence.witness.certificate import packed
+from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.pauli import TRANSPOSE, Reals, coordinates_of, outcome_rows
+from framefree_shared.quantum.states import Density
 
 # Most sources aim at a Bell state or another pure one, and add some white noise.
 _NEARLY_PURE = (

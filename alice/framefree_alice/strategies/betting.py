@@ -6,15 +6,15 @@ from itertools import islice, product
 
 import numpy as np
 
-from framefree.evidence.wagers import bets_of, strict_delta
-from framefree.evidence.witness.certificate import Allowed, packed, unpacked
-from framefree.evidence.witness.data import Settings
-from framefree.evidence.witness.solver import solve
-from framefree.protocol.messages import Wager
-from framefree.quantum.axes import AXES, Setting, unit
-from framefree.quantum.pauli import TRANSPOSE, Reals, coordinates_of, matrix_of, outcome_rows
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.plan import Lab
+from framefree_shared.evidence.wagers import bets_of, strict_delta
+from framefree_shared.evidence.witness.certificate import Allowed, packed, unpacked
+from framefree_shared.evidence.witness.data import Settings
+from framefree_shared.evidence.witness.solver import solve
+from framefree_shared.protocol.messages import Wager
+from framefree_shared.quantum.axes import AXES, Setting, unit
+from framefree_shared.quantum.pauli import TRANSPOSE, Reals, coordinates_of, matrix_of, outcome_rows
 
 _MOST_SETTINGS = 64
 _MOST_STAKE = 0.99  # one block that pays nothing must not end the run

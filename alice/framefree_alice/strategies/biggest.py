@@ -4,19 +4,19 @@ from collections.abc import Generator
 
 import numpy as np
 
-from framefree.evidence.counts import Block
-from framefree.quantum.axes import unit
-from framefree.quantum.frames import Frame
-from framefree.quantum.pauli import Reals
-from framefree.quantum.tensors import (
+from framefree_alice.strategies.belief import Belief
+from framefree_alice.strategies.bloch import local_bloch_vectors
+from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
+from framefree_shared.evidence.counts import Block
+from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.frames import Frame
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.tensors import (
     correlation_tensors,
     frames_of_two_biggest,
     in_settings,
     turned,
 )
-from framefree_alice.strategies.belief import Belief
-from framefree_alice.strategies.bloch import local_bloch_vectors
-from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
 
 _GUESSES = 16
 _MOST_SETTINGS = 27

@@ -4,10 +4,10 @@ import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from framefree.evidence.counts import Block
-from framefree.quantum.axes import unit
-from framefree.quantum.frames import Frame, frame_along, own_frame
 from framefree_alice.strategies.plan import Lab, Measure
+from framefree_shared.evidence.counts import Block
+from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.frames import Frame, frame_along, own_frame
 
 # Noise alone gives a vector of about 1.7 standard errors. Below 5 its direction is too poor to
 # use, and below 0.1 a slight imperfection of the source would set it.

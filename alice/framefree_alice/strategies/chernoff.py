@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from framefree.evidence.devices import DeviceErrors
-from framefree.evidence.proofs import Brief
-from framefree.protocol.terms import Abilities
-from framefree.quantum.axes import Setting, unit
-from framefree.quantum.pauli import Reals
 from framefree_alice.strategies.belief import Belief, Sources
+from framefree_shared.evidence.devices import DeviceErrors
+from framefree_shared.evidence.proofs import Brief
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import Setting, unit
+from framefree_shared.quantum.pauli import Reals
 
 _GUESSES = 32
 _FIRST_TRIALS = 96

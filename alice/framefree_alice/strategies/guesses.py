@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from framefree.evidence.counts import Block
-from framefree.evidence.ratios import RatioModel, detected
-from framefree.quantum.axes import Setting
-from framefree.quantum.born import eigenbras
-from framefree.quantum.pauli import Reals
-from framefree.quantum.states import Density
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.ratios import RatioModel, detected
+from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.born import eigenbras
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.states import Density
 
 _FLOOR = 1e-9
 _RATIO_SPREAD = 0.35  # of the logarithm of an unknown detector ratio

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
-from framefree.evidence.counts import Block
-from framefree.evidence.proofs import Brief
-from framefree.evidence.standard import Standard
-from framefree.protocol.terms import Abilities, Terms
-from framefree.quantum.axes import AXES, Axis, Setting, same_setting
-from framefree.quantum.frames import Frame, setting_in, triad_of
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.proofs import Brief
+from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.quantum.axes import AXES, Axis, Setting, same_setting
+from framefree_shared.quantum.frames import Frame, setting_in, triad_of
 
 
 @dataclass(frozen=True)

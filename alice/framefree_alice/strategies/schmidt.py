@@ -1,9 +1,9 @@
 """The paper's experimental Schmidt decomposition."""
 
-from framefree.errors import InputError
-from framefree.quantum.frames import setting_in
 from framefree_alice.strategies.bloch import local_bloch_vectors
 from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_shared.errors import InputError
+from framefree_shared.quantum.frames import setting_in
 
 
 def schmidt(lab: Lab) -> Plan:

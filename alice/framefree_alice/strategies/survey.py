@@ -5,9 +5,9 @@ It goes on after the verdict is in, since it is after the figures.
 
 import numpy as np
 
-from framefree.evidence.link.fit import fit_blocks
-from framefree.quantum.axes import unit
 from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_shared.evidence.link.fit import fit_blocks
+from framefree_shared.quantum.axes import unit
 
 # The two bases that make the key come first, and neighbours share an axis to spare moves.
 _ORDER = ("zz", "xx", "xz", "yz", "yy", "xy", "zy", "zx", "yx")

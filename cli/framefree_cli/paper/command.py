@@ -13,10 +13,10 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from framefree.files.text import file_errors
 from framefree_cli.paper import experiments, studies, theory
 from framefree_cli.paper.claim import Claim
 from framefree_cli.paper.sampling import sample
+from framefree_shared.files import file_errors
 
 _OUTCOMES = {
     True: ("agrees", "green"),

@@ -5,15 +5,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from framefree.evidence.counts import Block
-from framefree.evidence.findings import Case
-from framefree.evidence.proofs import brief_for
-from framefree.protocol.terms import Abilities, Terms
-from framefree.quantum.axes import Setting
-from framefree.quantum.born import Analyser, probabilities
-from framefree.quantum.states import Density
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import BIG, tree
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.findings import Case
+from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.born import Analyser, probabilities
+from framefree_shared.quantum.states import Density
 
 _IDEAL = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
 _ROUNDING = 1e-12

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-import framefree_api as api
-from framefree.evidence.counts import Block
-from framefree.quantum import states
-from framefree.quantum.axes import AXES, Setting, unit
-from framefree.quantum.born import FILTER_AMPLITUDE
-from framefree.quantum.pauli import matrix_of
+import framefree as api
 from framefree_alice.strategies.bloch import BlochVectors
 from framefree_cli.paper.claim import Claim, number, sequence
 from framefree_cli.paper.exact import bare_path, exact_block
+from framefree_shared.evidence.counts import Block
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import AXES, Setting, unit
+from framefree_shared.quantum.born import FILTER_AMPLITUDE
+from framefree_shared.quantum.pauli import matrix_of
 
 _LAST_DIGIT = 0.0015  # the inputs are rounded to three decimals too
 _ERROR_OF_TWO, _ERROR_OF_THREE = 0.015, 0.025

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from framefree.files.text import file_errors
 from framefree_cli.paper.sampling import THRESHOLDS, WERNER_WEIGHTS, Samples
 from framefree_cli.paper.studies import ADAPTIVE, BARE, TREE, by_purity
+from framefree_shared.files import file_errors
 
 # Label, then colour, marker and line: each alone tells the curves apart.
 _CURVES = {

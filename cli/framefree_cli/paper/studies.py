@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from framefree.quantum.pauli import Reals
 from framefree_cli.paper.claim import Claim
 from framefree_cli.paper.sampling import THRESHOLDS, Samples
+from framefree_shared.quantum.pauli import Reals
 
 BARE, TREE, ADAPTIVE = 1, 2, 3  # columns of the samples
 PURITY_EDGES = (0.33, 0.45, 0.55, 0.65, 0.75, 0.85, 0.999, 1.001)

@@ -7,12 +7,12 @@ from itertools import permutations, product
 
 import numpy as np
 
-from framefree.quantum import states
-from framefree.quantum.axes import AXES
-from framefree.quantum.pauli import matrix_of
 from framefree_alice.strategies.tree import Priorities
 from framefree_cli.paper.claim import Claim, number, sequence
 from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_detect
+from framefree_shared.quantum import states
+from framefree_shared.quantum.axes import AXES
+from framefree_shared.quantum.pauli import matrix_of
 
 _EXACT = 1e-6
 

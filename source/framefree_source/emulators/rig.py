@@ -6,9 +6,9 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
 
-from framefree.files.text import file_errors
-from framefree.quantum.axes import AXES, Axis
-from framefree.quantum.plates import Angles
+from framefree_shared.files import file_errors
+from framefree_shared.quantum.axes import AXES, Axis
+from framefree_shared.quantum.plates import Angles
 from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.elliptec import ElliptecBus, Unit, slider
 from framefree_source.emulators.terminal import Motor, Terminal

@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from framefree.channel.background import Background
-from framefree.errors import InputError
+from framefree_shared.channel.background import Background
+from framefree_shared.errors import InputError
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""How the leader gets counts from the benches: calibration first, and then counting."""

@@ -1,0 +1,175 @@
+"""Cancelling unequal detector efficiencies, for the tests that need a known detector ratio.
+
+Each analyser points one way and then the opposite, so both its detectors get equal light. The
+chance that this misses the run's detector ratio is paid for out of alpha.
+"""
+
+import math
+import secrets
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from itertools import compress, product
+
+import numpy as np
+
+from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
+from framefree_shared.errors import LinkError
+from framefree_shared.evidence.parameters import BALANCING_SHARE
+from framefree_shared.protocol.messages import Aim
+from framefree_shared.quantum.axes import Setting, opposite
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.timing.clicks import PS_PER_S
+
+Relock = Callable[[Setting, int], Awaitable[None]]
+
+_MOST_PAIRS = 400_000
+_LONGEST_PS = 600 * PS_PER_S
+# Strict rounds are sized for a scatter this far below the limit.
+_SCATTER_MARGIN = 1.4
+_MOST_LATE_MOVES = 3  # each restarts the rounds, and so is one more try at the risk
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The count rates that were seen while the clocks were locked."""
+
+    singles_per_s: list[float]  # of each party
+    pairs_per_s: list[float]  # of the leader with each follower
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What balancing found for the parties that it was for."""
+
+    log_ratios: dict[int, float]  # of the + detector's efficiency over the − detector's
+    warnings: list[str]
+
+
+class Balancer:
+    """Measures the detector ratios of the parties that the run's standard names."""
+
+    def __init__(self, crew: Crew, axes: Setting, rates: Rates, relock: Relock) -> None:
+        self._crew, self._axes, self._rates, self._relock = crew, axes, rates, relock
+        standard = crew.referee.standard
+        self._parties, self._ratio = standard.balanced_parties, standard.detector_ratio
+        # By Chernoff's bound, some estimate errs by so many standard errors at most this often.
+        risk = standard.alpha * BALANCING_SHARE / (1 + _MOST_LATE_MOVES * standard.strict)
+        self._sigmas = math.sqrt(2 * (math.log(2 * len(self._parties)) - math.log(risk)))
+        self._allowed = -math.log(self._ratio)  # the largest error of a log ratio
+
+    async def run(self) -> Balance:
+        is_strict = self._crew.referee.terms.strict
+        log_ratios, errors = await (self._at_random() if is_strict else self._in_turn())
+        warnings = []
+        if (reached := math.exp(-errors.max())) < self._ratio:
+            if is_strict:
+                raise LinkError(
+                    f"The detectors could be balanced only to a ratio of {reached:.2f}, since the "
+                    "light changed meanwhile or was too dim. Run again, or declare a lower "
+                    "--detector-ratio."
+                )
+            warnings.append(
+                f"The detectors were balanced only to a ratio of {reached:.3f}, so the verdict "
+                f"holds only if they really ended up within {self._ratio:g}."
+            )
+        return Balance(dict(zip(self._parties, log_ratios.tolist(), strict=True)), warnings)
+
+    async def _in_turn(self) -> tuple[Reals, Reals]:
+        """Return the log ratios, and how far each may be wrong. The source must be steady."""
+        aims = list(product((False, True), repeat=len(self._parties)))
+        counts, spent_ps = np.zeros((len(self._parties), 2)), 0
+        rate_per_ps = min(self._rates.pairs_per_s) / PS_PER_S
+        while (pairs := counts[0].sum()) < (wanted := self._pairs_for(counts, self._sigmas)):
+            rate_per_ps = max(pairs, 1) / spent_ps if spent_ps else rate_per_ps
+            each_ps = round(1.1 * max(wanted - pairs, wanted / 10) / rate_per_ps / len(aims))
+            spent_ps += each_ps * len(aims)
+            self._check_time(spent_ps, wanted)
+            for flips in aims:
+                await self._crew.aim(self._aim(flips))
+                counts += await self._coincident(flips, each_ps)
+        return _log_odds(counts), self._sigmas * np.sqrt((1 / (counts + 0.5)).sum(axis=1))
+
+    async def _at_random(self) -> tuple[Reals, Reals]:
+        """Like `_in_turn`, for a source that may change in order to mislead it.
+
+        In each round, a secret coin decides which way each analyser points, and the counting time
+        is fixed before the toss. So a round errs up and down alike, whatever the source does.
+        The mean of 2σ² such rounds errs by less than their scatter, except with chance 2·e^(−σ²/2).
+        """
+        aims = list(product((False, True), repeat=len(self._parties)))
+        rate_per_ps = min(self._rates.pairs_per_s) / PS_PER_S
+        rounds = math.ceil(2 * self._sigmas**2)
+        # A first look at each aim shows the light's polarisation, which later rounds take out.
+        seen = {}
+        for flips in aims:
+            await self._crew.aim(self._aim(flips))
+            pairs = self._pairs_for(np.zeros((1, 2)), 2 * _SCATTER_MARGIN, _MOST_PAIRS / rounds)
+            self._check_time(round((rounds + len(aims)) * pairs / rate_per_ps), rounds * pairs)
+            seen[flips] = await self._coincident(flips, round(pairs / rate_per_ps))
+        pairs = max(self._pairs_for(own, _SCATTER_MARGIN, 5 * pairs) for own in seen.values())
+        estimates: list[Reals] = []
+        late_moves = 0
+        while len(estimates) < rounds:
+            now_ps, start_ps = await self._crew.timetable()
+            flips = aims[secrets.token_bytes(1)[0] % len(aims)]
+            await self._crew.turn(Aim(axes=self._aim(flips)), now_ps)
+            if not self._crew.wait_until(start_ps):
+                # Which moves are late may depend on the coin, so only a fresh start is safe.
+                estimates, late_moves = [], late_moves + 1
+                if late_moves > _MOST_LATE_MOVES:
+                    raise LinkError(
+                        "The plates keep taking longer than ever before, so strict mode cannot "
+                        "keep to a timetable. Check the mounts and the network."
+                    )
+                continue
+            counts = await self._coincident(flips, round(pairs / rate_per_ps))
+            estimates.append(_log_odds(counts) - _polarisation(seen, flips))
+            seen[flips] = seen[flips] + counts
+        return np.mean(estimates, axis=0), np.std(estimates, axis=0)
+
+    def _pairs_for(self, counts: Reals, sigmas: float, most: float = _MOST_PAIRS) -> float:
+        """Return the pairs, shared like these counts, that put `sigmas` errors within the aim."""
+        shares = (counts + 0.5) / (counts + 0.5).sum(axis=1, keepdims=True)
+        variance_a_pair = float((1 / shares).sum(axis=1).max())
+        return min(variance_a_pair * (sigmas / max(self._allowed, 1e-9)) ** 2, most)
+
+    def _aim(self, flips: Sequence[bool]) -> Setting:
+        flipped = set(compress(self._parties, flips))
+        return tuple(opposite(a) if p in flipped else a for p, a in enumerate(self._axes))
+
+    def _check_time(self, length_ps: int, pairs: float) -> None:
+        if length_ps > _LONGEST_PS:
+            raise LinkError(
+                f"Balancing the detectors to a ratio of {self._ratio:g} needs {pairs:,.0f} pairs, "
+                "which would take over 10 minutes. Ask for less, as with --detector-ratio 0.8."
+            )
+
+    async def _coincident(self, flips: Sequence[bool], length_ps: int) -> Reals:
+        """Return how many coincidences each detector had in this much time in lock."""
+        longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / max(self._rates.singles_per_s), 5))
+        counts = np.zeros((len(self._parties), 2))
+        slices, losses = math.ceil(length_ps / longest_ps), 0
+        for _ in range(slices):
+            while (found := await self._crew.scan(length_ps // slices)) and self._crew.lost:
+                losses += 1
+                await self._relock(self._aim(flips), losses)
+            counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]
+        return counts
+
+
+def _log_odds(counts: Reals) -> Reals:
+    return np.asarray(np.log((counts[:, 0] + 0.5) / (counts[:, 1] + 0.5)))
+
+
+def _polarisation(seen: dict[tuple[bool, ...], Reals], flips: tuple[bool, ...]) -> Reals:
+    """Return the part of each party's log odds that changes sign when its analyser is reversed."""
+    reversals = ((*flips[:n], not flips[n], *flips[n + 1 :]) for n in range(len(flips)))
+    opposites = [_log_odds(seen[other])[n] for n, other in enumerate(reversals)]
+    return np.asarray((_log_odds(seen[flips]) - opposites) / 2)
+
+
+def shares_to_keep(efficiencies: Sequence[float]) -> tuple[float, ...]:
+    """Of each two detectors, the stronger gives up clicks at random until it equals the weaker."""
+    partners = (efficiencies[min(n ^ 1, len(efficiencies) - 1)] for n in range(len(efficiencies)))
+    return tuple(min(1.0, other / own) for own, other in zip(efficiencies, partners, strict=True))

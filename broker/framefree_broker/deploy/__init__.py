@@ -1,0 +1,1 @@
+"""A network's description, and the Docker Compose file that runs it."""

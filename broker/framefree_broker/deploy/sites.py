@@ -1,0 +1,132 @@
+"""A network's description, and the nodes, brokers and routes that follow from it."""
+
+from collections import defaultdict
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from framefree_shared.channel.topics import status_topic, topic
+from framefree_shared.config.links import Link
+from framefree_shared.config.node import BrokerConfig, LightConfig
+from framefree_shared.config.toml import read_toml, validated
+from framefree_shared.errors import InputError
+from framefree_shared.limits import MAX_LINKS
+from framefree_shared.models import Model, Name
+from framefree_shared.protocol.keys import Scheme
+
+FORMAT = 1
+BROKER, SOURCE, MONITOR, AUTHORITY = "broker", "source", "monitor", "authority"
+_RESERVED = (AUTHORITY, "data")  # folders that lie beside the nodes'
+_LONGEST_NAME = 32
+
+
+class Site(Model):
+    broker: BrokerConfig | None = None  # one of its own
+    own_keys: bool = False
+    bench: Literal["simulated", "hardware"] = "simulated"
+    profile: Name | None = None  # in the compose file
+
+
+class SiteLink(Link):
+    light: LightConfig = Field(default_factory=LightConfig)
+
+
+class Description(Model):
+    format: int
+    signature: Scheme = "ed25519"
+    monitor: bool = True
+    broker: BrokerConfig | None = None  # for the sites that have none
+    site: dict[Name, Site] = Field(default_factory=dict)
+    link: Annotated[list[SiteLink], Field(min_length=1, max_length=MAX_LINKS)]
+
+
+class Network:
+    def __init__(self, description: Description, place: Path | str) -> None:
+        self.description, self._place = description, place
+        self.sites = description.site
+        self.brokers = {BROKER: description.broker} if description.broker else {}
+        self.home: dict[str, str] = {}  # each node's broker
+        self._taken = set(_RESERVED) | set(self.brokers)
+        for name, site in self.sites.items():
+            own = self._claim(f"{BROKER}-{name}") if site.broker else BROKER
+            self.brokers |= {own: site.broker} if site.broker else {}
+            if own not in self.brokers:
+                raise self._fault(f"site {name} has no broker. Add [broker], or one of its own.")
+            self.home[self._claim(name)] = own
+        self.links = [self._completed(link) for link in description.link]
+        self.sources = {link.source: link for link in self.links if link.source}
+        self.links_of: dict[str, list[SiteLink]] = defaultdict(list)
+        if description.monitor:
+            self.home[self._claim(MONITOR)] = next(iter(self.brokers))
+        for link in self.links:
+            watchers = [MONITOR] * (description.monitor and len(link.parties) == 2)
+            for name in (*link.parties, *filter(None, [link.source]), *watchers):
+                self.links_of[name].append(link)
+        self._check()
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.brokers, *self.home]
+
+    def makes_own_keys(self, name: str) -> bool:
+        site = self.sites.get(name.removeprefix(f"{BROKER}-") if name in self.brokers else name)
+        return bool(site and site.own_keys)
+
+    def peers(self, name: str) -> set[str]:
+        """Those whose signatures it has to check."""
+        return {
+            node for link in self.links_of[name] for node in (*link.parties, link.source) if node
+        }
+
+    @cached_property
+    def routes(self) -> list[tuple[str, str, str]]:
+        """Every topic in use, with who writes it and who reads it."""
+        routes = [(topic(name, name), name, name) for name in self.home]
+        for link in self.links:
+            nodes = [*link.parties, *filter(None, [link.source])]
+            routes += [(topic(a, b), a, b) for a in nodes for b in nodes if a != b]
+            if len(link.parties) == 2:
+                reader = MONITOR if self.description.monitor else link.leader
+                routes.append((status_topic(*link.parties), link.leader, reader))
+        return list(dict.fromkeys(routes))
+
+    def _completed(self, link: SiteLink) -> SiteLink:
+        if strangers := [name for name in link.parties if name not in self.sites]:
+            raise self._fault(f"link {link.key} names no site. Add [site.{strangers[0]}].")
+        sites = [self.sites[name] for name in link.parties]
+        source = link.source or "-".join([SOURCE, *link.parties])
+        if all(site.bench == "simulated" for site in sites):
+            self.home[self._claim(source)] = self.home[link.leader]
+        elif (
+            any(s.bench == "simulated" for s in sites)
+            or {"source", "light"} & link.model_fields_set
+        ):
+            raise self._fault(f"link {link.key} mixes hardware and simulation. Choose one.")
+        optional = link.optional or any(site.profile for site in sites)
+        is_real = sites[0].bench == "hardware"
+        return link.model_copy(update={"source": None if is_real else source, "optional": optional})
+
+    def _check(self) -> None:
+        keys = [link.key for link in self.links]
+        if len(set(keys)) < len(keys):
+            raise self._fault("two links have the same parties. Remove one.")
+        if idle := [name for name in self.sites if not self.links_of[name]]:
+            raise self._fault(f"site {idle[0]} is in no link. Add a [[link]], or remove the site.")
+        if len({(b.host, b.port) for b in self.brokers.values()}) < len(self.brokers):
+            raise self._fault("two brokers have the same host and port. Give each its own.")
+
+    def _claim(self, name: str) -> str:
+        if name in self._taken or len(name) > _LONGEST_NAME:
+            cause = "is taken" if name in self._taken else f"is over {_LONGEST_NAME} characters"
+            raise self._fault(f"the name {name} {cause}. Rename the site, or the link's source.")
+        self._taken.add(name)
+        return name
+
+    def _fault(self, cause: str) -> InputError:
+        return InputError(f"{self._place}: {cause}")
+
+
+def read_network(path: Path) -> Network:
+    return Network(validated(Description, read_toml(path, FORMAT), path), path)

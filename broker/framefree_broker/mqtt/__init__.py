@@ -1,0 +1,1 @@
+"""The MQTT brokers: Mosquitto, and the one that is embedded in the demo."""

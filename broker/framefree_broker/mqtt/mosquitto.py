@@ -1,0 +1,92 @@
+"""Mosquitto's configuration and access list, for one broker of a network."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from framefree_broker.deploy.sites import Network
+from framefree_shared.config.certificates import (
+    AUTHORITY_CERTIFICATE,
+    REVOCATIONS,
+    TLS_CERTIFICATE,
+    TLS_KEY,
+)
+from framefree_shared.config.node import is_loopback
+from framefree_shared.limits import MAX_MESSAGE_BYTES
+
+CONFIGURATION = "mosquitto.conf"
+ACCESS_LIST = "acl"
+
+
+def configuration(
+    network: Network, name: str, admitted: Collection[str], has_revocations: bool
+) -> str:
+    broker = network.brokers[name]
+    address = f" {broker.host}" if is_loopback(broker.host) else ""
+    revocations = f"crlfile {REVOCATIONS}\n" if has_revocations else ""
+    return f"""\
+# framefree broker folder, format 1. Paths are relative: start Mosquitto in this folder.
+listener {broker.port}{address}
+cafile {AUTHORITY_CERTIFICATE}
+certfile {TLS_CERTIFICATE}
+keyfile {TLS_KEY}
+{revocations}tls_version tlsv1.3
+
+# A client is whoever its certificate says, so no node can take another's topics or session.
+require_certificate true
+use_identity_as_username true
+use_username_as_clientid true
+allow_anonymous false
+acl_file {ACCESS_LIST}
+
+# Without this, every message waits some 40 ms.
+set_tcp_nodelay true
+max_packet_size {MAX_MESSAGE_BYTES + 1024}
+max_queued_bytes {32 * MAX_MESSAGE_BYTES}
+persistence false
+log_dest stderr
+
+# Applies only when root starts it: Mosquitto would become a user that cannot read {TLS_KEY}.
+user root
+{_bridges(network, name, admitted)}"""
+
+
+def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
+    """A client gets the topics of its own links and no others. A bridge stands for its nodes."""
+    rules: dict[str, dict[str, None]] = defaultdict(dict)
+    for topic, writer, reader in network.routes:
+        if name in (network.home[writer], network.home[reader]):
+            for node, access in ((writer, "write"), (reader, "read")):
+                client = node if network.home[node] == name else network.home[node]
+                if node in admitted and client in admitted:
+                    rules[client][f"topic {access} {topic}"] = None
+    lines = ["# Each node checks its access at start-up with a message to itself."]
+    for client, own in rules.items():
+        lines += ["", f"user {client}", *own]
+    return "\n".join(lines) + "\n"
+
+
+def _bridges(network: Network, name: str, admitted: Collection[str]) -> str:
+    """A broker dials those listed before it. Each topic crosses once, so nothing can loop."""
+    order = list(network.brokers)
+    earlier, topics = set(order[: order.index(name)]) & set(admitted), defaultdict(list)
+    for topic, writer, reader in network.routes:
+        start, end = network.home[writer], network.home[reader]
+        if start == name and end in earlier:
+            topics[end].append(f"topic {topic} out 0\n")
+        elif end == name and start in earlier:
+            topics[start].append(f"topic {topic} in 0\n")
+    return "".join(
+        f"""
+connection to-{other}
+address {network.brokers[other].host}:{network.brokers[other].port}
+bridge_cafile {AUTHORITY_CERTIFICATE}
+bridge_certfile {TLS_CERTIFICATE}
+bridge_keyfile {TLS_KEY}
+bridge_tls_version tlsv1.3
+cleansession true
+notifications false
+keepalive_interval 5
+restart_timeout 2
+{"".join(lines)}"""
+        for other, lines in topics.items()
+    )

@@ -1,0 +1,1 @@
+"""A network's certificate authority, and the files by which nodes enrol with it."""

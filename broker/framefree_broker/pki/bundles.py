@@ -1,0 +1,133 @@
+"""A bundle is all that is public in one node's folder. Installing it never weakens the node."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from pydantic import Field
+
+from framefree_broker.mqtt.mosquitto import ACCESS_LIST, CONFIGURATION
+from framefree_broker.pki.enrolment import Paper, write_file
+from framefree_broker.pki.requests import PENDING
+from framefree_shared.config import credentials as keys
+from framefree_shared.config.certificates import (
+    AUTHORITY_CERTIFICATE,
+    TLS_CERTIFICATE,
+    TLS_KEY,
+    certificate_of,
+    read_certificate,
+)
+from framefree_shared.config.links import LINKS_FILE, configured_links, links_text
+from framefree_shared.config.node import CONFIG_FILE, NodeConfig, read_config
+from framefree_shared.errors import InputError
+from framefree_shared.files import file_errors
+from framefree_shared.models import NAME_PATTERN, Name
+from framefree_shared.protocol.keys import is_weaker
+from framefree_shared.watchdog import EDITION, edition_of
+
+_PLACES = (
+    r"^(node\.toml|links\.toml|mosquitto\.conf|acl|tls\.crt|ca\.crt|ca\.crl"
+    rf"|trust/{NAME_PATTERN}\.pub|trust/(retired|revoked|unlinked)/{NAME_PATTERN}\.[0-9a-f]{{32}}\.pub)$"
+)
+
+T = TypeVar("T")
+
+
+class Bundle(Paper):
+    format: Literal[1]
+    name: Name
+    edition: Annotated[int, Field(ge=1, le=10**12)]
+    files: dict[Annotated[str, Field(pattern=_PLACES)], str]
+
+    def parsed(self, place: str, parse: Callable[[bytes], T]) -> T:
+        try:
+            return parse(self.files[place].encode())
+        except (KeyError, ValueError, UnsupportedAlgorithm, x509.InvalidVersion) as error:
+            raise InputError(f"The bundle has no usable {place}. Get it again.") from error
+
+
+def install(folder: Path, bundle: Bundle) -> None:
+    """Checks everything before it changes anything, and can be repeated if it was cut short."""
+    _check_succession(folder, bundle)
+    certificate = bundle.parsed(TLS_CERTIFICATE, certificate_of)
+    wanted = {TLS_KEY: certificate.public_key()}
+    if (own := f"{keys.TRUST_FOLDER}/{bundle.name}.pub") in bundle.files:
+        wanted[keys.SIGNING_KEY] = bundle.parsed(own, keys.public_key_of).key
+    places = [_private_half(folder, file, key, bundle.name) for file, key in wanted.items()]
+    with file_errors(folder, "write"):
+        for place, text in bundle.files.items():
+            _put(folder / place, text.encode())
+        _drop_unlisted(folder, bundle)
+        _drop_needless_links(folder, bundle)
+        if pending := [path for path in places if path.parent != folder]:
+            for path in pending:
+                path.replace(folder / path.name)
+            shutil.rmtree(folder / PENDING)
+    write_file(folder / EDITION, b"%d\n" % bundle.edition)
+
+
+def installed_edition(folder: Path) -> int:
+    edition = edition_of(folder).strip()
+    return int(edition) if edition.isdigit() else 0
+
+
+def _check_succession(folder: Path, bundle: Bundle) -> None:
+    authority = bundle.parsed(AUTHORITY_CERTIFICATE, certificate_of)
+    known = folder / AUTHORITY_CERTIFICATE
+    if known.exists() and read_certificate(known) != authority:
+        raise InputError(f"{folder}: the bundle is from another network. Ask for the right one.")
+    if bundle.edition < installed_edition(folder):
+        raise InputError(f"{folder}: it has a newer bundle than this one. Ask for the latest.")
+    offered = {p: bundle.parsed(p, keys.public_key_of) for p in bundle.files if p.endswith(".pub")}
+    former = [(old.name, old.key) for old in keys.read_former_keys(folder)]
+    for name, key in (*keys.present_keys(folder).items(), *former):
+        new = offered.get(f"{keys.TRUST_FOLDER}/{name}.pub")
+        if new and is_weaker(new.scheme, key.scheme):
+            raise InputError(
+                f"{folder}: the bundle would take {name} from {key.scheme} down to {new.scheme}. "
+                f"Have {name} ask again, with --signature {key.scheme}."
+            )
+
+
+def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
+    """A former peer's key is kept for old records, apart from the trusted ones."""
+    trust = folder / keys.TRUST_FOLDER
+    for name, key in keys.present_keys(folder).items():
+        if f"{keys.TRUST_FOLDER}/{name}.pub" not in bundle.files:
+            write_file(trust / keys.UNLINKED / f"{name}.{key.fingerprint.hex()}.pub", key.pem())
+    for path in trust.glob("*.pub"):
+        if f"{keys.TRUST_FOLDER}/{path.name}" not in bundle.files:
+            path.unlink()
+
+
+def _drop_needless_links(folder: Path, bundle: Bundle) -> None:
+    """Where node.toml says it all, a second file would only confuse."""
+    with suppress(InputError):
+        if bundle.files.get(LINKS_FILE) == links_text(
+            configured_links(read_config(folder, NodeConfig))
+        ):
+            (folder / LINKS_FILE).unlink()
+
+
+def _private_half(folder: Path, file: str, public: object, name: str) -> Path:
+    for path in (folder / file, folder / PENDING / file):
+        if path.exists() and keys.load_pem(path, "key", keys.private_key_of).public_key() == public:
+            return path
+    raise InputError(
+        f"{folder}: it lacks the private keys that this bundle certifies for {name}. Install it in "
+        "the folder that made the request, or send a new request."
+    )
+
+
+def _put(path: Path, data: bytes) -> None:
+    """The site's own node.toml stays. Mosquitto's files may have been edited, so a copy is kept."""
+    if path.exists():
+        if path.name == CONFIG_FILE or path.read_bytes() == data:
+            return
+        if path.name in (CONFIGURATION, ACCESS_LIST):
+            shutil.copyfile(path, path.with_name(f"{path.name}.before"))
+    write_file(path, data)

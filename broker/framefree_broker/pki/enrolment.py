@@ -1,0 +1,75 @@
+"""What a site and the authority hand each other: JSON files, with fingerprints to compare."""
+
+import os
+import re
+from hashlib import sha256
+from pathlib import Path
+from typing import Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from pydantic import ValidationError
+
+from framefree_shared.errors import InputError
+from framefree_shared.files import file_errors, read_text
+from framefree_shared.limits import MAX_BUNDLE_BYTES
+from framefree_shared.models import Model, explain
+
+
+class Paper(Model):
+    @property
+    def fingerprint(self) -> str:
+        """Of the content, so that mail which rewraps the file does not change it."""
+        return grouped(sha256(self.model_dump_json().encode()).digest()[:16])
+
+    def write(self, path: Path) -> None:
+        write_file(path, self.model_dump_json(indent=1).encode() + b"\n")
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        try:
+            return cls.model_validate_json(read_text(path, MAX_BUNDLE_BYTES))
+        except ValidationError as error:
+            key, cause = explain(error)[0]
+            raise InputError(
+                f"{path}: it is no {cls.__name__.lower()} that this release can read "
+                f"({f'{key} {cause}' if key else 'not a JSON object'}). Get the file again."
+            ) from error
+
+    @classmethod
+    def read_checked(cls, path: Path, fingerprint: str) -> Self:
+        paper = cls.read(path)
+        if re.sub(r"[\s:-]", "", fingerprint).lower() != paper.fingerprint.replace("-", ""):
+            raise InputError(
+                f"{path}: its fingerprint is not the one that you gave, so it may have been "
+                "changed on the way. Check with its sender, by another channel."
+            )
+        return paper
+
+
+def grouped(fingerprint: bytes) -> str:
+    return fingerprint.hex("-", 2)
+
+
+def write_file(path: Path, data: bytes, private: bool = False) -> None:
+    """Whole or not at all."""
+    draft, mode = path.with_name(f"{path.name}.new"), 0o600 if private else 0o644
+    with file_errors(path, "write"):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft.unlink(missing_ok=True)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+        draft.replace(path)
+
+
+def write_key(path: Path, key: PrivateKeyTypes) -> None:
+    form = serialization.PrivateFormat.PKCS8
+    pem = key.private_bytes(serialization.Encoding.PEM, form, serialization.NoEncryption())
+    write_file(path, pem, private=True)
+
+
+def pem_of(
+    paper: x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest,
+) -> bytes:
+    return paper.public_bytes(serialization.Encoding.PEM)

@@ -1,0 +1,204 @@
+"""Checks all that a node needs, and goes on past each fault to find the others."""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from framefree_alice.acquisition.calibration import Calibration
+from framefree_alice.leader import crew_for
+from framefree_broker.mqtt import mosquitto
+from framefree_broker.mqtt.process import installed_mosquitto
+from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
+from framefree_broker.pki.enrolment import grouped
+from framefree_broker.pki.requests import PENDING
+from framefree_node.folder import Node, bench_of, connected, node_in
+from framefree_node.options import LightOptions, NodeOptions
+from framefree_node.roles import source_supply
+from framefree_shared.bench.base import Bench
+from framefree_shared.bench.device_manager import Device, open_each
+from framefree_shared.bench.hardware import HardwareBench
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.config.certificates import (
+    TLS_CERTIFICATE,
+    check_certificate,
+    client_tls,
+    expiry_warning,
+)
+from framefree_shared.config.node import (
+    NodeConfig,
+    PartyConfig,
+    SourceConfig,
+)
+from framefree_shared.errors import DeviceError, FramefreeError, InputError, LinkError
+from framefree_shared.protocol.terms import Terms
+from framefree_shared.timing.clicks import PS_PER_S
+
+_TIMEOUT_S = 4.0
+_LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: str  # "ok", "problem" or "skipped"
+    detail: str
+    exit_status: int = 0
+
+
+class Doctor:
+    def __init__(self, folder: Path, on_finding: Callable[[Finding], None]) -> None:
+        self._folder, self._report = folder, on_finding
+        self._failed: set[str] = set()
+
+    async def examine(self) -> None:
+        folder, node = self._folder, None
+        if (folder / AUTHORITY_KEY).exists():
+            raise InputError(f"{folder}: the authority is no node. Try `framefree keys show`.")
+        if (folder / PENDING).exists() and not (folder / TLS_CERTIFICATE).exists():
+            raise InputError(f"{folder}: it awaits its bundle. See `framefree keys install`.")
+        if (folder / mosquitto.CONFIGURATION).exists():
+            self._certificate()
+            with self._checking("Mosquitto") as ok:
+                ok(installed_mosquitto())
+            return
+        with self._checking("configuration") as ok:
+            read = node_in(folder, NodeConfig)
+            if isinstance(read.config, SourceConfig):
+                source_supply(cast(Node[SourceConfig], read), LightOptions(), NodeOptions())
+            node = read
+            ok(f"{node.config.name}, a {node.config.role}")
+        if node is None:
+            self._certificate()
+            self._skip("the rest", "it needs the configuration")
+            return
+        async with AsyncExitStack() as stack:
+            post = await self._network(node, stack)
+            if isinstance(node.config, PartyConfig):
+                await self._bench(cast(Node[PartyConfig], node), post, stack)
+
+    def _certificate(self, name: str | None = None) -> None:
+        with self._checking("certificate") as ok:
+            if name:
+                client_tls(self._folder, name)
+            end = check_certificate(self._folder).not_valid_after_utc
+            ok(expiry_warning(self._folder) or f"valid until {end:%Y-%m-%d}")
+
+    async def _network(self, node: Node[NodeConfig], stack: AsyncExitStack) -> Post | None:
+        config = node.config
+        with self._checking("keys") as ok:
+            key = node.identity().public
+            ok(f"signing key {grouped(key.fingerprint)}, {key.scheme}")
+        if config.broker.tls:
+            self._certificate(config.name)
+        if self._failed:
+            self._skip("broker and peers", "they need the keys and the certificate")
+            return None
+        with self._checking("broker") as ok:
+            options = NodeOptions(timeout_s=_TIMEOUT_S)
+            post, _ = await stack.enter_async_context(connected(node, options))
+            ok(f"{config.broker.host}:{config.broker.port} carries this node's messages")
+        if self._failed:
+            self._skip("peers", "they need the broker")
+            return None
+        calls = [link.parties[1:] for link in node.led]
+        if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
+            calls += [[link.source or config.bench.source] for link in node.links]
+        await asyncio.gather(*(self._greet(post, peers) for peers in calls))
+        if not node.led:
+            self._skip("other parties", "only a link's leader calls them: run the doctor there")
+        return post
+
+    async def _greet(self, post: Post, peers: list[str]) -> None:
+        with self._checking(f"peer {' and '.join(peers)}"):
+            call = post.call(*peers)
+            for peer in peers:
+                with self._checking(f"peer {peer}") as ok:
+                    await call.receive(peer)
+                    ok("answers, with a trusted key")
+            call.fail(LinkError("It was only a greeting."))
+            call.closed = True
+
+    async def _bench(
+        self, node: Node[PartyConfig], post: Post | None, stack: AsyncExitStack
+    ) -> None:
+        config, link, devices = node.config, next(iter(node.links), None), {}
+        for role, opened in (await open_each(config.bench, self._folder)).items():
+            with self._checking(f"bench.{role}") as ok:
+                if not isinstance(opened, Device):
+                    raise opened
+                stack.push_async_callback(opened.close)
+                devices[role] = opened
+                ok("opens, and is the right device")
+        bench: Bench | None = None
+        if config.bench.driver == "hardware" and "tagger" in devices:
+            bench = HardwareBench(config.bench, devices)
+        elif (
+            config.bench.driver == "simulated"
+            and post
+            and link
+            and f"peer {link.source}" not in self._failed
+        ):
+            bench = bench_of(post, config.bench, node.links, devices)
+        if bench is None:
+            self._skip("count rates", "they need the tagger, or the source")
+        else:
+            with self._checking("count rates") as ok:
+                ok(await _count_rates(bench, tuple(link.parties) if link else ()))
+        if not node.led:
+            self._skip("clock lock", "only a link's leader finds it: run the doctor there")
+        elif self._failed or post is None or bench is None:
+            self._skip("clock lock", "it needs all of the above")
+        else:
+            for led in node.led:
+                with self._checking("clock lock") as ok:
+                    ok(await _lock(post, bench, led.parties[1:]))
+
+    @contextmanager
+    def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
+        try:
+            yield lambda detail: self._report(Finding(check, "ok", detail))
+        except FramefreeError as error:
+            self._failed.add(check)
+            self._report(Finding(check, "problem", str(error), error.exit_status))
+
+    def _skip(self, check: str, why: str) -> None:
+        self._report(Finding(check, "skipped", why))
+
+
+async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
+    async with bench.hold(secrets.token_bytes(16), parties) as station:
+        if not station.abilities.own_clock:
+            return "the light is ideal or replayed, and has no rates to check"
+        start_ps = await station.now_ps()
+        clicks = await station.count(start_ps, start_ps + PS_PER_S)
+    rates = np.bincount(clicks.channels, minlength=station.abilities.detectors)
+    found = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
+    if rates.min() < _LEAST_CLICKS_PER_S:
+        raise DeviceError(
+            f"{found}: detector {np.argmin(rates) + 1} lacks even dark counts. Check its power and "
+            "cable, and tagger.channels."
+        )
+    if rates.sum() > _MOST_CLICKS_PER_S:
+        raise DeviceError(f"{found} are too many. Look for stray light, or turn the source down.")
+    return found
+
+
+async def _lock(post: Post, bench: Bench, followers: list[str]) -> str:
+    async with crew_for(post, bench, followers, Terms()) as crew:
+        found = "the clocks simply agree"
+        if any(each.own_clock for each in crew.referee.benches):
+            await (calibration := Calibration(crew)).run()
+            links = zip(followers, crew.clocks, calibration.rates.pairs_per_s, strict=True)
+            found = "; ".join(
+                f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
+                for name, clock, rate in links
+            )
+            found += f"; window {crew.window_ps / 1000:.2f} ns"
+        await crew.dialogue.say(crew.referee.conclusion())
+    return found

@@ -1,0 +1,121 @@
+"""A node's folder, brought to life: its connection to the broker, and its bench."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, TypeVar
+
+from framefree_node.folder_lock import sole_use
+from framefree_node.options import NodeOptions
+from framefree_shared.bench.base import Bench
+from framefree_shared.bench.device_manager import Device, rack_of
+from framefree_shared.bench.hardware import HardwareBench
+from framefree_shared.bench.optics import Optics
+from framefree_shared.channel.background import alongside
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
+from framefree_shared.config.bench import BenchConfig
+from framefree_shared.config.certificates import client_tls
+from framefree_shared.config.credentials import read_identity
+from framefree_shared.config.links import Link, read_links
+from framefree_shared.config.node import NodeConfig, PartyConfig, WatchingConfig, read_config
+from framefree_shared.protocol.keys import Identity
+from framefree_shared.watchdog import vigil
+from framefree_source.bench import SimulatedBench
+
+C = TypeVar("C", bound=NodeConfig)
+Config = TypeVar("Config", bound=NodeConfig, covariant=True)
+
+
+@dataclass(frozen=True)
+class Node(Generic[Config]):
+    folder: Path
+    config: Config
+    links: list[Link]
+
+    @property
+    def led(self) -> list[Link]:
+        return [link for link in self.links if link.leader == self.config.name]
+
+    @property
+    def followed(self) -> list[Link]:
+        return [link for link in self.links if self.config.name in link.parties[1:]]
+
+    @property
+    def only_watches(self) -> bool:
+        return type(self.config) is WatchingConfig
+
+    def identity(self) -> Identity:
+        """A node with many links serves the others while one peer has no key."""
+        sole = self.links if self.config.parties and len(self.links) == 1 else []
+        needed = [name for link in sole for name in (*link.parties, link.source) if name]
+        return read_identity(self.folder, self.config.name, needed)
+
+
+def node_in(folder: Path, kind: type[C]) -> Node[C]:
+    config = read_config(folder, kind)
+    return Node(folder, config, read_links(folder, config))
+
+
+@dataclass(frozen=True)
+class Party:
+    post: Post
+    bench: Bench
+
+
+@asynccontextmanager
+async def transport_of(
+    node: Node[NodeConfig], options: NodeOptions
+) -> AsyncIterator[MqttTransport]:
+    folder, config = node.folder, node.config
+    tls = client_tls(folder, config.name) if config.broker.tls else None
+    broker = BrokerAddress(config.broker.host, config.broker.port, tls)
+    watches = len(node.links) * node.only_watches
+    transport = MqttTransport(config.name, broker, options.timeout_s or config.timeout_s, watches)
+
+    async def keep_vigil() -> None:
+        for pause_s in vigil(folder, options.heartbeat, lambda: transport.connected):
+            await asyncio.sleep(pause_s)
+
+    with sole_use(folder):
+        async with transport, alongside(keep_vigil()):
+            yield transport
+
+
+@asynccontextmanager
+async def connected(
+    node: Node[NodeConfig], options: NodeOptions
+) -> AsyncIterator[tuple[Post, MqttTransport]]:
+    identity = node.identity()
+    async with (
+        transport_of(node, options) as transport,
+        Post(identity, transport, options.timeout_s or node.config.timeout_s) as post,
+    ):
+        yield post, transport
+
+
+def bench_of(
+    post: Post, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
+) -> Bench:
+    if config.driver == "hardware":
+        return HardwareBench(config, devices)
+    sources = {tuple(link.parties): link.source for link in links if link.source}
+    optics = Optics(config.plates, devices) if config.plates else None
+    return SimulatedBench(post, config, optics, sources)
+
+
+@asynccontextmanager
+async def opened_bench(
+    node: Node[PartyConfig], options: NodeOptions, post: Post
+) -> AsyncIterator[Bench]:
+    config = options.applied_to(node.config.bench)
+    async with rack_of(config, node.folder) as devices:
+        yield bench_of(post, config, node.links, devices)
+
+
+@asynccontextmanager
+async def party_of(node: Node[PartyConfig], options: NodeOptions) -> AsyncIterator[Party]:
+    async with connected(node, options) as (post, _), opened_bench(node, options, post) as bench:
+        yield Party(post, bench)

@@ -1,0 +1,27 @@
+"""One process at a time for a node: two would keep taking the broker's session from each other."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from framefree_shared.config.credentials import SIGNING_KEY
+from framefree_shared.errors import InputError
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Locks a file that is only read, so the folder may be read-only. Windows goes without."""
+    with (folder / SIGNING_KEY).open("rb") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # some network file systems have no locks
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise InputError(
+                        f"{folder}: another framefree process is using this folder. Stop it first, "
+                        "or ask a monitor with `framefree check --latest`."
+                    ) from None
+        yield

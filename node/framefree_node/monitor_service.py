@@ -1,0 +1,205 @@
+"""The monitor. A leader's checks its links; a watcher's listens to the leaders' statuses."""
+
+import asyncio
+import logging
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from framefree_monitor.board import Board
+from framefree_monitor.checkup import CLOCK_SLACK_S, Checkup
+from framefree_monitor.history import DAY_S, History, open_history
+from framefree_monitor.status import checked_status, signed_status
+from framefree_node.check import Check, impatient
+from framefree_node.folder import Node, Party, connected, node_in, opened_bench, transport_of
+from framefree_node.options import NodeOptions, Overrides, overridden
+from framefree_node.roles import follower_of, with_new_keys
+from framefree_node.watching import criteria_for, history_path, watched_links
+from framefree_shared.channel.background import Background, alongside
+from framefree_shared.config.certificates import expiry
+from framefree_shared.config.health import Criteria, MonitorConfig
+from framefree_shared.config.links import Link
+from framefree_shared.config.node import FollowerConfig, LeaderConfig, WatchingConfig
+from framefree_shared.errors import BadMessage, DeviceError, InputError, LinkError
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 5.0
+_COMPLAINT_GAP_S = 60.0
+# A leader's word on how long its status holds is taken only so far.
+_LONGEST_FRESH_S = 15 * DAY_S
+
+_Plan = list[tuple[Link, Criteria]]
+_Report = Callable[[Checkup], object]
+
+
+@dataclass(frozen=True)
+class MonitorOptions:
+    schedule: Overrides  # of [monitor]
+    criteria: Overrides  # of [check]
+    node: NodeOptions
+    history: Path | None = None
+    rounds: int | None = None  # None: until it is stopped
+
+
+async def monitor_from(
+    folder: Path,
+    options: MonitorOptions,
+    on_ready: Callable[[str, str], None],
+    on_checkup: Callable[[Checkup], None],
+) -> None:
+    from framefree_monitor.web import serving  # the other commands can start without it
+
+    node = node_in(folder, WatchingConfig)
+    node.identity()
+    config = overridden(node.config.monitor, options.schedule)
+    _check_options(node, options)
+    board = Board(history_path(node, options.history), node.config.name, watched_links(node))
+    async with Background() as background:
+        with (
+            open_history(board.history, writable=True) as history,
+            serving(board, config.host, config.port, background.fail) as address,
+        ):
+            monitor = Monitor(history, config, options, on_checkup)
+
+            async def serve() -> None:
+                node = node_in(folder, WatchingConfig)
+                board.links, end = watched_links(node), expiry(folder)
+                board.certificate_expiry_s = end.timestamp() if end else None
+                await monitor.serve(node, lambda: on_ready(node.config.name, address))
+
+            await with_new_keys(folder, serve)
+
+
+def _check_options(node: Node[WatchingConfig], options: MonitorOptions) -> None:
+    given = (*options.criteria.values(), options.schedule.get("every_s"), options.rounds)
+    if node.only_watches and any(value is not None for value in given):
+        raise InputError(
+            f"{node.folder}: this monitor only listens. Give the schedule and the thresholds to "
+            "each leader's monitor."
+        )
+    if options.criteria.get("name") and len(node.led) > 1:
+        raise InputError("--name is for a node with one link. Name them in node.toml.")
+
+
+class Monitor:
+    def __init__(
+        self,
+        history: History,
+        config: MonitorConfig,
+        options: MonitorOptions,
+        on_checkup: Callable[[Checkup], None],
+    ) -> None:
+        self._history, self._config, self._options = history, config, options
+        self._on_checkup = on_checkup
+        self._now_s = asyncio.get_running_loop().time
+        self._due_s = self._now_s()
+        self._rounds = 0
+
+    async def serve(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
+        """It outlasts the broker and the devices: their faults are findings too."""
+        while self._rounds != self._options.rounds:
+            try:
+                if node.only_watches:
+                    await self._listen(node, on_ready)
+                else:
+                    await self._lead(cast(Node[LeaderConfig], node), on_ready)
+            except LinkError as error:
+                log.warning("%s", error, extra={"event": "fault"})
+                if not node.only_watches:
+                    self._fail_round(self._plan(cast(Node[LeaderConfig], node)), error, self._keep)
+                if self._rounds != self._options.rounds:
+                    await asyncio.sleep(min(_RETRY_S, self._config.every_s))
+
+    async def _check_all(self, party: Party, plan: _Plan, report: _Report) -> None:
+        while self._rounds != self._options.rounds:
+            await asyncio.sleep(self._due_s - self._now_s())
+            self._due_s = self._now_s() + self._config.every_s
+            for link, criteria in plan:
+                check = self._check(link, criteria)
+                finding = await check.run(party.post, party.bench)
+                report(check.checkup(finding, self._fresh_s(plan)))
+            self._rounds += 1
+
+    async def _lead(self, node: Node[LeaderConfig], on_ready: Callable[[], None]) -> None:
+        plan = self._plan(node)
+        limit_s = min((criteria.timeout_s for _, criteria in plan), default=float("inf"))
+        options = impatient(node, self._options.node, limit_s)
+
+        def publish(checkup: Checkup) -> None:
+            if self._keep(checkup):
+                transport.announce(checkup.follower, signed_status(checkup, post.identity))
+
+        async with connected(node, options) as (post, transport), AsyncExitStack() as stack:
+            try:
+                bench = await stack.enter_async_context(opened_bench(node, options, post))
+            except DeviceError as error:
+                self._fail_round(plan, error, publish)
+                raise
+            party = Party(post, bench)
+            if isinstance(node.config, FollowerConfig):
+                follower = follower_of(cast(Node[FollowerConfig], node), party)
+                await stack.enter_async_context(alongside(follower.serve()))
+            on_ready()
+            await self._check_all(party, plan, publish)
+
+    async def _listen(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
+        trust, links = node.identity().trust, {link.key for link in node.links}
+        quiet_until_s = self._now_s()
+        async with transport_of(node, self._options.node) as transport:
+            on_ready()
+            while True:
+                try:
+                    self._hear(checked_status(await transport.receive(), trust), links)
+                except BadMessage as error:
+                    if self._now_s() >= quiet_until_s:
+                        quiet_until_s = self._now_s() + _COMPLAINT_GAP_S
+                        log.warning("Dropped a status: %s.", error, extra={"event": "dropped"})
+                await asyncio.sleep(0)  # a backlog must not keep the connection from its work
+
+    def _hear(self, checkup: Checkup, links: set[str]) -> None:
+        if checkup.key not in links:
+            raise BadMessage(f"this monitor's links.toml has no link {checkup.key}")
+        if checkup.time_s > time.time() + CLOCK_SLACK_S:
+            raise BadMessage(f"it is from the future: set the clocks here and at {checkup.leader}")
+        # The broker repeats the last status to each new connection, and could replay older ones.
+        last = self._history.latest(checkup.key)
+        if last is None or checkup.time_s > last.checkup.time_s:
+            fresh_s = min(checkup.fresh_s, _LONGEST_FRESH_S)
+            self._keep(checkup.model_copy(update={"fresh_s": fresh_s}))
+
+    def _fail_round(self, plan: _Plan, error: LinkError, report: _Report) -> None:
+        if self._now_s() < self._due_s or self._rounds == self._options.rounds:
+            return
+        self._due_s = self._now_s() + self._config.every_s
+        for link, criteria in plan:
+            check = self._check(link, criteria)
+            report(check.checkup(check.failure(error), self._fresh_s(plan)))
+        self._rounds += 1
+
+    def _plan(self, node: Node[LeaderConfig]) -> _Plan:
+        overrides = self._options.criteria
+        return [(link, criteria_for(node.config, link, overrides)) for link in watched_links(node)]
+
+    def _check(self, link: Link, criteria: Criteria) -> Check:
+        last = self._history.latest(link.key)
+        return Check(link, criteria, last.checkup.usual if last else None)
+
+    def _fresh_s(self, plan: _Plan) -> float:
+        """One round may be missed, and every check may take its whole time."""
+        return 2 * self._config.every_s + sum(criteria.timeout_s for _, criteria in plan)
+
+    def _keep(self, checkup: Checkup) -> bool:
+        """Nothing is reported before it is on the disk. While that is full, links go stale."""
+        try:
+            self._history.add(checkup, self._config.keep_days)
+        except sqlite3.OperationalError as error:
+            cause = f"A result is lost, since the history cannot be written ({error})."
+            log.error("%s Check the disk.", cause, extra={"event": "fault"})
+            return False
+        self._on_checkup(checkup)
+        return True

@@ -1,0 +1,134 @@
+"""Users' options, checked."""
+
+import re
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import numpy as np
+from pydantic import Field, ValidationError
+
+from framefree_shared.config.bench import Axes, BenchConfig, Frames, Seed
+from framefree_shared.config.node import TimeoutS
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.evidence.parameters import ToleranceDeg
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.models import USUAL_NAMES, Model, explain
+from framefree_source.model import StateSpec, Supply, replay_supply, state_supply
+from framefree_source.scenario import scenario_of
+
+M = TypeVar("M", bound=Model)
+Overrides = dict[str, object]
+
+
+def checked(model: type[M], **options: object) -> M:
+    """Options that are None keep their defaults."""
+    given = {key: _plain(value) for key, value in options.items() if value is not None}
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        faults = [f"{_flag(key)} {cause}" for key, cause in explain(error)]
+        raise InputError("; ".join(faults) + ".") from error
+
+
+def overridden(table: M, options: Overrides) -> M:
+    """A configuration's table, with the options that were given."""
+    given = {key: value for key, value in options.items() if value is not None}
+    return checked(type(table), **table.model_dump() | given)
+
+
+def picoseconds(text: str | None, option: str) -> float | None:
+    """A time with its unit, such as 1ns."""
+    if text is None:
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(ps|ns|us|[µμ]s|ms|s)", text.strip())
+    if found is None or float(found[1]) == 0:
+        raise InputError(
+            f"{option} is {quoted(text)}, but needs a positive number and a unit, as in 1ns."
+        )
+    return float(found[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(found[2], 1e6)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Enum):
+        return value.value
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _flag(key: str) -> str:
+    return "--" + key.removesuffix("_deg").removesuffix("_s").removesuffix("_ps").replace("_", "-")
+
+
+class NodeOptions(Model):
+    """Each overrides the node's configuration."""
+
+    frames: Frames | None = None
+    axes: Axes | None = None
+    seed: Seed | None = None
+    timeout_s: TimeoutS | None = None
+    heartbeat: Path | None = None
+
+    def applied_to(self, bench: BenchConfig) -> BenchConfig:
+        given = self.model_dump(exclude={"timeout_s", "heartbeat"}, exclude_none=True)
+        if bench.driver == "hardware" and given:
+            raise InputError(f"--{next(iter(given))} is for a simulated bench. Leave it out.")
+        return bench.model_copy(update=given)
+
+
+class _Ranges(Model):
+    axis_error_deg: ToleranceDeg = 0.0
+    runs: Annotated[int, Field(ge=1)] = 1
+
+
+@dataclass(frozen=True)
+class LightOptions:
+    state: StateSpec | None = None
+    replay: Path | None = None
+    choices: Choices = field(default_factory=Choices)
+    axis_error_deg: float | None = None
+    scenario: str | None = None
+    parties: tuple[str, ...] = ()  # their names, if not the usual ones
+
+    def supply(self, node: NodeOptions) -> Supply:
+        if self.scenario is None:
+            return self._ideal_supply(node)
+        if self.replay or self.axis_error_deg is not None:
+            raise InputError(
+                "--scenario brings its own light and errors. Leave out --replay and --axis-error."
+            )
+        scenario = scenario_of(self.scenario)
+        if node.frames == "aligned":
+            straight = scenario.every.model_copy(update={"fibre_turned": False})
+            scenario = scenario.model_copy(update={"every": straight})
+        supply = self._ideal_supply(node)
+        if strangers := set(scenario.party) - {*USUAL_NAMES, *self.parties}:
+            raise InputError(
+                f"{self.scenario}: party.{min(strangers)} is no party. "
+                f"Use {', '.join(self.parties or USUAL_NAMES)}."
+            )
+        return replace(supply, scenario=scenario)
+
+    def _ideal_supply(self, node: NodeOptions) -> Supply:
+        if self.replay is None:
+            if self.choices != Choices():
+                raise InputError(
+                    "--counts, --time and --sheet describe a table. Add --replay FILE."
+                )
+            error_deg = checked(_Ranges, axis_error_deg=self.axis_error_deg).axis_error_deg
+            return state_supply("bell" if self.state is None else self.state, error_deg)
+        if self.state is not None or self.axis_error_deg is not None:
+            raise InputError(
+                "--replay leaves no room for --state or --axis-error. Give one of them."
+            )
+        if node.frames == "random":
+            raise InputError("A table has pairs only in its own frames. Leave out --frames.")
+        return replay_supply(self.replay, self.choices, node.seed)
+
+
+def number_of_runs(asked: int | None, supply: Supply | None = None) -> int:
+    stacked = supply.runs if supply else None
+    runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
+    if stacked and runs > stacked:
+        raise InputError(f"--runs is {runs}, but the stack has {stacked} states. Leave it out.")
+    return runs

@@ -1,0 +1,207 @@
+"""Making a network's folders, and keeping them in step with its description and its keys."""
+
+import os
+import shutil
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from framefree_broker.deploy import compose
+from framefree_broker.deploy.sites import (
+    AUTHORITY,
+    BROKER,
+    SOURCE,
+    Description,
+    Network,
+    SiteLink,
+    read_network,
+)
+from framefree_broker.pki.authority import DESCRIPTION, ISSUED, KEY, Authority, found_authority
+from framefree_broker.pki.bundles import Bundle, install, installed_edition
+from framefree_broker.pki.enrolment import write_file
+from framefree_broker.pki.requests import PENDING, make_request
+from framefree_node.options import LightOptions, NodeOptions
+from framefree_node.templates import light_files, node_files, plain_description
+from framefree_shared.config.certificates import TLS_CERTIFICATE, TLS_KEY
+from framefree_shared.config.credentials import read_trust, write_trust
+from framefree_shared.config.node import (
+    CONFIG_FILE,
+    BrokerConfig,
+    LeaderConfig,
+    LightConfig,
+    read_config,
+)
+from framefree_shared.errors import InputError
+from framefree_shared.files import file_errors, read_bytes, read_text
+from framefree_shared.limits import MAX_BUNDLE_BYTES, MAX_CONFIG_BYTES
+from framefree_shared.models import USUAL_NAMES
+from framefree_shared.protocol.keys import Scheme
+
+USUAL_SCENARIO = "lab"
+
+
+@dataclass
+class Changes:
+    made: list[str] = field(default_factory=list)  # folders with new private keys
+    bundles: list[Bundle] = field(default_factory=list)  # new ones, for folders made earlier
+    skipped: list[str] = field(default_factory=list)  # why a folder here was not brought up to date
+    awaited: list[str] = field(default_factory=list)  # sites whose request has yet to come
+
+
+def write_plain_network(
+    root: Path, broker: BrokerConfig, light: LightConfig, signature: Scheme = "ed25519"
+) -> Network:
+    light = light.model_copy(
+        update={"scenario": light.scenario or (USUAL_SCENARIO if light.mounts else None)}
+    )
+    count = LightOptions(light.state, scenario=light.scenario).supply(NodeOptions()).parties
+    text = plain_description(broker, list(USUAL_NAMES[:count]), light, signature)
+    network = Network(Description.model_validate(tomllib.loads(text)), "init")
+    _found(root, network, text, Path())
+    return network
+
+
+def write_sites(root: Path, sites: Path) -> tuple[Network, Changes]:
+    network = read_network(sites)
+    changes = _found(root, network, read_text(sites, MAX_CONFIG_BYTES), sites.parent)
+    _write_compose(root, network)
+    return network, changes
+
+
+def open_authority(folder: Path) -> Authority:
+    if not (folder / KEY).exists() and (folder / AUTHORITY / KEY).exists():
+        folder /= AUTHORITY
+    if not (folder / KEY).exists():
+        raise InputError(
+            f"{folder}: it has no {KEY}. After `framefree init DIR`, name DIR/authority."
+        )
+    if not (folder / DESCRIPTION).exists():
+        _adopt(folder)
+    return Authority(folder)
+
+
+def rotate(authority: Authority, name: str, scheme: Scheme | None) -> Changes:
+    folder = _root_of(authority) / name
+    if name not in authority.network.names:
+        raise InputError(f"{authority.folder / DESCRIPTION}: it has no node {name}.")
+    if authority.network.makes_own_keys(name):
+        raise InputError(f"{name} makes its own keys. Have it run `framefree keys request`.")
+    authority.grant(make_request(folder, name, scheme or authority.scheme_for(name)))
+    return apply(authority, made=[name])
+
+
+def apply(
+    authority: Authority, lights: Path | None = None, made: list[str] | None = None
+) -> Changes:
+    """`lights` is what the paths of states and scenarios are relative to."""
+    root, network, changes = _root_of(authority), authority.network, Changes(made or [])
+    new = [name for name in network.names if not authority.has_known(name)]
+    changes.awaited = list(filter(network.makes_own_keys, new))
+    _check_new(root, network, new, lights or authority.folder)
+    for name in new:
+        if not network.makes_own_keys(name):
+            authority.grant(make_request(root / name, name, authority.scheme_for(name)))
+            changes.made.append(name)
+        if link := network.sources.get(name):
+            for key, copy in light_files(link.light).items():
+                with file_errors(
+                    original := (lights or authority.folder) / getattr(link.light, key), "copy"
+                ):
+                    shutil.copyfile(original, root / name / copy)
+    fresh = set(changes.made)
+    for bundle, is_new in authority.bundles(node_files):
+        folder = root / bundle.name
+        is_here = not network.makes_own_keys(bundle.name) and any(
+            path.exists() for path in (folder / TLS_KEY, folder / PENDING)
+        )
+        if is_here and installed_edition(folder) < bundle.edition:
+            try:
+                install(folder, bundle)
+            except InputError as error:  # an old copy of a folder must not hold up the others
+                if bundle.name in fresh:
+                    raise
+                changes.skipped.append(str(error))
+        if is_new and bundle.name not in fresh:
+            changes.bundles.append(bundle)
+    if (root / compose.COMPOSE_FILE).exists():
+        _write_compose(root, network)
+    return changes
+
+
+def _root_of(authority: Authority) -> Path:
+    folder = authority.folder
+    return folder.parent if folder.name not in ("", "..") else folder.resolve().parent
+
+
+def _found(root: Path, network: Network, description: str, lights: Path) -> Changes:
+    """Bad input is refused before anything is written."""
+    _check_new(root, network, [*network.names, AUTHORITY], lights)
+    found_authority(root / AUTHORITY, description)
+    return apply(Authority(root / AUTHORITY), lights)
+
+
+def _check_new(root: Path, network: Network, names: list[str], lights: Path) -> None:
+    for name in names:
+        with file_errors(root / name, "write"):
+            is_taken = (root / name).exists() and any((root / name).iterdir())
+        if is_taken and not network.makes_own_keys(name):
+            raise InputError(
+                f"{root / name}: it exists, and new keys would cut off the nodes that use the old "
+                "ones. Name a new folder."
+            )
+        if link := network.sources.get(name):
+            _check_light(link, lights, len(network.links))
+
+
+def _check_light(link: SiteLink, lights: Path, links: int) -> None:
+    light = link.light
+    paths = {key: str(lights / getattr(light, key)) for key in light_files(light)}
+    options = LightOptions(
+        paths.get("state", light.state),
+        scenario=paths.get("scenario", light.scenario),
+        parties=tuple(link.parties),
+    )
+    try:
+        parties = options.supply(NodeOptions()).parties
+    except InputError as error:
+        raise InputError(f"The light of {link.key}: {str(error).removeprefix('--')}") from error
+    if parties != len(link.parties):
+        raise InputError(
+            f"The light of {link.key} is for {parties} parties. Give a state that fits."
+        )
+    if light.mounts and (links > 1 or not light.scenario):
+        raise InputError(
+            f"The light of {link.key}: mounts need a scenario, and a network of one link."
+        )
+
+
+def _write_compose(root: Path, network: Network) -> None:
+    path = root / compose.COMPOSE_FILE
+    is_ours = not path.exists() or read_bytes(path, MAX_BUNDLE_BYTES).startswith(
+        compose.MARK.encode()
+    )
+    # In a container, the nodes' folders may be all that can be written.
+    if is_ours and os.access(root, os.W_OK) and not compose.why_no_compose(network):
+        write_file(path, compose.compose_text(network).encode())
+        for name in network.home:
+            if compose.keeps_history(network, name):  # Docker would make it as root
+                (root / compose.DATA / name).mkdir(parents=True, exist_ok=True)
+
+
+def _adopt(folder: Path) -> None:
+    """An authority may hold just its key and certificate. The folders beside it have the rest."""
+    root = folder.resolve().parent
+    leader = root / USUAL_NAMES[0]
+    config = read_config(leader, LeaderConfig) if (leader / CONFIG_FILE).exists() else None
+    parties = config.parties if config and config.parties else list(USUAL_NAMES[:2])
+    certificates = {name: root / name / TLS_CERTIFICATE for name in (BROKER, SOURCE, *parties)}
+    if config is None or not all(path.exists() for path in certificates.values()):
+        raise InputError(
+            f"{folder}: it does not know its network yet. Put copies of the folders "
+            f"{', '.join(certificates)} beside it, which need not hold their .key files."
+        )
+    write_trust(folder, read_trust(leader))
+    for name, path in certificates.items():
+        write_file(folder / ISSUED / f"{name}.crt", read_text(path, MAX_CONFIG_BYTES).encode())
+    description = plain_description(config.broker, parties, LightConfig(), "ed25519")
+    write_file(folder / DESCRIPTION, description.encode())

@@ -1,0 +1,118 @@
+"""What a leader, a follower and a source do with their folders."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+from framefree_bob.follower import Follower
+from framefree_node.folder import Node, Party, connected, node_in, party_of
+from framefree_node.options import LightOptions, NodeOptions
+from framefree_node.series import Series
+from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.run_channel import Recorder
+from framefree_shared.config.links import chosen_link
+from framefree_shared.config.node import CONFIG_FILE, FollowerConfig, LeaderConfig, SourceConfig
+from framefree_shared.errors import InputError
+from framefree_shared.evidence.result import Result
+from framefree_shared.watchdog import PAUSE_S, edition_of
+from framefree_source.emulators.rig import emulated_rig
+from framefree_source.model import Supply, names_file
+from framefree_source.scenario import names_scenario_file
+from framefree_source.server import Source
+
+log = logging.getLogger(__name__)
+
+OnReady = Callable[[str], None]
+
+
+async def lead_from(
+    folder: Path, series: Series, options: NodeOptions, recorder: Recorder, link: str | None = None
+) -> None:
+    node = node_in(folder, LeaderConfig)
+    followers = chosen_link(node.led, link, folder).parties[1:]
+    async with party_of(node, options) as party:
+        await series.lead(party.post, party.bench, followers, recorder)
+
+
+async def follow_from(
+    folder: Path,
+    options: NodeOptions,
+    recorder: Recorder,
+    on_ready: OnReady,
+    on_result: Callable[[Result], None],
+) -> NoReturn:
+    node = node_in(folder, FollowerConfig)
+    async with party_of(node, options) as party:
+        follower = replace(follower_of(node, party), recorder=recorder, on_result=on_result)
+        on_ready(node.config.name)
+        await follower.serve()
+
+
+def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
+    links = {tuple(link.parties) for link in node.followed}
+    return Follower(party.post, party.bench, links, node.config.policy)
+
+
+async def shine_from(
+    folder: Path, light: LightOptions, options: NodeOptions, on_ready: OnReady
+) -> NoReturn:
+    node = node_in(folder, SourceConfig)
+    own, parties = node.config.light, node.links[0].parties
+    supply = source_supply(node, light, options)
+    seed = own.seed if options.seed is None else options.seed
+    async with connected(node, options) as (post, _), AsyncExitStack() as stack:
+        rig = None
+        if own.mounts and supply.scenario:
+            mounts = emulated_rig(own.mounts, supply.scenario, parties, folder, seed)
+            rig = await stack.enter_async_context(mounts)
+        source = Source(post, parties, supply, seed, rig)
+        on_ready(node.config.name)
+        await source.serve()
+    raise AssertionError("a source serves until it is stopped")
+
+
+def source_supply(node: Node[SourceConfig], light: LightOptions, options: NodeOptions) -> Supply:
+    """What the command line leaves open, the configuration settles."""
+    folder, config = node.folder, node.config
+    state, scenario = config.light.state, config.light.scenario
+    if scenario and names_scenario_file(scenario):
+        scenario = str(folder / scenario)
+    light = replace(light, parties=tuple(node.links[0].parties))
+    own = LightOptions(
+        folder / state if names_file(state) else state, scenario=scenario, parties=light.parties
+    )
+    try:
+        own.supply(options)
+    except InputError as error:
+        raise InputError(
+            f"{folder / CONFIG_FILE}: [light] {str(error).removeprefix('--')}"
+        ) from error
+    if light.replay is None:
+        state_given = own.state if light.state is None else light.state
+        light = replace(light, state=state_given, scenario=light.scenario or own.scenario)
+        options = options.model_copy(update={"frames": options.frames or config.light.frames})
+    supply = light.supply(options)
+    if config.light.mounts and supply.scenario is None:
+        raise InputError(
+            f"{folder / CONFIG_FILE}: light.mounts needs a scenario. Add light.scenario."
+        )
+    return supply
+
+
+async def with_new_keys(folder: Path, serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Serves afresh whenever keys are installed, so that a revocation needs no restart."""
+    while True:
+        edition, task = edition_of(folder), asyncio.create_task(serve())
+        try:
+            while edition_of(folder) == edition:
+                if (await asyncio.wait([task], timeout=PAUSE_S))[0]:
+                    return task.result()
+        finally:
+            await cancel(task)
+        if not task.cancelled():  # it failed while it was being stopped
+            return task.result()
+        log.info("New keys or links are installed. Starting afresh.", extra={"event": "reload"})

@@ -1,0 +1,69 @@
+"""A series of runs, whichever way the leader is connected."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from framefree_alice.acquisition.pacing import Pace
+from framefree_alice.leader import Watcher, lead_run
+from framefree_shared.bench.base import Bench
+from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.run_channel import Recorder, no_record
+from framefree_shared.config.credentials import write_trust
+from framefree_shared.errors import NotRecorded
+from framefree_shared.evidence.result import Result, Step
+from framefree_shared.formats.records import RecordFile
+from framefree_shared.protocol.keys import Trust
+from framefree_shared.protocol.terms import Terms
+
+
+class Recording:
+    """Where a command keeps its runs, if anywhere. A bad path is refused at once."""
+
+    def __init__(self, path: Path | None = None, overwrite: bool = False) -> None:
+        self._file = None if path is None else RecordFile(path, overwrite)
+        self.keys_path = Path(f"{path}.keys")
+
+    @property
+    def runs_kept(self) -> int:
+        return self._file.runs_kept if self._file else 0
+
+    @property
+    def runs_missing(self) -> int:
+        return self._file.runs_missing if self._file else 0
+
+    def recorder(self, passing_keys: Trust | None = None) -> Recorder:
+        """Keys that live only for this process are saved beside the record, public halves only."""
+        if self._file is None:
+            return no_record
+        save_keys = partial(write_trust, self.keys_path, passing_keys) if passing_keys else None
+        return partial(self._file.run, save_keys)
+
+    def check_complete(self) -> None:
+        """Raise NotRecorded if a finished run is missing from the record."""
+        if self._file and (missing := self.runs_missing):
+            runs = missing + self.runs_kept
+            raise NotRecorded(
+                f"{missing} of {runs} run{'s' * (runs > 1)} {'are' if missing > 1 else 'is'} "
+                f"missing from the record. {self._file.last_trouble}"
+            )
+
+
+@dataclass(frozen=True)
+class Series:
+    terms: Terms
+    runs: int
+    on_result: Callable[[Result], None]
+    watcher: Watcher | None = None
+    on_cut_short: Callable[[list[Step]], None] | None = None
+
+    async def lead(
+        self, post: Post, bench: Bench, followers: Sequence[str], recorder: Recorder
+    ) -> None:
+        pace = Pace()
+        for _ in range(self.runs):
+            result = await lead_run(
+                post, bench, followers, self.terms, recorder, self.watcher, pace, self.on_cut_short
+            )
+            self.on_result(result)

@@ -1,0 +1,64 @@
+"""What a folder says of the links that it watches: which, by what criteria, and how they stood."""
+
+import time
+from pathlib import Path
+
+from framefree_monitor.checkup import Checkup
+from framefree_monitor.diagnosis import unknown
+from framefree_monitor.history import open_history
+from framefree_monitor.pages import age_in_words
+from framefree_node.folder import Node, node_in
+from framefree_node.options import Overrides, overridden
+from framefree_shared.config.health import Criteria
+from framefree_shared.config.links import Link, chosen_link
+from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
+from framefree_shared.errors import InputError
+
+
+def watched_links(node: Node[WatchingConfig]) -> list[Link]:
+    links = [k for k in (node.links if node.only_watches else node.led) if len(k.parties) == 2]
+    if isinstance(node.config, LeaderConfig):
+        for name in node.config.check.peer.keys() - {link.parties[1] for link in links}:
+            raise InputError(
+                f"{node.folder / CONFIG_FILE}: check.peer.{name} is no follower of this node. "
+                "Correct the name, or remove the table."
+            )
+    if node.led and not links:
+        raise InputError(
+            f"{node.folder}: a link's health needs two parties. Use `framefree alice`."
+        )
+    return links
+
+
+def criteria_for(config: LeaderConfig, link: Link, overrides: Overrides) -> Criteria:
+    criteria = overridden(config.check.of(link.parties[1]), overrides)
+    if criteria.warning > criteria.critical:
+        raise InputError(
+            f"--warning is {criteria.warning:g}, above --critical {criteria.critical:g}. Give both."
+        )
+    return criteria
+
+
+def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
+    return given or node.folder / node.config.monitor.history
+
+
+def last_checkup(history: Path, link: Link) -> Checkup | None:
+    with open_history(history) as opened:
+        entry = opened.latest(link.key)
+    return entry and entry.checkup
+
+
+def latest_from(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
+    """What the monitor last found, or "unknown" if that is stale."""
+    node = node_in(folder, WatchingConfig)
+    link, path = chosen_link(watched_links(node), wanted, folder), history_path(node, history)
+    if (last := last_checkup(path, link)) is None:
+        raise InputError(f"{path}: it has no check of {link.key} yet. Wait for the monitor.")
+    if not last.is_stale(time.time()):
+        return last
+    summary = (
+        f"The last result is stale: {last.diagnosis}, {age_in_words(time.time() - last.time_s)}."
+    )
+    finding = unknown(summary, "See that the monitor runs.")
+    return last.model_copy(update=finding._asdict() | {"figures": {}, "run": None})

@@ -1,1 +1,0 @@
-"""What every framefree node needs. Internal: programs use `framefree_api`."""

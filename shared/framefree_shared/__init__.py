@@ -1,0 +1,1 @@
+"""The library that every framefree node shares. It is internal: programs import `framefree`."""

@@ -1,0 +1,95 @@
+"""Judging a count table."""
+
+from dataclasses import replace
+from typing import Any
+
+from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.judge import judge
+from framefree_shared.evidence.link.figures import link_of, widened
+from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, Standard
+from framefree_shared.evidence.proofs import Brief, brief_for, may_be_separable
+from framefree_shared.evidence.ratios import detectors_by_basis
+from framefree_shared.evidence.result import Result
+from framefree_shared.evidence.witness.regression import with_forecasts
+from framefree_shared.formats.tables.grouping import Counts
+from framefree_shared.formats.tables.table import Table
+
+_CLAIMS = (
+    "sum_of_squares_low",
+    "negativity_low",
+    "max_tolerance_deg",
+    "entangled_pairs",
+    "entangled_with_rest",
+)
+
+
+def judge_table(table: Table, standard: Standard) -> Result:
+    """An `entangled` has to stand however the table's doubts are read."""
+    standard = _with_detectors(standard, table)
+    result = _judged(table, table.counts, standard)
+    link = result.link
+    for doubt in table.doubts if link else ():
+        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections, standard))
+    for doubt in table.doubts if result.entangled else ():
+        other = _judged(table, doubt.counts, standard)
+        if not other.entangled:
+            return replace(other, reason=doubt.sentence, link=link)
+        if other.entangled_with_rest != result.entangled_with_rest:
+            result = replace(
+                result, reason=f"The parties are not fully separable. {doubt.sentence}"
+            )
+        result = replace(result, **{key: _weaker(key, result, other) for key in _CLAIMS})
+    return replace(result, link=link)
+
+
+def _with_detectors(standard: Standard, table: Table) -> Standard:
+    """Take the ratios of a table's detectors as unknown, unless the user has declared one."""
+    is_declared = "detector_ratio" in standard.model_fields_set
+    if is_declared or standard.criterion != "witness" or not table.detectors:
+        return standard
+    unknown = {"detectors": table.detectors, "detector_ratio": SETTING_DETECTOR_RATIO}
+    return standard.model_copy(update=unknown)
+
+
+def _passive_warning(brief: Brief) -> list[str]:
+    """A table does not say whether its bases shared their detectors, as the verdict assumes."""
+    case = brief.case
+    shared = case.standard.detectors and not any(own.bases for own in case.standard.detectors)
+    if not (shared and brief.findings().entangled and (each := detectors_by_basis(case.blocks))):
+        return []
+    passive = case.standard.model_copy(update={"detectors": each})
+    if not may_be_separable(replace(case, standard=passive)):
+        return []
+    return [
+        "The verdict assumes that each party used the same two detectors for every setting. It "
+        "would not stand if each basis had its own, as in a passive receiver: then measure their "
+        "mismatch and declare it with --detector-ratio."
+    ]
+
+
+def _weaker(key: str, first: Result, second: Result) -> Any:
+    a, b = getattr(first, key), getattr(second, key)
+    if isinstance(a, list):
+        return [claim for claim in a if claim in b]
+    return None if a is None or b is None else min(a, b)
+
+
+def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
+    learns = standard.criterion == "witness" and table.parties == 2
+    joint = counts.projections if learns else []
+    blocks = with_forecasts(counts.blocks, standard) if learns else counts.blocks
+    brief = brief_for(Case(blocks, table.parties, standard, joint))
+    shortfall = None
+    if table.incomplete_settings and not joint:
+        cure = "use --criterion witness" if counts.projections else "measure the missing ones"
+        shortfall = (
+            f"{table.incomplete_settings} settings are incomplete, and were left out; {cure}"
+        )
+    result = judge(
+        Findings(brief.case, brief.full_proof(of_detectors=True)),
+        light="measured",
+        from_file=True,
+        warnings=table.warnings + ([] if joint else table.omissions) + _passive_warning(brief),
+        shortfall=shortfall,
+    )
+    return replace(result, columns=table.columns)

@@ -1,0 +1,39 @@
+"""The one interface behind which simulation, replay and hardware differ."""
+
+from contextlib import AbstractAsyncContextManager
+from typing import Protocol
+
+from framefree_shared.bench.lock import Turns
+from framefree_shared.protocol.terms import Abilities
+from framefree_shared.quantum.axes import Axis
+from framefree_shared.timing.clicks import Clicks
+
+
+class Station(Protocol):
+    """A bench while one run holds it. Axes are in its own frame, times by its own clock."""
+
+    @property
+    def abilities(self) -> Abilities: ...
+
+    @property
+    def salt(self) -> bytes:
+        """This seeds the bench's random choices among clicks. It is secret if the light is real.
+
+        No two parties may share one: equal draws for their double clicks would be a correlation.
+        """
+
+    async def point(self, axis: Axis, filtered: bool) -> int:
+        """Turn the analyser, and return the time in ps from which it is settled."""
+
+    async def now_ps(self) -> int:
+        """The time, for a bench with a clock of its own."""
+
+    async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        """The clicks from `start_ps` up to, but not at, `stop_ps`."""
+
+
+class Bench(Protocol):
+    turns: Turns
+
+    def hold(self, run: bytes, parties: tuple[str, ...]) -> AbstractAsyncContextManager[Station]:
+        """Whoever calls it has the turn."""

@@ -1,0 +1,187 @@
+"""A node's devices: opened all at once, each called in a thread, and named in every fault."""
+
+import asyncio
+import threading
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+from framefree_shared.bench.driver_handle import Abandoned, Connection
+from framefree_shared.bench.drivers import Kind, opener
+from framefree_shared.channel.loops import in_thread
+from framefree_shared.config.bench import BenchConfig, DeviceConfig, TaggerConfig
+from framefree_shared.errors import DeviceError, FramefreeError, InputError
+
+_PATIENCE_S = 400.0  # beyond any driver's own time-outs; it catches one that has none
+_CLOSING_S = 5.0
+_LOOK_S = 0.005
+_KINDS: dict[str, Kind] = {
+    "quarter": "mount",
+    "half": "mount",
+    "filter": "filter",
+    "tagger": "tagger",
+}
+# By device. A stuck thread outlives its rack, which a monitor builds anew at each retry.
+_ABANDONED: defaultdict[str, Abandoned] = defaultdict(Abandoned)
+
+
+class Device:
+    """A mount, filter or tagger, reached through one connection after another."""
+
+    def __init__(
+        self, name: str, connect: Callable[[], Any], abandoned: Abandoned | None = None
+    ) -> None:
+        self.name = name
+        self.has_failed = False
+        self.abandoned = abandoned or Abandoned()
+        self._connect = connect
+        self._connection: Connection | None = None
+
+    @property
+    def driver(self) -> Any:
+        """The opened driver, or None."""
+        return self._connection.driver if self._connection else None
+
+    async def call(
+        self, request: str, action: Callable[[], Any], patience_s: float | None = None
+    ) -> Any:
+        """Do `action` in a thread. If it outlasts the patience, abandon the connection."""
+        limit_s = patience_s or getattr(self.driver, "patience_s", _PATIENCE_S)
+        unwanted = threading.Event()
+        try:
+            async with asyncio.timeout(limit_s):
+                return await in_thread(lambda: self.call_here(request, action, limit_s, unwanted))
+        except TimeoutError:
+            self.abandon()
+            cause = f"it took over {limit_s:g} s. Check its cable and power"
+            raise self.fault(request, cause) from None
+        finally:
+            unwanted.set()
+
+    def call_here(
+        self, request: str, action: Callable[[], Any], patience_s: float, unwanted: threading.Event
+    ) -> Any:
+        """Do `action` in this thread, unless it is `unwanted` before the driver is free."""
+        if (connection := self._connection) is None:
+            raise DeviceError(f"{self.name} failed to {request}: it is closed.")
+        try:
+            return connection.call(request, action, patience_s, unwanted)
+        except BaseException as error:  # a lab's own driver can fail in any way, even by exiting
+            if connection is self._connection:
+                self.has_failed = True
+            if isinstance(error, InputError):
+                raise
+            cause = str(error) if isinstance(error, DeviceError) else repr(error)
+            raise DeviceError(f"{self.name} failed to {request}: {cause}.") from error
+
+    def fault(self, request: str, cause: str) -> DeviceError:
+        self.has_failed = True
+        return DeviceError(f"{self.name} failed to {request}: {cause}.")
+
+    async def open(self) -> None:
+        if self.driver is not None:
+            return
+        if refusal := self.abandoned.refusal():
+            raise self.fault("open", refusal)
+        connection = self._connection = Connection(self.name, self.abandoned)
+
+        def connect() -> None:  # it may outlast a run that is cut short, and then still counts
+            connection.driver = self._connect()
+
+        await self.call("open", connect)
+
+    async def settle(self) -> None:
+        """Wait for a call that an earlier run left going, or abandon it once it counts as hung."""
+        while (own := self._connection) and own.is_busy and not own.is_abandoned:
+            if own.is_hung:
+                self.abandon()
+            await asyncio.sleep(_LOOK_S)
+
+    def abandon(self) -> None:
+        """Give up the connection without waiting. `mend` opens a new one."""
+        self.has_failed = True
+        if self._connection:
+            self._connection.abandon()
+
+    async def close(self) -> None:
+        """Close the driver, but wait only briefly for one that does not answer."""
+        connection, self._connection = self._connection, None
+        self.has_failed = False
+        if connection is None:
+            return
+        try:
+            await _briefly(lambda: connection.is_busy and not connection.is_hung, _CLOSING_S / 2)
+        finally:
+            connection.abandon()
+        await _briefly(lambda: connection.is_busy, _CLOSING_S)
+
+
+async def _briefly(must_wait: Callable[[], bool], most_s: float) -> None:
+    end_s = time.monotonic() + most_s
+    while must_wait() and time.monotonic() < end_s:
+        await asyncio.sleep(_LOOK_S)
+
+
+async def mend(devices: Collection[Device]) -> None:
+    """Get the devices ready for a run.
+
+    After a fault all are opened afresh, since a cable may have been pulled and devices share ports.
+    """
+    await asyncio.gather(*(device.settle() for device in devices))
+    if any(device.has_failed for device in devices):
+        await asyncio.gather(*(device.close() for device in devices))
+    for outcome in await asyncio.gather(*(d.open() for d in devices), return_exceptions=True):
+        if outcome is not None:
+            raise outcome
+
+
+async def open_device(kind: Kind, config: DeviceConfig, place: str, folder: Path) -> Device:
+    options = config.options
+    if str(options.get("port", "")).startswith("."):
+        options["port"] = str(folder / options["port"])
+    extras = {"channels": config.channels} if isinstance(config, TaggerConfig) else {}
+    connect = opener(kind, config.driver, options, place, extras)
+    name = f"{place} ({config.driver})"
+    device = Device(name, connect, _ABANDONED[f"{folder.absolute()} {name} {options}"])
+    try:
+        await device.open()
+    except BaseException:
+        device.abandon()  # nobody gets this device, so a constructor that returns late is closed
+        raise
+    return device
+
+
+async def open_each(config: BenchConfig, folder: Path) -> dict[str, Device | FramefreeError]:
+    opened: dict[str, Device | FramefreeError] = {}
+
+    async def attempt(role: str) -> None:
+        try:
+            table = getattr(config, role)
+            opened[role] = await open_device(_KINDS[role], table, f"bench.{role}", folder)
+        except FramefreeError as error:
+            opened[role] = error
+
+    roles = [role for role in _KINDS if getattr(config, role)]
+    try:
+        await asyncio.gather(*map(attempt, roles))
+    except BaseException:
+        await asyncio.gather(*(d.close() for d in opened.values() if isinstance(d, Device)))
+        raise
+    return {role: opened[role] for role in roles}
+
+
+@asynccontextmanager
+async def rack_of(config: BenchConfig, folder: Path) -> AsyncIterator[dict[str, Device]]:
+    """By role. If some fail to open, all their faults come in one error."""
+    opened = await open_each(config, folder)
+    devices = {role: each for role, each in opened.items() if isinstance(each, Device)}
+    try:
+        if faults := [each for each in opened.values() if isinstance(each, FramefreeError)]:
+            kind = InputError if all(isinstance(f, InputError) for f in faults) else DeviceError
+            raise kind(" ".join(map(str, faults)))
+        yield devices
+    finally:
+        await asyncio.gather(*(device.close() for device in devices.values()))

@@ -1,0 +1,187 @@
+"""Thorlabs Elliptec: the ELL14 rotator and the ELL6 slider. Up to 16 units share a port."""
+
+import os
+import re
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Annotated, ClassVar
+
+from pydantic import BeforeValidator, Field, validate_call
+
+from framefree_shared.bench.drivers.ports import angle_between_deg, open_port, read_some
+from framefree_shared.errors import DeviceError
+
+
+def _address(given: object) -> str:
+    if not re.fullmatch("[0-9A-F]", address := str(given).upper()):
+        raise ValueError("it should be one of 0 to 9 or A to F")
+    return address
+
+
+Address = Annotated[str, BeforeValidator(_address)]
+Seconds = Annotated[float, Field(gt=0, le=60)]
+
+_REPLY = re.compile(rb"([0-9A-F])(GS(?=[0-9A-F]{2}$)|PO(?=[0-9A-F]{8}$)|IN(?=[0-9A-F]{30}$))(.*)")
+_ATTEMPTS = 4
+_ON_TARGET_DEG = 0.05
+_BUSY = "09"
+_STATUS = {
+    "01": "link time-out",
+    "02": "mechanical time-out",
+    "03": "bad command",
+    "04": "bad value",
+    "05": "isolated",
+    "06": "out of isolation",
+    "07": "start-up fault",
+    "08": "too hot",
+    "09": "busy",
+    "0A": "sensor error",
+    "0B": "motor error",
+    "0C": "beyond its travel",
+    "0D": "overcurrent",
+}
+
+
+class _Bus:
+    _open: ClassVar[dict[str, "_Bus"]] = {}
+    _opening = threading.Lock()
+
+    def __init__(self, port: str) -> None:
+        self._port = open_port(port, 9600)
+        self._pending = b""
+        self._users = 0
+        self._lock = threading.Lock()
+
+    @classmethod
+    def join(cls, port: str) -> "_Bus":
+        with cls._opening:
+            key = os.path.realpath(port)
+            bus = cls._open[key] = cls._open.get(key) or cls(port)
+            bus._users += 1
+            return bus
+
+    def leave(self) -> None:
+        with self._opening:
+            self._users -= 1
+            if not self._users:
+                del self._open[next(key for key, bus in self._open.items() if bus is self)]
+                self._port.close()
+
+    def ask(
+        self, address: str, request: str, kind: str, timeout_s: float
+    ) -> tuple[str, str] | None:
+        """This unit's reply of this kind, or its error. None if it stays silent."""
+        with self._lock:
+            # Late replies are stale. Flushing would cut one in half, so whole lines are dropped.
+            self._pending += self._port.read(self._port.in_waiting)
+            self._pending = self._pending.rpartition(b"\n")[2]
+            self._port.write(f"{address}{request}".encode())
+            deadline_s = time.monotonic() + timeout_s
+            while time.monotonic() < deadline_s:
+                *lines, self._pending = (self._pending[-256:] + read_some(self._port)).split(b"\n")
+                for found in filter(None, (_REPLY.search(line.strip()) for line in lines)):
+                    sender, its_kind, data = (part.decode() for part in found.groups())
+                    is_error = its_kind == "GS" and data not in ("00", _BUSY)
+                    if sender == address and (its_kind == kind or is_error):
+                        return its_kind, data
+        return None
+
+
+class _Unit(ABC):
+    def __init__(self, port: str, address: str, timeout_s: float) -> None:
+        self._address, self._timeout_s = address, timeout_s
+        self._where = f"the unit at address {address} on {port}"
+        self._bus: _Bus | None = _Bus.join(port)
+        try:
+            identity = self._query("in", "IN")
+            self._model, self._travel, self._pulses = (
+                int(identity[part], 16) for part in (slice(2), slice(18, 22), slice(22, 30))
+            )
+            self._begin()
+        except BaseException:
+            self.close()
+            raise
+
+    @abstractmethod
+    def _begin(self) -> None:
+        """Refuse the wrong model, and get ready."""
+
+    def close(self) -> None:
+        if self._bus:
+            self._bus.leave()
+            self._bus = None
+
+    def _ask(self, request: str, kind: str) -> tuple[str, str] | None:
+        if self._bus is None:
+            raise DeviceError(f"{self._where} is closed")
+        return self._bus.ask(self._address, request, kind, self._timeout_s)
+
+    def _query(self, request: str, kind: str) -> str:
+        for _ in range(_ATTEMPTS - 1):
+            if (reply := self._ask(request, kind)) and reply[0] == kind:
+                return reply[1]
+        raise DeviceError(f"{self._where} does not answer `{request}`. Check its power and address")
+
+    def _move(self, request: str, is_there: Callable[[int], bool]) -> int:
+        """Only the position read back counts: a unit may ignore a move, or stop short of it, or
+        report an error although it has arrived."""
+        for _ in range(_ATTEMPTS):
+            reply = self._ask(request, "PO")
+            is_busy = self._query("gs", "GS") == _BUSY  # asking also clears a stored error
+            position = int.from_bytes(bytes.fromhex(self._query("gp", "PO")), signed=True)
+            if is_there(position) and not is_busy:
+                return position
+        trouble = "gave no reply" if reply is None else "stopped off target"
+        if reply and reply[0] == "GS":
+            trouble = f"reported error {reply[1]} ({_STATUS.get(reply[1], 'unknown')})"
+        raise DeviceError(
+            f"{self._where} {trouble} in {_ATTEMPTS} tries of `{request}`, and stands at "
+            f"{position} pulses. Check that it can move freely, and let it cool"
+        )
+
+
+class Rotator(_Unit):
+    @validate_call
+    def __init__(self, port: str, address: Address = "0", timeout_s: Seconds = 2.0) -> None:
+        super().__init__(port, address, timeout_s)
+
+    def _begin(self) -> None:
+        if self._travel != 360 or not self._pulses:
+            raise DeviceError(
+                f"{self._where} is an ELL{self._model}, no rotation mount. Correct the address"
+            )
+        self.move_to(0.0, request="ho0")
+
+    def move_to(self, angle_deg: float, request: str = "") -> float:
+        # What a target outside one turn does is not documented, so none is sent.
+        target = round(angle_deg / 360 * self._pulses) % self._pulses
+
+        def is_there(position: int) -> bool:
+            return angle_between_deg(360 * position / self._pulses, angle_deg) <= _ON_TARGET_DEG
+
+        return 360 * self._move(request or f"ma{target:08X}", is_there) / self._pulses
+
+
+class Slider(_Unit):
+    @validate_call
+    def __init__(
+        self,
+        port: str,
+        address: Address = "0",
+        filter_slot: Annotated[int, Field(ge=0, le=1)] = 1,
+        timeout_s: Seconds = 2.0,
+    ) -> None:
+        self._filter_slot = filter_slot
+        super().__init__(port, address, timeout_s)
+
+    def _begin(self) -> None:
+        if self._model != 6:
+            raise DeviceError(
+                f"{self._where} is an ELL{self._model}, not an ELL6. Correct the address"
+            )
+
+    def place(self, inside: bool) -> None:
+        forward = inside == (self._filter_slot == 1)
+        self._move("fw" if forward else "bw", lambda position: position == forward * self._travel)

@@ -1,0 +1,85 @@
+"""S-Fifteen's TDC1, which streams 32-bit words over a serial port."""
+
+import time
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+from pydantic import validate_call
+
+from framefree_shared.bench.devices import Tags
+from framefree_shared.bench.drivers.ports import open_port, read_some
+from framefree_shared.errors import DeviceError
+from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
+
+_REPLY_S = 1.0
+_PERIOD_TICKS = 1 << 27
+
+
+class Tdc1:
+    tick_ps = 2000
+
+    @validate_call
+    def __init__(self, port: str, level: Literal["TTL", "NIM"] = "TTL") -> None:
+        self._where = f"the tagger on {port}"
+        self._port = open_port(port, 115200)
+        self._pending, self._last_tick = b"", 0
+        try:
+            self.stop()
+            if "TDC1" not in (identity := self._query("*IDN?")):
+                raise DeviceError(
+                    f"{self._where} says that it is {identity[:40]!r}, not a TDC1. Correct the port"
+                )
+            self._port.write(f"{level};timestamp;".encode())
+            if self._query("mode?") != "3":
+                raise DeviceError(
+                    f"{self._where} does not enter its timestamp mode. Switch it off and on"
+                )
+        except BaseException:
+            self._port.close()
+            raise
+
+    def start(self) -> None:
+        self._pending, self._last_tick = b"", 0
+        self._port.write(b"INPKT;time 0;timestamp;counts?\r\n")  # a time of 0 means no end
+
+    def read(self) -> Tags:
+        data = self._pending
+        while waiting := self._port.in_waiting:
+            data += self._port.read(waiting)
+            if len(data) > 1 << 20:
+                break
+        whole = len(data) // 4 * 4
+        words, self._pending = np.frombuffer(data[:whole], "<u4").astype(np.int64), data[whole:]
+        # Dummy words exist to mark the counter's turns, so they are dropped only afterwards.
+        ticks = unwrapped(words >> 5, _PERIOD_TICKS, self._last_tick)
+        self._last_tick = int(ticks[-1]) if len(ticks) else self._last_tick
+        clicks = clicks_of_patterns(ticks * self.tick_ps, words)
+        return Tags(
+            clicks.times_ps, clicks.channels.astype(np.int64), self._last_tick * self.tick_ps
+        )
+
+    def stop(self) -> None:
+        self._port.write(b"\r\nabort\r\n")
+        deadline_s = time.monotonic() + 5 * _REPLY_S
+        while read_some(self._port) or read_some(self._port):
+            if time.monotonic() > deadline_s:
+                raise DeviceError(
+                    f"{self._where} goes on sending after `abort`. Switch it off and on"
+                )
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.write(b"abort\r\n")
+        self._port.close()
+
+    def _query(self, request: str) -> str:
+        self._port.write(f"{request}\r\n".encode())
+        reply, deadline_s = b"", time.monotonic() + _REPLY_S
+        while not reply.endswith(b"\n"):
+            if time.monotonic() > deadline_s:
+                raise DeviceError(
+                    f"{self._where} does not answer `{request}`. Check its cable and port"
+                )
+            reply += read_some(self._port)
+        return reply.decode("ascii", "replace").strip()

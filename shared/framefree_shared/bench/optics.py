@@ -1,0 +1,71 @@
+"""From an axis to the moves of two plates and a filter."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+
+from framefree_shared.bench.device_manager import Device
+from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.channel.background import Background
+from framefree_shared.errors import DeviceError
+from framefree_shared.quantum.axes import Axis
+from framefree_shared.quantum.plates import Angles, Plates
+
+# Behind a half-wave plate this already tilts the axis by 0.4°.
+MOST_MISS_DEG = 0.1
+
+
+class Optics:
+    def __init__(self, plates: Plates, devices: Mapping[str, Device]) -> None:
+        self.plates = plates
+        self.has_filter = "filter" in devices
+        self.devices = devices
+        self._angles: Angles = (0.0, 0.0)
+        self._known: dict[str, float | bool] = {}
+
+    @asynccontextmanager
+    async def in_run(self) -> AsyncIterator[None]:
+        """Use the mounts for one run, which fails if an abandoned move returns meanwhile."""
+        self._known.clear()  # someone may have touched the mounts, so each is moved and read back
+        moving = [device for role, device in self.devices.items() if role != "tagger"]
+        async with Background() as background:
+            for device in moving:
+                device.abandoned.on_late_return = partial(_spoil_run, background, device.name)
+            try:
+                yield
+            finally:
+                for device in moving:
+                    device.abandoned.on_late_return = None
+
+    async def point(self, axis: Axis, filtered: bool) -> None:
+        self._angles = self.plates.angles(axis, self._angles)
+        wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
+        wanted |= {"filter": filtered} if self.has_filter else {}
+        moves = [self._move(role, goal) for role, goal in wanted.items()]
+        for outcome in await asyncio.gather(*moves, return_exceptions=True):
+            if outcome is not None:
+                raise outcome
+
+    async def _move(self, role: str, goal: float | bool) -> None:
+        device, known = self.devices[role], self._known.pop(role, None)
+        driver = device.driver
+        if known is not None and abs(known - goal) < 0.001:
+            goal = known
+        elif isinstance(goal, bool):
+            await device.call(f"move {'in' if goal else 'out'}", lambda: driver.place(goal))
+        else:
+            request = f"turn to {goal:.2f}°"
+            reached_deg = await device.call(request, lambda: float(driver.move_to(goal)))
+            if not angle_between_deg(reached_deg, goal) <= MOST_MISS_DEG:
+                raise device.fault(request, f"it reads {reached_deg:.2f}°")
+        self._known[role] = goal
+
+
+def _spoil_run(background: Background, name: str, request: str) -> None:
+    background.fail(
+        DeviceError(
+            f"{name} may have moved during this run: an earlier request to {request}, which had "
+            "hung, has only now returned. This run does not count. Run again."
+        )
+    )

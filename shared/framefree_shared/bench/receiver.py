@@ -1,0 +1,61 @@
+"""What every party does to its clicks before their times are compared."""
+
+import numpy as np
+
+from framefree_shared.bench.base import Station
+from framefree_shared.protocol.messages import Tuning
+from framefree_shared.quantum.axes import Axis, same_axis
+from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.corrections import tidied, undelayed
+
+_FINE_TICK_PS = 250
+
+
+class Receiver:
+    def __init__(self, station: Station) -> None:
+        self.abilities = station.abilities
+        self.tuning: Tuning | None = None
+        self._station = station
+        self._basis = 0
+
+    async def point(self, axis: Axis, filtered: bool) -> int:
+        if self.abilities.passive:  # it measures every basis at once, so one is merely chosen
+            bases = enumerate(self.abilities.axes or ())
+            self._basis = next(number for number, own in bases if same_axis(axis, own))
+        return await self._station.point(axis, filtered)
+
+    async def now_ps(self) -> int:
+        return await self._station.now_ps()
+
+    async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
+        """Return the clicks of every detector, corrected as the tuning says."""
+        return self._corrected(await self._station.count(start_ps, stop_ps), start_ps, stop_ps)
+
+    async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:
+        """Return the corrected clicks of the chosen basis, with channel 1 for −.
+
+        An analyser that is `flipped` points the opposite way, which is how one detector sees −.
+        """
+        clicks = await self._station.count(start_ps, stop_ps)
+        if self.abilities.passive:
+            # The basis is chosen first, so that photons in the other bases are mere loss.
+            clicks = clicks[clicks.channels >> 1 == self._basis]
+        clicks = self._corrected(clicks, start_ps, stop_ps)
+        outcomes = (clicks.channels ^ np.uint8(flipped)) & np.uint8(1)
+        has_doubles = clicks.doubles is not None and clicks.doubles.any()
+        return Clicks(clicks.times_ps, outcomes, clicks.doubles if has_doubles else None)
+
+    def _corrected(self, clicks: Clicks, start_ps: int, stop_ps: int) -> Clicks:
+        if (tuning := self.tuning) is None:
+            return clicks
+        # Whole ticks keep the times small on the wire, where that loses nothing.
+        tick_ps = self.abilities.tick_ps if self.abilities.tick_ps <= _FINE_TICK_PS else 1
+        delays_ps = [tick_ps * round(delay / tick_ps) for delay in tuning.delays_ps]
+        rng = np.random.default_rng([*self._station.salt, start_ps, len(clicks)])
+        clicks = undelayed(clicks, delays_ps)
+        clicks = tidied(clicks, tuning.hold_off_ps, tuning.double_ps, rng, tuning.keep)
+        # Near the slice's ends some detector is unseen, or a click that would silence another or
+        # merge with it lies outside. All detectors lose those margins alike.
+        head_ps = max(tuning.hold_off_ps, tuning.double_ps) - min(delays_ps)
+        tail_ps = tuning.double_ps + max(delays_ps)
+        return clicks.between(start_ps + max(head_ps, 0), stop_ps - max(tail_ps, 0))

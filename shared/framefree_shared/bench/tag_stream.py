@@ -1,0 +1,138 @@
+"""A live tagger's clicks, read all the time and kept in a bounded buffer."""
+
+import asyncio
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from framefree_shared.bench.device_manager import Device
+from framefree_shared.bench.devices import Tagger, Tags
+from framefree_shared.channel.background import Background
+from framefree_shared.errors import DeviceError
+from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.005
+_STALL_S = 5.0
+_STOPPING_S = 10.0
+_MOST_CLICKS = 10_000_000
+_MOST_READS = 20_000
+
+
+@dataclass(frozen=True)
+class _Read:
+    clicks: Clicks
+    from_ps: int
+    up_to_ps: int
+    lost: bool
+
+
+class Feed:
+    def __init__(self, device: Device, channels: Sequence[int], latency_s: float) -> None:
+        self._device, self._channels, self._latency_s = device, channels, latency_s
+        self._lock = threading.Lock()
+        self._reads: deque[_Read] = deque()
+        self._held = 0
+        self._up_to_ps = 0
+        self._leads_ps: deque[int] = deque(maxlen=200)  # of the tagger's clock over this machine's
+        self._is_broken = False
+        self._stopping = threading.Event()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator["Feed"]:
+        """Read the tagger for as long as the body lasts. A failed read ends the body."""
+        driver = self._device.driver
+        await self._device.call("start", driver.start)
+        try:
+            async with Background() as background:
+                threading.Thread(target=self._poll, args=(driver, background), daemon=True).start()
+                yield self
+        finally:
+            self._stopping.set()
+            if not self._is_broken:
+                await self._stop(driver)
+
+    async def _stop(self, driver: Tagger) -> None:
+        try:
+            await self._device.call("stop", driver.stop, _STOPPING_S)
+        except DeviceError as error:  # it must hide neither the run's verdict nor its fault
+            log.warning("%s It is opened afresh for the next run.", error, extra={"event": "fault"})
+
+    async def now_ps(self) -> int:
+        """A time that is surely not before this moment. The newest tag would not do: taggers
+        buffer, so it may be from before the plates had settled."""
+        await self._until(lambda: len(self._leads_ps) > 1)
+        with self._lock:
+            lead_ps = max(self._leads_ps)
+        return 1000 * time.monotonic_ns() + lead_ps + round(self._latency_s * PS_PER_S)
+
+    async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        self._drop(before_ps=start_ps)
+        await self._until(lambda: self._up_to_ps > stop_ps)
+        with self._lock:
+            reads = [r for r in self._reads if r.up_to_ps >= start_ps and r.from_ps < stop_ps]
+        if not reads or reads[0].from_ps > start_ps or any(read.lost for read in reads):
+            cause = "its buffer overflowed, so clicks are missing. Lower the count rates"
+            raise self._device.fault(f"count for {(stop_ps - start_ps) / PS_PER_S:.3g} s", cause)
+        return joined([read.clicks.between(start_ps, stop_ps) for read in reads])
+
+    async def _until(self, is_ready: Callable[[], bool]) -> None:
+        seen_ps, seen_s = self._up_to_ps, time.monotonic()
+        while not is_ready():
+            if self._up_to_ps != seen_ps:
+                seen_ps, seen_s = self._up_to_ps, time.monotonic()
+            elif time.monotonic() - seen_s > _STALL_S:
+                stalled = f"its clock has stood still for {_STALL_S:g} s. Check its cable"
+                self._is_broken = True
+                raise self._device.fault("send tags", stalled)
+            await asyncio.sleep(_POLL_S)
+
+    def _poll(self, driver: Tagger, background: Background) -> None:
+        try:
+            while not self._stopping.wait(_POLL_S):
+                self._device.call_here("read", lambda: self._read(driver), _STALL_S, self._stopping)
+        except Exception as error:
+            self._is_broken = True
+            background.fail(error)
+
+    def _read(self, driver: Tagger) -> None:
+        tags = driver.read()
+        read_ps = 1000 * time.monotonic_ns()
+        check_tags(tags, self._up_to_ps)
+        detectors = np.full(len(tags.channels), 255, dtype=np.uint8)
+        for detector, channel in enumerate(self._channels):
+            detectors[tags.channels == channel] = detector
+        clicks = Clicks(tags.times_ps, detectors)[detectors != 255]
+        up_to_ps = max([int(tags.up_to_ps), *tags.times_ps[-1:].tolist()])
+        if up_to_ps > self._up_to_ps or len(clicks) or tags.lost:
+            with self._lock:
+                self._reads.append(_Read(clicks, self._up_to_ps, up_to_ps, tags.lost))
+                self._leads_ps.append(up_to_ps - read_ps)
+                self._held += len(clicks)
+                self._up_to_ps = up_to_ps
+            self._drop(before_ps=0)
+
+    def _drop(self, before_ps: int) -> None:
+        with self._lock:
+            while self._reads and (
+                self._reads[0].up_to_ps < before_ps
+                or self._held > _MOST_CLICKS
+                or len(self._reads) > _MOST_READS
+            ):
+                self._held -= len(self._reads.popleft().clicks)
+
+
+def check_tags(tags: Tags, last_up_to_ps: int) -> None:
+    times_ps = tags.times_ps
+    if times_ps.dtype != np.int64 or times_ps.shape != tags.channels.shape:
+        raise DeviceError("its times are not int64 picoseconds, one for each channel")
+    in_order = (times_ps[1:] >= times_ps[:-1]).all() and (times_ps[:1] >= last_up_to_ps).all()
+    if not in_order or tags.up_to_ps < last_up_to_ps:
+        raise DeviceError("its clock went backwards")

@@ -1,0 +1,163 @@
+"""One session between nodes, as something to await."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+from framefree_shared.channel.aborts import abort_for, error_for
+from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.transport import Transport
+from framefree_shared.errors import BadMessage, LinkError, PeerDown
+from framefree_shared.protocol.envelope import Envelope
+from framefree_shared.protocol.keys import Identity
+from framefree_shared.protocol.messages import Abort, Hello, M, Message, decode, encode
+from framefree_shared.protocol.session import Session
+from framefree_shared.protocol.wire import pack
+
+# A peer that shows life may take this long over one answer: plates can be slow.
+LONGEST_TURN_S = 900.0
+# Parties take turns, so a peer that is further ahead than this is flooding.
+_LONGEST_BACKLOG = 8
+_ABORT_PREFIX = pack((Abort.__name__, None))[:-1]
+
+
+class Conversation:
+    def __init__(
+        self, identity: Identity, transport: Transport, run: bytes, parties: tuple[str, ...]
+    ) -> None:
+        self.name = identity.name
+        self.run = run
+        self.parties = parties  # whoever opened it first
+        self.closed = False
+        self.suspicion: str | None = None  # an unproven hint at why a peer seems silent
+        peers = [name for name in parties if name != self.name]
+        self._now_s = asyncio.get_running_loop().time
+        self._transport = transport
+        self._session = Session(identity, run, peers, self._now_s())
+        self._inboxes: dict[str, list[Envelope]] = {name: [] for name in peers}
+        self._early: Envelope | None = None
+        self._news = asyncio.Event()
+        self._failure: LinkError | None = None
+        self._spoke_s = self._now_s()
+        self._hello = self.send(Hello(nonce=secrets.token_bytes(16), parties=parties))
+
+    @property
+    def proven(self) -> bool:
+        """Whether the opener has answered our nonce, which a replay cannot do."""
+        return self._session.chains.lengths[self.parties[0]] > 1
+
+    @property
+    def over(self) -> bool:
+        """Closed, with nothing left to resend."""
+        return self.closed and (self._session.delivered or self._failure is not None)
+
+    def send(self, message: Message) -> Envelope:
+        self._spoke_s = self._now_s()
+        envelope = self._session.send(encode(message), self._spoke_s)
+        self._flush()
+        return envelope
+
+    async def receive(self, sender: str) -> Envelope:
+        await self._until(lambda: self._inboxes[sender])
+        return self._inboxes[sender].pop(0)
+
+    async def wait_for(self, event: asyncio.Event) -> None:
+        """Unless the conversation fails first."""
+        waiting = asyncio.create_task(event.wait())
+        waiting.add_done_callback(lambda _: self._news.set())
+        try:
+            await self._until(event.is_set)
+        finally:
+            await cancel(waiting)
+
+    async def _until(self, is_ready: Callable[[], object]) -> None:
+        while not is_ready():
+            if self._failure:
+                raise self._failure
+            self._news.clear()
+            await self._news.wait()
+
+    async def expect(self, sender: str, *kinds: type[M]) -> M:
+        envelope = await self.receive(sender)
+        try:
+            return decode(envelope.body, kinds)
+        except BadMessage as error:
+            raise broke_protocol(sender, error) from error
+
+    @asynccontextmanager
+    async def held(self) -> AsyncIterator[list[Envelope]]:
+        """Gives everyone's greeting. If the body fails, the peers are told why."""
+        try:
+            yield [self._hello if n == self.name else await self.receive(n) for n in self.parties]
+        except BaseException as error:
+            self.abort(error)
+            raise
+        finally:
+            self.closed = True
+            self._session.acknowledge(self._now_s())
+            self._flush()
+
+    def abort(self, error: BaseException) -> None:
+        """Tell the peers that this error ends the run, unless it has ended already."""
+        if self._failure is None and not self.closed and self._session.chains.greeted:
+            self.closed = True
+            self.send(abort_for(error))
+
+    def fail(self, failure: LinkError) -> None:
+        if self._failure is None:
+            self._failure = failure
+            self._news.set()
+
+    def deliver(self, envelope: Envelope) -> None:
+        chains = self._session.chains
+        if (
+            not chains.greeted
+            and envelope.header.kind == "message"
+            and envelope.header.sequence == 1
+        ):
+            self._early = envelope  # it has overtaken a third party's greeting
+        if self._failure or not self._session.receive(envelope, self._now_s()):
+            return
+        self._file(envelope)
+        if self._early and chains.greeted:
+            early, self._early = self._early, None
+            self.deliver(early)
+
+    def _file(self, envelope: Envelope) -> None:
+        sender = envelope.header.sender
+        if envelope.body.startswith(_ABORT_PREFIX):
+            abort = Abort(reason="it gave no reason.")
+            with suppress(BadMessage):
+                abort = decode(envelope.body, [Abort])
+            self.fail(error_for(abort, sender))
+        elif len(self._inboxes[sender]) >= _LONGEST_BACKLOG:
+            self.fail(broke_protocol(sender, BadMessage("it did not wait for its turn")))
+        else:
+            self._inboxes[sender].append(envelope)
+            self._news.set()
+
+    def tick(self, timeout_s: float) -> None:
+        now_s = self._now_s()
+        if peer := self._session.silent_peer(now_s, timeout_s):
+            advice = self.suspicion or self._transport.advice(peer)
+            kind = PeerDown if self._transport.connected else LinkError
+            self.fail(kind(f"No answer from {peer} for {timeout_s:g} s. {advice}"))
+        elif now_s - self._spoke_s > max(LONGEST_TURN_S, timeout_s):
+            peers = " and ".join(self._inboxes)
+            self.fail(LinkError(f"The run with {peers} has stalled. Check the benches' logs."))
+        if self._failure is None:
+            self._session.tick(now_s)
+            self._flush()
+
+    def _flush(self) -> None:
+        for recipient, data in self._session.outbox:
+            self._transport.send(recipient, data)
+        self._session.outbox.clear()
+
+
+def broke_protocol(peer: str, error: BadMessage) -> LinkError:
+    return LinkError(
+        f"A message from {peer} breaks the protocol: {error}. "
+        "Check that both sides run the same release of framefree."
+    )

@@ -1,0 +1,224 @@
+"""The transport over an MQTT broker, with reconnection."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import ssl
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import aiomqtt
+
+from framefree_shared.channel.background import alongside
+from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.throttle import Throttle
+from framefree_shared.channel.tls import tls_refusal
+from framefree_shared.channel.topics import inbox_filter, sender_of, status_topic, topic
+from framefree_shared.errors import LinkError
+
+log = logging.getLogger(__name__)
+# The client's own log repeats, with tracebacks, what this module reports in words.
+_client_log = logging.getLogger(f"{__name__}.client")
+_client_log.setLevel(logging.CRITICAL)
+
+# Sessions acknowledge and resend from end to end, so the broker's own receipts add only delay.
+QOS = 0
+# Without it, Nagle's algorithm adds some 40 ms to every message.
+NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+# TCP doubles its pause after each loss, so it would stay silent for twice as long as a partition
+# lasted. A connection that is stuck for 5 s is dropped instead, and made again.
+_GIVE_UP = {"TCP_USER_TIMEOUT": 5000, "TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 4}
+_SOCKET_OPTIONS = [
+    NO_DELAY,
+    (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
+    *(
+        (socket.IPPROTO_TCP, getattr(socket, k), v)
+        for k, v in _GIVE_UP.items()
+        if hasattr(socket, k)
+    ),
+]
+
+_CALL_TIMEOUT_S = 5.0
+_ECHO_TIMEOUT_S = 4.0
+_KEEPALIVE_S = 15
+_LONGEST_RETRY_S = 2.0
+_QUEUE_LENGTH = 256
+
+
+@dataclass(frozen=True)
+class BrokerAddress:
+    host: str
+    port: int
+    tls: ssl.SSLContext | None
+
+    def __str__(self) -> str:
+        return f"the broker at {self.host}:{self.port}"
+
+
+class MqttTransport:
+    """Entering waits until the broker has carried a message from this node back to it."""
+
+    def __init__(
+        self, name: str, broker: BrokerAddress, timeout_s: float, watches: int = 0
+    ) -> None:
+        """A node that `watches` some links also receives their statuses."""
+        self._watches = watches
+        self._statuses: dict[str, bytes] = {}
+        self._throttle = Throttle()
+        self._name = name
+        self._broker = broker
+        self._timeout_s = timeout_s
+        self._inbox: asyncio.Queue[bytes] = asyncio.Queue(_QUEUE_LENGTH)
+        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_QUEUE_LENGTH)
+        self._started = asyncio.Event()
+        self._trouble: str | None = None
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            await stack.enter_async_context(alongside(self._stay_connected()))
+            await self._started.wait()
+            stack.push_async_callback(self._drain)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *outcome: Any) -> None:
+        await self._stack.__aexit__(*outcome)
+
+    async def _drain(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._outbox.join(), 0 if self._trouble else 1)
+
+    @property
+    def connected(self) -> bool:
+        return self._trouble is None
+
+    def send(self, recipient: str, data: bytes) -> None:
+        self._queue(topic(self._name, recipient), data)
+
+    def announce(self, follower: str, status: bytes) -> None:
+        """The broker keeps a link's last status, and gets it again if it has restarted."""
+        self._statuses[status_topic(self._name, follower)] = status
+        self._queue(status_topic(self._name, follower), status)
+
+    def _queue(self, where: str, data: bytes) -> None:
+        if self.connected:
+            with suppress(asyncio.QueueFull):  # the session will send it again
+                self._outbox.put_nowait((where, data))
+
+    async def receive(self) -> bytes:
+        return await self._inbox.get()
+
+    def advice(self, peer: str) -> str:
+        return self._trouble or (
+            f"Check that {peer} is running and uses {self._broker}, and that the broker's access "
+            f"list lets {topic(self._name, peer)} and {topic(peer, self._name)} through."
+        )
+
+    async def _stay_connected(self) -> None:
+        now_s = asyncio.get_running_loop().time
+        give_up_s = now_s() + self._timeout_s
+        pause_s = 0.1
+        while True:
+            try:
+                await self._connect()
+            except (aiomqtt.MqttError, LinkError) as error:
+                trouble, lasting = await self._diagnose(error)
+            if not self._started.is_set() and (lasting or now_s() >= give_up_s):
+                raise LinkError(trouble)
+            if self._trouble is None:
+                log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
+                pause_s = 0.1
+            elif lasting and trouble != self._trouble:
+                log.warning("%s", trouble, extra={"event": "disconnected"})
+            self._trouble = trouble
+            await asyncio.sleep(
+                pause_s if self._started.is_set() else min(pause_s, give_up_s - now_s())
+            )
+            pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
+
+    async def _diagnose(self, error: Exception) -> tuple[str, bool]:
+        """The cause and cure, and whether trying again is pointless."""
+        broker = self._broker
+        if isinstance(error, LinkError):
+            return str(error), True
+        if self._started.is_set() and self._trouble is None:
+            return (
+                f"Lost {broker}. Check that it runs, and that no other process uses this folder.",
+                False,
+            )
+        if broker.tls and (
+            refusal := await asyncio.to_thread(tls_refusal, broker.host, broker.port, broker.tls)
+        ):
+            return f"No secure connection to {broker}: {refusal}", True
+        return (
+            f"Cannot reach {broker} ({error}). Start it with `framefree broker`, or correct "
+            "[broker] in node.toml.",
+            False,
+        )
+
+    async def _connect(self) -> None:
+        # A client that has lost its connection keeps stale state, so each attempt gets a new one.
+        client = aiomqtt.Client(
+            self._broker.host,
+            self._broker.port,
+            identifier=f"{self._name}-{secrets.token_hex(4)}",
+            tls_context=self._broker.tls,
+            timeout=_CALL_TIMEOUT_S,
+            keepalive=_KEEPALIVE_S,
+            socket_options=_SOCKET_OPTIONS,
+            max_queued_incoming_messages=_QUEUE_LENGTH + self._watches,
+            logger=_client_log,
+        )
+        async with client:
+            await client.subscribe(inbox_filter(self._name), qos=QOS)
+            if self._watches:
+                await client.subscribe(status_topic("+", "+"), qos=QOS)
+            probe, echoed = secrets.token_bytes(16), asyncio.Event()
+            tasks = [
+                asyncio.create_task(self._read(client, probe, echoed)),
+                asyncio.create_task(self._write(client, probe, echoed)),
+            ]
+            try:
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
+            finally:
+                await cancel(*tasks)
+        raise aiomqtt.MqttError("the connection ended")
+
+    async def _read(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
+        now_s = asyncio.get_running_loop().time
+        async for message in client.messages:
+            # The broker vouches for the topic. A sender's own claim could spend another's share.
+            data, sender = message.payload, sender_of(message.topic.value)
+            if data == probe:
+                echoed.set()
+            elif isinstance(data, bytes) and self._throttle.admits(sender, len(data), now_s()):
+                await self._inbox.put(data)
+
+    async def _write(self, client: aiomqtt.Client, probe: bytes, echoed: asyncio.Event) -> None:
+        # MQTT reports success even where the access list forbids, so only an echo proves access.
+        own_topic = topic(self._name, self._name)
+        await client.publish(own_topic, probe, qos=QOS)
+        try:
+            await asyncio.wait_for(echoed.wait(), _ECHO_TIMEOUT_S)
+        except TimeoutError:
+            raise LinkError(
+                f"A test message on the topic {own_topic} did not come back from {self._broker}. "
+                f"Its access list must let {self._name} write and read that topic: correct the "
+                "file acl in the broker's folder, unless this node has been revoked or removed."
+            ) from None
+        if self._trouble:
+            log.warning("Connected to %s.", self._broker, extra={"event": "connected"})
+        self._trouble = None
+        self._started.set()
+        for where, status in list(self._statuses.items()):
+            await client.publish(where, status, qos=QOS, retain=True)
+        while True:
+            where, data = await self._outbox.get()
+            try:
+                kept = where in self._statuses
+                await client.publish(where, data, qos=QOS, retain=kept, timeout=self._timeout_s)
+            finally:
+                self._outbox.task_done()

@@ -1,0 +1,119 @@
+"""The [bench] table of node.toml."""
+
+import math
+from contextlib import suppress
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from framefree_shared.evidence.parameters import DetectorRatio, ToleranceDeg
+from framefree_shared.models import Model, Name
+from framefree_shared.quantum.axes import AXES, Axis, unit
+from framefree_shared.quantum.plates import Plate, Plates
+
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Frames = Literal["random", "aligned"]
+
+
+def _axes(given: object) -> tuple[Axis, ...]:
+    if isinstance(given, str) and given and not given.strip("xyz"):
+        return tuple(AXES[letter] for letter in dict.fromkeys(given))
+    with suppress(TypeError, ValueError, ZeroDivisionError):
+        if isinstance(given, list | tuple) and 0 < len(given) <= 100:
+            axes = tuple(map(unit, given))
+            if all(abs(math.hypot(*vector) - 1) < 0.02 for vector in given):
+                return axes
+    raise ValueError("it should be letters such as zx, or in a file a list of unit vectors")
+
+
+Axes = Annotated[tuple[Axis, ...], BeforeValidator(_axes)]
+
+
+class DeviceConfig(Model):
+    """Keys that are not listed here go to the driver, which refuses those that it does not know."""
+
+    model_config = ConfigDict(extra="allow")
+    driver: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class PlateConfig(DeviceConfig):
+    zero_deg: Annotated[float, Field(ge=-360, le=360)] = 0.0
+    retardance_deg: float | None = None
+
+
+class TaggerConfig(DeviceConfig):
+    channels: Annotated[list[int], Field(min_length=1, max_length=6)]
+    efficiencies: list[Annotated[float, Field(gt=0.01, le=1)]] | None = None
+    latency_s: Annotated[float, Field(ge=0, le=10)] = 0.05
+
+
+class BenchConfig(Model):
+    driver: Literal["simulated", "hardware"]
+    axes: Axes | None = None
+    quarter: PlateConfig | None = None
+    half: PlateConfig | None = None
+    filter: DeviceConfig | None = None
+    # Only for a simulated bench.
+    source: Name = "source"
+    frames: Frames = "random"
+    seed: Seed | None = None
+    # Only for hardware.
+    tagger: TaggerConfig | None = None
+    tolerance_deg: ToleranceDeg = 1.0
+    detector_ratio: DetectorRatio | None = None
+
+    @property
+    def plates(self) -> Plates | None:
+        if self.quarter is None or self.half is None:
+            return None
+        return Plates(
+            Plate(self.quarter.retardance_deg or 90.0, self.quarter.zero_deg),
+            Plate(self.half.retardance_deg or 180.0, self.half.zero_deg),
+        )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        simulated = self.driver == "simulated"
+        foreign = (
+            {"tagger", "tolerance_deg", "detector_ratio"}
+            if simulated
+            else {"source", "frames", "seed"}
+        )
+        if simulated and self.plates:
+            foreign |= {"frames", "seed"}
+        if unused := sorted(foreign & self.model_fields_set):
+            raise ValueError(f"{unused[0]} has no effect on this kind of bench: remove it")
+        if (self.quarter is None) != (self.half is None) or (self.filter and not self.quarter):
+            raise ValueError("it needs both [bench.quarter] and [bench.half], or no optics at all")
+        for plate, nominal_deg in ((self.quarter, 90), (self.half, 180)):
+            given = plate.retardance_deg if plate else None
+            if given is not None and abs(abs(given) - nominal_deg) > 20:
+                raise ValueError(f"retardance_deg should be in degrees, within 20 of {nominal_deg}")
+        devices = (each.options for each in (self.quarter, self.half, self.filter) if each)
+        places = [
+            (str(o["port"]), str(o.get("address", 0)).upper()) for o in devices if "port" in o
+        ]
+        if len(set(places)) < len(places):
+            raise ValueError("two devices have the same port and address: give each its own")
+        if not simulated:
+            self._check_tagger()
+        return self
+
+    def _check_tagger(self) -> None:
+        if self.tagger is None:
+            raise ValueError("hardware needs a [bench.tagger]")
+        channels, efficiencies = self.tagger.channels, self.tagger.efficiencies
+        allowed = (1, 2) if self.plates else (2 * len(self.axes or ()),)
+        if len(channels) not in allowed or len(set(channels)) < len(channels):
+            raise ValueError(
+                "tagger.channels should list the + detector and then any − detector behind plates; "
+                "without plates, + and − for each of bench.axes in turn"
+            )
+        if efficiencies is not None and (self.plates or len(efficiencies) != len(channels)):
+            raise ValueError(
+                "tagger.efficiencies is for a bench without plates, and has one a channel"
+            )

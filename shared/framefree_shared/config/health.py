@@ -1,0 +1,59 @@
+"""The [check] and [monitor] tables of node.toml."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from framefree_shared.evidence.parameters import DEFAULT_ALPHA, Alpha, DetectorRatio, ToleranceDeg
+from framefree_shared.limits import MAX_PAIRS_PER_SETTING
+from framefree_shared.models import Model, Name, ThreeAngles, Title
+from framefree_shared.protocol.terms import DEFAULT_PAIRS
+
+
+def _error_rate(given: object) -> object:
+    if isinstance(given, int | float) and not 0 < given < 0.25:
+        raise ValueError("it should be a fraction between 0 and 0.25: write 0.11 for 11%")
+    return given
+
+
+# From 25% up, light that is not entangled at all would pass.
+ErrorRate = Annotated[float, BeforeValidator(_error_rate)]
+
+
+class Criteria(Model):
+    """How one link is checked."""
+
+    name: Title | None = None
+    warning: ErrorRate = 0.05
+    critical: ErrorRate = 0.11
+    timeout_s: Annotated[float, Field(ge=2, le=3600)] = 50.0  # Nagios gives a plugin 60
+    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
+    alpha: Alpha = DEFAULT_ALPHA
+    tolerance_deg: ToleranceDeg | None = None
+    detector_ratio: DetectorRatio | None = None
+    dark_hz: Annotated[float, Field(ge=0)] = 2000.0
+    bright_hz: Annotated[float, Field(gt=0)] = 500_000.0
+    compensator_deg: ThreeAngles | None = None
+
+
+class CheckConfig(Criteria):
+    peer: dict[Name, Criteria] = Field(default_factory=dict)
+
+    def of(self, follower: str) -> Criteria:
+        own = self.peer.get(follower, Criteria()).model_dump(exclude_unset=True)
+        return Criteria.model_validate(self.model_dump(exclude={"peer"}) | own)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        every: list[Criteria] = [self, *map(self.of, self.peer)]
+        if any(each.warning > each.critical for each in every):
+            raise ValueError("warning should not be above critical")
+        return self
+
+
+class MonitorConfig(Model):
+    every_s: Annotated[float, Field(ge=0.01, le=7 * 86_400)] = 300.0
+    keep_days: Annotated[float, Field(ge=1, le=36_500)] = 400.0
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 9642
+    history: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "history.sqlite"

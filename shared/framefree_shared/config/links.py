@@ -1,0 +1,95 @@
+"""The links that a node takes part in: those in links.toml, or else the one in node.toml."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from framefree_shared.config.node import CONFIG_FILE, NodeConfig, PartyConfig
+from framefree_shared.config.toml import read_toml, toml_lines, validated
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.limits import MAX_LINKS, MAX_PARTIES
+from framefree_shared.models import Model, Name, Title
+
+LINKS_FILE = "links.toml"
+FORMAT = 1
+
+
+class Link(Model):
+    name: Title | None = None
+    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)]
+    source: Name | None = None  # of simulated light
+    optional: bool = False  # a monitor shows it only once it has reported
+
+    @property
+    def leader(self) -> str:
+        return self.parties[0]
+
+    @property
+    def key(self) -> str:
+        return "/".join(self.parties)
+
+    @property
+    def title(self) -> str:
+        return self.name or self.key
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if len({*self.parties, self.source}) <= len(self.parties):
+            raise ValueError("it should name each party once, and not the source")
+        return self
+
+
+class _LinksFile(Model):
+    format: int
+    link: Annotated[list[Link], Field(max_length=MAX_LINKS)] = Field(default_factory=list)
+
+
+def configured_links(config: NodeConfig) -> list[Link]:
+    source = config.name if config.role == "source" else None
+    if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
+        source = config.bench.source
+    return [Link(parties=config.parties, source=source)] if config.parties else []
+
+
+def read_links(folder: Path, config: NodeConfig) -> list[Link]:
+    path, links = folder / LINKS_FILE, configured_links(config)
+    if path.exists():
+        listed = validated(_LinksFile, read_toml(path, FORMAT), path).link
+        links = list({link.key: link for link in listed}.values())
+    if not links and not (path.exists() and config.role == "monitor"):
+        raise InputError(
+            f"{path}: it is missing or empty. Install this node's bundle: `framefree keys`."
+        )
+    for link in links if isinstance(config, PartyConfig) else ():
+        if config.name not in link.parties:
+            raise InputError(f"{path}: {config.name} is no party to {link.key}. Remove that link.")
+        if config.role not in ("site", "leader" if link.leader == config.name else "follower"):
+            raise InputError(
+                f"{folder / CONFIG_FILE}: this node both leads and follows links now. "
+                'Set role = "site".'
+            )
+    return links
+
+
+def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
+    """By its name, its parties such as alice/bob, or its follower alone."""
+    if not links:
+        raise InputError(f"{folder}: this node leads no link. Use the leader's folder.")
+    found = [k for k in links if wanted == k.key] or [
+        k for k in links if wanted in (None, k.title, k.key.partition("/")[2])
+    ]
+    if len(found) == 1:
+        return found[0]
+    cause = "it has several links" if found else "it has no link"
+    cause += f" called {quoted(wanted)}" if wanted is not None else ""
+    keys = ", ".join(link.key for link in links[:20])
+    raise InputError(f"{folder}: {cause}. Give --link one of {keys}.")
+
+
+def links_text(links: Iterable[Link]) -> str:
+    head = f"# The network's authority writes this file.\nformat = {FORMAT}\n"
+    fields = set(Link.model_fields)
+    tables = (toml_lines(link.model_dump(include=fields, exclude_defaults=True)) for link in links)
+    return head + "".join(f"\n[[link]]\n{table}" for table in tables)

@@ -1,0 +1,152 @@
+"""node.toml: one model a role, so that a key which would have no effect is refused."""
+
+import ipaddress
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, Field, model_validator
+
+from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
+from framefree_shared.config.bench import BenchConfig, Frames, Seed
+from framefree_shared.config.health import CheckConfig, MonitorConfig
+from framefree_shared.config.toml import read_toml, validated
+from framefree_shared.errors import InputError
+from framefree_shared.evidence.parameters import Alpha, DetectorRatio, ToleranceDeg
+from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES
+from framefree_shared.models import Model, Name
+
+CONFIG_FILE = "node.toml"
+FORMAT = 1
+
+TimeoutS = Annotated[float, Field(ge=2, le=86_400)]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _host(text: str) -> str:
+    try:
+        if not ipaddress.ip_address(text).is_unspecified and "%" not in text:
+            return text
+    except ValueError:
+        labels = text.split(".")
+        plain = text.isascii() and all(
+            s.replace("-", "").replace("_", "").isalnum() for s in labels
+        )
+        if plain and len(text) < 254 and max(map(len, labels)) < 64:
+            return text
+    raise ValueError("it should be the name or address that nodes dial, without port or scheme")
+
+
+class BrokerConfig(Model):
+    host: Annotated[str, AfterValidator(_host)]
+    port: Annotated[int, Field(ge=1, le=65535)]
+    tls: bool = True
+
+    @model_validator(mode="after")
+    def _tls_beyond_loopback(self) -> Self:
+        if not self.tls and not is_loopback(self.host):
+            raise ValueError("tls = false is allowed only for a broker on loopback")
+        return self
+
+
+class Policy(Model):
+    max_alpha: Alpha | None = None
+    min_tolerance_deg: ToleranceDeg = 0.0
+    max_detector_ratio: DetectorRatio = 1.0
+    max_pairs: Annotated[int, Field(ge=1)] = MAX_PAIRS_PER_SETTING
+
+
+class LightConfig(Model):
+    state: str = "bell"
+    scenario: str | None = None
+    mounts: Literal["elliptec", "apt"] | None = None
+    seed: Seed | None = None
+    frames: Frames | None = None
+
+
+class NodeConfig(Model):
+    format: int
+    role: str
+    name: Name
+    parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)] | None = None
+    timeout_s: TimeoutS = DEFAULT_TIMEOUT_S
+    broker: BrokerConfig
+
+
+class PartyConfig(NodeConfig):
+    bench: BenchConfig
+
+
+class WatchingConfig(NodeConfig):
+    monitor: MonitorConfig = Field(default_factory=MonitorConfig)
+
+
+class LeaderConfig(PartyConfig, WatchingConfig):
+    check: CheckConfig = Field(default_factory=CheckConfig)
+
+
+class FollowerConfig(PartyConfig):
+    policy: Policy = Field(default_factory=Policy)
+
+
+class SiteConfig(LeaderConfig, FollowerConfig):
+    """It leads some links and follows others, with one bench."""
+
+
+class SourceConfig(NodeConfig):
+    light: LightConfig = Field(default_factory=LightConfig)
+
+
+C = TypeVar("C", bound=NodeConfig)
+
+# Each role's model, and the command that runs it.
+_ROLES: dict[str, tuple[type[NodeConfig], str]] = {
+    "leader": (LeaderConfig, "alice"),
+    "follower": (FollowerConfig, "bob"),
+    "source": (SourceConfig, "source"),
+    "monitor": (WatchingConfig, "monitor"),
+    "site": (SiteConfig, "monitor"),
+}
+
+
+def read_config(folder: Path, kind: type[C]) -> C:
+    """Of any role that can do the job of `kind`."""
+    path = folder / CONFIG_FILE
+    if not path.exists():
+        usual = next(command for model, command in _ROLES.values() if issubclass(model, kind))
+        raise InputError(
+            f"{folder}: it has no {CONFIG_FILE}, so it is not a node's folder. "
+            f"After `framefree init DIR`, name DIR/{usual}."
+        )
+    entries = read_toml(path, FORMAT)
+    if (role := str(entries.get("role"))) not in _ROLES:
+        raise InputError(f"{path}: role must be one of {', '.join(_ROLES)}.")
+    model, command = _ROLES[role]
+    if not issubclass(model, kind):
+        raise InputError(f"{path}: this node is a {role}. Run it with `framefree {command}`.")
+    config = validated(model, entries, path)
+    _check_parties(path, config)
+    return config
+
+
+def _check_parties(path: Path, config: NodeConfig) -> None:
+    if config.parties is None:
+        if config.role in ("site", "monitor"):
+            return
+        raise InputError(f"{path}: parties is missing: add it.")
+    leader, *followers = config.parties
+    roles = ("source", "monitor")
+    if config.name in config.parties:
+        roles = ("site", "leader" if config.name == leader else "follower")
+    if config.role not in roles or len({leader, *followers}) < len(config.parties):
+        raise InputError(
+            f"{path}: parties does not fit a {config.role} named {config.name}. List the leader, "
+            "then the followers, each once, and not the source."
+        )
+    if isinstance(config, PartyConfig) and config.bench.source in config.parties:
+        raise InputError(f"{path}: bench.source names a party. Give the source's name.")

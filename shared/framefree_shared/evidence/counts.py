@@ -1,0 +1,108 @@
+"""The counts of one setting."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+from framefree_shared.quantum.axes import Setting
+
+
+def outcome_names(parties: int) -> list[str]:
+    """In the order of `Block.counts`: "++", "+-", "-+", "--" for two parties."""
+    return ["".join(signs) for signs in product("+-", repeat=parties)]
+
+
+@dataclass(frozen=True)
+class Bet:
+    """In strict mode, what a block's outcomes pay, and what that may average if separable."""
+
+    payoffs: tuple[float, ...]
+    pairs: int  # as expected; in protocols 1 and 2, exactly as many as the block may take
+    fair_price: float  # with ideal devices
+    price_per_delta: float
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A table's row that belongs to no complete setting."""
+
+    axes: Setting
+    outcome: int
+    count: float
+    exposure: float
+
+
+@dataclass(frozen=True)
+class Block:
+    axes: Setting
+    counts: tuple[float, ...]
+    label: str = ""
+    filtered: bool = False
+    calibration: bool = False  # chosen before the data exist; such a block is not tested
+    exposures: tuple[float, ...] | None = None  # if the outcomes were counted unequally long
+    forecast: bytes = b""  # made before the data exist: see `forecast.log_learned`
+    bet: Bet | None = None
+    # Of each count, the pairs with a double click. None if the devices cannot show any.
+    doubles: tuple[float, ...] | None = None
+    swapped: tuple[bool, ...] | None = None  # for each party, whether its − detector gave +
+
+    @property
+    def pairs(self) -> float:
+        return sum(self.counts)
+
+    @property
+    def tested(self) -> bool:
+        return not (self.filtered or self.calibration)
+
+    @cached_property
+    def shares(self) -> tuple[float, ...]:
+        """The part of each outcome's exposure that the shortest one covers."""
+        if self.exposures is None:
+            return (1.0,) * len(self.counts)
+        shortest = min(self.exposures)
+        return tuple(shortest / exposure for exposure in self.exposures)
+
+    @cached_property
+    def balanced(self) -> tuple[float, ...]:
+        """Counts scaled down to the shortest exposure. Scaling up would invent data."""
+        return tuple(count * share for count, share in zip(self.counts, self.shares, strict=True))
+
+    @cached_property
+    def balanced_doubles(self) -> tuple[float, ...]:
+        """The part of each balanced count that had a double click."""
+        doubles = self.doubles or (0.0,) * len(self.counts)
+        return tuple(count * share for count, share in zip(doubles, self.shares, strict=True))
+
+    @cached_property
+    def tally(self) -> tuple[float, float]:
+        """How often the product of all outcomes was +1, and how often -1."""
+        return parities(self.balanced)
+
+    @property
+    def correlation(self) -> float:
+        return mean_sign(*self.tally)
+
+    @property
+    def error(self) -> float:
+        """One standard deviation under the Jeffreys prior, so never zero."""
+        even, odd = self.tally
+        mean = (even - odd) / (even + odd + 1)
+        return math.sqrt((1 - mean**2) / (even + odd + 2))
+
+    def local_mean(self, party: int) -> float:
+        """One party's mean outcome: the component of its Bloch vector along its axis."""
+        bit = 1 << (len(self.axes) - 1 - party)
+        minus = sum(n for i, n in enumerate(self.balanced) if i & bit)
+        return mean_sign(sum(self.balanced) - minus, minus)
+
+
+def parities(counts: tuple[float, ...]) -> tuple[float, float]:
+    """Return the sums of the counts whose outcomes multiply to +1, and to −1."""
+    odd = sum(n for i, n in enumerate(counts) if i.bit_count() % 2)
+    even = sum(n for i, n in enumerate(counts) if not i.bit_count() % 2)
+    return even, odd
+
+
+def mean_sign(plus: float, minus: float) -> float:
+    return (plus - minus) / (plus + minus) if plus + minus else 0.0

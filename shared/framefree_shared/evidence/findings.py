@@ -1,0 +1,181 @@
+"""All the tests that a standard calls for, and how they share alpha."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Protocol
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.squares import Squares
+from framefree_shared.evidence.wagers import Wagers
+from framefree_shared.evidence.witness.certificate import Proof
+from framefree_shared.evidence.witness.check import (
+    Apparatus,
+    PairTest,
+    missing_fit,
+    tolerance_deg_of,
+)
+from framefree_shared.evidence.witness.data import Data
+from framefree_shared.evidence.witness.gather import Pair, projections_of, settings_of
+
+# A mixture of three-party states that are each separable across some cut has ΣT² ≤ 3.
+_BISEPARABLE_SUM = 3.0
+
+
+class Test(Protocol):
+    @property
+    def standard(self) -> Standard: ...
+    @property
+    def log_evidence(self) -> float: ...
+    @property
+    def entangled(self) -> bool: ...
+    @property
+    def max_tolerance_deg(self) -> float | None: ...
+    @property
+    def min_detector_ratio(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Case:
+    """The counts, and the standard that they are held to."""
+
+    blocks: Sequence[Block]
+    parties: int
+    standard: Standard
+    projections: Sequence[Projection] = ()  # if given, `witness` uses these and not the blocks
+
+    @cached_property
+    def pair_data(self) -> dict[Pair, Data]:
+        """The counts of each pair of parties that a proof is about."""
+        standard = self.standard
+        if standard.strict or (standard.legacy and standard.criterion == "squares"):
+            return {}
+        if self.projections:
+            joint = projections_of(self.projections)
+            return {(0, 1): joint} if joint else {}
+        pairs = combinations(range(self.parties), 2)
+        found = {pair: settings_of(self.blocks, self.parties, pair, standard) for pair in pairs}
+        return {pair: data for pair, data in found.items() if data}
+
+    @property
+    def double_share(self) -> float | None:
+        """The share of all pairs that had a double click, or None if the devices show none."""
+        doubles = [sum(block.doubles) for block in self.blocks if block.doubles is not None]
+        return sum(doubles) / max(sum(b.pairs for b in self.blocks), 1) if doubles else None
+
+    @cached_property
+    def squares(self) -> Squares:
+        """The test of the sum, with the devices as they were declared."""
+        shares_alpha = self.standard.criterion == "witness" and self.parties > 2
+        return Squares(
+            self.blocks, self.parties, self.standard.spending(0.5 if shares_alpha else 1)
+        )
+
+    @property
+    def pair_standard(self) -> Standard:
+        """With more than two parties, the sum gets half of alpha and the pairs share the rest."""
+        share = 1 if self.parties == 2 else 0.5 / math.comb(self.parties, 2)
+        return self.standard.spending(share)
+
+
+class Findings:
+    """A case's tests, with its proof checked."""
+
+    def __init__(self, case: Case, proof: Proof = ()) -> None:
+        self.case = case
+        standard = case.standard
+        self.squares = case.squares
+        self.wagers = Wagers(case.blocks, standard) if standard.strict else None
+        self.pairs: dict[Pair, PairTest] = {}
+        self.apparatuses: list[Apparatus] = []
+        if standard.criterion == "squares" and not proof and not self.squares.entangled:
+            return  # a sum that does not pass needs no proof
+        if len(proof) != len(case.pair_data):
+            raise BadMessage("it does not hold one proof for each pair of parties")
+        for (pair, data), own in zip(case.pair_data.items(), proof, strict=True):
+            if standard.criterion == "witness":
+                self.pairs[pair] = PairTest(data, case.pair_standard, own)
+                self.apparatuses.append(self.pairs[pair].apparatus)
+            elif own.fit is None:
+                raise missing_fit()
+            else:
+                self.apparatuses.append(Apparatus(data, case.pair_standard, own.fit))
+        if standard.criterion == "squares" and self.misfits:
+            self.squares = Squares(case.blocks, case.parties, self.judged_standard)
+
+    @property
+    def judged_standard(self) -> Standard:
+        """The case's standard, with the wider limits that a broken apparatus is judged by."""
+        standard, judged = self.case.standard, [each.judged for each in self.misfits]
+        wider = {
+            "tolerance_deg": max([standard.tolerance_deg, *map(tolerance_deg_of, judged)]),
+            "detector_ratio": min([standard.detector_ratio, *(a.detector_ratio for a in judged)]),
+        }
+        return standard.model_copy(update=wider)
+
+    @property
+    def misfits(self) -> list[Apparatus]:
+        """The pairs whose counts no quantum state explains with the devices as declared."""
+        return [each for each in self.apparatuses if each.broken]
+
+    @property
+    def broken(self) -> bool:
+        return bool(self.misfits) or self.squares.is_impossible
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether some pair's counts fit a state only if one of their frames is mirrored."""
+        return any(each.mirrored and not each.broken for each in self.apparatuses) or (
+            self.entangled and any(each.mirrored for each in self.apparatuses)
+        )
+
+    @cached_property
+    def tests(self) -> list[Test]:
+        """Those that can decide."""
+        if self.wagers:
+            return [self.wagers]
+        # The sum rests on the same tolerance that a broken apparatus has just disproved.
+        if self.pairs and (self.case.parties == 2 or self.broken):
+            return [*self.pairs.values()]
+        return [self.squares, *self.pairs.values()]
+
+    @property
+    def entangled(self) -> bool:
+        return any(test.entangled for test in self.tests)
+
+    @property
+    def log10_evidence(self) -> float:
+        """The best test's, times its share of alpha."""
+        best = max(test.log_evidence - test.standard.log_threshold for test in self.tests)
+        return best / math.log(10) - math.log10(self.case.standard.alpha)
+
+    @property
+    def max_tolerance_deg(self) -> float | None:
+        found = (test.max_tolerance_deg for test in self.tests)
+        return max((degrees for degrees in found if degrees is not None), default=None)
+
+    @property
+    def min_detector_ratio(self) -> float:
+        return min((test.min_detector_ratio for test in self.tests if test.entangled), default=1.0)
+
+    @property
+    def entangled_pairs(self) -> list[Pair]:
+        if self.case.parties == 2:
+            return [(0, 1)] if self.entangled else []
+        return [pair for pair, test in self.pairs.items() if test.entangled]
+
+    @property
+    def genuinely_three_party(self) -> bool:
+        counts = self.case.parties == 3 and self.squares in self.tests and self.squares.entangled
+        return counts and (self.squares.sum_low or 0.0) > _BISEPARABLE_SUM
+
+    @property
+    def entangled_with_rest(self) -> list[int]:
+        """The parties that are shown to be entangled with all the others, taken together."""
+        if self.genuinely_three_party:
+            return [0, 1, 2]
+        return sorted({party for pair in self.entangled_pairs for party in pair})

@@ -1,0 +1,81 @@
+"""The numerator of the evidence: the probability that a forecaster gave to the outcomes.
+
+Signed records hold evidence computed with these forecasters. A new one needs a new term in the
+proposal, or old records would stop verifying.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.witness.certificate import unpacked
+from framefree_shared.quantum.pauli import Reals
+
+MAX_COMPONENTS = 512
+MAX_WEIGHT = 1e10
+
+# Equally likely guesses at the share of settings whose correlation is exactly zero.
+_ZERO_SHARES = (np.arange(16)[:, np.newaxis] + 0.5) / 16
+_DOUBLES_PRIORS = np.array([[0.5, 5.0], [0.5, 500.0], [0.5, 50_000.0]])
+
+
+def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) -> float:
+    free = [_jeffreys(even, odd) for even, odd in tallies]
+    if parties == 2 or not tallies:
+        return math.fsum(free)
+    # Most correlations of three or more parties vanish. Learning how many do saves paying for
+    # each one's unknown value.
+    zero = np.array([-(even + odd) * math.log(2) for even, odd in tallies])
+    guesses = np.logaddexp(np.log(_ZERO_SHARES) + zero, np.log(1 - _ZERO_SHARES) + free).sum(axis=1)
+    return float(np.logaddexp.reduce(guesses)) - math.log(len(guesses))
+
+
+def _jeffreys(even: float, odd: float) -> float:
+    """Dirichlet(½, ½): each outcome's chance is (its count so far + ½) / (all so far + 1)."""
+    log_beta = math.lgamma(even + 0.5) + math.lgamma(odd + 0.5) - math.lgamma(even + odd + 1)
+    return log_beta - math.log(math.pi)
+
+
+def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
+    """The log chance of one sequence with these counts, along the last axis."""
+    from scipy.special import gammaln  # slow to import, and the source never needs it
+
+    total = weights.sum(axis=-1)
+    cells = (gammaln(weights + counts) - gammaln(weights)).sum(axis=-1)
+    return np.asarray(cells - gammaln(total + counts.sum(axis=-1)) + gammaln(total))
+
+
+def log_default(counts: Reals) -> float:
+    """Dirichlet(½, …, ½) for each row."""
+    return float(log_dirichlet(np.full(counts.shape, 0.5), counts).sum())
+
+
+def log_doubles(doubles: Reals, pairs: Reals) -> float:
+    """Return the log chance that these many of each block's pairs had a double click.
+
+    The priors expect shares of very different sizes. Mostly one share holds for all blocks.
+    """
+    counts = np.c_[doubles, pairs - doubles]
+
+    def mixed(rows: Reals) -> float:
+        each = log_dirichlet(_DOUBLES_PRIORS[:, np.newaxis], rows) - math.log(len(_DOUBLES_PRIORS))
+        return float(np.logaddexp.reduce(each, axis=0).sum())
+
+    together = mixed(counts.sum(axis=0, keepdims=True))
+    return float(np.logaddexp(math.log(0.9) + together, math.log(0.1) + mixed(counts)))
+
+
+def components_of(forecast: bytes) -> Reals:
+    """A learned forecast is a mixture: each row holds a share, then four Dirichlet weights."""
+    rows = unpacked(forecast, len(forecast) // 40, 5)
+    if not 0 < len(rows) <= MAX_COMPONENTS or rows.min() < 1e-30 or rows.max() > MAX_WEIGHT:
+        raise BadMessage("its forecast has too many components, or a weight out of range")
+    return rows
+
+
+def log_learned(forecast: bytes, counts: Reals) -> float:
+    rows = components_of(forecast)
+    shares = rows[:, 0] / rows[:, 0].sum()
+    return float(np.logaddexp.reduce(np.log(shares) + log_dirichlet(rows[:, 1:], counts)))

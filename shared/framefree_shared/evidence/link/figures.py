@@ -1,0 +1,91 @@
+"""The `link` of a result: every figure that the counts determine, and no other."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.link import norms
+from framefree_shared.evidence.link.fit import Fit, fit_blocks, fit_projections
+from framefree_shared.evidence.link.norms import CONFIDENCE, Span, norm_span
+from framefree_shared.evidence.link.realign import realignment
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.quantum.pauli import Reals
+
+Figures = dict[str, Any]
+
+_XX_ZZ, _X_AND_Y, _ALL = [0, 8], [0, 1, 3, 4], list(range(9))
+_LAST_BLOCKS = 3
+
+
+def link_of(
+    blocks: Sequence[Block], projections: Sequence[Projection], standard: Standard
+) -> Figures | None:
+    """Return the figures, with intervals that allow for the devices as the standard has them."""
+    try:
+        with np.errstate(invalid="raise", divide="raise", over="raise"):
+            fit = (
+                fit_projections(projections, standard)
+                if projections
+                else fit_blocks(blocks, standard)
+            )
+            spans = _spans(fit, _hints(blocks)) if fit else {}
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None  # huge counts along nearly equal axes; the verdict does not need the figures
+    if fit is None or not spans:
+        return None
+    entries = zip(np.clip(fit.values, -1, 1).tolist(), fit.known, strict=True)
+    values = [value if known else None for value, known in entries]
+    link = with_spans(None, spans) | {"correlations": [values[:3], values[3:6], values[6:]]}
+    return link | {"realign": realignment(fit)} if fit.known.all() else link
+
+
+def with_spans(link: Figures | None, spans: Mapping[str, Span]) -> Figures:
+    return (link or {"confidence": CONFIDENCE}) | {k: span._asdict() for k, span in spans.items()}
+
+
+def widened(link: Figures | None, other: Figures | None) -> Figures | None:
+    """Intervals that hold under two readings of the same table."""
+    if link is None or other is None:
+        return None
+    shared = {name: link[name] for name in link if name in other}
+    for name, own in shared.items():
+        if isinstance(own, dict):
+            low, high = min(own["low"], other[name]["low"]), max(own["high"], other[name]["high"])
+            shared[name] = own | {"low": low, "high": high}
+    return shared
+
+
+def key_fraction(error_rate: float) -> float:
+    """Shor and Preskill's 1 − 2h(e), with error correction at the Shannon limit."""
+    entropy = -sum(p * math.log2(p) for p in (error_rate, 1 - error_rate) if p > 0)
+    return max(0.0, 1 - 2 * entropy)
+
+
+def _error_rate(two_correlations: float) -> float:
+    return max(0.0, (1 - two_correlations / 2) / 2)
+
+
+def _spans(fit: Fit, hints: list[Reals]) -> dict[str, Span]:
+    spans = {}
+    if fit.known[_XX_ZZ].all():
+        spans["qber"] = norm_span(fit, _XX_ZZ, norms.sum_of_sizes).through(_error_rate)
+    if fit.known.all():
+        two = norm_span(fit, _ALL, norms.two_singular_values, hints).through(_error_rate)
+        # Leaving the plates alone is one way to realign.
+        two = two._replace(high=max(two.best, min(two.high, spans["qber"].high)))
+        chsh = norm_span(fit, _ALL, norms.length_of_two_singular_values, hints)
+        spans["qber_realigned"] = two
+        spans["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
+        spans["key_fraction"] = two.through(key_fraction)
+    if fit.known[_X_AND_Y].all():
+        spans["rfi_c"] = norm_span(fit, _X_AND_Y, norms.length).through(lambda s: min(s**2, 2.0))
+    return spans
+
+
+def _hints(blocks: Sequence[Block]) -> list[Reals]:
+    """A run's last settings tend to lie along the strongest correlations."""
+    last = [b.correlation * np.kron(b.axes[0], b.axes[1]) for b in blocks[-_LAST_BLOCKS:]]
+    return [np.sum(last, axis=0)] if last else []

@@ -1,0 +1,106 @@
+"""The correlation matrix by weighted least squares, from counts along any axes.
+
+Each variance is the largest that the data make plausible, as in Wilson's interval. The usual
+plug-in variance vanishes when no error was seen, and would give an interval of no width.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.devices import DeviceErrors
+from framefree_shared.evidence.link.bias import correlation_biases
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.witness.check import declared
+from framefree_shared.quantum.pauli import Reals, outcome_rows
+
+_SIGMAS = 2.0
+_PASSES = 6
+# A combination that the axes touch less than this counts as unmeasured.
+_LEAST_REACH = 0.05
+_CORRELATIONS = [4 * a + b for a in (1, 2, 3) for b in (1, 2, 3)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Of the nine correlations xx, xy, … zz, with Alice's axis first."""
+
+    values: Reals
+    covariance: Reals
+    known: Reals  # 1 for each correlation that the settings determine, else 0
+    # A column a measurement: the most that the devices' errors there can add to the values.
+    biases: Reals
+
+
+def fit_blocks(blocks: Sequence[Block], standard: Standard) -> Fit | None:
+    used = [block for block in blocks if not block.filtered and max(block.tally) > 0]
+    if not used:
+        return None
+    axes = np.array([block.axes for block in used])
+    design = (axes[:, 0, :, np.newaxis] * axes[:, 1, np.newaxis]).reshape(-1, 9)
+    pairs = np.array([sum(block.tally) for block in used])
+    least = np.minimum(1, 4 * _SIGMAS**2 / pairs)
+
+    def variances(expected: Reals, doubt: Reals) -> Reals:
+        weakest = np.clip(np.abs(expected) - doubt, 0, 1)
+        return np.asarray(np.maximum(1 - weakest**2, least) / pairs)
+
+    seen = np.array([block.correlation for block in used])
+    return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, standard))
+
+
+def fit_projections(projections: Sequence[Projection], standard: Standard) -> Fit | None:
+    """Loose rows are Poisson counts of a state with unknown brightness."""
+    counts = np.array([row.count for row in projections])
+    exposures = np.array([row.exposure for row in projections])
+    exposures /= exposures.max()
+    outcomes = [row.outcome for row in projections]
+    design = 4 * outcome_rows([row.axes for row in projections])[np.arange(len(counts)), outcomes]
+
+    def variances(expected: Reals, doubt: Reals) -> Reals:
+        return np.asarray(np.maximum((expected + doubt) * exposures, _SIGMAS**2) / exposures**2)
+
+    rates = counts / exposures
+    first = variances(np.full_like(rates, rates.max()), 0 * rates)
+    whole = _solve(design, rates, first, variances, np.ones(len(rates)))
+    brightness = whole.values[0]
+    least_brightness = brightness - _SIGMAS * np.sqrt(whole.covariance[0, 0])
+    if not whole.known[0] or least_brightness <= brightness / 2:
+        return None
+    values = whole.values[_CORRELATIONS] / brightness
+    slopes = np.eye(16)[_CORRELATIONS] - np.outer(values, np.eye(16)[0])
+    covariance = slopes @ whole.covariance @ slopes.T / least_brightness**2
+    # A factor that all rows share cancels, so each row's gain is taken about their middle.
+    tilts = DeviceErrors(declared(standard).axis_delta).largest_shift(rates / (4 * brightness))
+    shifts = 4 * tilts + (1 / standard.detector_ratio - 1) * rates / brightness
+    return Fit(values, covariance, whole.known[_CORRELATIONS], slopes @ whole.biases * shifts)
+
+
+def _solve(
+    design: Reals,
+    seen: Reals,
+    variance: Reals,
+    variances: Callable[[Reals, Reals], Reals],
+    biases: Reals,
+) -> Fit:
+    reach, directions = np.linalg.eigh(design.T @ design)
+    is_touched = reach > 1e-9
+    basis = directions[:, is_touched]
+    reduced = design @ basis
+    for _ in range(_PASSES):
+        weighted = reduced.T / variance
+        covariance = np.linalg.inv(weighted @ reduced)
+        estimator = covariance @ weighted
+        values = estimator @ seen
+        errors = np.sqrt(np.abs(np.sum(reduced @ covariance * reduced, axis=1)))
+        misfit = float(np.sum((seen - reduced @ values) ** 2 / variance))
+        variance = variances(reduced @ values, _SIGMAS * errors)
+    # Settings that disagree with each other, as when the fibre moves, widen the intervals.
+    spare = len(seen) - basis.shape[1]
+    covariance *= max(1.0, misfit / spare) if spare else 1.0
+    unreached = directions[:, reach < _LEAST_REACH**2]
+    known = np.sum(unreached**2, axis=1) < 1e-6
+    covariance = basis @ covariance @ basis.T
+    return Fit(basis @ values, covariance, known.astype(np.float64), basis @ estimator * biases)

@@ -1,0 +1,94 @@
+"""Intervals for norms of the correlation matrix, which is what all its figures come down to.
+
+A norm is the largest of many linear forms, so noise pushes its estimate up. The two ends differ:
+
+- The form that is best for the true matrix does not depend on the data, and the estimate is at
+  least that form's. So the upper end needs only the error of one form.
+- The form that is best for the data does. So the lower end holds for all forms at once.
+
+Each end also moves by the most that the declared errors of the devices can add to its form.
+
+Neither needs the singular values to differ, or to lie inside their range.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from framefree_shared.evidence.link.fit import Fit
+from framefree_shared.quantum.pauli import Reals
+
+CONFIDENCE = 0.95
+ONE_FORM_SIGMAS = 1.96
+# The roots of χ²'s 97.5% points, by the number of correlations.
+_ALL_FORMS_SIGMAS = {2: 2.717, 4: 3.339, 9: 4.362}
+_STEPS = 24
+_BIAS_STEPS = 3
+
+BestForm = Callable[[Reals], Reals]
+
+
+class Span(NamedTuple):
+    low: float
+    best: float
+    high: float
+
+    def through(self, function: Callable[[float], float]) -> "Span":
+        """For a function that only rises or only falls."""
+        return Span(*sorted(map(function, self)))
+
+
+def sum_of_sizes(values: Reals) -> Reals:
+    return np.where(values < 0, -1.0, 1.0)
+
+
+def length(values: Reals) -> Reals:
+    size = float(np.linalg.norm(values))
+    return values / size if size else np.eye(len(values))[0]
+
+
+def two_singular_values(values: Reals) -> Reals:
+    left, _, right = np.linalg.svd(values.reshape(3, 3))
+    return np.asarray((left[:, :2] @ right[:2]).ravel())
+
+
+def length_of_two_singular_values(values: Reals) -> Reals:
+    left, sizes, right = np.linalg.svd(values.reshape(3, 3))
+    return np.asarray((left[:, :2] * length(sizes[:2]) @ right[:2]).ravel())
+
+
+def norm_span(
+    fit: Fit, entries: Sequence[int], best_form: BestForm, hints: Iterable[Reals] = ()
+) -> Span:
+    """`best_form` gives the form that attains the norm. `hints` are matrices whose best forms
+    were measured well, and so may give a better lower end."""
+    values, covariance = fit.values[list(entries)], fit.covariance[np.ix_(entries, entries)]
+    sigmas = _ALL_FORMS_SIGMAS[len(entries)]
+
+    def error(form: Reals) -> float:
+        return math.sqrt(max(float(form @ covariance @ form), 1e-30))
+
+    biases = fit.biases[list(entries)]
+
+    def push(form: Reals) -> Reals:
+        """The shift of the values by which the devices would add most to this form."""
+        return np.asarray(biases @ np.sign(form @ biases))
+
+    form = best_form(values)
+    best = float(form @ values)
+    widest = math.sqrt(max(float(np.linalg.eigvalsh(covariance)[-1]), 0) * float(form @ form))
+    forms = [form, *map(best_form, hints)]
+    highest = best
+    for rising in forms if biases.any() else ():
+        for _ in range(_BIAS_STEPS):
+            rising = best_form(values + push(rising))
+        highest = max(highest, float(rising @ (values + push(rising))))
+    # Any mixture of forms is a lower bound too. These steps lean towards the best one.
+    for step in range(2, 2 + _STEPS * (len(entries) == 9)):
+        weakest = values - sigmas * covariance @ form / error(form) - push(form)
+        form = form + (best_form(weakest) - form) / step
+        forms.append(form)
+    low = max(float(form @ (values - push(form))) - sigmas * error(form) for form in forms)
+    return Span(max(low, 0.0), best, highest + ONE_FORM_SIGMAS * widest)

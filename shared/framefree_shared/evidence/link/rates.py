@@ -1,0 +1,62 @@
+"""Count rates and the clocks, from what the parties signed while they counted."""
+
+import math
+from dataclasses import dataclass
+
+from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Span
+
+_PS_PER_S = 1e12
+# A rate is fitted over at least this long, and a fit that held the peak is within its window.
+_DRIFT_BASE_PS = 0.5 * _PS_PER_S
+
+
+@dataclass
+class Traffic:
+    """Sums over a two-party run's unfiltered slices."""
+
+    length_ps: int = 0
+    clicks_a: int = 0
+    clicks_b: int = 0
+    coincidences: int = 0
+    products_per_ps: float = 0.0  # times the window, the accidental coincidences
+
+    def add(self, length_ps: int, clicks_a: int, clicks_b: int, coincidences: int) -> None:
+        self.length_ps += length_ps
+        self.clicks_a += clicks_a
+        self.clicks_b += clicks_b
+        self.coincidences += coincidences
+        self.products_per_ps += clicks_a * clicks_b / length_ps
+
+
+def rate_span(count: float, length_ps: float) -> Span:
+    """The score interval of a Poisson count, widened by half a count."""
+    half = ONE_FORM_SIGMAS / 2
+    low = max(math.sqrt(max(count - 0.5, 0) + half**2) - half, 0) ** 2
+    high = (math.sqrt(count + 0.5 + half**2) + half) ** 2
+    return Span(low, count, high).through(lambda n: n * _PS_PER_S / length_ps)
+
+
+def rate_spans(traffic: Traffic, window_ps: int) -> dict[str, Span]:
+    a, b, both = (
+        rate_span(count, traffic.length_ps)
+        for count in (traffic.clicks_a, traffic.clicks_b, traffic.coincidences)
+    )
+    spans = {"singles_a_hz": a, "singles_b_hz": b, "coincidences_hz": both}
+    if not (a.best and b.best):
+        return spans
+    chance_hz = traffic.products_per_ps * window_ps * _PS_PER_S / traffic.length_ps
+    chance = Span(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
+    true = Span(both.low - chance.high, both.best - chance.best, both.high - chance.low)
+    # A party's efficiency is the share of the other's clicks that it answers.
+    for name, other in (("heralding_a", b), ("heralding_b", a)):
+        shares = (pairs / clicks for pairs, clicks in zip(true, reversed(other), strict=True))
+        spans[name] = Span(*(min(max(share, 0.0), 1.0) for share in shares))
+    return spans | {"accidentals_hz": chance}
+
+
+def clock_spans(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Span]:
+    doubt_ppm = 1e6 * window_ps / _DRIFT_BASE_PS
+    return {
+        "clock_offset_ps": Span(offset_ps - window_ps // 2, offset_ps, offset_ps + window_ps // 2),
+        "clock_drift_ppm": Span(drift_ppm - doubt_ppm, drift_ppm, drift_ppm + doubt_ppm),
+    }

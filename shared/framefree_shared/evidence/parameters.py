@@ -1,0 +1,85 @@
+"""The standard of proof: alpha, and how far the devices are trusted."""
+
+import math
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from framefree_shared.models import Model
+from framefree_shared.quantum.axes import Axis
+
+Criterion = Literal["squares", "witness"]
+Alpha = Annotated[float, Field(ge=1e-300, lt=1)]
+ToleranceDeg = Annotated[float, Field(ge=0, le=90)]
+DetectorRatio = Annotated[float, Field(ge=0.001, le=1)]
+
+DEFAULT_ALPHA = 1e-6
+REAL_DEVICE_TOLERANCE_DEG = 1.0
+# What is left of a mismatch once it has been measured and cancelled, and where it cannot be.
+BALANCED_DETECTOR_RATIO = 0.95
+PASSIVE_DETECTOR_RATIO = 0.8
+# An unknown ratio is a constant from this to its inverse. Each setting may change it a little.
+LEAST_UNKNOWN_RATIO = 0.5
+SETTING_DETECTOR_RATIO = 0.99
+MOST_BASES = 3  # of a passive receiver
+# The share of alpha that is set aside for a balancing of the detectors that misses its aim.
+BALANCING_SHARE = 0.1
+
+
+class Detectors(Model):
+    """What is assumed of one party's detectors, in a run where some ratio is unknown."""
+
+    unknown: bool = True
+    # The axes of a passive receiver, each of which has its own two detectors.
+    bases: Annotated[tuple[Axis, ...], Field(max_length=MOST_BASES)] = ()
+
+
+class Standard(Model):
+    """All that a verdict assumes, and the chance of a false one that it accepts."""
+
+    criterion: Criterion = "witness"
+    alpha: Alpha = DEFAULT_ALPHA
+    tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG  # of each axis, on the Bloch sphere
+    detector_ratio: DetectorRatio = 1.0  # each party's weaker detector over its stronger
+    strict: bool = False  # whether the source may drift or be hostile
+    # Empty, or one a party. An unknown ratio comes on top of `detector_ratio`.
+    detectors: tuple[Detectors, ...] = ()
+    balanced_parties: tuple[int, ...] = ()  # those whose detectors the run balances first
+    legacy: bool = False  # whether it follows the rules of protocols 1 and 2, for their records
+
+    @property
+    def log_threshold(self) -> float:
+        """The log evidence that a test needs."""
+        return -math.log(self.alpha * (1 - BALANCING_SHARE * bool(self.balanced_parties)))
+
+    @property
+    def least_detector_ratio(self) -> float:
+        """The worst constant mismatch that the verdict allows for at every party."""
+        if self.detectors and all(own.unknown for own in self.detectors):
+            return min(LEAST_UNKNOWN_RATIO, self.detector_ratio)
+        return self.detector_ratio
+
+    def spending(self, share: float) -> "Standard":
+        """For one of several tests that have to share alpha."""
+        return self.model_copy(update={"alpha": self.alpha * share})
+
+
+# "delta" bounds the total variation between a setting's true and ideal outcome distributions.
+
+
+def axis_delta(total_error_rad: float) -> float:
+    """The delta from axis errors that add up to this angle over the parties."""
+    return math.sin(min(total_error_rad, math.pi) / 2)
+
+
+def detector_delta(ratio: float, parties: int) -> float:
+    return parties * (1 - math.sqrt(ratio)) / (1 + math.sqrt(ratio))
+
+
+def total_error_rad_for(delta: float) -> float:
+    return 2 * math.asin(delta)
+
+
+def detector_ratio_for(delta: float, parties: int) -> float:
+    share = delta / parties
+    return ((1 - share) / (1 + share)) ** 2

@@ -1,0 +1,126 @@
+"""What users get back. The fields are public, and are the keys of the JSON."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+from framefree_shared.evidence.counts import Block, Projection, outcome_names
+from framefree_shared.quantum.axes import Setting, setting_name
+
+Verdict = Literal["entangled", "inconclusive"]
+Light = Literal["simulated", "replayed", "measured"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """One measured block."""
+
+    setting: str | None
+    label: str
+    axes: list[list[float]]
+    filtered: bool
+    calibration: bool
+    counts: dict[str, float]
+    exposures: dict[str, float] | None
+    correlation: float | None
+    error: float | None
+
+    @property
+    def name(self) -> str:
+        """The label or, without one, each party's polar and azimuthal angle on the Bloch sphere."""
+        name = self.label
+        if name in ("", "drawn"):
+            angles = (
+                (math.acos(max(-1, min(1, z))), math.atan2(y, x) % math.tau)
+                for x, y, z in self.axes
+            )
+            name = " ".join("({:.0f}°,{:.0f}°)".format(*map(math.degrees, a)) for a in angles)
+        return name + (" filtered" if self.filtered else " calibration" if self.calibration else "")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A verdict with all that it rests on. `docs/reference.md` defines each field."""
+
+    verdict: Verdict
+    reason: str
+    warnings: list[str]
+    strategy: str | None
+    criterion: str
+    strict: bool
+    alpha: float
+    tolerance_deg: float
+    detector_ratio: float
+    log10_evidence: float
+    sum_of_squares: float | None
+    sum_of_squares_low: float | None
+    negativity_low: float | None
+    max_tolerance_deg: float | None
+    apparatus_broken: bool
+    mirrored: bool = False
+    unknown_detectors: dict[str, Any] | None = None
+    double_clicks: float | None = None
+    parties: int
+    entangled_pairs: list[list[int]]
+    entangled_with_rest: list[int]
+    settings: int
+    pairs: float
+    light: Light
+    signed_by: list[str] = field(default_factory=list)
+    calibration: dict[str, Any] | None = None
+    link: dict[str, Any] | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    steps: list[Step] = field(repr=False)
+
+    @property
+    def entangled(self) -> bool:
+        return self.verdict == "entangled"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        return asdict(self)
+
+
+def step_of(block: Block) -> Step:
+    names = outcome_names(len(block.axes))
+    setting = setting_name(block.axes)
+    return Step(
+        setting=setting,
+        label=block.label or setting or "",
+        axes=[list(axis) for axis in block.axes],
+        filtered=block.filtered,
+        calibration=block.calibration,
+        counts=dict(zip(names, map(whole_if_possible, block.counts), strict=True)),
+        exposures=dict(zip(names, block.exposures, strict=True)) if block.exposures else None,
+        correlation=block.correlation if block.pairs else None,
+        error=block.error if block.pairs else None,
+    )
+
+
+def steps_of_loose(projections: Sequence[Projection]) -> list[Step]:
+    """A step for each setting, with only the outcomes that were counted."""
+    settings: dict[Setting, list[Projection]] = {}
+    for row in projections:
+        settings.setdefault(row.axes, []).append(row)
+    timed = len({row.exposure for row in projections}) > 1
+    steps = []
+    for axes, rows in settings.items():
+        names = [outcome_names(len(axes))[row.outcome] for row in rows]
+        counts, exposures = zip(*((row.count, row.exposure) for row in rows), strict=True)
+        whole = len(rows) == 2 ** len(axes)
+        step = step_of(Block(axes, counts, exposures=exposures) if whole else Block(axes, (0,) * 4))
+        steps.append(
+            replace(
+                step,
+                counts=dict(zip(names, map(whole_if_possible, counts), strict=True)),
+                exposures=dict(zip(names, exposures, strict=True)) if timed else None,
+                correlation=step.correlation if whole else None,
+                error=step.error if whole else None,
+            )
+        )
+    return steps
+
+
+def whole_if_possible(count: float) -> float:
+    return int(count) if count == int(count) else count

@@ -1,0 +1,78 @@
+"""What the solver hands over, and records keep. None of it is believed before it is checked."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.parameters import DetectorRatio
+from framefree_shared.models import Model
+from framefree_shared.quantum.pauli import Reals
+
+_LARGEST = 1e30  # so that no product in a check can overflow
+
+
+class Allowed(Model):
+    """A set of sources and devices."""
+
+    axis_delta: Annotated[float, Field(ge=0, le=10)]
+    detector_ratio: DetectorRatio
+    negativity: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # 0: separable; ½: every state
+    mirrored: bool = False  # whether the second party's frame is left-handed
+
+    def covers(self, other: "Allowed") -> bool:
+        # Another machine's sine may differ in its last digit.
+        as_wide = self.axis_delta >= other.axis_delta * (1 - 1e-12)
+        return as_wide and self.detector_ratio <= other.detector_ratio
+
+
+class Certificate(Model):
+    """Bounds the likelihood of all that is allowed from above.
+
+    It holds one witness or, if the detector ratios are unknown, several in a row. Their range is
+    then cut into boxes, and each box names the witness that serves it.
+    """
+
+    allowed: Allowed
+    weights: bytes  # one for each outcome
+    root: bytes  # a complex 4×4 matrix R. The dual matrix is RR†, and so cannot be negative
+    anchor: bytes = b""  # a state, at whose probabilities the devices' errors are linearised
+    expected: bytes = b""  # with unknown ratios: the detected chances at which it is tight
+    cuts: bytes = b""  # for each halving, the number of the box and that of the ratio
+    choices: bytes = b""  # for each box, the number of its witness
+
+
+class Fit(Model):
+    """Bounds it from below, with one quantum state that explains the counts."""
+
+    allowed: Allowed
+    state: bytes  # its Pauli coordinates
+    chances: bytes  # of each outcome, as the imperfect devices give them, before unknown ratios
+    log_ratios: bytes = b""  # the unknown detector ratios, if there are any
+
+
+class PairProof(Model):
+    """All that the leader proves about one pair of parties."""
+
+    separable: Certificate | None = None  # decides the verdict under `witness`
+    fit: Fit | None = None  # needed wherever the counts exclude all separable states
+    further: Annotated[tuple[Certificate, ...], Field(max_length=3)] = ()  # for the margins
+
+
+Proof = tuple[PairProof, ...]  # one for each pair of parties, in order
+
+
+def packed(values: ArrayLike) -> bytes:
+    return np.asarray(values, dtype="<f8").tobytes()
+
+
+def unpacked(data: bytes, *shape: int) -> Reals:
+    if len(data) != 8 * math.prod(shape):
+        raise BadMessage("an array in it has the wrong size")
+    values = np.frombuffer(data, dtype="<f8").reshape(shape)
+    if not (np.abs(values) < _LARGEST).all():
+        raise BadMessage("an array in it holds a number that is not finite")
+    return values

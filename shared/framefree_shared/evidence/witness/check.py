@@ -1,0 +1,110 @@
+"""Checks a pair's proof, with a few 4×4 eigenvalue problems and no solver."""
+
+import math
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.devices import DeviceErrors
+from framefree_shared.evidence.parameters import (
+    Standard,
+    axis_delta,
+    detector_delta,
+    total_error_rad_for,
+)
+from framefree_shared.evidence.witness.certificate import Allowed, Certificate, Fit, PairProof
+from framefree_shared.evidence.witness.data import Data
+
+
+def declared(standard: Standard) -> Allowed:
+    """Return the separable sources, with the devices that the standard allows."""
+    delta = axis_delta(2 * math.radians(standard.tolerance_deg))
+    return Allowed(axis_delta=delta, detector_ratio=standard.detector_ratio)
+
+
+def declared_errors(standard: Standard) -> DeviceErrors:
+    """Return what the declared devices of two parties can do to a block."""
+    return DeviceErrors(declared(standard).axis_delta, standard.detector_ratio**2)
+
+
+def doubled(fitting: Allowed, parties: int) -> Allowed:
+    """Twice the whole delta at which some state first fits a broken apparatus."""
+    delta = 2 * fitting.axis_delta + detector_delta(fitting.detector_ratio, parties)
+    return Allowed(axis_delta=delta, detector_ratio=fitting.detector_ratio)
+
+
+def tolerance_deg_of(allowed: Allowed) -> float:
+    return math.degrees(total_error_rad_for(min(allowed.axis_delta, 1.0))) / 2
+
+
+class Apparatus:
+    """What a fit shows of a pair's devices: whether any quantum state explains their counts.
+
+    Counts that no state explains also exclude the separable ones, and so prove nothing.
+    """
+
+    def __init__(self, data: Data, standard: Standard, fit: Fit | None) -> None:
+        self.standard = standard
+        self.fitting = declared(standard) if fit is None else fit.allowed
+        if fit and data.log_forecast - data.lower_bound(fit) >= standard.log_threshold + 0.01:
+            raise BadMessage("the state in its proof does not fit the counts")
+        self.broken = not declared(standard).covers(self.fitting)
+        self.mirrored = self.fitting.mirrored
+        # The devices that a verdict has to allow for.
+        self.judged = doubled(self.fitting, data.parties) if self.broken else declared(standard)
+
+
+def missing_fit() -> BadMessage:
+    return BadMessage("its proof does not show that any quantum state fits the counts")
+
+
+class PairTest:
+    """The `witness` test of one pair of parties."""
+
+    def __init__(self, data: Data, standard: Standard, proof: PairProof) -> None:
+        if proof.separable is None:
+            raise BadMessage("its proof has no certificate")
+        self.standard = standard
+        self._data = data
+        self.judged = proof.separable.allowed
+        self.log_evidence = self._log_evidence(proof.separable)
+        if self.entangled and proof.fit is None:
+            raise missing_fit()
+        self.apparatus = Apparatus(data, standard, proof.fit)
+        if not all(map(self.judged.covers, (declared(standard), self.apparatus.judged))):
+            raise BadMessage("its certificate trusts the devices more than was agreed")
+        self._excluded = [self.judged] * self.entangled + [
+            certificate.allowed
+            for certificate in proof.further
+            if self._log_evidence(certificate) >= standard.log_threshold
+        ]
+
+    @property
+    def entangled(self) -> bool:
+        return self.log_evidence >= self.standard.log_threshold
+
+    @property
+    def negativity_low(self) -> float:
+        # In the wrong handedness no state at all fits, which would exclude every negativity.
+        found = (
+            allowed.negativity
+            for allowed in self._excluded
+            if allowed.covers(self.judged) and allowed.mirrored == self.apparatus.mirrored
+        )
+        return max(found, default=0.0)
+
+    @property
+    def max_tolerance_deg(self) -> float | None:
+        ratio = self.standard.detector_ratio
+        found = [tolerance_deg_of(a) for a in self._excluded if a.detector_ratio <= ratio]
+        return (
+            max([*found, self.standard.tolerance_deg])
+            if self.entangled
+            else max(found, default=None)
+        )
+
+    @property
+    def min_detector_ratio(self) -> float:
+        found = (a.detector_ratio for a in self._excluded if a.covers(self.judged))
+        return min(found, default=1.0)
+
+    def _log_evidence(self, certificate: Certificate) -> float:
+        return self._data.log_forecast - self._data.upper_bound(certificate)

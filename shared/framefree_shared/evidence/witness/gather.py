@@ -1,0 +1,90 @@
+"""From blocks, or a table's loose rows, to the data of one pair of parties."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.ratios import BlockRatios, RatioModel
+from framefree_shared.evidence.witness.data import Projections, Settings
+from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.pauli import Reals, outcome_rows
+
+Pair = tuple[int, int]
+
+
+def settings_of(
+    blocks: Sequence[Block], parties: int, pair: Pair, standard: Standard
+) -> Settings | None:
+    """Every unfiltered block counts, whatever its axes. None if none has a pair."""
+    used = [block for block in blocks if block.pairs and not block.filtered]
+    if not used:
+        return None
+    others = tuple(1 + party for party in range(parties) if party not in pair)
+    shape = (len(used),) + (2,) * parties
+    counts, doubles = (
+        np.reshape(each, shape).sum(axis=others).reshape(-1, 4)
+        for each in ([b.balanced for b in used], [b.balanced_doubles for b in used])
+    )
+    settings = [(block.axes[pair[0]], block.axes[pair[1]]) for block in used]
+    singles = counts - doubles
+    log_forecast = _log_forecast(settings, singles, [block.forecast for block in used])
+    if any(block.doubles is not None for block in used):
+        log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
+    return Settings(
+        rows=outcome_rows(settings),
+        counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
+        log_forecast=log_forecast,
+        parties=parties,
+        legacy=standard.legacy,
+        ratios=ratios_of(used, standard),
+    )
+
+
+def ratios_of(blocks: Sequence[Block], standard: Standard) -> BlockRatios | None:
+    """Return how the unknown detector ratios act on these blocks, or None if all are known."""
+    if not standard.detectors:
+        return None
+    swapped = [block.swapped or (False, False) for block in blocks]
+    return RatioModel(standard.detectors).at([block.axes for block in blocks], swapped)
+
+
+def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[bytes]) -> float:
+    # The forecaster goes on from earlier visits to the same axes. But in the denominator each
+    # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
+    by_axes: dict[Setting, Reals] = {}
+    gain = 0.0  # of the learned forecasts over the default one
+    for axes, own, forecast in zip(settings, counts, forecasts, strict=True):
+        before = by_axes.get(axes, np.zeros(4))
+        by_axes[axes] = before + own
+        if forecast:
+            gain += _gain(forecast, tuple(before), tuple(own))
+    # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
+    mean = float(np.logaddexp(0, gain)) - math.log(2)
+    return log_default(np.array(list(by_axes.values()))) + mean
+
+
+@lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one
+def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...]) -> float:
+    default = log_dirichlet(np.add(before, 0.5), np.array(counts))
+    return log_learned(forecast, np.array(counts)) - float(default)
+
+
+def projections_of(projections: Sequence[Projection]) -> Projections | None:
+    counts = np.array([[row.count] for row in projections])
+    if not counts.any():
+        return None
+    outcomes = [row.outcome for row in projections]
+    rows = outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
+    exposures = np.array([[row.exposure] for row in projections])
+    return Projections(
+        rows=rows[:, np.newaxis],
+        counts=counts,
+        log_forecast=log_default(counts.T),
+        parties=2,
+        exposures=4 * exposures / exposures.sum(),
+    )

@@ -1,0 +1,190 @@
+"""Makes proofs. Only a leader and `analyze` need it; everyone else just checks them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.witness.certificate import (
+    Allowed,
+    Certificate,
+    Fit,
+    PairProof,
+    packed,
+)
+from framefree_shared.evidence.witness.check import declared, doubled
+from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
+from framefree_shared.evidence.witness.data import Data, Settings
+from framefree_shared.evidence.witness.solver import Solution, search, solve
+from framefree_shared.quantum.pauli import Reals
+
+_EVERY_STATE = 0.5
+_MOST_SOLVES = 12
+_SEARCH_PRECISION = 5e-3
+# A search over unknown ratios finds only a local best, so a proof may have to claim less.
+_RETREATS = (0.92, 0.6)
+
+_Change = Callable[[float], dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Prover:
+    """Makes the proof for one pair of parties."""
+
+    data: Data
+    standard: Standard
+
+    def prove(self, effort: Effort = THOROUGH) -> tuple[PairProof, Solution]:
+        """Return the proof of the verdict, and the separable source that fits the counts best."""
+        allowed = declared(self.standard)
+        certificate, rival = self._certify(self.likeliest(allowed), effort)
+        if not self._shows(certificate):
+            return PairProof(separable=certificate), rival
+        fit = self.first_fit(rival.log_ratios)
+        if not allowed.covers(fit.allowed):
+            wider = doubled(fit.allowed, self.data.parties)
+            certificate, rival = self._certify(self.likeliest(wider), effort)
+        return PairProof(separable=certificate, fit=fit), rival
+
+    def likeliest(self, allowed: Allowed, log_ratios: Reals | None = None) -> Solution:
+        """Return the allowed source that fits best; with unknown ratios, the best nearby."""
+        if self._unequal is None:
+            return solve(self.data, allowed)
+        return search(self.data, allowed, _SEARCH_PRECISION, log_ratios)
+
+    def excludes(self, solution: Solution) -> bool:
+        return solution.log_likelihood <= self._level
+
+    def with_margins(self, proof: PairProof, of_detectors: bool) -> PairProof:
+        """Adds certificates for how much worse the devices, or how much more entangled the
+        rivals, could be with the counts still excluding them."""
+        assert proof.separable is not None
+        judged = proof.separable.allowed
+        start: Solution | None = None
+        searches: list[tuple[_Change, float]] = []
+        if proof.fit and self._shows(proof.separable):
+            start = self.likeliest(
+                judged.model_copy(update={"mirrored": proof.fit.allowed.mirrored})
+            )
+            searches.append((lambda x: {"axis_delta": judged.axis_delta + x}, 1.0))
+            searches.append((lambda x: {"negativity": x}, _EVERY_STATE))
+            if of_detectors and self._unequal is None:
+                searches.append(
+                    (lambda x: {"detector_ratio": judged.detector_ratio * (1 - x)}, 0.9)
+                )
+        elif judged.axis_delta > 0 and proof.fit is None:
+            # Better devices might show it, unless then no state fits at all.
+            ideal = judged.model_copy(update={"axis_delta": 0.0})
+            start = self.likeliest(ideal)
+            if self.excludes(start) and self._fit(ideal, start.log_ratios):
+                searches.append((lambda x: {"axis_delta": x}, judged.axis_delta))
+        found = (self._furthest(start, *each) for each in searches if start)
+        return proof.model_copy(update={"further": tuple(filter(None, found))})
+
+    def first_fit(self, log_ratios: Reals | None = None) -> Fit:
+        """Return a state that fits, with nearly the least axis error that lets one."""
+        allowed = declared(self.standard)
+        if fit := self._fit(allowed, log_ratios):
+            return fit
+        # With a delta of 1, white noise explains any counts.
+        low, high = max(allowed.axis_delta, 1e-6), 1.0
+        fit = Fit(
+            allowed=allowed.model_copy(update={"axis_delta": high}),
+            state=packed(np.eye(16)[0]),
+            chances=packed(self.data.observed()),
+            log_ratios=packed(0 * self._unequal.ranges[0] if self._unequal else ()),
+        )
+        while high > 1.02 * low:
+            middle = math.sqrt(low * high)
+            if found := self._fit(allowed.model_copy(update={"axis_delta": middle})):
+                high, fit = middle, found
+            else:
+                low = middle
+        return fit
+
+    @property
+    def _unequal(self) -> Settings | None:
+        """The data, if their detector ratios are unknown."""
+        return self.data if isinstance(self.data, Settings) and self.data.ratios else None
+
+    @property
+    def _level(self) -> float:
+        """The log likelihood at and below which the counts exclude a source."""
+        return self.data.log_forecast - self.standard.log_threshold
+
+    @property
+    def _needed_misfit(self) -> float:
+        return self.data.saturated() + self.data.rounding - self._level + 1e-6
+
+    def _shows(self, certificate: Certificate) -> bool:
+        return self.data.upper_bound(certificate) <= self._level
+
+    def _certify(self, found: Solution, effort: Effort) -> tuple[Certificate, Solution]:
+        """Extend a solution's witness to all unknown ratios, where a likelier source may lie."""
+        if self._unequal is None:
+            return found.certificate, found
+        if self.excludes(found) or effort != QUICK:
+            found = solve(self.data, found.certificate.allowed, log_ratios=found.log_ratios)
+        return cover(self._unequal, found, self._needed_misfit, effort)
+
+    def _furthest(self, start: Solution, change: _Change, end: float) -> Certificate | None:
+        """The certificate for nearly the largest x in [0, end] whose change is still excluded."""
+        x, best = self._edge(start, change, end)
+        if self._unequal is None:
+            return best.certificate
+        for share in _RETREATS:
+            allowed = start.certificate.allowed.model_copy(update=change(share * x))
+            found = solve(self.data, allowed, _SEARCH_PRECISION, best.log_ratios)
+            certificate, best = cover(self._unequal, found, self._needed_misfit, FOR_A_MARGIN)
+            if self._shows(certificate):
+                return certificate
+        return None
+
+    def _edge(self, start: Solution, change: _Change, end: float) -> tuple[float, Solution]:
+        """Return nearly the largest x whose likeliest source is excluded, and that source."""
+        # The misfit grows about as a square, so its root is nearly linear in x.
+        saturated = self.data.saturated()
+        goal = math.sqrt(max(saturated - self._level, 0))
+
+        def excess(solution: Solution) -> float:
+            return math.sqrt(max(saturated - solution.log_likelihood, 0)) - goal
+
+        best, low, high = start, 0.0, end
+        last, last_excess = 0.0, excess(start)
+        x = min(end / 2, 0.01)
+        for _ in range(_MOST_SOLVES):
+            allowed = start.certificate.allowed.model_copy(update=change(x))
+            found = self.likeliest(allowed, best.log_ratios)
+            if self.excludes(found):
+                best, low = found, x
+            else:
+                high = x
+            now = excess(found)
+            # Where nothing misfits any more, the line through the last two points misleads.
+            is_sloped = now > 0.2 - goal and now != last_excess
+            guess = x - now * (x - last) / (now - last_excess) if is_sloped else math.inf
+            if min(high, guess if low == x else high) - low <= 0.01 * low:
+                break
+            last, last_excess = (x, now) if is_sloped else (last, last_excess)
+            x = 0.997 * guess if low < 0.997 * guess < high else (low + high) / 2
+        return low, best
+
+    def _fit(self, allowed: Allowed, log_ratios: Reals | None = None) -> Fit | None:
+        """Return a state that fits with these devices. A mirrored frame is tried only second.
+
+        The separable states are the same in either frame, so accepting one costs no alpha.
+        """
+        starts = [None] if self._unequal is None or log_ratios is None else [None, log_ratios]
+        for mirrored in (False, True):
+            wider = allowed.model_copy(update={"negativity": _EVERY_STATE, "mirrored": mirrored})
+            for start in starts:
+                fit = search(self.data, wider, 0, start, good_enough=self._level + 0.01).fit
+                try:
+                    if self.data.lower_bound(fit) > self._level:
+                        return fit
+                except BadMessage:  # rounding has pushed the solver just out of bounds
+                    continue
+        return None

@@ -1,0 +1,1 @@
+"""Readers and writers of data files: count tables, time tags and records."""

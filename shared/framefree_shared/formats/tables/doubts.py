@@ -1,0 +1,67 @@
+"""Where a table can be read in a second way, under which its verdict has to stand too."""
+
+from dataclasses import dataclass
+
+from framefree_shared.errors import quoted
+from framefree_shared.formats.tables.grouping import Counts, Groups
+from framefree_shared.formats.tables.rows import Reading, Row
+from framefree_shared.quantum.axes import opposite, setting_name
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A second way to read the table. A verdict has to stand under both."""
+
+    sentence: str
+    counts: Counts
+
+
+def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) -> list[Doubt]:
+    """Return the other readings that the table allows."""
+    rows, readings = reading.rows, dict[str, list[float]]()
+    is_list_of_pairs = all(row.count <= 1 for row in rows)  # which repeats unevenly by nature
+    if rows[0].exposure is None and not reading.simultaneous:
+        row = groups.uneven_row()
+        where = f", as at {_line(row)}" if row else ""
+        repeats = (
+            f"Some projections have more rows than others{where}, and so may have been counted "
+            "for longer. Add a column named seconds with each row's counting time."
+        )
+        readings = {repeats: [1.0] * len(rows)} | {
+            f"The column {quoted(title)} may be the counting time. Name it with --time COLUMN, or "
+            "say --time none.": times
+            for title, times in reading.possible_times.items()
+        }
+    elif rows[0].exposure is None and not is_list_of_pairs and (row := groups.uneven_row()):
+        repeats = (
+            f"At {_line(row)}, the outcome {_outcome_name(row)} has more rows than another of its "
+            "setting, so a row may have been pasted twice. Remove the extra row, or add up each "
+            "outcome's rows."
+        )
+        readings = {repeats: [1.0] * len(rows)}
+    doubts = []
+    for sentence, exposures in readings.items():
+        other, _ = groups.counts(exposures, may_join)
+        if other.blocks != counts.blocks or len({p.exposure for p in other.projections}) > 1:
+            doubts.append(Doubt(sentence, other))
+    if copies := set(groups.copied_rows()):
+        originals = [row for number, row in enumerate(rows) if number not in copies]
+        sentence = (
+            f"From {_line(rows[min(copies)])}, counts repeat earlier ones exactly, so they may "
+            "have been pasted twice. Remove the copy, or add the rows up if they are new."
+        )
+        other, _ = Groups(originals).counts([row.exposure for row in originals], may_join)
+        doubts.append(Doubt(sentence, other))
+    return doubts
+
+
+def _line(row: Row) -> str:
+    """Such as "line 10", without the file's name, which a signed result should not hold."""
+    return row.place.rpartition(", ")[2]
+
+
+def _outcome_name(row: Row) -> str:
+    """Such as "zx,+-", for a row of a tidy table."""
+    signs = row.minus_detectors or ()
+    axes = [opposite(d) if minus else d for d, minus in zip(row.directions, signs, strict=True)]
+    return f"{setting_name(axes)},{''.join('+-'[minus] for minus in signs)}"

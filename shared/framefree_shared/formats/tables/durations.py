@@ -1,0 +1,82 @@
+"""Which column holds the counting times. Missing one can imitate correlation, so it asks early."""
+
+import re
+from contextlib import suppress
+
+from framefree_shared.errors import InputError
+from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables.columns import Choices, has_other_use, is_rate, listed, named
+from framefree_shared.formats.tables.numbers import SECONDS, looks_numeric, real_column
+
+_CLEAR = re.compile(
+    r"integrat|duration|exposure|dwell|(?:meas|count|live|int|acq|gate)[a-z]*_?time"
+    r"|^t_?(?:meas|int|acq)|^(?:(?:time|t)(?:_(?:s|ms|sec|seconds|min))?|seconds|secs?)$"
+)
+_VAGUE = re.compile(
+    r"time|zeit|dauer|temps|tiempo|elapsed|interval|^t_|^(?:dt|tau|gate|exp|acq|acquisition)$"
+    r"|_(?:s|ms|sec|seconds)$"
+)
+_OTHER = re.compile(r"stamp|date|dead|coinc|_[np]s$")
+_ENDS = re.compile(r"(?:^|_)(?:start|stop|end)(?:_|$)")
+
+
+def time_like(body: Body, column: int) -> bool:
+    key = body.key(column)
+    is_named = _CLEAR.search(key) or _VAGUE.search(key) or _ENDS.search(key)
+    return bool(is_named) and not _OTHER.search(key) and not is_rate(body, column)
+
+
+def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, list[float]] | None:
+    if choices.time is not None:
+        if choices.time.lower() == "none":
+            return None
+        column = named(body, choices.time, "--time", free)
+        return column, _times(body, column)
+    # One number is enough: a column that gives only the unusual times must not be overlooked.
+    found = [
+        c for c in free if time_like(body, c) and any(_timed(line.cell(c)) for line in body.lines)
+    ]
+    ends = [c for c in found if _ENDS.search(body.key(c))]
+    found = [c for c in found if c not in ends]
+    # A clear name wins: t_meas is the counting time, t_spent merely a time.
+    clear = [c for c in found if _CLEAR.search(body.key(c))]
+    if not found:
+        if len(ends) > 1:
+            raise body.error(
+                f"{listed(body, ends)} may mark when each row was counted. Add a column named "
+                "seconds with the difference, or say --time none if all are equal."
+            )
+        return None
+    try:
+        first, *others = [_times(body, column) for column in clear or found]
+    except InputError as error:
+        raise InputError(f"{error} If that column is no counting time, say --time none.") from error
+    varies = any(len(set(times)) > 1 for times in (first, *others))
+    # A column that only ever grows is more likely a clock than a duration.
+    grows = len(set(first)) > 2 and first == sorted(first)
+    if varies and (grows or not clear or any(times != first for times in others)):
+        raise body.error(
+            f"it is unclear whether {listed(body, clear or found)} is the time for which each row "
+            "was counted. Name the column that is with --time COLUMN, or say --time none."
+        )
+    return (clear or found)[0], first
+
+
+def possible_times(body: Body, free: list[int]) -> dict[str, list[float]]:
+    """Columns of any name that look like durations: a few positive values, often repeated."""
+    found = {}
+    for column in body.columns_where(looks_numeric):
+        if column in free and not has_other_use(body, column):
+            with suppress(InputError):
+                times = _times(body, column)
+                if 1 < len(set(times)) <= len(times) / 3 and 1e-9 < min(times) <= max(times) < 1e9:
+                    found[body.title(column)] = times
+    return dict(list(found.items())[:4])
+
+
+def _timed(cell: str) -> bool:
+    return looks_numeric(cell) or bool(re.fullmatch(r"\d+:\d\d", cell))
+
+
+def _times(body: Body, column: int) -> list[float]:
+    return real_column(body.grid, body.lines, column, "counting time", SECONDS)

@@ -1,0 +1,110 @@
+"""Gathers projections into settings: rows whose directions are the same up to sign."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import ne
+
+import numpy as np
+
+from framefree_shared.errors import InputError
+from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.formats.tables.rows import Row
+from framefree_shared.limits import MAX_TABLE_AXES
+from framefree_shared.quantum.axes import AXES, SAME_AXIS_RAD, Axis, Setting
+
+_Key = tuple[Setting, tuple[bool, ...] | None]  # a setting, and whose detectors are exchanged
+_LEAST_CHANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Counts:
+    blocks: list[Block]  # the complete settings
+    projections: list[Projection]  # every row, if most belong to no complete setting
+
+
+class Groups:
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows = rows
+        axes = _Axes()
+        # For each setting and outcome, the numbers of its rows.
+        self._cells: dict[_Key, dict[int, list[int]]] = {}
+        for number, row in enumerate(rows):
+            setting, signs = zip(*(axes.find(d, row.place) for d in row.directions), strict=True)
+            outcome = sum(minus << shift for shift, minus in enumerate(reversed(signs)))
+            # The same setting with its detectors exchanged has other efficiencies.
+            swapped = tuple(map(ne, signs, row.minus_detectors or signs))
+            key = setting, swapped if any(swapped) and len(setting) == 2 else None
+            self._cells.setdefault(key, {}).setdefault(outcome, []).append(number)
+
+    def counts(self, exposures: Sequence[float | None], may_join: bool) -> tuple[Counts, int]:
+        """The counts with these exposures of the rows, and how many settings are incomplete."""
+        blocks: list[Block] = []
+        projections: list[Projection] = []
+        for (axes, swapped), cells in self._cells.items():
+            outcomes = sorted(cells)
+            counts = tuple(sum(self._rows[n].count for n in cells[o]) for o in outcomes)
+            times = tuple(sum(exposures[n] or 0.0 for n in cells[o]) or 1.0 for o in outcomes)
+            projections += map(Projection, [axes] * len(cells), outcomes, counts, times)
+            # An absent row is not a zero: "++" rows alone would look perfectly correlated.
+            if len(cells) == 1 << len(axes):
+                unequal = times if len(set(times)) > 1 else None
+                blocks.append(Block(axes, counts, exposures=unequal, swapped=swapped))
+        joins = may_join and len(projections) > 2 * sum(len(block.counts) for block in blocks)
+        return Counts(blocks, projections if joins else []), len(self._cells) - len(blocks)
+
+    def uneven_row(self) -> Row | None:
+        """Return a row whose outcome has more rows than another outcome of its setting."""
+        for cells in self._cells.values():
+            fewest, most = min(cells.values(), key=len), max(cells.values(), key=len)
+            if len(most) > len(fewest):
+                return self._rows[most[-1]]
+        return None
+
+    def copied_rows(self) -> list[int]:
+        """Return the numbers of the rows that repeat a whole visit to a setting, count for count.
+
+        Only visits that could hardly agree by chance are meant. A copy doubles the evidence.
+        """
+        copies: list[int] = []
+        for cells in self._cells.values():
+            seen: set[tuple[float, ...]] = set()
+            visits = list(zip(*cells.values(), strict=False))
+            for visit in visits if len(visits) > 1 else ():
+                counts = tuple(self._rows[number].count for number in visit)
+                # Two Poisson counts of mean n agree with a chance of about 1/√(4πn).
+                chance = math.prod((1 + 4 * math.pi * count) ** -0.5 for count in counts)
+                if counts in seen and chance * len(visits) ** 2 < _LEAST_CHANCE:
+                    copies += visit
+                seen.add(counts)
+        return copies
+
+
+class _Axes:
+    """The + end of an axis is that of x, y or z, or else the end that the table names first."""
+
+    def __init__(self) -> None:
+        self._axes = list(AXES.values())
+        self._matrix = np.zeros((MAX_TABLE_AXES + len(AXES), 3))
+        self._matrix[: len(AXES)] = self._axes
+        self._known: dict[Axis, tuple[Axis, bool]] = {}
+
+    def find(self, direction: Axis, place: str) -> tuple[Axis, bool]:
+        """The axis, and whether `direction` is its − end."""
+        if direction not in self._known:
+            self._known[direction] = self._search(direction, place)
+        return self._known[direction]
+
+    def _search(self, direction: Axis, place: str) -> tuple[Axis, bool]:
+        overlaps = self._matrix[: len(self._axes)] @ direction
+        nearest = int(np.argmax(np.abs(overlaps)))
+        if abs(overlaps[nearest]) >= 1 - SAME_AXIS_RAD**2 / 2:
+            return self._axes[nearest], bool(overlaps[nearest] < 0)
+        if len(self._axes) == len(self._matrix):
+            raise InputError(
+                f"{place}: the table has over {MAX_TABLE_AXES} different axes. Give the nominal "
+                "axes, and cover their scatter with --tolerance."
+            )
+        self._matrix[len(self._axes)] = direction
+        self._axes.append(direction)
+        return direction, False

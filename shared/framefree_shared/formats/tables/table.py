@@ -1,0 +1,132 @@
+"""Count tables, from a file to blocks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from framefree_shared.errors import InputError, printable, quoted
+from framefree_shared.evidence.parameters import Detectors
+from framefree_shared.evidence.ratios import detectors_by_basis
+from framefree_shared.files import decode_text, read_bytes, read_text
+from framefree_shared.formats.tables import kwiat
+from framefree_shared.formats.tables.body import body_of, has_rows
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.doubts import Doubt, doubts_of
+from framefree_shared.formats.tables.grid import Grid, sheet_grids, text_grid
+from framefree_shared.formats.tables.grouping import Counts, Groups
+from framefree_shared.formats.tables.layouts import read_body
+from framefree_shared.formats.tables.rows import Reading
+from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_PARTIES, MAX_TABLE_BYTES
+
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    parties: int
+    counts: Counts
+    incomplete_settings: int
+    columns: dict[str, str]
+    warnings: list[str]
+    doubts: list[Doubt]
+    detectors: tuple[Detectors, ...]  # empty unless it has two parties, and outcomes are detectors
+
+    @property
+    def omissions(self) -> list[str]:
+        """A warning for whoever uses only the complete settings."""
+        if not self.incomplete_settings:
+            return []
+        settings = self.incomplete_settings + len(self.counts.blocks)
+        return [
+            f"{self.incomplete_settings} of {settings} settings lack a row for some outcome and "
+            "were left out. An outcome that never occurred needs a row with count 0."
+        ]
+
+
+def read_table(path: Path, choices: Choices) -> Table:
+    reading = _read(path, choices)
+    parties = len(reading.rows[0].directions)
+    if not 2 <= parties <= MAX_PARTIES:
+        raise InputError(
+            f"{reading.rows[0].place}: the row is for {parties} "
+            f"{'party' if parties == 1 else 'parties'}. Give it 2 to {MAX_PARTIES}, as in HV, "
+            "and fill in any merged cells."
+        )
+    groups = Groups(reading.rows)
+    # Rows of different settings compare only if one detector a side counted them in turn.
+    may_join = parties == 2 and not reading.simultaneous
+    counts, incomplete = groups.counts([row.exposure for row in reading.rows], may_join)
+
+    doubts = doubts_of(reading, groups, counts, may_join)
+    warnings = list(reading.warnings)
+    if any(row.count != int(row.count) for row in reading.rows):
+        warnings.append(
+            "Some counts are not whole numbers. The promise of alpha holds only for raw counts: "
+            "not averaged, not scaled, and with no accidentals subtracted."
+        )
+    warnings += [doubt.sentence for doubt in doubts]
+    detectors = _detectors(reading, counts) if parties == 2 and not counts.projections else ()
+    return Table(
+        str(path), parties, counts, incomplete, reading.columns, warnings, doubts, detectors
+    )
+
+
+def _detectors(reading: Reading, counts: Counts) -> tuple[Detectors, ...]:
+    if reading.passive and (each := detectors_by_basis(counts.blocks)):
+        return each
+    return (Detectors(),) * 2 if reading.rows[0].minus_detectors else ()
+
+
+def _read(path: Path, choices: Choices) -> Reading:
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError(f"{path}: it is an old or encrypted workbook. Save it as xlsx or CSV.")
+    if data.startswith(_ZIP):
+        return _read_workbook(sheet_grids(data, str(path)), path, choices)
+    if choices.sheet is not None:
+        raise InputError(f"{path}: it is no workbook, so it has no sheets. Leave out --sheet.")
+    text = decode_text(data, path)
+    if not kwiat.is_script(text):
+        return _read_grid(text_grid(text, str(path)), choices)
+    _refuse_column_choices(str(path), choices)
+    # That group keeps a data file's settings beside it, as NAME_conf.txt for NAME_data.txt.
+    settings = path.with_name(path.name.replace("data.", "conf."))
+    if settings != path and settings.is_file():
+        text = f"{read_text(settings, MAX_CONFIG_BYTES)}\n{text}"
+    return kwiat.read_script(text, str(path))
+
+
+def _read_workbook(sheets: dict[str, Grid], path: Path, choices: Choices) -> Reading:
+    if not sheets:
+        raise InputError(f"{path}: the workbook is empty. Save it with the table in it.")
+    if choices.sheet is not None:
+        if choices.sheet not in sheets:
+            raise InputError(
+                f"{path}: it has no sheet {quoted(choices.sheet)} with data. "
+                f"Use --sheet with one of {printable(', '.join(sheets))}."
+            )
+        return _read_grid(sheets[choices.sheet], choices)
+    tables = [name for name, grid in sheets.items() if has_rows(grid)] or list(sheets)[:1]
+    if len(tables) > 1:
+        raise InputError(
+            f"{path}: the sheets {printable(', '.join(tables))} could each hold the counts. "
+            "Name one with --sheet NAME."
+        )
+    return _read_grid(sheets[tables[0]], choices)
+
+
+def _read_grid(grid: Grid, choices: Choices) -> Reading:
+    body = body_of(grid)
+    if not kwiat.is_bare_table(body):
+        return read_body(body, choices)
+    _refuse_column_choices(grid.place, choices)
+    return kwiat.read_bare_table(body)
+
+
+def _refuse_column_choices(place: str, choices: Choices) -> None:
+    if choices.counts is not None or choices.time is not None:
+        raise InputError(
+            f"{place}: it is in the Kwiat group's format, whose columns are fixed. "
+            "Leave out --counts and --time."
+        )

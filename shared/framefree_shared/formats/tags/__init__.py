@@ -1,0 +1,92 @@
+"""Time-tag files, read a piece at a time so that their size does not matter."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.files import file_errors
+from framefree_shared.formats.tags import columns, ptu, words
+from framefree_shared.formats.tags.pieces import BadTags
+from framefree_shared.timing.clicks import NO_CLICKS, Clicks, joined
+
+# Real S-Fifteen files have clicks up to a tenth of this out of order.
+_DISORDER_PS = 1_000_000_000
+
+_FIXED: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
+    "ptu": ptu.read,
+    "a0": partial(words.read_hex, digits=8),
+    "a1": partial(words.read_a1, legacy=False),
+    "a1-legacy": partial(words.read_a1, legacy=True),
+    "a2": partial(words.read_hex, digits=16),
+    "qutag": partial(words.read_qutag, header=40),
+    "qutag-raw": partial(words.read_qutag, header=0),
+}
+_IN_TICKS = {"text": columns.read_text, "npy": columns.read_npy}
+FORMATS = (*_FIXED, *_IN_TICKS)
+
+
+def read_tags(
+    path: Path, kind: str | None = None, tick_ps: float | None = None
+) -> Iterator[Clicks]:
+    """In order of time, with the file's own channel numbers."""
+    if kind is not None and kind not in FORMATS:
+        raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
+    with file_errors(path), path.open("rb") as file:
+        try:
+            kind = kind or _recognise(file.read(1 << 16))
+            file.seek(0)
+            if kind in _IN_TICKS:
+                yield from _in_order(_IN_TICKS[kind](file, tick_ps))
+            elif tick_ps is None:
+                yield from _in_order(_FIXED[kind](file))
+            else:
+                raise BadTags(
+                    f"the format {kind} fixes its own unit. Leave out its --tick-a or --tick-b"
+                )
+        except BadTags as error:
+            raise InputError(f"{path}: {error}.") from error
+
+
+def _recognise(head: bytes) -> str:
+    if not head:
+        raise BadTags("it is empty. Name a file of time tags")
+    if head.startswith((b"PQTTTR", b"\x93NUMPY")):
+        return "ptu" if head.startswith(b"PQ") else "npy"
+    if (lines := columns.first_lines(head)) is not None:
+        return words.hex_format(lines) or "text"
+    fitting = words.binary_formats(head)
+    if len(fitting) != 1:
+        cause = f"could be {' or '.join(fitting)}" if fitting else "is in no known time-tag format"
+        raise BadTags(
+            f"it {cause}. Name its format with --format-a or --format-b ({', '.join(FORMATS)}); "
+            "save compressed quTAG files and .ttbin files as text"
+        )
+    return fitting[0]
+
+
+def _in_order(pieces: Iterator[Clicks]) -> Iterator[Clicks]:
+    held, given = NO_CLICKS, 0
+    for piece in pieces:
+        held = joined([held, piece])
+        if not len(held):
+            continue
+        if (held.times_ps[1:] < held.times_ps[:-1]).any():
+            late = np.maximum.accumulate(held.times_ps) - held.times_ps > _DISORDER_PS
+            if late.any():
+                raise BadTags(
+                    f"time goes backwards at tag {given + int(np.argmax(late)) + 1:,}. The file is "
+                    "cut short, joins two recordings, or is in another format"
+                )
+            held = held.in_order()
+        ready = int(np.searchsorted(held.times_ps, held.times_ps[-1] - _DISORDER_PS))
+        yield held[:ready]
+        held, given = held[ready:], given + ready
+    if not given + len(held):
+        raise BadTags(
+            "it holds no clicks, since channels above 99 count as markers. Check the file"
+        )
+    yield held

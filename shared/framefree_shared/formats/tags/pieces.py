@@ -1,0 +1,55 @@
+"""What the readers share."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from framefree_shared.limits import MAX_TIME_PS
+
+RECORDS_A_PIECE = 1 << 18
+FIRST_MARKER = 100  # quTAG's channels from here up are no photons
+
+
+class BadTags(Exception):
+    """The cause and the cure. The caller adds the file's name."""
+
+
+def bytes_left(file: BinaryIO) -> int:
+    return os.fstat(file.fileno()).st_size - file.tell()
+
+
+def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Iterator[NDArray[Any]]:
+    """From here to the end. A file that is cut short is refused before any is read."""
+    size, left = np.dtype(kind).itemsize, bytes_left(file)
+    if left < 0 or left % size or left // size < (promised or 0):
+        due = (
+            f"the {promised:,} records that its header promises"
+            if promised
+            else f"records of {size} bytes"
+        )
+        raise BadTags(
+            f"it is cut short: {max(left, 0):,} bytes are not {due}. Copy it again, whole"
+        )
+    while piece := file.read(size * RECORDS_A_PIECE):
+        yield np.frombuffer(piece, dtype=kind)
+
+
+def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:
+    """Exact for whole ticks, however late: a float alone would lose the last digits."""
+    if len(ticks) and not max(abs(float(ticks.min())), float(ticks.max())) * tick_ps < MAX_TIME_PS:
+        raise BadTags(
+            "a time is not finite, or is beyond 53 days. Check the unit, or count from the start"
+        )
+    if ticks.dtype.kind == "f":
+        return np.asarray(np.rint(ticks.astype(np.float64) * tick_ps), dtype=np.int64)
+    ticks = ticks.astype(np.int64)
+    if tick_ps == round(tick_ps):
+        return np.asarray(ticks * round(tick_ps))
+    # 1024 of the usual ticks, such as 125/32 ps, make a whole number of picoseconds.
+    top = 1024 * tick_ps
+    whole, rest = np.divmod(ticks, 1024)
+    fraction = whole * (top - round(top)) + rest * tick_ps
+    return np.asarray(whole * round(top) + np.rint(fraction).astype(np.int64))

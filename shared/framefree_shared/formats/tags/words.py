@@ -1,0 +1,103 @@
+"""Files of fixed-size words: S-Fifteen's a0, a1 and a2, and quTAG's. Inputs count from 1."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from framefree_shared.formats.tags.columns import text_lines
+from framefree_shared.formats.tags.pieces import (
+    FIRST_MARKER,
+    RECORDS_A_PIECE,
+    BadTags,
+    in_ps,
+    records,
+)
+from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
+
+Words = NDArray[np.uint64]
+
+_PERIOD_TICKS = 1 << 54  # 19.5 hours, and a recording may begin anywhere in it
+_QUTAG = np.dtype([("time_ps", "<i8"), ("channel", "<u2")])
+
+
+def read_a1(file: BinaryIO, legacy: bool) -> Iterator[Clicks]:
+    return _events(_swapped(piece) if legacy else piece for piece in records(file, "<u8"))
+
+
+def read_hex(file: BinaryIO, digits: int) -> Iterator[Clicks]:
+    """a2 has a line of 16 digits for each event, and a0 two lines of 8, the low word first."""
+
+    def pieces() -> Iterator[Words]:
+        lines = filter(None, (line.strip() for line in text_lines(file)))
+        while batch := list(islice(lines, RECORDS_A_PIECE)):
+            text = "".join(batch)
+            if {*map(len, batch)} != {digits} or len(text) % 16 or re.search("[^0-9a-fA-F]", text):
+                raise BadTags(
+                    f"it is cut short, or has a line that is not {digits} hex digits. Copy it again"
+                )
+            words = np.frombuffer(bytes.fromhex(text), ">u8").astype(np.uint64)
+            yield words if digits == 16 else _swapped(words)
+
+    return _events(pieces())
+
+
+def read_qutag(file: BinaryIO, header: int) -> Iterator[Clicks]:
+    file.seek(header)
+    for piece in records(file, _QUTAG):
+        photons = piece[piece["channel"] < FIRST_MARKER]
+        yield Clicks(in_ps(photons["time_ps"], 1), (photons["channel"] + 1).astype(np.uint8))
+
+
+def hex_format(lines: list[str]) -> str | None:
+    """Decimal numbers can have 8 or 16 digits too, so some letter has to occur."""
+    for name, digits in (("a0", 8), ("a2", 16)):
+        is_hex = all(
+            re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", line.strip())
+            for line in lines[:-1]
+            if line.strip()
+        )
+        if is_hex and re.search("[a-fA-F]", "".join(lines[:-1])):
+            return name
+    return None
+
+
+def binary_formats(head: bytes) -> list[str]:
+    """None of these says what it is. But read wrongly, its times do not rise."""
+    words = np.frombuffer(head[: len(head) // 8 * 8], "<u8")
+    found = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
+    fitting = [name for name, ticks in found.items() if _rises(ticks.astype(np.int64))]
+    for name, header in (("qutag", 40), ("qutag-raw", 0)):
+        body = head[header:]
+        tags = np.frombuffer(body[: len(body) // 10 * 10], _QUTAG)
+        is_plausible = _rises(tags["time_ps"]) and tags["channel"].max() < 256
+        # A header of four records' size shows as a break at the start.
+        starts_well = (
+            is_plausible
+            and _rises(tags["time_ps"][:6], most_falls=0)
+            and len({*tags["time_ps"][:4]}) > 2
+        )
+        fitting += [name] if starts_well and 0 <= tags["time_ps"][0] <= tags["time_ps"][-1] else []
+    return [name for name in fitting if name != "qutag" or "qutag-raw" not in fitting]
+
+
+def _rises(ticks: NDArray[Any], most_falls: int = 1) -> bool:
+    steps = np.diff(ticks.astype(np.float64))
+    return len(steps) > 3 and (steps < -1e9).sum() <= most_falls and (steps > 0).mean() > 0.6
+
+
+def _swapped(words: Words) -> Words:
+    return words << np.uint64(32) | words >> np.uint64(32)
+
+
+def _events(pieces: Iterator[Words]) -> Iterator[Clicks]:
+    last_tick = 0
+    for words in pieces:
+        counter = (words >> np.uint64(10)).astype(np.int64)
+        ticks = unwrapped(counter, _PERIOD_TICKS, last_tick, least_fall=_PERIOD_TICKS * 15 // 16)
+        last_tick = int(ticks[-1])
+        yield clicks_of_patterns(in_ps(ticks, 125 / 32), words.astype(np.int64))

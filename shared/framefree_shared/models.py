@@ -1,0 +1,73 @@
+"""The base of every checked structure: options, messages and configurations."""
+
+import unicodedata
+from difflib import get_close_matches
+from typing import Annotated, cast, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from framefree_shared.errors import printable, quoted
+
+# Node names become MQTT topics, file names and certificate subjects, so they stay this plain.
+NAME_PATTERN = r"[a-z][a-z0-9_-]{0,31}"
+USUAL_NAMES = ("alice", "bob", "carol", "dave", "erin", "frank")
+Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+ThreeAngles = Annotated[
+    list[Annotated[float, Field(ge=-360, le=360)]], Field(min_length=3, max_length=3)
+]
+
+
+def _one_line(text: str) -> str:
+    # Pasted text brings other kinds of space, and some scripts and emoji need joiners.
+    text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in text)
+    if (
+        not (seen := text.replace("\u200c", "").replace("\u200d", "")).strip()
+        or not seen.isprintable()
+    ):
+        raise ValueError("it should be one line of text")
+    return text
+
+
+# What people call a link. It never becomes a topic, a path or a query.
+Title = Annotated[str, Field(max_length=100), AfterValidator(_one_line)]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True
+    )
+
+
+def explain(error: ValidationError, model: type[Model] | None = None) -> list[tuple[str, str]]:
+    """Each fault as (key, what is wrong with it). With `model`, a misspelt key gets a cure."""
+    faults = []
+    for fault in error.errors():
+        place = [printable(str(part), 60) for part in fault["loc"]]
+        if fault["type"] == "extra_forbidden":
+            cause = "is not a known key" + _suggestion(model, place)
+        elif fault["type"] == "missing":
+            cause = "is missing: add it"
+        else:
+            rule = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            if NAME_PATTERN in rule:
+                rule = "a name is a small letter, then up to 31 small letters, digits, - or _"
+            shown = fault["input"]
+            value = quoted(shown) if isinstance(shown, str) else printable(repr(shown), 60)
+            # A rule about a whole table has no one value to show.
+            lead = "is not usable:" if isinstance(shown, dict) else f"is {value}, but"
+            cause = f"{lead} {printable(rule, 200)}"
+        faults.append((".".join(place), cause))
+    return faults
+
+
+def _suggestion(model: type[Model] | None, place: list[str]) -> str:
+    if model is None:
+        return ""
+    for key in place[:-1]:
+        if key in model.model_fields:  # else it is a key or an index, whose model is known by now
+            kind = model.model_fields[key].annotation
+            kinds = (each for each in (kind, *get_args(kind)) if hasattr(each, "model_fields"))
+            model = cast(type[Model], next(kinds))
+    if close := get_close_matches(place[-1], model.model_fields, n=1):
+        return f": did you mean {close[0]}?"
+    return f": use one of {', '.join(model.model_fields)}"

@@ -1,0 +1,126 @@
+"""The signed wrapper of everything that nodes send: [header, body, signature]."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.limits import MAX_PARTIES
+from framefree_shared.models import Name
+from framefree_shared.protocol.keys import Identity, Trust
+from framefree_shared.protocol.wire import pack, unpack
+
+PROTOCOL_VERSION = 3
+# Records of earlier versions are judged by the rules under which they were signed. No node takes
+# part in such a run, or a peer could choose the weaker rules.
+LEGACY_VERSIONS = (1, 2)
+
+# A "message" is chained and recorded. A "beat" only acknowledges and shows life.
+# A "stranger" tells a node that its key is not the trusted one.
+Kind = Literal["message", "beat", "stranger"]
+_Count = Annotated[int, Field(ge=0)]
+_Short = Annotated[bytes, Field(max_length=32)]
+
+
+class Header(NamedTuple):
+    version: int
+    kind: Kind
+    run: _Short
+    sender: Name
+    recipients: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_PARTIES - 1)]
+    key: _Short  # the fingerprint of the signing key
+    sequence: _Count
+    previous: _Short
+    acks: tuple[_Count, ...]  # how many messages the sender has from each recipient
+    body_digest: _Short
+
+
+_HEADER = TypeAdapter(Header, config=ConfigDict(strict=True))
+
+
+@dataclass(frozen=True)
+class Envelope:
+    header: Header
+    body: bytes
+    data: bytes  # the whole, as sent
+    digest: bytes  # of the header, and so of the body too
+
+
+class UntrustedKey(BadMessage):
+    """The header names a key that is not its sender's. Nothing in it can be believed."""
+
+    def __init__(self, header: Header, trust: Trust) -> None:
+        known = trust.get(header.sender)
+        expected = f"the trusted key is {known.fingerprint.hex()}" if known else "none is trusted"
+        super().__init__(
+            f"it is signed as {header.sender} with key {header.key.hex()}, but {expected}"
+        )
+        self.header = header
+
+
+def other_version(version: int) -> BadMessage:
+    return BadMessage(
+        f"it speaks protocol version {version} and this framefree speaks {PROTOCOL_VERSION}: "
+        "install the same release everywhere"
+    )
+
+
+def seal(
+    identity: Identity,
+    kind: Kind,
+    run: bytes,
+    acks: dict[str, int],
+    body: bytes = b"",
+    sequence: int = 0,
+    previous: bytes = b"",
+) -> Envelope:
+    """Sign `body` for the recipients that `acks` names."""
+    header = Header(
+        version=PROTOCOL_VERSION,
+        kind=kind,
+        run=run,
+        sender=identity.name,
+        recipients=tuple(acks),
+        key=identity.public.fingerprint,
+        sequence=sequence,
+        previous=previous,
+        acks=tuple(acks.values()),
+        body_digest=sha256(body).digest(),
+    )
+    signed = pack(header)
+    data = pack((signed, body, identity.sign(signed)))
+    return Envelope(header, body, data, sha256(signed).digest())
+
+
+def unseal(data: bytes, trust: Trust) -> Envelope:
+    """Check the signature. The body stays undecoded."""
+    parts = unpack(data)
+    match parts:
+        # Packing again rules out a second spelling of the same envelope.
+        case (bytes(signed), bytes(body), bytes(signature)) if pack(parts) == data:
+            header = _header(signed)
+        case _:
+            raise BadMessage("it is not a framefree envelope")
+    key = trust.get(header.sender)
+    if key is None or key.fingerprint != header.key:
+        raise UntrustedKey(header, trust)
+    if not key.signed(signed, signature) or sha256(body).digest() != header.body_digest:
+        raise BadMessage(f"the signature of {header.sender} does not match its content")
+    return Envelope(header, body, data, sha256(signed).digest())
+
+
+def _header(signed: bytes) -> Header:
+    fields = unpack(signed)
+    match fields:
+        case (int(version), *_) if version not in (*LEGACY_VERSIONS, PROTOCOL_VERSION):
+            raise other_version(version)
+    try:
+        header = _HEADER.validate_python(fields)
+    except ValidationError as error:
+        raise BadMessage("its header is malformed") from error
+    named = {header.sender, *header.recipients}
+    if not len(named) - 1 == len(header.recipients) == len(header.acks):
+        raise BadMessage("its header names a node twice")
+    return header

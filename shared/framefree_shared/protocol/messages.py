@@ -1,0 +1,166 @@
+"""The bodies of a run's messages. Records hold them, so a new field needs a default."""
+
+from collections.abc import Iterable
+from typing import Annotated, TypeVar
+
+from pydantic import Field, ValidationError
+
+from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.result import Verdict
+from framefree_shared.evidence.witness.certificate import Proof
+from framefree_shared.limits import (
+    MAX_CLICKS_PER_SLICE,
+    MAX_PAIRS_PER_SETTING,
+    MAX_PARTIES,
+    MAX_TIME_PS,
+)
+from framefree_shared.models import Model, Name, explain
+from framefree_shared.protocol.terms import Abilities, Sentence, Terms, UnitSetting
+from framefree_shared.protocol.wire import pack, unpack
+
+TimePs = Annotated[int, Field(ge=0, le=MAX_TIME_PS)]
+ClickCount = Annotated[int, Field(ge=0, le=MAX_CLICKS_PER_SLICE)]
+
+
+class Message(Model):
+    """On the wire: [the class's name, its fields]."""
+
+
+class Hello(Message):
+    nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
+    parties: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PARTIES)]
+
+
+class Abort(Message):
+    """Ends a run. The reason is for people, and the code for the receiving node."""
+
+    reason: Sentence
+    code: Annotated[str, Field(max_length=32)] = "fault"  # an unknown one counts as this
+
+
+class Propose(Message):
+    terms: Terms
+    bench: Abilities
+
+
+class Accept(Message):
+    bench: Abilities
+
+
+class Point(Message):
+    """Starts a block. Each axis is in that party's own frame."""
+
+    axes: UnitSetting
+    filtered: bool  # the second party's filter, which passes the + end of its z
+    calibration: bool
+    label: Annotated[str, Field(pattern=r"^[a-z']{0,24}$")]
+    forecast: bytes = b""  # of this block's outcomes, for `witness`
+
+
+class Wager(Message):
+    """In strict mode, comes before a `Point`, whose axes are then drawn from these settings."""
+
+    settings: Annotated[tuple[UnitSetting, ...], Field(min_length=1, max_length=64)]
+    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)]
+    chances: bytes
+    payoffs: bytes
+    root: bytes  # as in a certificate: it proves the fair price
+    # The bet's one stretch of time, by the follower's clock. Protocols 1 and 2 lack it.
+    window_ps: tuple[TimePs, TimePs] | None = None
+
+
+class Coin(Message):
+    nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
+
+
+class Aim(Message):
+    """Turns the analysers within a block, or for a scan."""
+
+    axes: UnitSetting
+
+
+class Settled(Message):
+    at_ps: TimePs
+
+
+class Count(Message):
+    """Starts a slice of the block: one (start, stop) for each follower, by its clock."""
+
+    windows_ps: tuple[tuple[TimePs, TimePs], ...]
+
+
+class Scan(Message):
+    """Like `Count`, for clicks that serve only to find clocks and delays, and are never counted."""
+
+    windows_ps: tuple[tuple[TimePs, TimePs], ...]
+
+
+class Scanned(Message):
+    count: ClickCount
+    gaps: bytes
+    channels: bytes
+
+
+class Tuning(Model):
+    """For one party's detectors."""
+
+    delays_ps: tuple[Annotated[int, Field(ge=-(10**7), le=10**7)], ...]
+    hold_off_ps: Annotated[int, Field(ge=0, le=10**10)]
+    keep: tuple[Annotated[float, Field(gt=0, le=1)], ...]  # the share of each one's clicks
+    double_ps: Annotated[int, Field(ge=0, le=10**9)] = 0  # clicks this close are a double click
+
+
+class Tune(Message):
+    tunings: tuple[Tuning, ...]
+    window_ps: Annotated[int, Field(ge=2, le=10**9)]
+    offsets_ps: tuple[int, ...]  # each follower's clock against the leader's, when they were locked
+    drifts_ppm: tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...]
+    warnings: Annotated[tuple[Sentence, ...], Field(max_length=36)]
+
+
+class Tuned(Message):
+    pass
+
+
+class ClickTimes(Message):
+    count: ClickCount
+    gaps: bytes
+
+
+class Pairs(Message):
+    picks: tuple[bytes, ...]  # for each follower, a bit a click: set if it coincides
+    outcomes: bytes  # the leader's, a bit a pair: set for −
+    clicks: Annotated[int, Field(ge=0, le=10**10)] | None = None  # the leader's, for the rates
+    found: ClickCount = 0  # coincidences, with those that the block had no room for
+    doubles: bytes = b""  # a bit a pair: set for a double click. Empty if there is none
+
+
+class Outcomes(Message):
+    outcomes: bytes
+    doubles: bytes = b""
+
+
+class Conclude(Message):
+    verdict: Verdict
+    log10_evidence: float
+    transcript: bytes  # the digest of every message before the first Conclude
+    proof: Proof = ()  # only the leader sends one
+
+
+M = TypeVar("M", bound=Message)
+
+
+def encode(message: Message) -> bytes:
+    return pack((type(message).__name__, message.model_dump()))
+
+
+def decode(body: bytes, allowed: Iterable[type[M]]) -> M:
+    kinds = {kind.__name__: kind for kind in allowed}
+    match unpack(body):
+        case (str(name), dict(fields)) if name in kinds:
+            try:
+                return kinds[name].model_validate(fields)
+            except ValidationError as error:
+                key, cause = explain(error)[0]
+                raise BadMessage(f"in its {name}, {key} {cause}") from error
+    raise BadMessage(f"it is not the {' or '.join(kinds) or 'end'} that was due")

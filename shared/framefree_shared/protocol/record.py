@@ -1,0 +1,160 @@
+"""The record format: a first line, then each signed message behind its length.
+
+Every byte is either fixed, a length or covered by a signature, so any change shows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from framefree_shared.errors import BadMessage, RecordError, TornRecord
+from framefree_shared.evidence.result import Result
+from framefree_shared.limits import MAX_MESSAGE_BYTES
+from framefree_shared.protocol.chains import Chains
+from framefree_shared.protocol.envelope import Envelope, Header, UntrustedKey, unseal
+from framefree_shared.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
+from framefree_shared.protocol.messages import Hello, decode
+from framefree_shared.protocol.referee import Referee
+from framefree_shared.protocol.tears import holds_whole_envelope, is_zero_filled, only_zeros_follow
+
+_MAGIC = b"framefree record "
+FIRST_LINE = _MAGIC + b"1\n"
+
+Read = Callable[[int], bytes]
+
+
+def entry(envelope: Envelope) -> bytes:
+    return len(envelope.data).to_bytes(4, "big") + envelope.data
+
+
+class CheckedRun(NamedTuple):
+    result: Result
+    referee: Referee
+    keys: Trust  # those that signed it
+
+
+def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> Iterator[CheckedRun]:
+    """Check every run in a record, and recompute its verdict.
+
+    Believe none before the last. If the record is torn, TornRecord follows its whole runs, which
+    hold. Without a whole run, a tear is a plain RecordError.
+    """
+    whole = 0
+    try:
+        for run in _whole_runs(read, trust, former):
+            whole += 1
+            yield run
+    except EOFError:
+        if whole:
+            raise TornRecord(
+                f"the record is torn: it breaks off after {whole} whole run{'s' * (whole > 1)}, "
+                "and any later runs are lost. Ask its authors for a whole copy."
+            ) from None
+        raise RecordError(
+            "it is torn, and ends before a signed verdict. Get a whole copy from its authors."
+        ) from None
+
+
+def _whole_runs(read: Read, trust: Trust, former: Sequence[FormerKey]) -> Iterator[CheckedRun]:
+    """Yield each run once it is checked. Raise EOFError where the record is torn."""
+    line = read(len(FIRST_LINE))
+    if line != FIRST_LINE and FIRST_LINE.startswith(line.rstrip(b"\0")) and only_zeros_follow(read):
+        raise EOFError
+    _check_first_line(line)
+    done: set[bytes] = set()
+    run: _Run | None = None
+    for number, data in _entries(read):
+        try:
+            if run is None:
+                run = _Run(data, trust, former)
+                if run.chains.run in done:
+                    raise BadMessage("it repeats an earlier run")
+            run.take(data)
+        except BadMessage as error:
+            if is_zero_filled(data, read, run.take if run else None):
+                raise EOFError from error
+            cure = "The record was changed or wrongly made: get it again from its authors."
+            if isinstance(error, UntrustedKey):
+                cure = "Give --trust the folder of a node from the network that made the record."
+            raise RecordError(f"message {number} fails: {error}. {cure}") from error
+        if run.referee.finished:
+            done.add(run.chains.run)
+            yield run.checked()
+            run = None
+    if run is not None or not done:
+        raise EOFError
+
+
+class _Run:
+    def __init__(self, first: bytes, trust: Trust, former: Sequence[FormerKey]) -> None:
+        self._trust, self._former = trust, former
+        self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
+        self._warnings: list[str] = []
+        hello = self._unseal(first)
+        parties = decode(hello.body, [Hello]).parties
+        if len(set(parties)) < len(parties):
+            raise BadMessage("its parties do not each have a trusted key of their own")
+        self.chains = Chains(hello.header.run, parties)
+        self.referee = Referee(parties, hello.header.version)
+
+    def take(self, data: bytes) -> None:
+        envelope = self._unseal(data)
+        if not self.chains.add(envelope):
+            raise BadMessage(f"it does not follow the last message of {envelope.header.sender}")
+        self.referee.take(envelope)
+
+    def checked(self) -> CheckedRun:
+        result = self.referee.result()
+        warned = replace(result, warnings=[*result.warnings, *self._warnings])
+        return CheckedRun(warned, self.referee, self._keys)
+
+    def _unseal(self, data: bytes) -> Envelope:
+        try:
+            return unseal(data, self._keys)
+        except UntrustedKey as error:
+            if error.header.sender in self._keys:
+                raise
+            name, key = error.header.sender, self._key_of(error.header)
+        if any(key.fingerprint == other.fingerprint for other in self._keys.values()):
+            raise BadMessage("its parties do not each have a trusted key of their own")
+        self._keys[name] = key
+        return unseal(data, self._keys)
+
+    def _key_of(self, claim: Header) -> PublicKey:
+        present = self._trust.get(claim.sender)
+        if present and present.fingerprint == claim.key:
+            return present
+        for old in self._former:
+            if (old.name, old.key.fingerprint) == (claim.sender, claim.key):
+                if old.revoked or (present and is_weaker(old.key.scheme, present.scheme)):
+                    fate = "revoked" if old.revoked else "replaced by a stronger one"
+                    self._warnings.append(
+                        f"The key with which {old.name} signed has since been {fate}. A record "
+                        "holds no date, so trust this one only if you had it before then."
+                    )
+                return old.key
+        raise UntrustedKey(claim, self._trust)
+
+
+def _check_first_line(line: bytes) -> None:
+    if line == FIRST_LINE:
+        return
+    if line.startswith(_MAGIC):
+        raise RecordError("its format version is unknown. It is damaged, or needs a newer release.")
+    raise RecordError("it does not begin like a record. Name a file that --record wrote.")
+
+
+def _entries(read: Read) -> Iterator[tuple[int, bytes]]:
+    number = 0
+    while prefix := read(4):
+        number += 1
+        size = int.from_bytes(prefix.ljust(4, b"\0"), "big")
+        data = read(size) if size <= MAX_MESSAGE_BYTES else b""
+        is_short = len(prefix) < 4 or len(data) < size
+        if size > MAX_MESSAGE_BYTES or (is_short and holds_whole_envelope(data)):
+            raise RecordError(
+                f"message {number} has a wrong length. Get a whole copy from its authors."
+            )
+        if is_short:
+            raise EOFError
+        yield number, data

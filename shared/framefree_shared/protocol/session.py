@@ -1,0 +1,111 @@
+"""Delivery in order and exactly once, over a broker that may drop, repeat or delay.
+
+The caller supplies the time, and posts whatever appears in `outbox`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from framefree_shared.protocol.chains import Chains
+from framefree_shared.protocol.envelope import Envelope, seal
+from framefree_shared.protocol.keys import Identity
+
+BEAT_S = 1.0
+# Longer than a beat, which acknowledges. Haste would pile copies on a peer that is overloaded.
+RESEND_S = 2.0
+# A greeting is often lost, to a peer that is still starting.
+FIRST_GREETING_RESEND_S = 0.5
+
+
+@dataclass
+class _Peer:
+    heard_s: float
+    advanced_s: float  # when it last took a message in, or owed nothing
+    beats_heard: int = 0
+    unacknowledged: list[Envelope] = field(default_factory=list)
+    resend_s: float = 0.0
+    patience_s: float = RESEND_S
+
+
+class Session:
+    def __init__(self, identity: Identity, run: bytes, peers: Sequence[str], now_s: float) -> None:
+        self.chains = Chains(run, (identity.name, *peers))
+        self.outbox: list[tuple[str, bytes]] = []
+        self._identity = identity
+        self._peers = {name: _Peer(now_s, now_s) for name in peers}
+        self._beats_sent = 0
+        self._spoke_s = now_s
+        self._told = self._acks()
+
+    @property
+    def delivered(self) -> bool:
+        """Whether every peer has acknowledged all that was sent."""
+        return not any(peer.unacknowledged for peer in self._peers.values())
+
+    def send(self, body: bytes, now_s: float) -> Envelope:
+        sequence, previous = self.chains.link(self._identity.name)
+        envelope = seal(
+            self._identity, "message", self.chains.run, self._acks(), body, sequence, previous
+        )
+        if not self.chains.add(envelope):
+            raise RuntimeError("a message was sent before every peer had greeted")
+        for peer in self._peers.values():
+            peer.unacknowledged.append(envelope)
+            peer.patience_s = RESEND_S if sequence else FIRST_GREETING_RESEND_S
+            peer.resend_s = now_s + peer.patience_s
+        self._post(envelope, now_s)
+        return envelope
+
+    def receive(self, envelope: Envelope, now_s: float) -> bool:
+        """Take in a checked envelope. True if it is the sender's next message."""
+        header = envelope.header
+        peer = self._peers.get(header.sender)
+        if peer is None or not self.chains.belongs(envelope):
+            return False
+        is_next = self.chains.add(envelope)
+        is_new_beat = header.kind == "beat" and header.sequence > peer.beats_heard
+        if is_new_beat:
+            peer.beats_heard = header.sequence
+        # Copies are no sign of life: the broker could replay them for a peer that has died.
+        if is_next or is_new_beat:
+            held = header.acks[header.recipients.index(self._identity.name)]
+            owed = [e for e in peer.unacknowledged if e.header.sequence >= held]
+            if is_next or not owed or len(owed) < len(peer.unacknowledged):
+                peer.advanced_s = now_s
+            peer.heard_s, peer.unacknowledged = now_s, owed
+        return is_next
+
+    def tick(self, now_s: float) -> None:
+        """Resend what is overdue, and show life while the bench is busy."""
+        for name, peer in self._peers.items():
+            if peer.unacknowledged and now_s >= peer.resend_s:
+                self.outbox += [(name, envelope.data) for envelope in peer.unacknowledged]
+                peer.patience_s = min(2 * peer.patience_s, RESEND_S)
+                peer.resend_s = now_s + peer.patience_s
+        if now_s - self._spoke_s >= BEAT_S:
+            self._beat(now_s)
+
+    def acknowledge(self, now_s: float) -> None:
+        """Acknowledge whatever no reply has acknowledged yet."""
+        if self._told != self._acks():
+            self._beat(now_s)
+
+    def silent_peer(self, now_s: float, timeout_s: float) -> str | None:
+        """Or one that beats and takes nothing in, as one does that restarted in the greeting."""
+        for name, peer in self._peers.items():
+            if now_s - peer.heard_s > timeout_s or now_s - peer.advanced_s > 2 * timeout_s:
+                return name
+        return None
+
+    def _acks(self) -> dict[str, int]:
+        return {name: self.chains.lengths[name] for name in self._peers}
+
+    def _beat(self, now_s: float) -> None:
+        self._beats_sent += 1
+        run, count = self.chains.run, self._beats_sent
+        self._post(seal(self._identity, "beat", run, self._acks(), sequence=count), now_s)
+
+    def _post(self, envelope: Envelope, now_s: float) -> None:
+        self.outbox += [(name, envelope.data) for name in self._peers]
+        self._spoke_s = now_s
+        self._told = self._acks()

@@ -1,0 +1,75 @@
+"""The correlations of all parties at once, as a tensor with one index (x, y, z) a party."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from framefree_shared.quantum.axes import Setting, unit
+from framefree_shared.quantum.frames import Frame, frame_along
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.states import SIGMAS, Density, parties_of
+
+_SWEEPS = 12
+_STARTS = 8
+
+
+def correlation_tensors(states: Density) -> Reals:
+    """For a stack of states, a stack of tensors."""
+    parties, rest = parties_of(states), states
+    for _ in range(parties):
+        half = rest.shape[-1] // 2
+        split = rest.reshape(-1, 2, half, 2, half)
+        rest = np.tensordot(split, SIGMAS[1:], axes=([1, 3], [2, 1])).transpose(0, 3, 1, 2)
+    return np.asarray(rest.real.reshape(len(states), *(3,) * parties))
+
+
+def turned(tensors: Reals, frames: Sequence[Frame]) -> Reals:
+    """A stack of tensors along other axes: the rows of each party's frame."""
+    for frame in frames:
+        tensors = np.tensordot(tensors, frame, axes=([1], [1]))
+    return tensors
+
+
+def in_settings(tensors: Reals, settings: Sequence[Setting]) -> Reals:
+    """Each tensor's correlation at each setting."""
+    axes = np.array(settings)
+    products = np.ones((len(axes), 1))
+    for party in range(axes.shape[1]):
+        products = (products[:, :, np.newaxis] * axes[:, party, np.newaxis]).reshape(len(axes), -1)
+    return np.asarray(tensors.reshape(len(tensors), -1) @ products.T)
+
+
+def frames_of_two_biggest(tensor: Reals, rng: np.random.Generator) -> list[Frame]:
+    """Frames whose z's give the biggest correlation, and whose x's serve the biggest of those
+    that commute with it: where an even number of parties turn away from z."""
+    parties = tensor.ndim
+    _, poles = biggest_correlation(tensor, rng)
+    frames = [frame_along(unit(pole)) for pole in poles]
+    local = turned(tensor[np.newaxis], frames)[0]
+    partners = []
+    for size in range(2, parties + 1, 2):
+        for turning in combinations(range(parties), size):
+            planes = local[tuple(slice(2) if p in turning else 2 for p in range(parties))]
+            partners.append((*biggest_correlation(planes, rng), turning))
+    _, directions, turning = max(partners, key=lambda partner: partner[0])
+    for party, direction in zip(turning, directions, strict=True):
+        frames[party] = frame_along(unit(poles[party]), unit(direction @ frames[party][:2]))
+    return frames
+
+
+def biggest_correlation(tensor: Reals, rng: np.random.Generator) -> tuple[float, list[Reals]]:
+    """The largest value over unit vectors, improving one party's at a time from several starts."""
+    vectors = [rng.normal(size=(_STARTS, size)) for size in tensor.shape]
+    sizes = np.zeros(_STARTS)
+    for _ in range(_SWEEPS if tensor.ndim > 2 else 2 * _SWEEPS):
+        for party in range(tensor.ndim):
+            others = np.ones((_STARTS, 1))
+            for vector in vectors[:party] + vectors[party + 1 :]:
+                others = (others[:, :, np.newaxis] * vector[:, np.newaxis]).reshape(_STARTS, -1)
+            # The nudge gives a direction even to a tensor of zeros.
+            pull = others @ np.moveaxis(tensor, party, -1).reshape(-1, tensor.shape[party]) + 1e-12
+            sizes = np.linalg.norm(pull, axis=1)
+            vectors[party] = pull / sizes[:, np.newaxis]
+    best = int(np.argmax(sizes))
+    return float(sizes[best]), [vector[best] for vector in vectors]

@@ -1,0 +1,79 @@
+"""Which clicks belong together. Only times go in, so outcomes cannot sway the choice."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import NDArray
+
+from framefree_shared.timing.clicks import Times
+
+Indices = NDArray[np.intp]
+
+WINDOW_PS = 1000
+
+# Blocks of this many clicks stay in the processor's cache.
+_BLOCK = 1 << 15
+_BLOCKS_FOR_THREADS = 16
+
+
+def coincidences(streams: Sequence[Times], window_ps: int = WINDOW_PS) -> list[Indices]:
+    """For each stream, the ascending indices of its clicks that all streams share.
+
+    Two clicks coincide if they are neighbours in time, and within half the window. Where such
+    neighbours overlap, the closer two win, so no click is used twice.
+    """
+    first, *others = streams
+    found: list[Indices] = []
+    for times in others:
+        kept, partners = _partners(first[found[0]] if found else first, times, window_ps // 2)
+        found = [*([indices[kept] for indices in found] or [kept]), partners]
+    return found
+
+
+def differences(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
+    """The indices of every two clicks that lie within `reach_ps` of each other."""
+    low = np.searchsorted(a, b - reach_ps)
+    counts = np.searchsorted(a, b + reach_ps, side="right") - low
+    in_b = np.repeat(np.arange(len(b)), counts)
+    return np.arange(len(in_b)) + np.repeat(low - (np.cumsum(counts) - counts), counts), in_b
+
+
+def _partners(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
+    cuts_a = [*range(0, len(a), _BLOCK), len(a)]
+    cuts_b = [0, *np.searchsorted(b, a[cuts_a[1:-1]]), len(b)]
+
+    def neighbours(block: int) -> tuple[Indices, Indices]:
+        # Each block also sees the next one's first click, which follows all of its own.
+        start_a, start_b = cuts_a[block], cuts_b[block]
+        own_a, own_b = a[start_a : cuts_a[block + 1] + 1], b[start_b : cuts_b[block + 1]]
+        in_a, in_b = _neighbours(own_a, own_b, reach_ps)
+        return in_a + start_a, in_b + start_b
+
+    blocks = range(len(cuts_a) - 1 if len(b) else 0)
+    if len(blocks) >= _BLOCKS_FOR_THREADS:
+        with ThreadPoolExecutor(2) as pool:  # NumPy lets go of the interpreter's lock
+            parts = list(pool.map(neighbours, blocks))
+    else:
+        parts = [(np.arange(0), np.arange(0)), *map(neighbours, blocks)]
+    in_a, in_b = map(np.concatenate, zip(*parts, strict=True))
+
+    shares = np.flatnonzero((in_a[1:] == in_a[:-1]) | (in_b[1:] == in_b[:-1]))
+    earlier, later = (np.abs(b[in_b[at]] - a[in_a[at]]) for at in (shares, shares + 1))
+    kept = np.ones(len(in_a), dtype=np.bool_)
+    kept[shares + (later >= earlier)] = False
+    return in_a[kept], in_b[kept]
+
+
+def _neighbours(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
+    """Merging the two, with the lowest bit saying whose a click is, beats searching one by one."""
+    merged = np.concatenate([a, b])
+    merged -= a[0]
+    merged <<= 1
+    merged[len(a) :] += 1
+    merged.sort(kind="stable")
+    is_b = (merged & 1).astype(np.bool_)
+    merged >>= 1
+    places = np.flatnonzero((merged[1:] - merged[:-1] <= reach_ps) & (is_b[1:] != is_b[:-1]))
+    in_b = np.cumsum(is_b, dtype=np.int32)[places + 1] - 1
+    return places - in_b, in_b.astype(np.intp)
