@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE
-from framefree_alice.planner import Campaign
+from framefree_alice.planner import Planner
 from framefree_node.rehearsal import rehearse
 from framefree_shared.evidence.witness.check import declared
 from framefree_shared.evidence.witness.gather import settings_of
@@ -24,19 +24,19 @@ TERMS = Terms(tolerance_deg=1.0)
 
 def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
     """Return each decision's time and blocks, and the time of each run's final proof."""
-    rng, decide, decisions, proofs_s = np.random.default_rng(1), Campaign.next, [], []
+    rng, decide, decisions, proofs_s = np.random.default_rng(1), Planner.next, [], []
 
-    def timed(campaign, blocks):
+    def timed(planner, blocks):
         start = time.perf_counter()
-        request = decide(campaign, blocks)
+        request = decide(planner, blocks)
         if blocks:
             decisions.append((time.perf_counter() - start, list(blocks)))
         if request is None:
-            campaign.proof(with_margins=True)
+            planner.proof(with_margins=True)
             proofs_s.append(time.perf_counter() - start)
         return request
 
-    with patch.object(Campaign, "next", timed):
+    with patch.object(Planner, "next", timed):
         for _ in range(RUNS):
             pure, mixed = oracle.density(oracle.random_ket(rng, 4)), oracle.entangled_mixed(rng)
             for state in (pure, mixed, coverage.werner(0.5)):
@@ -49,8 +49,8 @@ def solver_against_cvxpy(all_blocks):
 
     CVXPY compiles a problem once for each number of blocks. That first call is not timed.
     """
-    standard = TERMS.standard([StateLight([np.eye(4) / 4]).abilities] * 2)
-    allowed, times_s = declared(standard), []
+    parameters = TERMS.parameters([StateLight([np.eye(4) / 4]).capabilities] * 2)
+    allowed, times_s = declared(parameters), []
 
     @cache
     def problem(groups):
@@ -62,7 +62,7 @@ def solver_against_cvxpy(all_blocks):
         log_likelihood, start = problem(len(blocks)), time.perf_counter()
         log_likelihood([b.axes for b in blocks], np.array([b.counts for b in blocks], dtype=float))
         middle = time.perf_counter()
-        solve(settings_of(blocks, 2, (0, 1), standard), allowed)
+        solve(settings_of(blocks, 2, (0, 1), parameters), allowed)
         times_s.append((time.perf_counter() - middle, middle - start))
     own_s, peer_s = np.median(times_s, axis=0)
     return own_s / peer_s

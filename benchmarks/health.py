@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from tests import coverage
 from tests.faults import FAULTS, after_realignment, checked, trial
 
@@ -11,7 +11,7 @@ TRIALS = 50
 TABLES = 500
 SURVEYS = 50
 # The real devices have every axis off by the whole tolerance, and the worst declared ratio.
-DEVICES = {"ideal": coverage.IDEAL, "real": Standard(tolerance_deg=1.0, detector_ratio=0.9)}
+DEVICES = {"ideal": coverage.IDEAL, "real": TestParameters(tolerance_deg=1.0, detector_ratio=0.9)}
 CASES = [*((pairs, "ideal") for pairs in (3, 30, 300, 10_000)), (10**6, "real")]
 
 

@@ -16,7 +16,7 @@ import psutil
 from benchmarks.figure import Figure
 from framefree_node.folder import node_in, party_of
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.roles import follow_from, shine_from
+from framefree_node.roles import follow_from_folder, serve_source
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
@@ -36,8 +36,10 @@ def serve(root, role, links, ready):
             ready.release()
 
         if role == "source":
-            return shine_from(root / f"source-a{n}-b{n}", LightOptions(), NodeOptions(), on_ready)
-        return follow_from(root / f"b{n}", NodeOptions(), no_record, on_ready, lambda _: None)
+            return serve_source(root / f"source-a{n}-b{n}", LightOptions(), NodeOptions(), on_ready)
+        return follow_from_folder(
+            root / f"b{n}", NodeOptions(), no_record, on_ready, lambda _: None
+        )
 
     async def every():
         await asyncio.gather(*map(one, range(links)))
@@ -75,7 +77,9 @@ async def lead(root, links, processes):
     async def series(runs):
         await asyncio.gather(
             *(
-                Series(TERMS, runs, results.append).lead(own.post, own.bench, [f"b{n}"], no_record)
+                Series(TERMS, runs, results.append).lead(
+                    own.dispatcher, own.bench, [f"b{n}"], no_record
+                )
                 for n, own in enumerate(parties)
             )
         )

@@ -14,7 +14,7 @@ import psutil
 from benchmarks.figure import Figure
 from framefree_broker.mqtt.process import find_mosquitto
 from framefree_node.options import NodeOptions
-from framefree_node.roles import lead_from
+from framefree_node.roles import lead_from_folder
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.mqtt import NO_DELAY
@@ -74,7 +74,7 @@ def run_ms(network, settings):
     ends = []
     terms = Terms(strategy="tree", max_settings=settings)
     series = Series(terms, RUNS, lambda result: ends.append(time.perf_counter()))
-    run_blocking(lead_from(network / "alice", series, NodeOptions(), no_record))
+    run_blocking(lead_from_folder(network / "alice", series, NodeOptions(), no_record))
     return 1000 * statistics.median(b - a for a, b in pairwise(ends))
 
 

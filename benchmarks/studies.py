@@ -4,10 +4,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import framefree as ff
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 
 # What a bench with two detectors declares if its node.toml says nothing.
-HARDWARE = Abilities(
+HARDWARE = Capabilities(
     light="simulated",
     tolerance_deg=1.0,
     has_filter=True,

@@ -14,7 +14,7 @@ import psutil
 from benchmarks.figure import Figure
 from benchmarks.protocol import peak_mb
 from framefree_node.options import NodeOptions
-from framefree_node.roles import lead_from
+from framefree_node.roles import lead_from_folder
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
@@ -32,10 +32,10 @@ def lead(folder, pairs, others):
     """One block. The source leaps ahead on request, so it goes as fast as the nodes can."""
     marks, light_s, clicks = [], [], []
 
-    def scribe(envelope):
+    def writer(envelope):
         if envelope.header.sequence and len(envelope.body) < 999:
             message = m.decode(envelope.body, m.Message.__subclasses__())
-            if isinstance(message, m.Point | m.Conclude):
+            if isinstance(message, m.StartBlock | m.Conclude):
                 marks.append(np.array([time.perf_counter(), cpu_s(others)]))
             if isinstance(message, m.Count):
                 light_s.extend((stop - start) / 1e12 for start, stop in message.windows_ps)
@@ -44,11 +44,11 @@ def lead(folder, pairs, others):
 
     terms = Terms(strategy="tree", pairs=pairs, max_settings=1)
     run_blocking(
-        lead_from(
+        lead_from_folder(
             folder,
             Series(terms, 1, lambda result: None),
             NodeOptions(),
-            lambda: nullcontext(scribe),
+            lambda: nullcontext(writer),
         )
     )
     return *(marks[1] - marks[0]), sum(light_s), sum(clicks), peak_mb(os.getpid())

@@ -14,7 +14,7 @@ from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
 from framefree_shared.errors import LinkError
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.terms import Terms
-from framefree_source.model import state_supply
+from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.world import IDENTITIES, Broker, record_of, verified, virtually
 
@@ -73,12 +73,12 @@ def stormy(case, meddle):
     (state, terms, scenario), bobs, envelopes = CASES[case], [], []
 
     async def work():
-        light, options = replace(state_supply(state), scenario=scenario), NodeOptions(seed=case)
+        light, options = replace(state_model(state), scenario=scenario), NodeOptions(seed=case)
         world = simulated_world(IDENTITIES, Broker(meddle), light, options, bobs.append)
-        async with world as (post, bench), asyncio.timeout(HANG_S):
+        async with world as (dispatcher, bench), asyncio.timeout(HANG_S):
             try:
                 return await lead_run(
-                    post, bench, ["bob"], terms, lambda: nullcontext(envelopes.append)
+                    dispatcher, bench, ["bob"], terms, lambda: nullcontext(envelopes.append)
                 )
             except LinkError:
                 return None

@@ -8,12 +8,12 @@ from scipy.stats import unitary_group
 
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.link.figures import link_of
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import AXES, unit
 from tests import oracle
 
 FIGURES = ("qber", "qber_realigned", "chsh", "key_fraction", "rfi_c")
-IDEAL = Standard(tolerance_deg=0.0)
+IDEAL = TestParameters(tolerance_deg=0.0)
 BELL = oracle.density(oracle.PHI_PLUS)
 
 

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from framefree_node.check import Check
 from framefree_node.options import NodeOptions
 from framefree_node.simulation import simulated_world
-from framefree_shared.config.health import Criteria
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link
-from framefree_source.model import state_supply
+from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.world import IDENTITIES, Broker, virtually
 
@@ -84,15 +84,18 @@ FAULTS = {
 }
 
 
-def checked(state="bell", light=None, seed=1, meddle=None, usual=None, options=None, **criteria):
+def checked(state="bell", light=None, seed=1, meddle=None, usual=None, options=None, **thresholds):
     """Gives the checkup and the run's result."""
 
     async def work():
-        supply = replace(state_supply(state), scenario=light)
+        source_model = replace(state_model(state), scenario=light)
         node = NodeOptions(**{"seed": seed, "frames": "aligned"} | (options or {}))
-        async with simulated_world(IDENTITIES, Broker(meddle), supply, node) as (post, bench):
-            check = Check(LINK, Criteria(**criteria), usual)
-            return check.checkup(await check.run(post, bench), 60), check.result
+        async with simulated_world(IDENTITIES, Broker(meddle), source_model, node) as (
+            dispatcher,
+            bench,
+        ):
+            check = Check(LINK, AlarmThresholds(**thresholds), usual)
+            return check.checkup(await check.run(dispatcher, bench), 60), check.result
 
     return virtually(work())
 

@@ -36,7 +36,7 @@ from framefree_shared.protocol.record import _entries
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.wire import pack, unpack
 from framefree_shared.timing.clicks import pack_times, unpack_times
-from framefree_source.model import state_supply
+from framefree_source.model import state_model
 from framefree_source.scenario import scenario_of
 from tests import test_tables, test_tag_files
 from tests.fuzz import damaged, damaged_field
@@ -90,9 +90,9 @@ def tags(folder):
 
 def states(folder):
     for state in (test_tables.STATE, [0, 0.6, 0.8, 0]):
-        yield as_file(folder / "state.npy", test_tag_files.npy(state), state_supply)
+        yield as_file(folder / "state.npy", test_tag_files.npy(state), state_model)
     for name in (b"werner:0.5", b"ghz:3", b"intercepted:0.5"):
-        yield name, lambda data: state_supply(data.decode(errors="replace")), damaged
+        yield name, lambda data: state_model(data.decode(errors="replace")), damaged
 
 
 def configurations(folder):

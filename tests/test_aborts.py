@@ -8,7 +8,7 @@ import pytest
 from framefree_monitor.diagnosis import diagnose_failure
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.aborts import error_for
-from framefree_shared.config.health import Criteria
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import DeviceError, LinkError, NoLock, PeerDown, Saturated
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.wire import pack
@@ -32,11 +32,14 @@ def test_bobs_error_keeps_its_kind_at_alice(monkeypatch, at_bob, kind, told, dia
     async def fail(*_):
         raise at_bob
 
-    monkeypatch.setattr("framefree_bob.follower.work_bench", fail)
+    monkeypatch.setattr("framefree_bob.follower.answer_requests", fail)
     with pytest.raises(LinkError, match=f"bob ended the run: .*{told}") as caught:
         run()
     assert type(caught.value) is kind
-    assert diagnose_failure(caught.value, ["alice", "bob"], Criteria(), None).diagnosis == diagnosis
+    assert (
+        diagnose_failure(caught.value, ["alice", "bob"], AlarmThresholds(), None).diagnosis
+        == diagnosis
+    )
 
 
 @pytest.mark.parametrize("code", [{}, {"code": "from-the-future"}])
@@ -52,7 +55,7 @@ def jam():
 @pytest.mark.parametrize("options", [(), ("--json",), ("--runs", 2)])
 @pytest.mark.parametrize("mishap", [jam, lambda: signal.raise_signal(signal.SIGINT)])
 def test_a_run_that_is_cut_short_leaves_its_settings(monkeypatch, mishap, options):
-    point, moves = Receiver.point, []
+    point, moves = Receiver.set_basis, []
 
     async def third_setting_fails(self, *arguments, **named):
         moves.append(self)
@@ -60,7 +63,7 @@ def test_a_run_that_is_cut_short_leaves_its_settings(monkeypatch, mishap, option
             mishap()
         return await point(self, *arguments, **named)
 
-    monkeypatch.setattr(Receiver, "point", third_setting_fails)
+    monkeypatch.setattr(Receiver, "set_basis", third_setting_fails)
     done = invoke("simulate", "--state", "product", "--strategy", "tree", "--seed", 1, *options)
     assert isinstance(done.exception, DeviceError) if mishap is jam else done.exit_code == 130
     shown, other = (done.stderr, done.stdout) if "--json" in options else (done.stdout, done.stderr)

@@ -9,10 +9,10 @@ import pytest
 import framefree as ff
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.forecast import log_doubles
-from framefree_shared.evidence.parameters import Standard
-from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.quantum import states
 from tests import coverage, oracle
 from tests.network import invoke, json_lines
@@ -65,11 +65,13 @@ def test_a_three_party_sum_above_any_states_is_broken(table, criterion):
 
 
 def test_a_sum_that_passes_needs_a_state_that_fits():
-    case = Case([Block(axes, (4000, 0, 0, 0)) for axes in NINE], 2, Standard(criterion="squares"))
-    (honest,) = brief_for(case).proof
+    data_set = DataSet(
+        [Block(axes, (4000, 0, 0, 0)) for axes in NINE], 2, TestParameters(criterion="squares")
+    )
+    (honest,) = solution_for(data_set).proof
     for proof in ((), (honest.model_copy(update={"fit": None}),)):
         with pytest.raises(BadMessage):
-            Findings(case, proof)
+            Findings(data_set, proof)
 
 
 @pytest.mark.parametrize("criterion", ["squares", "witness"])
@@ -108,7 +110,11 @@ def test_the_forecast_of_double_clicks_is_a_probability_distribution():
 def test_double_clicks_count_against_entanglement(criterion):
     def entangled(doubles):
         blocks = [Block(axes, (0, 2000, 2000, 0), doubles=doubles) for axes in NINE[::4]]
-        return brief_for(Case(blocks, 2, Standard(criterion=criterion))).findings().entangled
+        return (
+            solution_for(DataSet(blocks, 2, TestParameters(criterion=criterion)))
+            .findings()
+            .entangled
+        )
 
     # Had a third of the pairs given the other parity, the state would be separable.
     assert (entangled((0, 200, 200, 0)), entangled((0, 667, 667, 0))) == (True, False)

@@ -9,7 +9,7 @@ import uvicorn
 from framefree_monitor.board import Board
 from framefree_monitor.web import serving
 from framefree_shared.channel.background import Background, alongside
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
 from framefree_shared.errors import FramefreeError, InputError, LinkError
 from framefree_source.emulators.terminal import Terminal
@@ -61,7 +61,9 @@ def test_a_failure_during_the_cleanup_is_raised_or_else_logged(caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
-@pytest.mark.parametrize(("owner", "name"), [(Post, "_sort"), (Post, "_tick"), (Source, "serve")])
+@pytest.mark.parametrize(
+    ("owner", "name"), [(Dispatcher, "_dispatch"), (Dispatcher, "_tick"), (Source, "serve")]
+)
 def test_a_simulation_ends_with_its_failed_task_and_not_with_a_time_out(monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, fail)
     with pytest.raises(ZeroDivisionError):
@@ -77,14 +79,14 @@ def test_a_failed_server_gives_its_own_exit_status(monkeypatch):
 
 
 def test_the_peer_hears_of_a_failed_dispatcher_as_a_bug(monkeypatch):
-    route, heard = Post._route, []
+    route, heard = Dispatcher._route, []
 
     def break_at_bob(self, envelope):
         if self.identity.name == "bob" and b"Count" in envelope.body:
             raise ZeroDivisionError
         route(self, envelope)
 
-    monkeypatch.setattr(Post, "_route", break_at_bob)
+    monkeypatch.setattr(Dispatcher, "_route", break_at_bob)
     monkeypatch.setattr(
         "framefree_shared.channel.connection.error_for",
         lambda abort, sender: heard.append((sender, abort.code)) or LinkError(),

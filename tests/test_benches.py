@@ -12,9 +12,9 @@ import pytest
 import framefree as ff
 from framefree_alice.leader import lead_run
 from framefree_bob.follower import Follower
-from framefree_shared.bench.device_manager import rack_of
+from framefree_shared.bench.device_manager import open_devices
 from framefree_shared.bench.hardware import HardwareBench
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.memory import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
@@ -232,11 +232,13 @@ async def test_two_passive_benches_with_different_real_tagger_drivers(monkeypatc
             config = BenchConfig.model_validate(
                 {"driver": "hardware", "axes": "zx", "tagger": tagger | {"channels": [1, 2, 3, 4]}}
             )
-            bench = HardwareBench(config, await stack.enter_async_context(rack_of(config, Path())))
+            bench = HardwareBench(
+                config, await stack.enter_async_context(open_devices(config, Path()))
+            )
             nodes.append(
                 (
                     await stack.enter_async_context(
-                        Post(IDENTITIES[name], MemoryTransport(broker, name))
+                        Dispatcher(IDENTITIES[name], MemoryTransport(broker, name))
                     ),
                     bench,
                 )

@@ -62,12 +62,12 @@ def test_a_whole_replayed_run_moves_no_plate_and_blocks_no_later_run(clean):
 
     async def replay_then_run():
         broker = Broker()
-        async with world(broker) as (post, bench):
+        async with world(broker) as (dispatcher, bench):
             for _, recipient, data in earlier.log:
                 broker.inject(recipient, data)
                 await asyncio.sleep(0.01)
             assert {kind_of(data) for *_, data in broker.log} <= {"Hello", "beat"}
-            return await lead_run(post, bench, ["bob"], Terms(strategy="tree", pairs=300))
+            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree", pairs=300))
 
     assert virtually(replay_then_run()) == clean
 
@@ -105,15 +105,15 @@ def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
 
 
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
-    from framefree_source.bench import _Station
+    from framefree_source.bench import _Lease
 
-    point = _Station.point
+    point = _Lease.set_basis
 
     async def slow_point(self, *arguments, **options):
         await asyncio.sleep(45)
         return await point(self, *arguments, **options)
 
-    monkeypatch.setattr(_Station, "point", slow_point)
+    monkeypatch.setattr(_Lease, "set_basis", slow_point)
     assert run(pairs=300) == clean
 
 
@@ -130,13 +130,13 @@ def test_a_restarted_leader_need_not_wait_for_her_dead_run():
         broker = Broker(
             lambda s, r, data: [] if kind_of(data) in ("Count", "Abort") else [(0, data)]
         )
-        async with world(broker) as (post, bench):
-            dying = asyncio.create_task(lead_run(post, bench, ["bob"], Terms()))
+        async with world(broker) as (dispatcher, bench):
+            dying = asyncio.create_task(lead_run(dispatcher, bench, ["bob"], Terms()))
             await asyncio.sleep(0.1)
             broker.meddle = None
             started_s = asyncio.get_running_loop().time()
-            restarted = SimulatedBench(post, BenchConfig(driver="simulated", seed=1))
-            result = await lead_run(post, restarted, ["bob"], Terms())
+            restarted = SimulatedBench(dispatcher, BenchConfig(driver="simulated", seed=1))
+            result = await lead_run(dispatcher, restarted, ["bob"], Terms())
             waited_s = asyncio.get_running_loop().time() - started_s
             with pytest.raises(LinkError):
                 await dying
@@ -175,8 +175,8 @@ def test_a_foreign_key_gets_nowhere_and_the_leader_learns_why(foreigner, told):
 )
 def test_a_signed_but_malformed_message_ends_one_run_and_no_node(body, monkeypatch):
     async def scenario():
-        async with world(Broker()) as (post, bench):
-            call = post.call("bob")
+        async with world(Broker()) as (dispatcher, bench):
+            call = dispatcher.call("bob")
             async with call.held():
                 with monkeypatch.context() as patch:
                     patch.setattr(
@@ -185,7 +185,7 @@ def test_a_signed_but_malformed_message_ends_one_run_and_no_node(body, monkeypat
                     call.send(None)
                 with pytest.raises(LinkError, match=r"breaks the protocol|No answer"):
                     await call.receive("bob")
-            return await lead_run(post, bench, ["bob"], Terms(strategy="tree", pairs=300))
+            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree", pairs=300))
 
     assert virtually(scenario()).entangled
 
@@ -200,7 +200,9 @@ def test_no_frame_or_state_passes_between_the_agents_and_outcomes_come_last():
         *("Count", "ClickTimes", "Pairs", "Outcomes"),
     ]
     assert kinds[-2:] == ["Conclude", "Conclude"]
-    points = [m.decode(unseal(d, TRUST).body, [m.Point]) for d in between if kind_of(d) == "Point"]
+    points = [
+        m.decode(unseal(d, TRUST).body, [m.StartBlock]) for d in between if kind_of(d) == "Point"
+    ]
     assert {c for point in points for axis in point.axes for c in axis} == {0.0, 1.0}
 
 

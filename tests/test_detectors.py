@@ -6,7 +6,7 @@ import pytest
 import framefree as ff
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.corrections import tidied
+from framefree_shared.timing.corrections import corrected_tags
 from framefree_shared.timing.detectors import blind_ps, find_delays
 from tests.network import invoke, json_lines
 from tests.streams import SECOND
@@ -59,11 +59,11 @@ def test_a_pulse_before_each_pair_blinds_both_detectors_or_neither(rate_hz):
     gaps = (ps + rng.exponential(SECOND / rate_hz, rate_hz) for ps in dead_ps)
     ordinary = clicks_of(*map(np.cumsum, gaps))
     hold_off_ps = blind_ps(ordinary, 0)
-    assert len(tidied(ordinary, hold_off_ps, 0, rng)) > 0.96 * len(ordinary)
+    assert len(corrected_tags(ordinary, hold_off_ps, 0, rng)) > 0.96 * len(ordinary)
     # The − detector has seen the pulse and is dead, so only + outcomes click.
     pairs = 10**9 * np.arange(1, 100)
     assert not np.isin(
-        pairs, tidied(clicks_of(pairs, pairs - 44_900), hold_off_ps, 0, rng).times_ps
+        pairs, corrected_tags(clicks_of(pairs, pairs - 44_900), hold_off_ps, 0, rng).times_ps
     ).any()
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
-from framefree_shared.config.health import Criteria
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import LinkError
 from tests.faults import FAULTS, after_realignment, checked, scenario, trial
 from tests.world import kind_of
@@ -74,7 +74,7 @@ def test_a_rate_that_is_surely_high_warns_even_if_its_cause_is_not_known():
 def test_light_that_stops_within_a_check_is_not_healthy():
     _, result = checked()
     dark = replace(result.steps[-1], counts=dict.fromkeys(result.steps[-1].counts, 0))
-    found = diagnose_run(replace(result, steps=[*result.steps, dark]), Criteria())
+    found = diagnose_run(replace(result, steps=[*result.steps, dark]), AlarmThresholds())
     assert found.diagnosis == "dark fibre"
 
 
@@ -107,5 +107,7 @@ def test_a_check_that_stalls_ends_at_its_limit():
 
 
 def test_a_fault_of_the_broker_is_not_blamed_on_the_link():
-    found = diagnose_failure(LinkError("Cannot reach the broker"), ("a", "b"), Criteria(), None)
+    found = diagnose_failure(
+        LinkError("Cannot reach the broker"), ("a", "b"), AlarmThresholds(), None
+    )
     assert found.status == "unknown"

@@ -12,9 +12,9 @@ import pytest
 import thorlabs_apt_protocol as apt
 
 import framefree as ff
-from framefree_shared.bench.device_manager import open_device, rack_of
+from framefree_shared.bench.device_manager import open_device, open_devices
 from framefree_shared.bench.optics import Optics
-from framefree_shared.bench.tag_stream import Feed
+from framefree_shared.bench.tag_stream import TagStream
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import BenchConfig, TaggerConfig
 from framefree_shared.quantum.axes import AXES
@@ -33,7 +33,7 @@ def motor(misbehaviour=0.0, seed=0):
 @asynccontextmanager
 async def rack(**tables):
     config = BenchConfig.model_validate({"driver": "simulated", **tables})
-    async with rack_of(config, Path()) as devices:
+    async with open_devices(config, Path()) as devices:
         yield Optics(config.plates, devices), devices
 
 
@@ -78,7 +78,7 @@ async def test_a_lasting_elliptec_fault_is_retried_and_then_names_device_and_req
         with pytest.raises(
             ff.DeviceError, match=rf"bench.half \(elliptec\) failed to turn to \d+.\d+°.*{told}"
         ):
-            await optics.point(AXES["x"], False)
+            await optics.set_basis(AXES["x"], False)
         assert len(units["1"].motor.faults) == 1
 
 
@@ -119,13 +119,13 @@ async def test_misbehaving_apt_mounts_end_up_where_they_should():
         ) as (optics, _),
     ):
         for axis in (*AXES.values(), AXES["x"]):
-            await optics.point(axis, False)
+            await optics.set_basis(axis, False)
             assert optics.plates.axis((one.motor.angle_deg, two.motor.angle_deg)) == pytest.approx(
                 axis, abs=0.006
             )
         two.motor.faults = ["jammed"]
         with pytest.raises(ff.DeviceError, match=r"bench.half \(apt\).*motion fault"):
-            await optics.point(AXES["y"], False)
+            await optics.set_basis(AXES["y"], False)
 
 
 async def test_apt_bytes_agree_with_another_implementation():
@@ -169,14 +169,14 @@ async def test_a_person_is_told_each_angle_once_and_waited_for(monkeypatch, caps
     manual = {"driver": "manual"}
     async with rack(quarter=manual | {"zero_deg": 10.0}, half=manual, filter=manual) as (optics, _):
         for _ in range(2):
-            await optics.point(AXES["z"], True)
+            await optics.set_basis(AXES["z"], True)
         assert sorted(capsys.readouterr().err.splitlines()) == [
             "Put the filter into the beam, then press Enter.",
             "Turn half to 0.00°, then press Enter.",
             "Turn quarter to 10.00°, then press Enter.",
         ]
         with pytest.raises(ff.DeviceError, match="nobody can answer"):
-            await optics.point(AXES["x"], True)
+            await optics.set_basis(AXES["x"], True)
 
 
 @pytest.fixture
@@ -186,12 +186,12 @@ def steady():
 
 
 @asynccontextmanager
-async def feed_of(**table):
+async def stream_of(**table):
     config = TaggerConfig(channels=[3, 1], **table)
     device = await open_device("tagger", config, "bench.tagger", Path())
     try:
-        async with Feed(device, config.channels, config.latency_s).running() as feed:
-            yield feed
+        async with TagStream(device, config.channels, config.latency_s).running() as stream:
+            yield stream
     finally:
         await device.close()
 
@@ -199,10 +199,10 @@ async def feed_of(**table):
 async def test_a_buffering_tagger_gives_no_click_from_before_now(steady, monkeypatch):
     vendor = fakes.Swabian(steady, lag_ps=40 * 10**9)
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor)
-    async with feed_of(driver="swabian", serial="123") as feed:
+    async with stream_of(driver="swabian", serial="123") as stream:
         settled_ps = steady.now_ps()
-        start_ps = await feed.now_ps()
-        clicks = await feed.count(start_ps, start_ps + 10**11)
+        start_ps = await stream.now_ps()
+        clicks = await stream.count(start_ps, start_ps + 10**11)
     assert clicks.times_ps[0] > settled_ps
     assert np.array_equal(clicks.channels, clicks.times_ps // 10**9 % 4 == 0)
     assert len(clicks) == 50
@@ -215,22 +215,25 @@ async def test_a_buffering_tagger_gives_no_click_from_before_now(steady, monkeyp
 async def test_an_overflow_or_a_stall_stops_the_count(steady, monkeypatch, fault, told):
     monkeypatch.setattr("framefree_shared.bench.tag_stream._STALL_S", 0.5)
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor := fakes.Swabian(steady))
-    async with feed_of(driver="swabian") as feed:
-        start_ps = await feed.now_ps()
+    async with stream_of(driver="swabian") as stream:
+        start_ps = await stream.now_ps()
         setattr(vendor, fault, [2])  # an overflow that begins before the stretch, and never ends
         with pytest.raises(ff.DeviceError, match=rf"bench.tagger \(swabian\).*{told}"):
-            await feed.count(start_ps, start_ps + 10**11)
+            await stream.count(start_ps, start_ps + 10**11)
 
 
 async def test_the_tdc1s_counter_is_unwrapped_and_its_dummies_dropped(steady):
-    async with fakes.Tdc1(steady) as device, feed_of(driver="s-fifteen", port=device.port) as feed:
-        start_ps = await feed.now_ps()
-        clicks = await feed.count(start_ps, start_ps + 8 * 10**11)
+    async with (
+        fakes.Tdc1(steady) as device,
+        stream_of(driver="s-fifteen", port=device.port) as stream,
+    ):
+        start_ps = await stream.now_ps()
+        clicks = await stream.count(start_ps, start_ps + 8 * 10**11)
     assert len(clicks) == 400
     assert np.diff(clicks.times_ps) == pytest.approx(2e9, abs=2000)
     async with fakes.Tdc1(steady, identity="Power meter") as device:
         with pytest.raises(ff.DeviceError, match="not a TDC1"):
-            async with feed_of(driver="s-fifteen", port=device.port):
+            async with stream_of(driver="s-fifteen", port=device.port):
                 pass
 
 

@@ -14,7 +14,7 @@ from framefree_broker.deploy.sites import read_network
 from framefree_cli.app import app
 from framefree_monitor.figures import FIGURES
 from framefree_shared.config.bench import BenchConfig
-from framefree_shared.config.health import Criteria, MonitorConfig
+from framefree_shared.config.health import AlarmThresholds, MonitorConfig
 from framefree_source.scenario import Arm, scenario_of
 
 ROOT = Path(__file__).parent.parent
@@ -66,7 +66,7 @@ def test_the_docs_description_is_valid(tmp_path):
 
 def test_the_docs_define_every_figure_metric_and_setting():
     for page, names in (
-        ("link-health", [*FIGURES, *Criteria.model_fields]),
+        ("link-health", [*FIGURES, *AlarmThresholds.model_fields]),
         ("monitor", [*(figure.metric for figure in FIGURES.values()), *MonitorConfig.model_fields]),
     ):
         text = (ROOT / f"docs/{page}.md").read_text("utf-8")

@@ -67,9 +67,9 @@ def series():
 
 
 def write(recorder, envelopes):
-    with recorder() as scribe:
+    with recorder() as writer:
         for envelope in envelopes:
-            scribe(envelope)
+            writer(envelope)
 
 
 def test_a_disk_that_fills_at_any_byte_leaves_exactly_the_earlier_runs(disk, series, tmp_path):
@@ -132,8 +132,8 @@ def test_a_spool_file_that_fails_in_a_run_leaves_its_verdict(tmp_path, monkeypat
     monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: full())
 
     async def lead():
-        async with world(Broker()) as (post, bench):
-            return await lead_run(post, bench, ["bob"], Terms(strategy="tree"), recorder)
+        async with world(Broker()) as (dispatcher, bench):
+            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree"), recorder)
 
     result = virtually(lead())
     assert (result.entangled, result.signed_by) == (True, ["alice", "bob"])

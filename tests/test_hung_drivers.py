@@ -104,14 +104,14 @@ async def until(is_so):
 
 @asynccontextmanager
 async def opened():
-    async with device_manager.rack_of(CONFIG, Path()) as devices:
+    async with device_manager.open_devices(CONFIG, Path()) as devices:
         yield HardwareBench(CONFIG, devices)
 
 
 async def measure(bench):
-    async with bench.hold(b"", ()) as station:
-        start_ps = await station.point(AXES["x"], False)
-        await station.count(start_ps, start_ps + 10**9)
+    async with bench.hold(b"", ()) as lease:
+        start_ps = await lease.set_basis(AXES["x"], False)
+        await lease.count(start_ps, start_ps + 10**9)
 
 
 @pytest.mark.parametrize("call", ["half move", "tagger start", "tagger read"])
@@ -149,7 +149,7 @@ async def test_a_move_that_hangs_after_its_run_was_cut_short_is_abandoned_too(la
 
 
 async def test_threads_that_only_wait_for_the_driver_give_up(lab):
-    async with device_manager.rack_of(CONFIG, Path()) as devices:
+    async with device_manager.open_devices(CONFIG, Path()) as devices:
         lab.hangs, half, done = {"half move"}, devices["half"], []
         stuck = asyncio.create_task(half.call("move", lambda: half.driver.move_to(1), 600))
         await until(lambda: lab.gates)
@@ -208,8 +208,8 @@ async def test_an_abandoned_move_that_returns_spoils_the_run_that_is_going_on(la
     lab.hangs = set()
     async with opened() as bench:
         with pytest.raises(DeviceError, match=r"bench.half.*may have moved"):
-            async with bench.hold(b"", ()) as station:
-                await station.point(AXES["z"], False)
+            async with bench.hold(b"", ()) as lease:
+                await lease.set_basis(AXES["z"], False)
                 lab.release()
                 await until(lambda: False)
         await measure(bench)

@@ -11,7 +11,7 @@ import framefree as ff
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.link.figures import link_of
 from framefree_shared.evidence.link.rates import rate_span
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.compensator import compensator_angles
 from tests import coverage, oracle
@@ -44,7 +44,7 @@ def test_a_table_gives_the_figures_of_its_state(tmp_path, name):
 
 @pytest.mark.parametrize("design", [coverage.nine, coverage.sixteen])
 def test_intervals_allow_for_the_declared_devices(design):
-    rng, devices = np.random.default_rng(2), Standard(tolerance_deg=2.0, detector_ratio=0.9)
+    rng, devices = np.random.default_rng(2), TestParameters(tolerance_deg=2.0, detector_ratio=0.9)
     missed = {True: 0, False: 0}
     for draw in list(coverage.STATES.values()) * 4:
         state = draw(rng)

@@ -7,10 +7,10 @@ import pytest
 
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.protocol.messages import Tuning
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.timing.clicks import Clicks, joined
-from framefree_shared.timing.corrections import tidied
+from framefree_shared.timing.corrections import corrected_tags
 
 PULSES_PS = 10**6 * np.arange(1, 20_001)
 END_PS = 10**11
@@ -26,11 +26,11 @@ def clicks_of(*detectors):
 class Played:
     """A station that plays given clicks."""
 
-    abilities: Abilities
+    capabilities: Capabilities
     salt: bytes
     clicks: Clicks
 
-    async def point(self, axis, filtered):
+    async def set_basis(self, axis, filtered):
         return 0
 
     async def count(self, start_ps, stop_ps):
@@ -40,10 +40,10 @@ class Played:
 def receiver_of(*detectors, salt=b"alice", **tuning):
     size = len(detectors)
     passive = {"passive": True, "axes": (AXES["z"], AXES["x"])} if size > 2 else {}
-    abilities = Abilities(
+    capabilities = Capabilities(
         light="simulated", tolerance_deg=0, has_filter=False, detectors=size, **passive
     )
-    receiver = Receiver(Played(abilities, salt, clicks_of(*detectors)))
+    receiver = Receiver(Played(capabilities, salt, clicks_of(*detectors)))
     usual = {"delays_ps": (0,) * size, "keep": (1.0,) * size, "hold_off_ps": 25_000}
     receiver.tuning = Tuning(**usual | {"double_ps": 1000} | tuning)
     return receiver
@@ -58,7 +58,7 @@ def test_tidying_agrees_with_a_loop_over_the_clicks():
         for n, time in enumerate(times)
         if n == 0 or time - times[n - 1] > 700
     }
-    found = tidied(Clicks(times, channels), 700, 300, rng)
+    found = corrected_tags(Clicks(times, channels), 700, 300, rng)
     assert found.times_ps.tolist() == list(expected)
     assert found.doubles.tolist() == [len(fired) > 1 for fired in expected.values()]
     assert all(c in fired for c, fired in zip(found.channels, expected.values(), strict=True))
@@ -69,7 +69,9 @@ def test_whether_a_click_survives_does_not_depend_on_its_detector():
     rng = np.random.default_rng(3)
     times = np.sort(rng.integers(10**9, size=20_000)) // 2000 * 2000
     bright, even = (
-        tidied(Clicks(times, (rng.random(len(times)) < share).astype(np.uint8)), 20_000, 4000, rng)
+        corrected_tags(
+            Clicks(times, (rng.random(len(times)) < share).astype(np.uint8)), 20_000, 4000, rng
+        )
         for share in (0.1, 0.5)
     )
     assert np.array_equal(bright.times_ps, even.times_ps)
@@ -118,7 +120,7 @@ async def test_a_click_that_was_thinned_out_still_silences_the_others():
 
 async def test_a_passive_receivers_other_bases_are_mere_loss():
     receiver = receiver_of(PULSES_PS - 5000, PULSES_PS, PULSES_PS[::2], PULSES_PS[1::2])
-    await receiver.point(AXES["x"], False)
+    await receiver.set_basis(AXES["x"], False)
     found = await receiver.count(0, END_PS, False)
     assert (found.channels.tolist(), found.doubles) == ([0, 1] * 10_000, None)
 

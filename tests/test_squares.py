@@ -8,21 +8,21 @@ from scipy.special import xlogy
 from scipy.stats import binom
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.forecast import log_parity_forecast
 from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.likelihood import Likelihood
-from framefree_shared.evidence.parameters import Standard, axis_delta, detector_delta
+from framefree_shared.evidence.parameters import TestParameters, axis_delta, detector_delta
 from framefree_shared.evidence.squares import Squares
 from framefree_shared.quantum.axes import AXES, unit
 from tests import oracle
 
-IDEAL = Standard(criterion="squares", tolerance_deg=0.0)
-REAL = Standard(criterion="squares")
+IDEAL = TestParameters(criterion="squares", tolerance_deg=0.0)
+REAL = TestParameters(criterion="squares")
 
 
-def judged(blocks, standard):
-    return judge(Findings(Case(blocks, 2, standard)), light="measured")
+def judged(blocks, parameters):
+    return judge(Findings(DataSet(blocks, 2, parameters)), light="measured")
 
 
 def block(name, counts, **options):
@@ -148,8 +148,10 @@ def test_the_largest_tolerance_and_mismatch_are_where_the_verdict_turns():
     blocks = [correlated("zz", 0.9), correlated("yy", -0.8)]
     test = Squares(blocks, 2, REAL)
     for shift, stands in ((-0.002, True), (0.002, False)):
-        wider = Standard(criterion="squares", tolerance_deg=test.max_tolerance_deg + shift)
-        unequal = Standard(criterion="squares", detector_ratio=test.min_detector_ratio - shift)
+        wider = TestParameters(criterion="squares", tolerance_deg=test.max_tolerance_deg + shift)
+        unequal = TestParameters(
+            criterion="squares", detector_ratio=test.min_detector_ratio - shift
+        )
         assert Squares(blocks, 2, wider).entangled is stands
         assert Squares(blocks, 2, unequal).entangled is stands
 
@@ -157,9 +159,9 @@ def test_the_largest_tolerance_and_mismatch_are_where_the_verdict_turns():
 def test_the_lower_bound_covers_the_true_sum_and_agrees_with_the_verdict():
     rng = np.random.default_rng(4)
     state = 0.7 * oracle.density(oracle.PHI_PLUS) + 0.3 * np.eye(4) / 4
-    standard = Standard(criterion="squares", alpha=0.2, tolerance_deg=0.0)
+    parameters = TestParameters(criterion="squares", alpha=0.2, tolerance_deg=0.0)
     tests = [
-        Squares([block(*item) for item in oracle.sampled(state, 950, rng).items()], 2, standard)
+        Squares([block(*item) for item in oracle.sampled(state, 950, rng).items()], 2, parameters)
         for _ in range(100)
     ]
     assert sum(test.sum_low > 3 * 0.7**2 for test in tests) <= 20

@@ -7,12 +7,12 @@ import framefree as ff
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import Priorities, tree
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.squares import Squares
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 from tests import oracle
 
-LAB = Lab([Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)] * 2, Terms(), None)
+LAB = Lab([Capabilities(light="simulated", tolerance_deg=0.0, has_filter=True)] * 2, Terms(), None)
 
 
 def tree_path(correlations):
@@ -23,7 +23,7 @@ def tree_path(correlations):
         while True:
             even = 2000 * (1 + correlations.get(measure.label, 0))
             blocks.append(Block(measure.axes, (even, 4000 - even, 0, 0), measure.label))
-            if Squares(blocks, 2, Standard()).entangled:
+            if Squares(blocks, 2, TestParameters()).entangled:
                 break
             measure = plan.send(blocks[-1])
     return [block.label for block in blocks]

@@ -5,18 +5,18 @@ import pytest
 from scipy.stats import binom
 
 import framefree as ff
-from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import best_stake
 from framefree_alice.strategies.plan import Lab
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.wagers import Wagers, bets_of, strict_delta
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.ledger import Ledger
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_source.lifelike import LifelikeBeam
 from tests import oracle
 from tests.test_witness import NINE
@@ -24,7 +24,7 @@ from tests.world import record_of, resigned, run, verified
 
 pytestmark = pytest.mark.usefixtures("seeded_nonces")
 
-BENCH = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
+BENCH = Capabilities(light="simulated", tolerance_deg=0.0, has_filter=True)
 
 
 def wager_for(state):
@@ -74,7 +74,7 @@ def test_an_empty_block_and_double_clicks_pay_the_least():
 
     def won(counts, doubles=None):
         block = Block(wager.settings[0], tuple(counts), bet=bet, doubles=doubles)
-        return Wagers([block], Standard(tolerance_deg=0.0)).log_evidence
+        return Wagers([block], TestParameters(tolerance_deg=0.0)).log_evidence
 
     assert won(0 * best) == won(9 * worst) == won(9 * best, tuple(9 * best)) < 0 < won(9 * best)
 
@@ -87,7 +87,7 @@ def test_the_detectors_cannot_shift_a_bets_mean_by_more_than_its_delta(ratio):
         seen = np.arange(weak + 1)
         mean = binom.pmf(seen, weak, gain) @ (strong / (strong + seen))
         shifts.append(mean - strong / (strong + weak))
-    delta = strict_delta(Standard(tolerance_deg=0.0, detector_ratio=ratio))
+    delta = strict_delta(TestParameters(tolerance_deg=0.0, detector_ratio=ratio))
     assert delta / 2 < max(shifts) <= delta
 
 
@@ -122,7 +122,9 @@ def test_a_bet_counts_only_at_the_time_that_its_wager_fixed():
         ledger.wager(wager)
     ledger.wager(wager.model_copy(update={"window_ps": (100, 200)}))
     ledger.draw(bytes(32))
-    ledger.point(m.Point(axes=ledger.drawn[0], filtered=False, calibration=False, label=""))
+    ledger.start_block(
+        m.StartBlock(axes=ledger.drawn[0], filtered=False, calibration=False, label="")
+    )
     for window_ps in ((101, 200), (100, 199)):
         with pytest.raises(BadMessage, match="another time"):
             ledger.open_slice(m.Count(windows_ps=(window_ps,)))
@@ -144,11 +146,11 @@ def test_a_source_with_a_timetable_loses_its_bets(tmp_path, monkeypatch):
     assert not result.entangled
     assert sum(step.label == "drawn" for step in result.steps) >= 5
 
-    async def as_soon_as_settled(crew, start_ps, window_ps):
-        crew._ready_ps = crew.settled_ps
-        return await crew.count(window_ps[1] - window_ps[0])
+    async def as_soon_as_settled(acquisition, start_ps, window_ps):
+        acquisition._ready_ps = acquisition.settled_ps
+        return await acquisition.count(window_ps[1] - window_ps[0])
 
-    monkeypatch.setattr(Crew, "count_bet", as_soon_as_settled)
+    monkeypatch.setattr(Acquisition, "count_bet", as_soon_as_settled)
     monkeypatch.setattr(Ledger, "wager", _forgetting_the_window(Ledger.wager))
     assert slow_run(tmp_path, "product", **options).entangled
 

@@ -10,13 +10,13 @@ import pytest
 from framefree_alice.leader import lead_run
 from framefree_bob.follower import Follower
 from framefree_shared.channel.background import alongside
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.memory import MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.protocol.keys import new_identities
 from framefree_shared.protocol.terms import Terms
 from framefree_source.bench import SimulatedBench
-from framefree_source.model import state_supply
+from framefree_source.model import state_model
 from framefree_source.server import Source
 from tests.world import Broker, virtually
 
@@ -34,8 +34,8 @@ class SoleBench(SimulatedBench):
         self.holders += 1
         self.most_holders = max(self.holders, self.most_holders)
         try:
-            async with super().hold(run, parties) as station:
-                yield station
+            async with super().hold(run, parties) as lease:
+                yield lease
         finally:
             self.holders -= 1
 
@@ -46,20 +46,22 @@ async def all_lead_at_once(links, seed):
     broker = Broker(lambda s, r, data: [(rng.uniform(0.005, 0.05), data)])
     config, done = BenchConfig(driver="simulated", frames="aligned"), Counter()
     async with AsyncExitStack() as stack:
-        posts = {
-            name: await stack.enter_async_context(Post(identity, MemoryTransport(broker, name)))
+        dispatchers = {
+            name: await stack.enter_async_context(
+                Dispatcher(identity, MemoryTransport(broker, name))
+            )
             for name, identity in new_identities([*sites, *sources.values()]).items()
         }
-        benches = {name: SoleBench(posts[name], config, sources=sources) for name in sites}
-        servers = [Follower(posts[name], benches[name], links) for name in sites]
+        benches = {name: SoleBench(dispatchers[name], config, sources=sources) for name in sites}
+        servers = [Follower(dispatchers[name], benches[name], links) for name in sites]
         for link, name in sources.items():
-            servers.append(Source(posts[name], link, state_supply(f"ghz:{len(link)}"), seed))
+            servers.append(Source(dispatchers[name], link, state_model(f"ghz:{len(link)}"), seed))
         for server in servers:
             await stack.enter_async_context(alongside(server.serve()))
 
         async def lead(link):
             for _ in range(ROUNDS):
-                result = await lead_run(posts[link[0]], benches[link[0]], link[1:], TERMS)
+                result = await lead_run(dispatchers[link[0]], benches[link[0]], link[1:], TERMS)
                 done[tuple(result.signed_by)] += result.entangled or len(link) > 2
 
         # A deadlock would end only at a turn's limit of 15 minutes.

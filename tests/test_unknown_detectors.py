@@ -11,21 +11,21 @@ from scipy.special import softmax, xlogy
 import framefree as ff
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case, Findings
-from framefree_shared.evidence.parameters import Detectors, Standard
-from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.parameters import Detectors, TestParameters
+from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.witness.boxes import boxes_of
 from framefree_shared.evidence.witness.certificate import packed, unpacked
 from framefree_shared.evidence.witness.majorant import least_cost, majorant
 from framefree_shared.evidence.witness.solver import solve
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES
 from tests import coverage, oracle
 from tests.network import invoke, json_lines
 from tests.test_witness import NINE
 
-UNKNOWN = Standard(detector_ratio=0.99, detectors=(Detectors(),) * 2)
+UNKNOWN = TestParameters(detector_ratio=0.99, detectors=(Detectors(),) * 2)
 Z_AND_X = (AXES["z"], AXES["x"])
 
 
@@ -82,9 +82,9 @@ def test_no_source_at_any_ratios_is_likelier_than_the_certificate_says(
         replace(block, doubles=tuple(rng.binomial(block.counts, doubles)))
         for block in counted(state, settings, pairs, oracle.gains(0.7, 1.3), rng)
     ]
-    standard = UNKNOWN.model_copy(update={"detectors": (Detectors(bases=bases),) * 2})
-    case = Case(blocks, 2, standard)
-    data, (proof,) = case.pair_data[0, 1], brief_for(case).full_proof(False)
+    parameters = UNKNOWN.model_copy(update={"detectors": (Detectors(bases=bases),) * 2})
+    data_set = DataSet(blocks, 2, parameters)
+    data, (proof,) = data_set.pair_data[0, 1], solution_for(data_set).full_proof(False)
     witnesses = data.witnesses(proof.separable)
     boxes, choices = boxes_of(proof.separable, data.ranges, len(witnesses.mosts), 10**4)
     assert np.prod(boxes[:, 1] - boxes[:, 0], axis=1).sum() == pytest.approx(
@@ -101,15 +101,15 @@ def test_a_certificate_for_one_ratio_or_with_boxes_missing_proves_nothing():
     rng = np.random.default_rng(3)
     intercepted = states.intercepted(1)
     blocks = counted(intercepted, [NINE[0], NINE[4]], 10**6, oracle.gains(0.6, 1 / 0.6), rng)
-    assert brief_for(Case(blocks, 2, Standard())).findings().entangled
-    case = Case(blocks, 2, UNKNOWN)
-    data, (honest,) = case.pair_data[0, 1], brief_for(case).proof
+    assert solution_for(DataSet(blocks, 2, TestParameters())).findings().entangled
+    data_set = DataSet(blocks, 2, UNKNOWN)
+    data, (honest,) = data_set.pair_data[0, 1], solution_for(data_set).proof
     at_one = solve(data, honest.separable.allowed)
     assert data.log_forecast - at_one.log_likelihood > UNKNOWN.log_threshold
 
     def judged(**changes):
         certificate = at_one.certificate.model_copy(update=changes)
-        return Findings(case, (honest.model_copy(update={"separable": certificate}),))
+        return Findings(data_set, (honest.model_copy(update={"separable": certificate}),))
 
     cuts = np.array([(n // 2, n % 2) for n in range(63)], "<u2").tobytes()
     assert not judged(choices=bytes(1)).entangled
@@ -206,14 +206,14 @@ def test_a_kwiat_table_follows_its_detectors_when_the_analyser_is_reversed(tmp_p
 
 def test_who_gets_an_unknown_ratio_and_who_is_balanced():
     real = {"light": "measured", "tolerance_deg": 1.0, "has_filter": False, "own_clock": True}
-    two = Abilities(**real, detector_ratio=0.95, ratio_is_unknown=True)
-    declared = Abilities(**real, detector_ratio=0.9)
-    one = Abilities(**real, detector_ratio=0.95, detectors=1)
+    two = Capabilities(**real, detector_ratio=0.95, ratio_is_unknown=True)
+    declared = Capabilities(**real, detector_ratio=0.9)
+    one = Capabilities(**real, detector_ratio=0.95, detectors=1)
 
     def summary(benches, **terms):
-        standard = Terms(**terms).standard(benches)
-        unknown = [own.unknown for own in standard.detectors]
-        return unknown, standard.balanced_parties, standard.detector_ratio
+        parameters = Terms(**terms).parameters(benches)
+        unknown = [own.unknown for own in parameters.detectors]
+        return unknown, parameters.balanced_parties, parameters.detector_ratio
 
     assert summary([two, two]) == ([True, True], (), 0.99)
     assert summary([two, one]) == ([True, False], (), 0.95)
@@ -228,7 +228,9 @@ def test_who_gets_an_unknown_ratio_and_who_is_balanced():
 def test_balancing_is_paid_for_out_of_alpha():
     blocks = counted(states.singlet(), NINE, 100, 1, np.random.default_rng(8))
     plain, balanced = (
-        brief_for(Case(blocks, 2, Standard(balanced_parties=parties))).findings().log10_evidence
+        solution_for(DataSet(blocks, 2, TestParameters(balanced_parties=parties)))
+        .findings()
+        .log10_evidence
         for parties in ((), (0, 1))
     )
     assert balanced - plain == pytest.approx(np.log10(0.9))

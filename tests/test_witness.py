@@ -11,10 +11,10 @@ from framefree_alice.strategies.belief import Belief
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.devices import EVENTS
-from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.forecast import log_learned
-from framefree_shared.evidence.parameters import Standard
-from framefree_shared.evidence.proofs import brief_for
+from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
@@ -32,7 +32,7 @@ from framefree_shared.quantum.axes import AXES, unit
 from tests import convex, coverage, oracle
 from tests.world import record_of, resigned, run, verified
 
-IDEAL = Standard(tolerance_deg=0.0)
+IDEAL = TestParameters(tolerance_deg=0.0)
 NINE = [(AXES[a], AXES[b]) for a, b in oracle.NINE]
 BELL = oracle.density(oracle.PHI_PLUS)
 
@@ -47,9 +47,9 @@ def blocks_of(state, settings, pairs, rng):
     ]
 
 
-def findings(blocks, standard=IDEAL):
-    brief = brief_for(Case(blocks, 2, standard))
-    return Findings(brief.case, brief.full_proof(of_detectors=True))
+def findings(blocks, parameters=IDEAL):
+    solution = solution_for(DataSet(blocks, 2, parameters))
+    return Findings(solution.data_set, solution.full_proof(of_detectors=True))
 
 
 def some_states(rng):
@@ -124,7 +124,7 @@ def test_no_certificate_at_all_can_undercut_the_truth():
 @pytest.mark.parametrize(("error_deg", "ratio"), [(5, 1.0), (0, 0.7), (3, 0.8)])
 def test_no_event_rises_further_than_the_devices_allow(error_deg, ratio):
     rng, closest = np.random.default_rng(12), 0.0
-    errors = declared_errors(Standard(tolerance_deg=float(error_deg), detector_ratio=ratio))
+    errors = declared_errors(TestParameters(tolerance_deg=float(error_deg), detector_ratio=ratio))
     for _ in range(300):
         state, (axes,) = oracle.density(oracle.random_ket(rng, 4)), random_settings(rng, 1)
         tilted = [oracle.tilted(axis, rng.normal(size=3), error_deg) for axis in axes]
@@ -136,7 +136,7 @@ def test_no_event_rises_further_than_the_devices_allow(error_deg, ratio):
 
 def test_small_probabilities_keep_their_power(tmp_path):
     rng, weak = np.random.default_rng(13), oracle.density([0.987, 0, 0, 0.16])  # concurrence 0.32
-    assert findings(blocks_of(weak, NINE, 10**6, rng), Standard(detector_ratio=0.8)).entangled
+    assert findings(blocks_of(weak, NINE, 10**6, rng), TestParameters(detector_ratio=0.8)).entangled
     kets = {"H": [1, 0], "V": [0, 1], "D": [1, 1], "R": [1, 1j], "L": [1, -1j]}
     rows = ["projection,count"]
     for name in "HH HV VV VH RH RV DV DH DR DD RD HD VD VL HL RL".split():  # noqa: SIM905
@@ -196,13 +196,13 @@ def test_the_negativity_bound_covers_the_truth_and_is_close():
 
 def test_the_margins_are_where_the_verdict_turns():
     blocks = blocks_of(states.werner(0.6), NINE, 4000, np.random.default_rng(8))
-    found = findings(blocks, Standard())
+    found = findings(blocks, TestParameters())
     for stands, factor in ((True, 0.999), (False, 1.03)):
-        wider = Standard(tolerance_deg=found.max_tolerance_deg * factor)
-        unequal = Standard(detector_ratio=1 - (1 - found.min_detector_ratio) * factor)
+        wider = TestParameters(tolerance_deg=found.max_tolerance_deg * factor)
+        unequal = TestParameters(detector_ratio=1 - (1 - found.min_detector_ratio) * factor)
         assert findings(blocks, wider).entangled is stands
         assert findings(blocks, unequal).entangled is stands
-    too_wide = findings(blocks, Standard(tolerance_deg=10.0))
+    too_wide = findings(blocks, TestParameters(tolerance_deg=10.0))
     assert too_wide.max_tolerance_deg == pytest.approx(found.max_tolerance_deg, rel=0.03)
 
 
@@ -228,24 +228,24 @@ def test_a_slightly_broken_apparatus_can_still_show_strong_entanglement():
 
 
 def test_a_proof_may_not_hide_a_broken_apparatus():
-    case = Case([Block(s, (4000, 0, 0, 0)) for s in NINE], 2, IDEAL)
-    (honest,) = brief_for(case).proof
+    data_set = DataSet([Block(s, (4000, 0, 0, 0)) for s in NINE], 2, IDEAL)
+    (honest,) = solution_for(data_set).proof
     ideal = Allowed(axis_delta=0.0, detector_ratio=1.0)
-    narrow = solve(case.pair_data[0, 1], ideal)
+    narrow = solve(data_set.pair_data[0, 1], ideal)
     for fit in (None, honest.fit, narrow.fit, honest.fit.model_copy(update={"allowed": ideal})):
         with pytest.raises(BadMessage):
             Findings(
-                case, (honest.model_copy(update={"separable": narrow.certificate, "fit": fit}),)
+                data_set, (honest.model_copy(update={"separable": narrow.certificate, "fit": fit}),)
             )
 
 
 def test_a_proof_may_not_trade_the_agreed_tolerance_for_a_broken_detector():
-    case = Case(blocks_of(BELL, NINE, 500, np.random.default_rng(9)), 2, Standard())
+    data_set = DataSet(blocks_of(BELL, NINE, 500, np.random.default_rng(9)), 2, TestParameters())
     traded = Allowed(axis_delta=0.0, detector_ratio=1 - 1e-9)
-    fit = solve(case.pair_data[0, 1], traded.model_copy(update={"negativity": 0.5})).fit
-    narrow = solve(case.pair_data[0, 1], doubled(traded, 2)).certificate
+    fit = solve(data_set.pair_data[0, 1], traded.model_copy(update={"negativity": 0.5})).fit
+    narrow = solve(data_set.pair_data[0, 1], doubled(traded, 2)).certificate
     with pytest.raises(BadMessage, match="more than was agreed"):
-        Findings(case, (PairProof(separable=narrow, fit=fit),))
+        Findings(data_set, (PairProof(separable=narrow, fit=fit),))
 
 
 def test_visits_that_disagree_are_each_given_their_own_error():
@@ -256,7 +256,7 @@ def test_visits_that_disagree_are_each_given_their_own_error():
         (block,) = blocks_of(state, [off], 10**6, rng)
         blocks.append(Block(axes, block.counts, forecast=belief.forecast(axes)))
         belief.learn(blocks[-1:])
-    found = findings(blocks, Standard())
+    found = findings(blocks, TestParameters())
     assert (found.entangled, found.broken) == (False, False)
 
 
@@ -268,7 +268,7 @@ def test_wildly_inconsistent_projections_are_broken_and_no_crash(scale):
             Projection(s, 0, round(scale * rng.random() ** 4), 1.0)
             for s in random_settings(rng, 24)
         ]
-        assert brief_for(Case([], 2, Standard(), rows)).findings().broken
+        assert solution_for(DataSet([], 2, TestParameters(), rows)).findings().broken
 
 
 @pytest.fixture(scope="module")

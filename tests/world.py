@@ -17,7 +17,7 @@ from framefree_shared.protocol.record import FIRST_LINE, entry, verify_runs
 from framefree_shared.protocol.session import Session
 from framefree_shared.protocol.terms import Terms
 from framefree_shared.protocol.wire import unpack
-from framefree_source.model import state_supply
+from framefree_source.model import state_model
 
 IDENTITIES = new_identities(["alice", "bob", "source"])
 TRUST = IDENTITIES["alice"].trust
@@ -48,7 +48,7 @@ class Broker(MemoryBroker):
 @asynccontextmanager
 async def world(broker, state="bell", seed=1, identities=IDENTITIES):
     options = NodeOptions(seed=seed)
-    async with simulated_world(identities, broker, state_supply(state), options) as leader:
+    async with simulated_world(identities, broker, state_model(state), options) as leader:
         yield leader
 
 
@@ -63,14 +63,14 @@ def virtually(work):
 
 def run(broker=None, state="bell", seed=1, identities=IDENTITIES, envelopes=None, **terms):
     async def lead():
-        scribe = (lambda envelope: None) if envelopes is None else envelopes.append
-        async with world(broker or Broker(), state, seed, identities) as (post, bench):
+        writer = (lambda envelope: None) if envelopes is None else envelopes.append
+        async with world(broker or Broker(), state, seed, identities) as (dispatcher, bench):
             return await lead_run(
-                post,
+                dispatcher,
                 bench,
                 ["bob"],
                 Terms(**{"strategy": "tree"} | terms),
-                lambda: nullcontext(scribe),
+                lambda: nullcontext(writer),
             )
 
     return virtually(lead())

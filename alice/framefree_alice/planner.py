@@ -9,13 +9,13 @@ from framefree_alice.strategies.betting import Stake, best_stake
 from framefree_alice.strategies.plan import Lab, Measure
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case
-from framefree_shared.evidence.proofs import Brief, brief_for
+from framefree_shared.evidence.findings import DataSet
+from framefree_shared.evidence.proofs import Solution, solution_for
 from framefree_shared.evidence.wagers import Wagers
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import MAX_SETTINGS
 from framefree_shared.protocol.messages import Wager
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 
 _FEW_PAIRS_A_BET = 8  # on average; an empty block loses its bet
 # Strict mode gives up once the evidence has fallen this far below its best.
@@ -23,14 +23,14 @@ _LOST = math.log(1000)
 _MOST_EMPTY_BETS = 4  # beyond a quarter of all
 
 
-class Campaign:
-    def __init__(self, terms: Terms, benches: Sequence[Abilities]) -> None:
-        self._lab = Lab(benches, terms, lambda: self._brief)
+class Planner:
+    def __init__(self, terms: Terms, benches: Sequence[Capabilities]) -> None:
+        self._lab = Lab(benches, terms, lambda: self._solution)
         _check(self._lab)
         self._plan = STRATEGIES[terms.strategy](self._lab)
         # Strict mode first learns as the default mode does, and then bets.
-        self._learning = self._lab.standard.model_copy(update={"strict": False})
-        self._brief: Brief = brief_for(Case((), len(benches), self._learning))
+        self._learning = self._lab.parameters.model_copy(update={"strict": False})
+        self._solution: Solution = solution_for(DataSet((), len(benches), self._learning))
         self._bettor: _Bettor | None = None
 
     def next(self, blocks: Sequence[Block]) -> Measure | Wager | None:
@@ -39,8 +39,8 @@ class Campaign:
         if not blocks:
             return next(self._plan, None)
         if self._bettor is None:
-            self._brief = brief_for(Case(tuple(blocks), lab.parties, self._learning))
-            if lab.terms.strategy != "survey" and self._brief.findings().entangled:
+            self._solution = solution_for(DataSet(tuple(blocks), lab.parties, self._learning))
+            if lab.terms.strategy != "survey" and self._solution.findings().entangled:
                 if not lab.terms.strict:
                     return None
                 self._bettor = _Bettor(lab)
@@ -59,8 +59,8 @@ class Campaign:
         if self._lab.terms.strict:
             return ()
         if not with_margins:
-            return self._brief.proof
-        return self._brief.full_proof(any(b.light == "replayed" for b in self._lab.benches))
+            return self._solution.proof
+        return self._solution.full_proof(any(b.light == "replayed" for b in self._lab.benches))
 
 
 class _Bettor:
@@ -72,10 +72,10 @@ class _Bettor:
         self._stake: Stake | None = None
 
     def next(self, blocks: Sequence[Block]) -> Wager | None:
-        terms, standard = self._lab.terms, self._lab.standard
-        wagers = Wagers(blocks, standard)
+        terms, parameters = self._lab.terms, self._lab.parameters
+        wagers = Wagers(blocks, parameters)
         # A bet that is lost to late plates says nothing against the light.
-        counted = Wagers([block for block in blocks if block.pairs], standard).log_evidence
+        counted = Wagers([block for block in blocks if block.pairs], parameters).log_evidence
         self._best = max(self._best, counted)
         if wagers.entangled or counted < self._best - _LOST:
             return None
@@ -88,7 +88,7 @@ class _Bettor:
             self._stake = best_stake(self._lab, self._belief, pairs)
         # The first bets teach too, so they are placed even if the outlook is poor.
         left = MAX_SETTINGS - len(blocks)
-        hopeless = left * self._stake.log_growth < standard.log_threshold - wagers.log_evidence
+        hopeless = left * self._stake.log_growth < parameters.log_threshold - wagers.log_evidence
         return None if hopeless and wagers.placed >= 12 else self._stake.wager
 
 
@@ -108,7 +108,7 @@ def _check(lab: Lab) -> None:
             "--strict and --minimize pairs need two detectors at each party. Leave them out."
         )
     frugal = (
-        terms.strategy == "adaptive" and lab.standard.criterion == "witness" and lab.parties == 2
+        terms.strategy == "adaptive" and lab.parameters.criterion == "witness" and lab.parties == 2
     )
     if terms.minimize == "pairs" and not frugal:
         raise InputError(

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Literal, TypedDict, Unpack
 
 from framefree_node.options import LightOptions, NodeOptions, checked, number_of_runs
-from framefree_node.roles import lead_from
+from framefree_node.roles import lead_from_folder
 from framefree_node.series import Recording, Series
 from framefree_node.simulation import simulate_series
 from framefree_shared.analysis import judge_table
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import Result
 from framefree_shared.formats.records import verified_results
 from framefree_shared.formats.tables.columns import Choices
@@ -70,10 +70,10 @@ def simulate_runs(
     light = LightOptions(
         state, axis_error_deg=error_deg, scenario=None if scenario is None else str(scenario)
     )
-    supply = light.supply(node)
+    source_model = light.source_model(node)
     results: list[Result] = []
-    series = Series(checked(Terms, **options), number_of_runs(runs, supply), results.append)
-    run_blocking(simulate_series(series, supply, node, Recording()), virtual_time=True)
+    series = Series(checked(Terms, **options), number_of_runs(runs, source_model), results.append)
+    run_blocking(simulate_series(series, source_model, node, Recording()), virtual_time=True)
     return results
 
 
@@ -87,9 +87,9 @@ def analyze(
 ) -> Result:
     """Judge a table of counts. `counts` and `time` name columns where they are ambiguous."""
     _check_names(options, _JudgingOptions)
-    standard = checked(Standard, **options)
+    parameters = checked(TestParameters, **options)
     choices = Choices(*(None if name is None else str(name) for name in (counts, time, sheet)))
-    return judge_table(read_table(_path(table), choices), standard)
+    return judge_table(read_table(_path(table), choices), parameters)
 
 
 def lead(
@@ -106,7 +106,7 @@ def lead(
     series = Series(checked(Terms, **options), 1, results.append)
     node = checked(NodeOptions, timeout_s=timeout_s)
     recorder = Recording(None if record is None else _path(record)).recorder()
-    run_blocking(lead_from(_path(folder), series, node, recorder, link))
+    run_blocking(lead_from_folder(_path(folder), series, node, recorder, link))
     return results[0]
 
 

@@ -2,17 +2,17 @@
 
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import LinkError
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.protocol.terms import Terms
 
 
-def check_terms(policy: Policy, terms: Terms, standard: Standard) -> None:
+def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> None:
     needs = []
-    if policy.max_alpha is not None and standard.alpha > policy.max_alpha:
+    if policy.max_alpha is not None and parameters.alpha > policy.max_alpha:
         needs.append(f"--alpha {policy.max_alpha:g} or less")
-    if standard.tolerance_deg < policy.min_tolerance_deg:
+    if parameters.tolerance_deg < policy.min_tolerance_deg:
         needs.append(f"--tolerance {policy.min_tolerance_deg:g} or more")
-    if standard.least_detector_ratio > policy.max_detector_ratio:
+    if parameters.least_detector_ratio > policy.max_detector_ratio:
         needs.append(f"--detector-ratio {policy.max_detector_ratio:g} or less")
     if terms.pairs > policy.max_pairs:
         needs.append(f"--pairs {policy.max_pairs} or less")

@@ -3,7 +3,7 @@
 import secrets
 
 from framefree_shared.bench.receiver import Receiver
-from framefree_shared.channel.run_channel import Dialogue
+from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
 from framefree_shared.protocol import messages as m
@@ -16,41 +16,41 @@ from framefree_shared.timing.clicks import (
 )
 
 
-async def work_bench(dialogue: Dialogue, receiver: Receiver, party: int) -> None:
+async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -> None:
     """Until the leader concludes."""
-    ledger = dialogue.referee.ledger
-    while not isinstance(request := await dialogue.hear(), m.Conclude):
+    ledger = channel.referee.ledger
+    while not isinstance(request := await channel.hear(), m.Conclude):
         match request:
-            case m.Point() | m.Aim():
+            case m.StartBlock() | m.SetBasis():
                 filtered = party == 1 and bool(ledger.blocks) and ledger.blocks[-1].filtered
-                if filtered and not receiver.abilities.has_filter:
+                if filtered and not receiver.capabilities.has_filter:
                     raise LinkError("This bench has no filter. Use another strategy.")
-                if not receiver.abilities.offers(request.axes[party]):
+                if not receiver.capabilities.offers(request.axes[party]):
                     raise LinkError("This bench does not offer that axis.")
-                await dialogue.say(
-                    m.Settled(at_ps=await receiver.point(request.axes[party], filtered))
+                await channel.say(
+                    m.Settled(at_ps=await receiver.set_basis(request.axes[party], filtered))
                 )
             case m.Wager():
-                await dialogue.say(m.Coin(nonce=secrets.token_bytes(16)))
+                await channel.say(m.Coin(nonce=secrets.token_bytes(16)))
             case m.Tune():
                 receiver.tuning = request.tunings[party]
-                await dialogue.say(m.Tuned())
+                await channel.say(m.Tuned())
             case m.Scan():
                 start_ps, stop_ps = request.windows_ps[party - 1]
                 clicks = await receiver.scan(start_ps, stop_ps)
-                channels = pack_channels(clicks.channels, receiver.abilities.detectors)
-                await dialogue.say(
+                channels = pack_channels(clicks.channels, receiver.capabilities.detectors)
+                await channel.say(
                     m.Scanned(gaps=_gaps(clicks, start_ps), count=len(clicks), channels=channels)
                 )
             case m.Count():
                 start_ps, stop_ps = request.windows_ps[party - 1]
                 clicks = await receiver.count(start_ps, stop_ps, ledger.is_flipped(party))
-                await dialogue.say(m.ClickTimes(gaps=_gaps(clicks, start_ps), count=len(clicks)))
+                await channel.say(m.ClickTimes(gaps=_gaps(clicks, start_ps), count=len(clicks)))
                 # Outcomes stay here until the leader has committed to her choice of pairs.
-                await dialogue.hear()
+                await channel.hear()
                 paired = clicks[ledger.picks[party - 1]]
                 minus = pack_bits(paired.channels == 1)
-                await dialogue.say(m.Outcomes(outcomes=minus, doubles=pack_doubles(paired)))
+                await channel.say(m.Outcomes(outcomes=minus, doubles=pack_doubles(paired)))
 
 
 def _gaps(clicks: Clicks, start_ps: int) -> bytes:

@@ -11,7 +11,7 @@ from framefree_cli import options as o
 from framefree_cli.output import output_for
 from framefree_node.options import checked
 from framefree_shared.analysis import judge_table
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.formats.records import verified_results
 from framefree_shared.formats.tables.columns import Choices
 from framefree_shared.formats.tables.table import read_table
@@ -29,14 +29,14 @@ def analyze(
     json: o.Json = False,
 ) -> None:
     """Judge a table of counts."""
-    standard = checked(
-        Standard,
+    parameters = checked(
+        TestParameters,
         criterion=criterion,
         alpha=alpha,
         tolerance_deg=tolerance,
         detector_ratio=detector_ratio,
     )
-    _show([judge_table(read_table(file, Choices(counts, time, sheet)), standard)], json)
+    _show([judge_table(read_table(file, Choices(counts, time, sheet)), parameters)], json)
 
 
 def verify(

@@ -19,13 +19,13 @@ from framefree_cli.servers import until_stopped
 from framefree_monitor.checkup import STATUSES, Checkup
 from framefree_monitor.export import csv_pieces, has_checks
 from framefree_monitor.nagios import line_of, plain_line, text_of
-from framefree_node.check import check_from
+from framefree_node.check import check_from_folder
 from framefree_node.folder import node_in
-from framefree_node.monitor_service import MonitorOptions, monitor_from
+from framefree_node.monitor_service import MonitorOptions, monitor_from_folder
 from framefree_node.options import NodeOptions, Overrides, checked, number_of_runs
 from framefree_node.report import report_of
 from framefree_node.series import Recording
-from framefree_node.watching import history_path, latest_from, watched_links
+from framefree_node.watching import history_path, latest_checkup, watched_links
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import WatchingConfig
@@ -100,17 +100,17 @@ def check(
 ) -> None:
     """Judge a link once, as a Nagios plugin: 0 ok, 1 warning, 2 critical, 3 unknown."""
     with _unknown_on_error(json):
-        criteria, result = _criteria(context.params), None
+        thresholds, result = _thresholds(context.params), None
         if not latest:
             node = checked(NodeOptions, frames=frames, seed=seed)
             recorder = Recording(record, overwrite).recorder()
             checkup, result = run_blocking(
-                check_from(folder, link, criteria, node, history, recorder)
+                check_from_folder(folder, link, thresholds, node, history, recorder)
             )
-        elif any(given is not None for given in (*criteria.values(), frames, seed, record)):
+        elif any(given is not None for given in (*thresholds.values(), frames, seed, record)):
             raise InputError("--latest measures nothing. Give the other options to the monitor.")
         else:
-            checkup = latest_from(folder, link, history)
+            checkup = latest_checkup(folder, link, history)
     print(_as_json(checkup, result) if json else line_of(checkup))
     raise typer.Exit(STATUSES.index(checkup.status))
 
@@ -152,7 +152,7 @@ def monitor(
     set_up_server(log, heartbeat)
     options = MonitorOptions(
         schedule={"every_s": every, "host": host, "port": port, "keep_days": keep_days},
-        criteria=_criteria(context.params),
+        thresholds=_thresholds(context.params),
         node=checked(NodeOptions, frames=frames, seed=seed, heartbeat=heartbeat),
         history=history,
         rounds=None if runs is None else number_of_runs(runs),
@@ -171,7 +171,7 @@ def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
             print(time.strftime("%H:%M:%S"), checkup.status.upper(), text_of(checkup), flush=True)
 
     with reader_may_leave(), until_stopped():
-        run_blocking(monitor_from(folder, options, announce, show))
+        run_blocking(monitor_from_folder(folder, options, announce, show))
 
 
 def export(folder: o.Folder, link: o.Link = None, history: HistoryFile = None) -> None:
@@ -215,7 +215,7 @@ def report(
         raise tear
 
 
-def _criteria(given: dict[str, Any]) -> Overrides:
+def _thresholds(given: dict[str, Any]) -> Overrides:
     angles = None if given["compensator"] is None else _angles(given["compensator"])
     own = {
         "timeout_s": given["timeout"],

@@ -123,8 +123,8 @@ def show(
 ) -> None:
     """Print fingerprints, and when certificates expire."""
     if not path.is_dir():
-        paper = (Request if path.suffix == ".request" else Bundle).read(path)
-        print(f"{type(paper).__name__} of {paper.name}, with fingerprint {paper.fingerprint}")
+        file = (Request if path.suffix == ".request" else Bundle).read(path)
+        print(f"{type(file).__name__} of {file.name}, with fingerprint {file.fingerprint}")
         return
     certificates = [path / TLS_CERTIFICATE]
     if (path / KEY).exists() or (path / AUTHORITY / KEY).exists():

@@ -15,7 +15,7 @@ from framefree_cli.processes import demo_network
 from framefree_node.monitor_service import MonitorOptions
 from framefree_node.options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
 from framefree_node.provisioning import USUAL_SCENARIO
-from framefree_node.roles import lead_from
+from framefree_node.roles import lead_from_folder
 from framefree_node.series import Recording, Series
 from framefree_node.simulation import simulate_series
 from framefree_shared.channel.loops import run_blocking
@@ -70,21 +70,21 @@ def local_runs(
         raise InputError("Emulated mounts move in real time. Use --mounts with `framefree demo`.")
     scenario = scenario or (USUAL_SCENARIO if mounts else None)
     light = LightOptions(state, replay, Choices(counts, time, sheet), axis_error, scenario)
-    supply = light.supply(node)
+    source_model = light.source_model(node)
     recording = Recording(record, overwrite)
     footer = None
     if record:
         check = ["framefree", "verify", str(record), "--trust", str(recording.keys_path)]
         footer = f"To check the record: {shlex.join(check)}"
-    with _shown(terms, number_of_runs(runs, supply), json, recording, footer) as series:
+    with _shown(terms, number_of_runs(runs, source_model), json, recording, footer) as series:
         if context.info_name == "simulate":
-            run_blocking(simulate_series(series, supply, node, recording), virtual_time=True)
+            run_blocking(simulate_series(series, source_model, node, recording), virtual_time=True)
         else:
             with demo_network(
-                supply.parties, context.params | {"scenario": scenario}, quiet=json
+                source_model.parties, context.params | {"scenario": scenario}, quiet=json
             ) as folder:
                 recorder = recording.recorder(read_trust(folder))
-                run_blocking(lead_from(folder, series, node, recorder))
+                run_blocking(lead_from_folder(folder, series, node, recorder))
 
 
 def _monitor_demo(context: typer.Context) -> None:
@@ -100,12 +100,12 @@ def _monitor_demo(context: typer.Context) -> None:
         )
     given = given | {"state": given["state"] or "troubled", "frames": "aligned"}
     node = checked(NodeOptions, frames="aligned", seed=given["seed"])
-    if LightOptions(given["state"], scenario=given["scenario"]).supply(node).parties > 2:
+    if LightOptions(given["state"], scenario=given["scenario"]).source_model(node).parties > 2:
         raise InputError("A link's health needs two parties. Give another --state.")
     set_up_server("text", None)
     options = MonitorOptions(
         schedule={"every_s": 2.0, "port": given["port"] or 0},
-        criteria={"name": "Demo link", "pairs": given["pairs"]},
+        thresholds={"name": "Demo link", "pairs": given["pairs"]},
         node=node,
         rounds=None if given["runs"] is None else number_of_runs(given["runs"]),
     )
@@ -140,7 +140,7 @@ def alice(
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
     recording = Recording(record, overwrite)
     with _shown(_terms(context.params), number_of_runs(runs), json, recording) as series:
-        run_blocking(lead_from(folder, series, node, recording.recorder(), link))
+        run_blocking(lead_from_folder(folder, series, node, recording.recorder(), link))
 
 
 def _terms(given: dict[str, Any]) -> Terms:

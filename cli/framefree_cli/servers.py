@@ -14,7 +14,7 @@ from framefree_cli import logs
 from framefree_cli import options as o
 from framefree_cli.output import print_json, print_verdict_line
 from framefree_node.options import LightOptions, NodeOptions, checked
-from framefree_node.roles import follow_from, shine_from, with_new_keys
+from framefree_node.roles import follow_from_folder, serve_source, with_new_keys
 from framefree_node.series import Recording
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.evidence.result import Result
@@ -57,7 +57,9 @@ def source(
     logs.set_up_server(log, heartbeat)
     node = checked(NodeOptions, frames=frames, seed=seed, timeout_s=timeout, heartbeat=heartbeat)
     with until_stopped():
-        run_blocking(with_new_keys(folder, lambda: shine_from(folder, light, node, logs.announce)))
+        run_blocking(
+            with_new_keys(folder, lambda: serve_source(folder, light, node, logs.announce))
+        )
 
 
 def bob(
@@ -90,7 +92,7 @@ def bob(
         if json or not logs.is_structured():
             (print_json if json else print_verdict_line)(result)
 
-    serve = partial(follow_from, folder, node, recorder, logs.announce, show)
+    serve = partial(follow_from_folder, folder, node, recorder, logs.announce, show)
     with until_stopped():
         run_blocking(with_new_keys(folder, serve))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import pairwise
 
-from framefree_monitor.checkup import BEST_FIRST, Checkup, Sketch
+from framefree_monitor.checkup import BEST_FIRST, Checkup, RunSummary
 from framefree_monitor.history import DAY_S, PLOTTED, RANK, Bucket, Span
 
 Tick = tuple[float, str]
@@ -44,9 +44,9 @@ def history_chart(
         return None
     first_s = min(ranks[0].start_s, now_s - 30 * span.width_s)
     gaps_s = [b.start_s - a.start_s for a, b in pairwise(ranks)]
-    pace_s = statistics.median_low(gaps_s) if gaps_s else span.width_s
+    pacing_s = statistics.median_low(gaps_s) if gaps_s else span.width_s
     # Past this, checks are missing, and nothing is drawn.
-    reach_s = min(3 * pace_s, max(last.fresh_s, span.width_s) + span.width_s)
+    reach_s = min(3 * pacing_s, max(last.fresh_s, span.width_s) + span.width_s)
     highest = max([1.25 * last.critical, *(b.high for name in PLOTTED for b in buckets[name])])
     step = next((s for s in (0.01, 0.02, 0.05) if highest <= 6 * s), 0.1)
     steps = min(math.ceil(highest / step), 10)
@@ -60,7 +60,7 @@ def history_chart(
     strip: list[tuple[float, float, str]] = []
     for bucket, gap_s in zip(ranks, [*gaps_s, now_s - ranks[-1].start_s], strict=True):
         start, status = x(bucket.start_s), str(BEST_FIRST[int(bucket.high)])
-        end = x(bucket.start_s + (gap_s if gap_s <= reach_s else min(pace_s, reach_s)))
+        end = x(bucket.start_s + (gap_s if gap_s <= reach_s else min(pacing_s, reach_s)))
         if strip and strip[-1][2] == status and start - sum(strip[-1][:2]) < 0.015:
             start = strip.pop()[0]
         strip.append((start, round(end - start, 2), status))
@@ -74,7 +74,7 @@ def history_chart(
     )
 
 
-def evidence_chart(run: Sketch) -> Chart:
+def evidence_chart(run: RunSummary) -> Chart:
     threshold, blocks = -math.log10(run.alpha), max(len(run.strides), 1)
     points = [(0, 0.0)] + [
         (number, stride.log10_evidence)

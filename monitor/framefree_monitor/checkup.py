@@ -44,7 +44,7 @@ class Interval(_Part):
     high: Number
 
 
-class Stride(_Part):
+class BlockSummary(_Part):
     """A block, and the evidence once it was in."""
 
     name: Text
@@ -54,7 +54,7 @@ class Stride(_Part):
     log10_evidence: Number | None
 
 
-class Sketch(_Part):
+class RunSummary(_Part):
     """What the pages show of a run."""
 
     verdict: Verdict
@@ -68,11 +68,11 @@ class Sketch(_Part):
     tolerance_deg: Number
     detector_ratio: Share
     signed_by: list[Name]
-    strides: Annotated[list[Stride], Field(max_length=1000)]
+    strides: Annotated[list[BlockSummary], Field(max_length=1000)]
     correlations: tuple[Row, Row, Row] | None
 
 
-class Usual(_Part):
+class BaselineRates(_Part):
     """The rates at the last lock. They tell why a later one fails."""
 
     singles_hz: tuple[Number, Number]
@@ -94,8 +94,8 @@ class Checkup(_Part):
     warning: Share
     critical: Share
     figures: Annotated[dict[Text, Interval], Field(max_length=64)]
-    usual: Usual | None = None
-    run: Sketch | None = None
+    usual: BaselineRates | None = None
+    run: RunSummary | None = None
 
     @property
     def key(self) -> str:
@@ -109,7 +109,7 @@ def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
     return {name: Interval(**span) for name, span in (link or {}).items() if isinstance(span, dict)}
 
 
-def sketch_of(result: Result, growth: Sequence[float | None]) -> Sketch:
+def summary_of(result: Result, growth: Sequence[float | None]) -> RunSummary:
     """`growth` has the evidence after each step."""
     rows = (result.link or {}).get("correlations")
     seen = {step.setting: step.correlation for step in result.steps if not step.filtered}
@@ -118,7 +118,7 @@ def sketch_of(result: Result, growth: Sequence[float | None]) -> Sketch:
     own: dict[str, Any] = {
         "correlations": rows and tuple(map(tuple, rows)),
         "strides": [
-            Stride(
+            BlockSummary(
                 name=step.name,
                 pairs=sum(step.counts.values()),
                 correlation=step.correlation,
@@ -128,4 +128,6 @@ def sketch_of(result: Result, growth: Sequence[float | None]) -> Sketch:
             for step, evidence in zip(result.steps, growth, strict=True)
         ],
     }
-    return Sketch(**{k: getattr(result, k) for k in Sketch.model_fields if k not in own}, **own)
+    return RunSummary(
+        **{k: getattr(result, k) for k in RunSummary.model_fields if k not in own}, **own
+    )

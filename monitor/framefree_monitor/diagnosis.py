@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from framefree_monitor.checkup import Diagnosis, Interval, Status, Usual, intervals_of
-from framefree_shared.config.health import Criteria
+from framefree_monitor.checkup import BaselineRates, Diagnosis, Interval, Status, intervals_of
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import Result
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.compensator import compensator_angles, compensator_rotation
@@ -35,7 +35,7 @@ def unknown(summary: str, advice: str = "") -> Finding:
     return Finding("unknown", "unknown", printable(summary), advice)
 
 
-def diagnose_run(result: Result, criteria: Criteria) -> Finding:
+def diagnose_run(result: Result, thresholds: AlarmThresholds) -> Finding:
     figures = intervals_of(result.link)
     if not result.steps:
         return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
@@ -51,46 +51,49 @@ def diagnose_run(result: Result, criteria: Criteria) -> Finding:
         return unknown("The counts do not give an error rate.", "Both benches must offer z and x.")
     qber, realigned = figures["qber"], figures.get("qber_realigned")
     found = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
-    if qber.high <= criteria.warning and result.entangled:
+    if qber.high <= thresholds.warning and result.entangled:
         return Finding("ok", "healthy", f"Entangled, with {found}", "")
-    if qber.high <= criteria.warning:
+    if qber.high <= thresholds.warning:
         return unknown(f"The error rate is low, but nothing is proven: {found}", result.reason)
     too_few = unknown(f"Too few data to tell, in {result.pairs:,.0f} pairs: {found}", _MORE_DATA)
-    if qber.low > criteria.warning:
+    if qber.low > thresholds.warning:
         summary = f"The error rate is high, with too few data to tell why: {found}"
         too_few = Finding("warning", "degraded", summary, _MORE_DATA)
-    if not _is_above(qber, result, criteria):
+    if not _is_above(qber, result, thresholds):
         return too_few
     if realigned is None:
-        return _without_y(qber, figures, found, criteria)
+        return _without_y(qber, figures, found, thresholds)
     turning_helps = qber.low > realigned.high
-    mends = realigned.high <= criteria.warning or (
+    mends = realigned.high <= thresholds.warning or (
         turning_helps
-        and _is_sharp(realigned, result, criteria)
-        and realigned.best <= criteria.warning
+        and _is_sharp(realigned, result, thresholds)
+        and realigned.best <= thresholds.warning
     )
-    if mends and result.entangled and (turning_helps or qber.low > criteria.warning):
+    if mends and result.entangled and (turning_helps or qber.low > thresholds.warning):
         summary = f"The entanglement is intact, but the polarisation has turned: {found}"
-        return Finding("warning", "rotated", summary, _correction(result, criteria))
-    if mends or not _is_above(realigned, result, criteria):
+        return Finding("warning", "rotated", summary, _correction(result, thresholds))
+    if mends or not _is_above(realigned, result, thresholds):
         return too_few
     fate = "has weakened" if result.entangled else "no longer shows"
-    if realigned.best <= criteria.warning:
+    if realigned.best <= thresholds.warning:
         fate = "is at the threshold, within the error"
-    finding = _background(realigned, figures, found, criteria) or Finding(
-        _status(realigned, criteria),
+    finding = _background(realigned, figures, found, thresholds) or Finding(
+        _status(realigned, thresholds),
         "depolarised",
         f"The entanglement {fate}: {found}",
         "Plates cannot mend this. Check the source, dispersion in the fibre, and for an intruder.",
     )
     if turning_helps and result.entangled:
-        also = f"It has also turned. {_correction(result, criteria)}"
+        also = f"It has also turned. {_correction(result, thresholds)}"
         return finding._replace(advice=f"{finding.advice} {also}")
     return finding
 
 
 def diagnose_failure(
-    error: FramefreeError, parties: Sequence[str], criteria: Criteria, usual: Usual | None
+    error: FramefreeError,
+    parties: Sequence[str],
+    thresholds: AlarmThresholds,
+    baseline: BaselineRates | None,
 ) -> Finding:
     said = printable(str(error))
     if isinstance(error, PeerDown):
@@ -105,12 +108,12 @@ def diagnose_failure(
     found = "No pairs show among " + " and ".join(
         f"{hz:,.0f} clicks/s at {name}" for hz, name in zip(rates_hz, parties, strict=True)
     )
-    is_dark, is_bright = min(rates_hz) < criteria.dark_hz, max(rates_hz) > criteria.bright_hz
-    if usual:
-        found += "; at the last lock there were {:,.0f} and {:,.0f}".format(*usual.singles_hz)
-        changes = list(zip(usual.singles_hz, rates_hz, strict=True))
+    is_dark, is_bright = min(rates_hz) < thresholds.dark_hz, max(rates_hz) > thresholds.bright_hz
+    if baseline:
+        found += "; at the last lock there were {:,.0f} and {:,.0f}".format(*baseline.singles_hz)
+        changes = list(zip(baseline.singles_hz, rates_hz, strict=True))
         # Light that is lost takes at least its pairs' clicks with it.
-        is_dark |= any(a - b > max(0.7 * usual.pairs_hz, _LEAST_FALL * a) for a, b in changes)
+        is_dark |= any(a - b > max(0.7 * baseline.pairs_hz, _LEAST_FALL * a) for a, b in changes)
         is_bright = any(b > (1 + _LEAST_RISE) * a for a, b in changes)
     if is_dark:
         return Finding("critical", "dark fibre", f"{found}.", _DARK)
@@ -124,25 +127,27 @@ def percent(interval: Interval) -> str:
     return f"{interval.best:.1%} ({100 * interval.low:.1f} to {100 * interval.high:.1f})"
 
 
-def _is_sharp(rate: Interval, result: Result, criteria: Criteria) -> bool:
+def _is_sharp(rate: Interval, result: Result, thresholds: AlarmThresholds) -> bool:
     """Whether more pairs would hardly narrow the interval. They cannot mend the devices' part."""
     ratio = (result.unknown_detectors or {}).get("setting_ratio", result.detector_ratio)
-    errors = declared_errors(Standard(tolerance_deg=result.tolerance_deg, detector_ratio=ratio))
+    errors = declared_errors(
+        TestParameters(tolerance_deg=result.tolerance_deg, detector_ratio=ratio)
+    )
     of_devices = float(errors.largest_shift(np.array(rate.best)))
-    return rate.high - rate.best - of_devices <= min(_SHARP, criteria.warning / 2)
+    return rate.high - rate.best - of_devices <= min(_SHARP, thresholds.warning / 2)
 
 
-def _is_above(rate: Interval, result: Result, criteria: Criteria) -> bool:
-    limit = criteria.warning
-    return rate.low > limit or (rate.high > limit and _is_sharp(rate, result, criteria))
+def _is_above(rate: Interval, result: Result, thresholds: AlarmThresholds) -> bool:
+    limit = thresholds.warning
+    return rate.low > limit or (rate.high > limit and _is_sharp(rate, result, thresholds))
 
 
-def _status(rate: Interval, criteria: Criteria) -> Status:
-    return "critical" if rate.best > criteria.critical else "warning"
+def _status(rate: Interval, thresholds: AlarmThresholds) -> Status:
+    return "critical" if rate.best > thresholds.critical else "warning"
 
 
 def _background(
-    rate: Interval, figures: dict[str, Interval], found: str, criteria: Criteria
+    rate: Interval, figures: dict[str, Interval], found: str, thresholds: AlarmThresholds
 ) -> Finding | None:
     """If accidental coincidences, half of which are errors, make most of the errors."""
     if "accidentals_hz" not in figures:
@@ -151,26 +156,26 @@ def _background(
     if share < rate.best:
         return None
     summary = f"{min(share, 1):.0%} of the coincidences are accidental: {found}"
-    return Finding(_status(rate, criteria), "background light", summary, _STRAY)
+    return Finding(_status(rate, thresholds), "background light", summary, _STRAY)
 
 
 def _without_y(
-    qber: Interval, figures: dict[str, Interval], found: str, criteria: Criteria
+    qber: Interval, figures: dict[str, Interval], found: str, thresholds: AlarmThresholds
 ) -> Finding:
-    return _background(qber, figures, found, criteria) or Finding(
-        _status(qber, criteria),
+    return _background(qber, figures, found, thresholds) or Finding(
+        _status(qber, thresholds),
         "degraded",
         f"The error rate is high: {found}",
         "To tell a rotation from noise, both benches must offer a third axis.",
     )
 
 
-def _correction(result: Result, criteria: Criteria) -> str:
+def _correction(result: Result, thresholds: AlarmThresholds) -> str:
     def sentence(turn: dict[str, Any]) -> str:
         name, angles = result.signed_by[turn["party"] - 1], turn["compensator_deg"]
         action = "insert quarter-, half- and quarter-wave plates at"
-        if turn["party"] == 2 and criteria.compensator_deg:
-            present = compensator_rotation(criteria.compensator_deg)
+        if turn["party"] == 2 and thresholds.compensator_deg:
+            present = compensator_rotation(thresholds.compensator_deg)
             angles = compensator_angles(compensator_rotation(angles) @ present)
             action = "set the compensator to"
         listed = "{:.1f}°, {:.1f}° and {:.1f}°".format(*angles)

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from framefree_monitor.board import Board, Standing
 from framefree_monitor.charts import evidence_chart, history_chart
-from framefree_monitor.checkup import BEST_FIRST, Interval, Sketch
+from framefree_monitor.checkup import BEST_FIRST, Interval, RunSummary
 from framefree_monitor.figures import FIGURES
 from framefree_monitor.history import DAY_S, SPANS, Entry, History
 
@@ -18,7 +18,7 @@ _EVENTS, _RECENT = 15, 8
 
 
 class ReportedRun(NamedTuple):
-    sketch: Sketch
+    summary: RunSummary
     figures: dict[str, Interval]
     fingerprints: dict[str, str]
 

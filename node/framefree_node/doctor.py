@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from framefree_alice.acquisition.calibration import Calibration
-from framefree_alice.leader import crew_for
+from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
 from framefree_broker.mqtt.process import installed_mosquitto
 from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
@@ -19,11 +19,11 @@ from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.requests import PENDING
 from framefree_node.folder import Node, bench_of, connected, node_in
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.roles import source_supply
+from framefree_node.roles import configured_source_model
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.device_manager import Device, open_each
 from framefree_shared.bench.hardware import HardwareBench
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.certificates import (
     TLS_CERTIFICATE,
     check_certificate,
@@ -70,7 +70,9 @@ class Doctor:
         with self._checking("configuration") as ok:
             read = node_in(folder, NodeConfig)
             if isinstance(read.config, SourceConfig):
-                source_supply(cast(Node[SourceConfig], read), LightOptions(), NodeOptions())
+                configured_source_model(
+                    cast(Node[SourceConfig], read), LightOptions(), NodeOptions()
+                )
             node = read
             ok(f"{node.config.name}, a {node.config.role}")
         if node is None:
@@ -78,9 +80,9 @@ class Doctor:
             self._skip("the rest", "it needs the configuration")
             return
         async with AsyncExitStack() as stack:
-            post = await self._network(node, stack)
+            dispatcher = await self._network(node, stack)
             if isinstance(node.config, PartyConfig):
-                await self._bench(cast(Node[PartyConfig], node), post, stack)
+                await self._bench(cast(Node[PartyConfig], node), dispatcher, stack)
 
     def _certificate(self, name: str | None = None) -> None:
         with self._checking("certificate") as ok:
@@ -89,7 +91,7 @@ class Doctor:
             end = check_certificate(self._folder).not_valid_after_utc
             ok(expiry_warning(self._folder) or f"valid until {end:%Y-%m-%d}")
 
-    async def _network(self, node: Node[NodeConfig], stack: AsyncExitStack) -> Post | None:
+    async def _network(self, node: Node[NodeConfig], stack: AsyncExitStack) -> Dispatcher | None:
         config = node.config
         with self._checking("keys") as ok:
             key = node.identity().public
@@ -101,7 +103,7 @@ class Doctor:
             return None
         with self._checking("broker") as ok:
             options = NodeOptions(timeout_s=_TIMEOUT_S)
-            post, _ = await stack.enter_async_context(connected(node, options))
+            dispatcher, _ = await stack.enter_async_context(connected(node, options))
             ok(f"{config.broker.host}:{config.broker.port} carries this node's messages")
         if self._failed:
             self._skip("peers", "they need the broker")
@@ -109,14 +111,14 @@ class Doctor:
         calls = [link.parties[1:] for link in node.led]
         if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
             calls += [[link.source or config.bench.source] for link in node.links]
-        await asyncio.gather(*(self._greet(post, peers) for peers in calls))
+        await asyncio.gather(*(self._greet(dispatcher, peers) for peers in calls))
         if not node.led:
             self._skip("other parties", "only a link's leader calls them: run the doctor there")
-        return post
+        return dispatcher
 
-    async def _greet(self, post: Post, peers: list[str]) -> None:
+    async def _greet(self, dispatcher: Dispatcher, peers: list[str]) -> None:
         with self._checking(f"peer {' and '.join(peers)}"):
-            call = post.call(*peers)
+            call = dispatcher.call(*peers)
             for peer in peers:
                 with self._checking(f"peer {peer}") as ok:
                     await call.receive(peer)
@@ -125,7 +127,7 @@ class Doctor:
             call.closed = True
 
     async def _bench(
-        self, node: Node[PartyConfig], post: Post | None, stack: AsyncExitStack
+        self, node: Node[PartyConfig], dispatcher: Dispatcher | None, stack: AsyncExitStack
     ) -> None:
         config, link, devices = node.config, next(iter(node.links), None), {}
         for role, opened in (await open_each(config.bench, self._folder)).items():
@@ -140,11 +142,11 @@ class Doctor:
             bench = HardwareBench(config.bench, devices)
         elif (
             config.bench.driver == "simulated"
-            and post
+            and dispatcher
             and link
             and f"peer {link.source}" not in self._failed
         ):
-            bench = bench_of(post, config.bench, node.links, devices)
+            bench = bench_of(dispatcher, config.bench, node.links, devices)
         if bench is None:
             self._skip("count rates", "they need the tagger, or the source")
         else:
@@ -152,12 +154,12 @@ class Doctor:
                 ok(await _count_rates(bench, tuple(link.parties) if link else ()))
         if not node.led:
             self._skip("clock lock", "only a link's leader finds it: run the doctor there")
-        elif self._failed or post is None or bench is None:
+        elif self._failed or dispatcher is None or bench is None:
             self._skip("clock lock", "it needs all of the above")
         else:
             for led in node.led:
                 with self._checking("clock lock") as ok:
-                    ok(await _lock(post, bench, led.parties[1:]))
+                    ok(await _lock(dispatcher, bench, led.parties[1:]))
 
     @contextmanager
     def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
@@ -172,12 +174,12 @@ class Doctor:
 
 
 async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
-    async with bench.hold(secrets.token_bytes(16), parties) as station:
-        if not station.abilities.own_clock:
+    async with bench.hold(secrets.token_bytes(16), parties) as lease:
+        if not lease.capabilities.own_clock:
             return "the light is ideal or replayed, and has no rates to check"
-        start_ps = await station.now_ps()
-        clicks = await station.count(start_ps, start_ps + PS_PER_S)
-    rates = np.bincount(clicks.channels, minlength=station.abilities.detectors)
+        start_ps = await lease.now_ps()
+        clicks = await lease.count(start_ps, start_ps + PS_PER_S)
+    rates = np.bincount(clicks.channels, minlength=lease.capabilities.detectors)
     found = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
     if rates.min() < _LEAST_CLICKS_PER_S:
         raise DeviceError(
@@ -189,16 +191,16 @@ async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
     return found
 
 
-async def _lock(post: Post, bench: Bench, followers: list[str]) -> str:
-    async with crew_for(post, bench, followers, Terms()) as crew:
+async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str]) -> str:
+    async with begin_run(dispatcher, bench, followers, Terms()) as acquisition:
         found = "the clocks simply agree"
-        if any(each.own_clock for each in crew.referee.benches):
-            await (calibration := Calibration(crew)).run()
-            links = zip(followers, crew.clocks, calibration.rates.pairs_per_s, strict=True)
+        if any(each.own_clock for each in acquisition.referee.benches):
+            await (calibration := Calibration(acquisition)).run()
+            links = zip(followers, acquisition.clocks, calibration.rates.pairs_per_s, strict=True)
             found = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links
             )
-            found += f"; window {crew.window_ps / 1000:.2f} ns"
-        await crew.dialogue.say(crew.referee.conclusion())
+            found += f"; window {acquisition.window_ps / 1000:.2f} ns"
+        await acquisition.channel.say(acquisition.referee.conclusion())
     return found

@@ -10,11 +10,11 @@ from typing import Generic, TypeVar
 from framefree_node.folder_lock import sole_use
 from framefree_node.options import NodeOptions
 from framefree_shared.bench.base import Bench
-from framefree_shared.bench.device_manager import Device, rack_of
+from framefree_shared.bench.device_manager import Device, open_devices
 from framefree_shared.bench.hardware import HardwareBench
 from framefree_shared.bench.optics import Optics
 from framefree_shared.channel.background import alongside
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.config.certificates import client_tls
@@ -22,7 +22,7 @@ from framefree_shared.config.credentials import read_identity
 from framefree_shared.config.links import Link, read_links
 from framefree_shared.config.node import NodeConfig, PartyConfig, WatchingConfig, read_config
 from framefree_shared.protocol.keys import Identity
-from framefree_shared.watchdog import vigil
+from framefree_shared.watchdog import watchdog
 from framefree_source.bench import SimulatedBench
 
 C = TypeVar("C", bound=NodeConfig)
@@ -61,7 +61,7 @@ def node_in(folder: Path, kind: type[C]) -> Node[C]:
 
 @dataclass(frozen=True)
 class Party:
-    post: Post
+    dispatcher: Dispatcher
     bench: Bench
 
 
@@ -75,47 +75,50 @@ async def transport_of(
     watches = len(node.links) * node.only_watches
     transport = MqttTransport(config.name, broker, options.timeout_s or config.timeout_s, watches)
 
-    async def keep_vigil() -> None:
-        for pause_s in vigil(folder, options.heartbeat, lambda: transport.connected):
+    async def run_watchdog() -> None:
+        for pause_s in watchdog(folder, options.heartbeat, lambda: transport.connected):
             await asyncio.sleep(pause_s)
 
     with sole_use(folder):
-        async with transport, alongside(keep_vigil()):
+        async with transport, alongside(run_watchdog()):
             yield transport
 
 
 @asynccontextmanager
 async def connected(
     node: Node[NodeConfig], options: NodeOptions
-) -> AsyncIterator[tuple[Post, MqttTransport]]:
+) -> AsyncIterator[tuple[Dispatcher, MqttTransport]]:
     identity = node.identity()
     async with (
         transport_of(node, options) as transport,
-        Post(identity, transport, options.timeout_s or node.config.timeout_s) as post,
+        Dispatcher(identity, transport, options.timeout_s or node.config.timeout_s) as dispatcher,
     ):
-        yield post, transport
+        yield dispatcher, transport
 
 
 def bench_of(
-    post: Post, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
+    dispatcher: Dispatcher, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
 ) -> Bench:
     if config.driver == "hardware":
         return HardwareBench(config, devices)
     sources = {tuple(link.parties): link.source for link in links if link.source}
     optics = Optics(config.plates, devices) if config.plates else None
-    return SimulatedBench(post, config, optics, sources)
+    return SimulatedBench(dispatcher, config, optics, sources)
 
 
 @asynccontextmanager
 async def opened_bench(
-    node: Node[PartyConfig], options: NodeOptions, post: Post
+    node: Node[PartyConfig], options: NodeOptions, dispatcher: Dispatcher
 ) -> AsyncIterator[Bench]:
     config = options.applied_to(node.config.bench)
-    async with rack_of(config, node.folder) as devices:
-        yield bench_of(post, config, node.links, devices)
+    async with open_devices(config, node.folder) as devices:
+        yield bench_of(dispatcher, config, node.links, devices)
 
 
 @asynccontextmanager
 async def party_of(node: Node[PartyConfig], options: NodeOptions) -> AsyncIterator[Party]:
-    async with connected(node, options) as (post, _), opened_bench(node, options, post) as bench:
-        yield Party(post, bench)
+    async with (
+        connected(node, options) as (dispatcher, _),
+        opened_bench(node, options, dispatcher) as bench,
+    ):
+        yield Party(dispatcher, bench)

@@ -14,14 +14,14 @@ from framefree_monitor.board import Board
 from framefree_monitor.checkup import CLOCK_SLACK_S, Checkup
 from framefree_monitor.history import DAY_S, History, open_history
 from framefree_monitor.status import checked_status, signed_status
-from framefree_node.check import Check, impatient
+from framefree_node.check import Check, with_shorter_timeout
 from framefree_node.folder import Node, Party, connected, node_in, opened_bench, transport_of
 from framefree_node.options import NodeOptions, Overrides, overridden
 from framefree_node.roles import follower_of, with_new_keys
-from framefree_node.watching import criteria_for, history_path, watched_links
+from framefree_node.watching import history_path, thresholds_for, watched_links
 from framefree_shared.channel.background import Background, alongside
 from framefree_shared.config.certificates import expiry
-from framefree_shared.config.health import Criteria, MonitorConfig
+from framefree_shared.config.health import AlarmThresholds, MonitorConfig
 from framefree_shared.config.links import Link
 from framefree_shared.config.node import FollowerConfig, LeaderConfig, WatchingConfig
 from framefree_shared.errors import BadMessage, DeviceError, InputError, LinkError
@@ -33,20 +33,20 @@ _COMPLAINT_GAP_S = 60.0
 # A leader's word on how long its status holds is taken only so far.
 _LONGEST_FRESH_S = 15 * DAY_S
 
-_Plan = list[tuple[Link, Criteria]]
+_Plan = list[tuple[Link, AlarmThresholds]]
 _Report = Callable[[Checkup], object]
 
 
 @dataclass(frozen=True)
 class MonitorOptions:
     schedule: Overrides  # of [monitor]
-    criteria: Overrides  # of [check]
+    thresholds: Overrides  # of [check]
     node: NodeOptions
     history: Path | None = None
     rounds: int | None = None  # None: until it is stopped
 
 
-async def monitor_from(
+async def monitor_from_folder(
     folder: Path,
     options: MonitorOptions,
     on_ready: Callable[[str, str], None],
@@ -76,13 +76,13 @@ async def monitor_from(
 
 
 def _check_options(node: Node[WatchingConfig], options: MonitorOptions) -> None:
-    given = (*options.criteria.values(), options.schedule.get("every_s"), options.rounds)
+    given = (*options.thresholds.values(), options.schedule.get("every_s"), options.rounds)
     if node.only_watches and any(value is not None for value in given):
         raise InputError(
             f"{node.folder}: this monitor only listens. Give the schedule and the thresholds to "
             "each leader's monitor."
         )
-    if options.criteria.get("name") and len(node.led) > 1:
+    if options.thresholds.get("name") and len(node.led) > 1:
         raise InputError("--name is for a node with one link. Name them in node.toml.")
 
 
@@ -119,28 +119,28 @@ class Monitor:
         while self._rounds != self._options.rounds:
             await asyncio.sleep(self._due_s - self._now_s())
             self._due_s = self._now_s() + self._config.every_s
-            for link, criteria in plan:
-                check = self._check(link, criteria)
-                finding = await check.run(party.post, party.bench)
+            for link, thresholds in plan:
+                check = self._check(link, thresholds)
+                finding = await check.run(party.dispatcher, party.bench)
                 report(check.checkup(finding, self._fresh_s(plan)))
             self._rounds += 1
 
     async def _lead(self, node: Node[LeaderConfig], on_ready: Callable[[], None]) -> None:
         plan = self._plan(node)
-        limit_s = min((criteria.timeout_s for _, criteria in plan), default=float("inf"))
-        options = impatient(node, self._options.node, limit_s)
+        limit_s = min((thresholds.timeout_s for _, thresholds in plan), default=float("inf"))
+        options = with_shorter_timeout(node, self._options.node, limit_s)
 
         def publish(checkup: Checkup) -> None:
             if self._keep(checkup):
-                transport.announce(checkup.follower, signed_status(checkup, post.identity))
+                transport.announce(checkup.follower, signed_status(checkup, dispatcher.identity))
 
-        async with connected(node, options) as (post, transport), AsyncExitStack() as stack:
+        async with connected(node, options) as (dispatcher, transport), AsyncExitStack() as stack:
             try:
-                bench = await stack.enter_async_context(opened_bench(node, options, post))
+                bench = await stack.enter_async_context(opened_bench(node, options, dispatcher))
             except DeviceError as error:
                 self._fail_round(plan, error, publish)
                 raise
-            party = Party(post, bench)
+            party = Party(dispatcher, bench)
             if isinstance(node.config, FollowerConfig):
                 follower = follower_of(cast(Node[FollowerConfig], node), party)
                 await stack.enter_async_context(alongside(follower.serve()))
@@ -176,22 +176,24 @@ class Monitor:
         if self._now_s() < self._due_s or self._rounds == self._options.rounds:
             return
         self._due_s = self._now_s() + self._config.every_s
-        for link, criteria in plan:
-            check = self._check(link, criteria)
+        for link, thresholds in plan:
+            check = self._check(link, thresholds)
             report(check.checkup(check.failure(error), self._fresh_s(plan)))
         self._rounds += 1
 
     def _plan(self, node: Node[LeaderConfig]) -> _Plan:
-        overrides = self._options.criteria
-        return [(link, criteria_for(node.config, link, overrides)) for link in watched_links(node)]
+        overrides = self._options.thresholds
+        return [
+            (link, thresholds_for(node.config, link, overrides)) for link in watched_links(node)
+        ]
 
-    def _check(self, link: Link, criteria: Criteria) -> Check:
+    def _check(self, link: Link, thresholds: AlarmThresholds) -> Check:
         last = self._history.latest(link.key)
-        return Check(link, criteria, last.checkup.usual if last else None)
+        return Check(link, thresholds, last.checkup.usual if last else None)
 
     def _fresh_s(self, plan: _Plan) -> float:
         """One round may be missed, and every check may take its whole time."""
-        return 2 * self._config.every_s + sum(criteria.timeout_s for _, criteria in plan)
+        return 2 * self._config.every_s + sum(thresholds.timeout_s for _, thresholds in plan)
 
     def _keep(self, checkup: Checkup) -> bool:
         """Nothing is reported before it is on the disk. While that is full, links go stale."""

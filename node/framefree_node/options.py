@@ -15,7 +15,7 @@ from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.parameters import ToleranceDeg
 from framefree_shared.formats.tables.columns import Choices
 from framefree_shared.models import USUAL_NAMES, Model, explain
-from framefree_source.model import StateSpec, Supply, replay_supply, state_supply
+from framefree_source.model import SourceModel, StateSpec, replay_model, state_model
 from framefree_source.scenario import scenario_of
 
 M = TypeVar("M", bound=Model)
@@ -90,9 +90,9 @@ class LightOptions:
     scenario: str | None = None
     parties: tuple[str, ...] = ()  # their names, if not the usual ones
 
-    def supply(self, node: NodeOptions) -> Supply:
+    def source_model(self, node: NodeOptions) -> SourceModel:
         if self.scenario is None:
-            return self._ideal_supply(node)
+            return self._ideal_model(node)
         if self.replay or self.axis_error_deg is not None:
             raise InputError(
                 "--scenario brings its own light and errors. Leave out --replay and --axis-error."
@@ -101,33 +101,33 @@ class LightOptions:
         if node.frames == "aligned":
             straight = scenario.every.model_copy(update={"fibre_turned": False})
             scenario = scenario.model_copy(update={"every": straight})
-        supply = self._ideal_supply(node)
+        source_model = self._ideal_model(node)
         if strangers := set(scenario.party) - {*USUAL_NAMES, *self.parties}:
             raise InputError(
                 f"{self.scenario}: party.{min(strangers)} is no party. "
                 f"Use {', '.join(self.parties or USUAL_NAMES)}."
             )
-        return replace(supply, scenario=scenario)
+        return replace(source_model, scenario=scenario)
 
-    def _ideal_supply(self, node: NodeOptions) -> Supply:
+    def _ideal_model(self, node: NodeOptions) -> SourceModel:
         if self.replay is None:
             if self.choices != Choices():
                 raise InputError(
                     "--counts, --time and --sheet describe a table. Add --replay FILE."
                 )
             error_deg = checked(_Ranges, axis_error_deg=self.axis_error_deg).axis_error_deg
-            return state_supply("bell" if self.state is None else self.state, error_deg)
+            return state_model("bell" if self.state is None else self.state, error_deg)
         if self.state is not None or self.axis_error_deg is not None:
             raise InputError(
                 "--replay leaves no room for --state or --axis-error. Give one of them."
             )
         if node.frames == "random":
             raise InputError("A table has pairs only in its own frames. Leave out --frames.")
-        return replay_supply(self.replay, self.choices, node.seed)
+        return replay_model(self.replay, self.choices, node.seed)
 
 
-def number_of_runs(asked: int | None, supply: Supply | None = None) -> int:
-    stacked = supply.runs if supply else None
+def number_of_runs(asked: int | None, source_model: SourceModel | None = None) -> int:
+    stacked = source_model.runs if source_model else None
     runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
     if stacked and runs > stacked:
         raise InputError(f"--runs is {runs}, but the stack has {stacked} states. Leave it out.")

@@ -54,7 +54,7 @@ def write_plain_network(
     light = light.model_copy(
         update={"scenario": light.scenario or (USUAL_SCENARIO if light.mounts else None)}
     )
-    count = LightOptions(light.state, scenario=light.scenario).supply(NodeOptions()).parties
+    count = LightOptions(light.state, scenario=light.scenario).source_model(NodeOptions()).parties
     text = plain_description(broker, list(USUAL_NAMES[:count]), light, signature)
     network = Network(Description.model_validate(tomllib.loads(text)), "init")
     _found(root, network, text, Path())
@@ -162,7 +162,7 @@ def _check_light(link: SiteLink, lights: Path, links: int) -> None:
         parties=tuple(link.parties),
     )
     try:
-        parties = options.supply(NodeOptions()).parties
+        parties = options.source_model(NodeOptions()).parties
     except InputError as error:
         raise InputError(f"The light of {link.key}: {str(error).removeprefix('--')}") from error
     if parties != len(link.parties):

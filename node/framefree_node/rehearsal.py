@@ -8,11 +8,11 @@ from functools import reduce
 
 import numpy as np
 
-from framefree_alice.planner import Campaign
+from framefree_alice.planner import Planner
 from framefree_alice.strategies.plan import Measure
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case, Findings
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES, unit
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.frames import Frame, own_frame, random_frame
@@ -25,7 +25,7 @@ def rehearse(
     light: StateLight,
     rng: np.random.Generator,
     aligned: bool = False,
-    bench: Abilities | None = None,
+    bench: Capabilities | None = None,
     efficiencies: tuple[float, float] = (1.0, 1.0),
 ) -> Findings:
     """For whole blocks in the default mode: bets and frugal blocks depend on the protocol.
@@ -33,11 +33,11 @@ def rehearse(
     `bench` is what each party declares, and `efficiencies` are those of its + and − detector.
     """
     parties = parties_of(light.states[0])
-    benches = [bench or light.abilities] * parties
+    benches = [bench or light.capabilities] * parties
     gains = reduce(np.multiply.outer, [np.array([*efficiencies, 1.0])] * parties)
     frames = [own_frame() if aligned else random_frame(rng) for _ in benches]
-    campaign, blocks = Campaign(terms, benches), list[Block]()
-    while (request := campaign.next(blocks)) is not None:
+    planner, blocks = Planner(terms, benches), list[Block]()
+    while (request := planner.next(blocks)) is not None:
         if not isinstance(request, Measure) or request.few_pairs:
             raise ValueError("a rehearsal has no strict mode and no frugal blocks")
         chances = light.chances(_analysers(request, frames), len(blocks)) * gains
@@ -55,7 +55,7 @@ def rehearse(
                 forecast=request.forecast,
             )
         )
-    return Findings(Case(blocks, parties, terms.standard(benches)), campaign.proof(False))
+    return Findings(DataSet(blocks, parties, terms.parameters(benches)), planner.proof(False))
 
 
 def _analysers(request: Measure, frames: list[Frame]) -> list[Analyser]:

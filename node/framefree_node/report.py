@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 
 from framefree_broker.pki.enrolment import grouped
-from framefree_monitor.checkup import intervals_of, sketch_of
+from framefree_monitor.checkup import intervals_of, summary_of
 from framefree_monitor.pages import ReportedRun, report_page
 from framefree_shared.errors import TornRecord, printable
 from framefree_shared.evidence.proofs import growth_of
@@ -34,6 +34,6 @@ def report_of(record: Path, trust: Path) -> tuple[str, TornRecord | None]:
 def _reported(run: CheckedRun) -> ReportedRun:
     result, referee, keys = run
     # The last value is the signed one.
-    growth = [*growth_of(referee.case)[:-1], result.log10_evidence][: result.settings]
+    growth = [*growth_of(referee.data_set)[:-1], result.log10_evidence][: result.settings]
     fingerprints = {name: grouped(key.fingerprint) for name, key in keys.items()}
-    return ReportedRun(sketch_of(result, growth), intervals_of(result.link), fingerprints)
+    return ReportedRun(summary_of(result, growth), intervals_of(result.link), fingerprints)

@@ -20,7 +20,7 @@ from framefree_shared.errors import InputError
 from framefree_shared.evidence.result import Result
 from framefree_shared.watchdog import PAUSE_S, edition_of
 from framefree_source.emulators.rig import emulated_rig
-from framefree_source.model import Supply, names_file
+from framefree_source.model import SourceModel, names_file
 from framefree_source.scenario import names_scenario_file
 from framefree_source.server import Source
 
@@ -29,16 +29,16 @@ log = logging.getLogger(__name__)
 OnReady = Callable[[str], None]
 
 
-async def lead_from(
+async def lead_from_folder(
     folder: Path, series: Series, options: NodeOptions, recorder: Recorder, link: str | None = None
 ) -> None:
     node = node_in(folder, LeaderConfig)
     followers = chosen_link(node.led, link, folder).parties[1:]
     async with party_of(node, options) as party:
-        await series.lead(party.post, party.bench, followers, recorder)
+        await series.lead(party.dispatcher, party.bench, followers, recorder)
 
 
-async def follow_from(
+async def follow_from_folder(
     folder: Path,
     options: NodeOptions,
     recorder: Recorder,
@@ -54,28 +54,30 @@ async def follow_from(
 
 def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
     links = {tuple(link.parties) for link in node.followed}
-    return Follower(party.post, party.bench, links, node.config.policy)
+    return Follower(party.dispatcher, party.bench, links, node.config.policy)
 
 
-async def shine_from(
+async def serve_source(
     folder: Path, light: LightOptions, options: NodeOptions, on_ready: OnReady
 ) -> NoReturn:
     node = node_in(folder, SourceConfig)
     own, parties = node.config.light, node.links[0].parties
-    supply = source_supply(node, light, options)
+    source_model = configured_source_model(node, light, options)
     seed = own.seed if options.seed is None else options.seed
-    async with connected(node, options) as (post, _), AsyncExitStack() as stack:
+    async with connected(node, options) as (dispatcher, _), AsyncExitStack() as stack:
         rig = None
-        if own.mounts and supply.scenario:
-            mounts = emulated_rig(own.mounts, supply.scenario, parties, folder, seed)
+        if own.mounts and source_model.scenario:
+            mounts = emulated_rig(own.mounts, source_model.scenario, parties, folder, seed)
             rig = await stack.enter_async_context(mounts)
-        source = Source(post, parties, supply, seed, rig)
+        source = Source(dispatcher, parties, source_model, seed, rig)
         on_ready(node.config.name)
         await source.serve()
     raise AssertionError("a source serves until it is stopped")
 
 
-def source_supply(node: Node[SourceConfig], light: LightOptions, options: NodeOptions) -> Supply:
+def configured_source_model(
+    node: Node[SourceConfig], light: LightOptions, options: NodeOptions
+) -> SourceModel:
     """What the command line leaves open, the configuration settles."""
     folder, config = node.folder, node.config
     state, scenario = config.light.state, config.light.scenario
@@ -86,7 +88,7 @@ def source_supply(node: Node[SourceConfig], light: LightOptions, options: NodeOp
         folder / state if names_file(state) else state, scenario=scenario, parties=light.parties
     )
     try:
-        own.supply(options)
+        own.source_model(options)
     except InputError as error:
         raise InputError(
             f"{folder / CONFIG_FILE}: [light] {str(error).removeprefix('--')}"
@@ -95,12 +97,12 @@ def source_supply(node: Node[SourceConfig], light: LightOptions, options: NodeOp
         state_given = own.state if light.state is None else light.state
         light = replace(light, state=state_given, scenario=light.scenario or own.scenario)
         options = options.model_copy(update={"frames": options.frames or config.light.frames})
-    supply = light.supply(options)
-    if config.light.mounts and supply.scenario is None:
+    source_model = light.source_model(options)
+    if config.light.mounts and source_model.scenario is None:
         raise InputError(
             f"{folder / CONFIG_FILE}: light.mounts needs a scenario. Add light.scenario."
         )
-    return supply
+    return source_model
 
 
 async def with_new_keys(folder: Path, serve: Callable[[], Coroutine[Any, Any, None]]) -> None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from framefree_alice.acquisition.pacing import Pace
+from framefree_alice.acquisition.pacing import Pacing
 from framefree_alice.leader import Watcher, lead_run
 from framefree_shared.bench.base import Bench
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.credentials import write_trust
 from framefree_shared.errors import NotRecorded
@@ -59,11 +59,18 @@ class Series:
     on_cut_short: Callable[[list[Step]], None] | None = None
 
     async def lead(
-        self, post: Post, bench: Bench, followers: Sequence[str], recorder: Recorder
+        self, dispatcher: Dispatcher, bench: Bench, followers: Sequence[str], recorder: Recorder
     ) -> None:
-        pace = Pace()
+        pacing = Pacing()
         for _ in range(self.runs):
             result = await lead_run(
-                post, bench, followers, self.terms, recorder, self.watcher, pace, self.on_cut_short
+                dispatcher,
+                bench,
+                followers,
+                self.terms,
+                recorder,
+                self.watcher,
+                pacing,
+                self.on_cut_short,
             )
             self.on_result(result)

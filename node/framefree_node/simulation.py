@@ -9,49 +9,54 @@ from framefree_broker.deploy.sites import SOURCE
 from framefree_node.options import NodeOptions
 from framefree_node.series import Recording, Series
 from framefree_shared.channel.background import alongside
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.memory import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.evidence.result import Result
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.protocol.keys import Identity, new_identities
 from framefree_source.bench import SimulatedBench
-from framefree_source.model import Supply
+from framefree_source.model import SourceModel
 from framefree_source.server import Source
 
 
 async def simulate_series(
-    series: Series, supply: Supply, options: NodeOptions, recording: Recording
+    series: Series, source_model: SourceModel, options: NodeOptions, recording: Recording
 ) -> None:
-    parties = USUAL_NAMES[: supply.parties]
+    parties = USUAL_NAMES[: source_model.parties]
     identities = new_identities((*parties, SOURCE))
     recorder = recording.recorder(identities[SOURCE].trust)
-    async with simulated_world(identities, MemoryBroker(), supply, options) as (post, bench):
-        await series.lead(post, bench, parties[1:], recorder)
+    async with simulated_world(identities, MemoryBroker(), source_model, options) as (
+        dispatcher,
+        bench,
+    ):
+        await series.lead(dispatcher, bench, parties[1:], recorder)
 
 
 @asynccontextmanager
 async def simulated_world(
     identities: Mapping[str, Identity],
     broker: MemoryBroker,
-    supply: Supply,
+    source_model: SourceModel,
     options: NodeOptions,
     on_followed: Callable[[Result], None] | None = None,
-) -> AsyncIterator[tuple[Post, SimulatedBench]]:
+) -> AsyncIterator[tuple[Dispatcher, SimulatedBench]]:
     """Serves the source and the followers, and gives the leader's post and bench."""
-    parties = USUAL_NAMES[: supply.parties]
+    parties = USUAL_NAMES[: source_model.parties]
     config = options.applied_to(BenchConfig(driver="simulated"))
     async with AsyncExitStack() as stack:
-        posts = {
-            name: await stack.enter_async_context(Post(identity, MemoryTransport(broker, name)))
+        dispatchers = {
+            name: await stack.enter_async_context(
+                Dispatcher(identity, MemoryTransport(broker, name))
+            )
             for name, identity in identities.items()
         }
-        benches = {name: SimulatedBench(posts[name], config) for name in parties}
-        servers = [Source(posts[SOURCE], parties, supply, options.seed).serve()]
+        benches = {name: SimulatedBench(dispatchers[name], config) for name in parties}
+        servers = [Source(dispatchers[SOURCE], parties, source_model, options.seed).serve()]
         servers += [
-            Follower(posts[name], benches[name], [parties], on_result=on_followed).serve()
+            Follower(dispatchers[name], benches[name], [parties], on_result=on_followed).serve()
             for name in parties[1:]
         ]
         await stack.enter_async_context(alongside(*servers))
         await asyncio.sleep(0)  # lets them start listening
-        yield posts[parties[0]], benches[parties[0]]
+        yield dispatchers[parties[0]], benches[parties[0]]

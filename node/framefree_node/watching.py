@@ -9,7 +9,7 @@ from framefree_monitor.history import open_history
 from framefree_monitor.pages import age_in_words
 from framefree_node.folder import Node, node_in
 from framefree_node.options import Overrides, overridden
-from framefree_shared.config.health import Criteria
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
 from framefree_shared.errors import InputError
@@ -30,13 +30,14 @@ def watched_links(node: Node[WatchingConfig]) -> list[Link]:
     return links
 
 
-def criteria_for(config: LeaderConfig, link: Link, overrides: Overrides) -> Criteria:
-    criteria = overridden(config.check.of(link.parties[1]), overrides)
-    if criteria.warning > criteria.critical:
+def thresholds_for(config: LeaderConfig, link: Link, overrides: Overrides) -> AlarmThresholds:
+    thresholds = overridden(config.check.of(link.parties[1]), overrides)
+    if thresholds.warning > thresholds.critical:
         raise InputError(
-            f"--warning is {criteria.warning:g}, above --critical {criteria.critical:g}. Give both."
+            f"--warning is {thresholds.warning:g}, above "
+            f"--critical {thresholds.critical:g}. Give both."
         )
-    return criteria
+    return thresholds
 
 
 def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
@@ -49,7 +50,7 @@ def last_checkup(history: Path, link: Link) -> Checkup | None:
     return entry and entry.checkup
 
 
-def latest_from(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
+def latest_checkup(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
     """What the monitor last found, or "unknown" if that is stale."""
     node = node_in(folder, WatchingConfig)
     link, path = chosen_link(watched_links(node), wanted, folder), history_path(node, history)

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.link.figures import link_of, widened
-from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, Standard
-from framefree_shared.evidence.proofs import Brief, brief_for, may_be_separable
+from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestParameters
+from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.evidence.result import Result
 from framefree_shared.evidence.witness.regression import with_forecasts
@@ -23,15 +23,15 @@ _CLAIMS = (
 )
 
 
-def judge_table(table: Table, standard: Standard) -> Result:
+def judge_table(table: Table, parameters: TestParameters) -> Result:
     """An `entangled` has to stand however the table's doubts are read."""
-    standard = _with_detectors(standard, table)
-    result = _judged(table, table.counts, standard)
+    parameters = _with_detectors(parameters, table)
+    result = _judged(table, table.counts, parameters)
     link = result.link
     for doubt in table.doubts if link else ():
-        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections, standard))
+        link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections, parameters))
     for doubt in table.doubts if result.entangled else ():
-        other = _judged(table, doubt.counts, standard)
+        other = _judged(table, doubt.counts, parameters)
         if not other.entangled:
             return replace(other, reason=doubt.sentence, link=link)
         if other.entangled_with_rest != result.entangled_with_rest:
@@ -42,23 +42,27 @@ def judge_table(table: Table, standard: Standard) -> Result:
     return replace(result, link=link)
 
 
-def _with_detectors(standard: Standard, table: Table) -> Standard:
+def _with_detectors(parameters: TestParameters, table: Table) -> TestParameters:
     """Take the ratios of a table's detectors as unknown, unless the user has declared one."""
-    is_declared = "detector_ratio" in standard.model_fields_set
-    if is_declared or standard.criterion != "witness" or not table.detectors:
-        return standard
+    is_declared = "detector_ratio" in parameters.model_fields_set
+    if is_declared or parameters.criterion != "witness" or not table.detectors:
+        return parameters
     unknown = {"detectors": table.detectors, "detector_ratio": SETTING_DETECTOR_RATIO}
-    return standard.model_copy(update=unknown)
+    return parameters.model_copy(update=unknown)
 
 
-def _passive_warning(brief: Brief) -> list[str]:
+def _passive_warning(solution: Solution) -> list[str]:
     """A table does not say whether its bases shared their detectors, as the verdict assumes."""
-    case = brief.case
-    shared = case.standard.detectors and not any(own.bases for own in case.standard.detectors)
-    if not (shared and brief.findings().entangled and (each := detectors_by_basis(case.blocks))):
+    data_set = solution.data_set
+    shared = data_set.parameters.detectors and not any(
+        own.bases for own in data_set.parameters.detectors
+    )
+    if not (
+        shared and solution.findings().entangled and (each := detectors_by_basis(data_set.blocks))
+    ):
         return []
-    passive = case.standard.model_copy(update={"detectors": each})
-    if not may_be_separable(replace(case, standard=passive)):
+    passive = data_set.parameters.model_copy(update={"detectors": each})
+    if not may_be_separable(replace(data_set, parameters=passive)):
         return []
     return [
         "The verdict assumes that each party used the same two detectors for every setting. It "
@@ -74,11 +78,11 @@ def _weaker(key: str, first: Result, second: Result) -> Any:
     return None if a is None or b is None else min(a, b)
 
 
-def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
-    learns = standard.criterion == "witness" and table.parties == 2
+def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
+    learns = parameters.criterion == "witness" and table.parties == 2
     joint = counts.projections if learns else []
-    blocks = with_forecasts(counts.blocks, standard) if learns else counts.blocks
-    brief = brief_for(Case(blocks, table.parties, standard, joint))
+    blocks = with_forecasts(counts.blocks, parameters) if learns else counts.blocks
+    solution = solution_for(DataSet(blocks, table.parties, parameters, joint))
     shortfall = None
     if table.incomplete_settings and not joint:
         cure = "use --criterion witness" if counts.projections else "measure the missing ones"
@@ -86,10 +90,10 @@ def _judged(table: Table, counts: Counts, standard: Standard) -> Result:
             f"{table.incomplete_settings} settings are incomplete, and were left out; {cure}"
         )
     result = judge(
-        Findings(brief.case, brief.full_proof(of_detectors=True)),
+        Findings(solution.data_set, solution.full_proof(of_detectors=True)),
         light="measured",
         from_file=True,
-        warnings=table.warnings + ([] if joint else table.omissions) + _passive_warning(brief),
+        warnings=table.warnings + ([] if joint else table.omissions) + _passive_warning(solution),
         shortfall=shortfall,
     )
     return replace(result, columns=table.columns)

@@ -23,7 +23,7 @@ def edition_of(folder: Path) -> bytes:
     return b""
 
 
-def vigil(folder: Path, heartbeat: Path | None, is_well: Callable[[], bool]) -> Iterator[float]:
+def watchdog(folder: Path, heartbeat: Path | None, is_well: Callable[[], bool]) -> Iterator[float]:
     """Does a round of its chores, and then gives the time to wait."""
     warn_s = time.monotonic()
     while True:

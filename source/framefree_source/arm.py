@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis, unit
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.compensator import compensator_rotation
@@ -26,7 +26,7 @@ _MOUNT_ERROR_DEG = 0.05
 _MIRROR = np.diag([1.0, -1.0, 1.0])
 
 
-class LiveArm:
+class SimulatedArm:
     def __init__(self, arm: Arm, rng: np.random.Generator, has_mounts: bool) -> None:
         self.arm = arm
         self.angles: Angles = (0.0, 0.0)
@@ -49,11 +49,11 @@ class LiveArm:
         self._wander_ps, self._wander_rate = [0.0], 0.0
 
     @cached_property
-    def abilities(self) -> Abilities:
+    def capabilities(self) -> Capabilities:
         arm, passive = self.arm, self.arm.passive_axes
         plate_error_deg = arm.plate_error_deg + _MOUNT_ERROR_DEG * self._has_mounts
         tilt_deg = _TILT_PER_PLATE_DEG * plate_error_deg + 2 * arm.retardance_error_deg
-        return Abilities(
+        return Capabilities(
             light="simulated",
             tolerance_deg=round(tilt_deg, 3),
             detector_ratio=PASSIVE_DETECTOR_RATIO if passive else BALANCED_DETECTOR_RATIO,

@@ -6,7 +6,7 @@ import numpy as np
 
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_SLICE_PS
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.born import LOST, Analyser
 from framefree_shared.timing.clicks import PS_PER_S, Clicks
 from framefree_source.light import Light
@@ -24,8 +24,8 @@ class Beam:
         self._window_ps = (0, 0)
         self._uncollected: dict[str, Clicks] = {}
 
-    def abilities(self, party: str) -> Abilities:
-        return self._light.abilities
+    def capabilities(self, party: str) -> Capabilities:
+        return self._light.capabilities
 
     def turn(self, party: str, analyser: Analyser | None) -> int:
         """Returns the time from which the analyser stands there."""

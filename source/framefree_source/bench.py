@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from framefree_shared.bench.device_manager import mend
-from framefree_shared.bench.lock import Turns
+from framefree_shared.bench.device_manager import reconnect
+from framefree_shared.bench.lock import BenchLock
 from framefree_shared.bench.optics import Optics
-from framefree_shared.channel.connection import Conversation
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.connection import Connection
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.errors import BadMessage
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import AXES, Axis, unit
 from framefree_shared.quantum.frames import Frame, own_frame, random_frame
 from framefree_shared.timing.clicks import Clicks, joined, unpack_channels, unpack_times
@@ -25,77 +25,84 @@ class SimulatedBench:
 
     def __init__(
         self,
-        post: Post,
+        dispatcher: Dispatcher,
         config: BenchConfig,
         optics: Optics | None = None,
         sources: Mapping[tuple[str, ...], str] | None = None,
     ) -> None:
-        self.turns = Turns()
+        self.lock = BenchLock()
         self._sources = sources or {}
-        self._post = post
+        self._post = dispatcher
         self._config = config
         self._optics = optics
         # With the name mixed in, one seed gives each party frames of its own.
-        name = list(post.identity.name.encode())
+        name = list(dispatcher.identity.name.encode())
         self._rng = np.random.default_rng(np.random.SeedSequence(config.seed, spawn_key=name))
 
     @asynccontextmanager
-    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
         source = self._sources.get(parties, self._config.source)
-        line = self._post.call(source)
-        async with line.held():
-            line.send(fibre.Plug(run=run, mounts=self._optics is not None))
-            abilities = (await line.expect(source, fibre.Plugged)).bench
-            if not abilities.passive:
-                abilities = abilities.model_copy(update={"axes": self._config.axes})
+        connection = self._post.call(source)
+        async with connection.held():
+            connection.send(fibre.Plug(run=run, mounts=self._optics is not None))
+            capabilities = (await connection.expect(source, fibre.Plugged)).bench
+            if not capabilities.passive:
+                capabilities = capabilities.model_copy(update={"axes": self._config.axes})
             if self._optics:
-                await mend(self._optics.devices.values())
-                abilities = abilities.model_copy(update={"has_filter": self._optics.has_filter})
+                await reconnect(self._optics.devices.values())
+                capabilities = capabilities.model_copy(
+                    update={"has_filter": self._optics.has_filter}
+                )
             # Recorded pairs exist only in their own frames, and a scenario's fibre turns the light.
             turned = (
-                self._config.frames == "random" and abilities.settings is None and not self._optics
+                self._config.frames == "random"
+                and capabilities.settings is None
+                and not self._optics
             )
-            frame = random_frame(self._rng) if turned and not abilities.passive else own_frame()
+            frame = random_frame(self._rng) if turned and not capabilities.passive else own_frame()
             salt = self._post.identity.name.encode()  # a simulation has to repeat
             async with self._optics.in_run() if self._optics else nullcontext():
-                yield _Station(abilities, salt, line, source, frame, self._optics)
-            line.send(fibre.Unplug())
+                yield _Lease(capabilities, salt, connection, source, frame, self._optics)
+            connection.send(fibre.Unplug())
 
 
 @dataclass
-class _Station:
-    abilities: Abilities
+class _Lease:
+    capabilities: Capabilities
     salt: bytes
-    _line: Conversation
+    _connection: Connection
     _source: str
     _frame: Frame
     _optics: Optics | None
 
-    async def point(self, axis: Axis, filtered: bool) -> int:
+    async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
-            await self._optics.point(axis, filtered)
+            await self._optics.set_basis(axis, filtered)
             return await self.now_ps()
         filter_axis = self._physical(AXES["z"]) if filtered else None
-        return await self._turn(fibre.Turn(axis=self._physical(axis), filter_axis=filter_axis))
+        return await self._turn(
+            fibre.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
+        )
 
     async def now_ps(self) -> int:
-        return await self._turn(fibre.Turn(axis=None, filter_axis=None))
+        return await self._turn(fibre.SetAnalyser(axis=None, filter_axis=None))
 
-    async def _turn(self, request: fibre.Turn) -> int:
-        self._line.send(request)
-        return (await self._line.expect(self._source, fibre.Turned)).at_ps
+    async def _turn(self, request: fibre.SetAnalyser) -> int:
+        self._connection.send(request)
+        return (await self._connection.expect(self._source, fibre.AnalyserSet)).at_ps
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         parts = []
         while start_ps < stop_ps:
-            self._line.send(fibre.Expose(start_ps=start_ps, stop_ps=stop_ps))
-            light = await self._line.expect(self._source, fibre.Exposed)
+            self._connection.send(fibre.Expose(start_ps=start_ps, stop_ps=stop_ps))
+            light = await self._connection.expect(self._source, fibre.Exposed)
             if not start_ps < light.stop_ps <= stop_ps:
                 raise BadMessage("The source sent light from another time than was asked for.")
             times_ps = unpack_times(light.gaps, light.count, start_ps, light.stop_ps)
             parts.append(
                 Clicks(
-                    times_ps, unpack_channels(light.channels, light.count, self.abilities.detectors)
+                    times_ps,
+                    unpack_channels(light.channels, light.count, self.capabilities.detectors),
                 )
             )
             start_ps = light.stop_ps

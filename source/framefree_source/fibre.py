@@ -1,7 +1,7 @@
 """Messages between a simulated bench and the source. They stand for the light in the fibre."""
 
 from framefree_shared.protocol.messages import ClickCount, Message, TimePs
-from framefree_shared.protocol.terms import Abilities, UnitAxis
+from framefree_shared.protocol.terms import Capabilities, UnitAxis
 
 
 class Plug(Message):
@@ -12,17 +12,17 @@ class Plug(Message):
 
 
 class Plugged(Message):
-    bench: Abilities
+    bench: Capabilities
 
 
-class Turn(Message):
+class SetAnalyser(Message):
     """Where the analyser physically points. The node's own name for it is not sent."""
 
     axis: UnitAxis | None  # None: only the time is wanted
     filter_axis: UnitAxis | None
 
 
-class Turned(Message):
+class AnalyserSet(Message):
     at_ps: TimePs
 
 

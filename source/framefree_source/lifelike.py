@@ -8,13 +8,13 @@ import numpy as np
 
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined
 from framefree_source import emission
-from framefree_source.arm import LiveArm
+from framefree_source.arm import SimulatedArm
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario
 from framefree_source.timetable import Timetable
@@ -43,7 +43,7 @@ class LifelikeBeam:
         ]
         self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
         self._arms = {
-            n: LiveArm(scenario.arm(n, parties), own, has_mounts)
+            n: SimulatedArm(scenario.arm(n, parties), own, has_mounts)
             for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
         }
         self._seed = int(rng.integers(2**63))
@@ -63,8 +63,8 @@ class LifelikeBeam:
         self._pairs = lru_cache(64)(self._emit)
         self._clicks = lru_cache(4 * len(parties))(self._detect)
 
-    def abilities(self, party: str) -> Abilities:
-        return self._arms[party].abilities
+    def capabilities(self, party: str) -> Capabilities:
+        return self._arms[party].capabilities
 
     def turn(self, party: str, analyser: Analyser | None) -> int:
         arm, now_ps = self._arms[party], self._now_ps()
@@ -136,6 +136,6 @@ class LifelikeBeam:
 
     def _detect(self, party: str, cell: int) -> Clicks:
         number, arm = list(self._arms).index(party), self._arms[party]
-        photons = self._pairs(cell)[number][: arm.abilities.detectors]
+        photons = self._pairs(cell)[number][: arm.capabilities.detectors]
         rng = np.random.default_rng([self._seed, cell, 1 + number])
         return arm.detect(photons, cell * self._cell_ps, self._cell_ps, rng)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.born import Analyser, probabilities
 from framefree_shared.quantum.frames import frame_along
@@ -20,7 +20,7 @@ Fates = NDArray[np.int8]  # a row a party, a column a pair: PLUS, MINUS or LOST
 
 class Light(Protocol):
     @property
-    def abilities(self) -> Abilities: ...
+    def capabilities(self) -> Capabilities: ...
 
     def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
         """The fates of up to `pairs` pairs, in the run's block of this number."""
@@ -32,8 +32,8 @@ class StateLight:
     axis_error_deg: float = 0.0
 
     @property
-    def abilities(self) -> Abilities:
-        return Abilities(light="simulated", tolerance_deg=self.axis_error_deg, has_filter=True)
+    def capabilities(self) -> Capabilities:
+        return Capabilities(light="simulated", tolerance_deg=self.axis_error_deg, has_filter=True)
 
     def chances(self, analysers: Sequence[Analyser], block: int) -> NDArray[np.float64]:
         state = self.states[block % len(self.states)]

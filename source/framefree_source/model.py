@@ -39,35 +39,37 @@ _Draw = Callable[[int, np.random.Generator], list[states.Density]]
 
 
 @dataclass(frozen=True)
-class Supply:
+class SourceModel:
     light_of_run: Callable[[int, np.random.Generator], Light]
     parties: int
     runs: int | None = None  # of a stack of states, which has one run each
     scenario: Scenario | None = None
 
 
-def state_supply(state: StateSpec, axis_error_deg: float = 0.0) -> Supply:
-    def supply(draw: _Draw, parties: int = 2, runs: int | None = None) -> Supply:
-        return Supply(lambda run, rng: StateLight(draw(run, rng), axis_error_deg), parties, runs)
+def state_model(state: StateSpec, axis_error_deg: float = 0.0) -> SourceModel:
+    def source_model(draw: _Draw, parties: int = 2, runs: int | None = None) -> SourceModel:
+        return SourceModel(
+            lambda run, rng: StateLight(draw(run, rng), axis_error_deg), parties, runs
+        )
 
     name = state.strip().lower() if isinstance(state, str) else ""
     if name == "haar":
-        return supply(lambda run, rng: [states.haar(rng)])
+        return source_model(lambda run, rng: [states.haar(rng)])
     if name == "drifting":
         # It counts on the order zz, yy, xx, and never sees the analysers.
-        return supply(lambda run, rng: [states.anticorrelated(axis) for axis in (2, 1, 0)])
+        return source_model(lambda run, rng: [states.anticorrelated(axis) for axis in (2, 1, 0)])
     if name == "troubled":
-        return supply(lambda run, rng: [_troubled(run)])
+        return source_model(lambda run, rng: [_troubled(run)])
     stack = _stack(state)
     # A source that keeps serving starts its stack again.
     runs = len(stack) if len(stack) > 1 else None
-    return supply(lambda run, rng: [stack[run % len(stack)]], states.parties_of(stack), runs)
+    return source_model(lambda run, rng: [stack[run % len(stack)]], states.parties_of(stack), runs)
 
 
-def replay_supply(path: Path, choices: Choices, seed: int | None) -> Supply:
+def replay_model(path: Path, choices: Choices, seed: int | None) -> SourceModel:
     table = read_table(path, choices)
     light = ReplayLight(table, np.random.default_rng(seed))
-    return Supply(lambda run, rng: light, table.parties)
+    return SourceModel(lambda run, rng: light, table.parties)
 
 
 def names_file(state: str) -> bool:

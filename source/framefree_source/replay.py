@@ -10,7 +10,7 @@ from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.parameters import PASSIVE_DETECTOR_RATIO, REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.formats.tables.table import Table
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Setting, opposite, same_setting
 from framefree_shared.quantum.born import Analyser
 from framefree_source.light import Fates, shuffled_fates
@@ -30,7 +30,7 @@ class ReplayLight:
             )
         self._left = dict(_by_detector(block, rng) for block in blocks)
         is_passive = any(own.bases for own in table.detectors)
-        self.abilities = Abilities(
+        self.capabilities = Capabilities(
             light="replayed",
             tolerance_deg=REAL_DEVICE_TOLERANCE_DEG,
             ratio_is_unknown=bool(table.detectors) and not is_passive,

@@ -7,8 +7,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from framefree_shared.channel.connection import Conversation
-from framefree_shared.channel.dispatcher import Post
+from framefree_shared.channel.connection import Connection
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.errors import InputError, LinkError
 from framefree_shared.protocol.messages import Message
 from framefree_shared.quantum.born import Analyser
@@ -18,26 +18,27 @@ from framefree_source.beam import Beam
 from framefree_source.emulators.rig import Rig
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight
-from framefree_source.model import Supply
+from framefree_source.model import SourceModel
 
 
 class Source:
     def __init__(
         self,
-        post: Post,
+        dispatcher: Dispatcher,
         parties: Sequence[str],
-        supply: Supply,
+        source_model: SourceModel,
         seed: int | None,
         rig: Rig | None = None,
     ) -> None:
-        if supply.parties != len(parties):
+        if source_model.parties != len(parties):
             raise InputError(
-                f"The light is for {supply.parties} parties, but this network has {len(parties)}. "
+                f"The light is for {source_model.parties} parties, but this network has "
+                f"{len(parties)}. "
                 "Give a state that fits, or write new folders with `framefree init --state`."
             )
-        self._post = post
+        self._post = dispatcher
         self._parties = parties
-        self._supply = supply
+        self._source_model = source_model
         self._seeds = np.random.SeedSequence(seed)
         self._beams: dict[bytes, Beam | LifelikeBeam] = {}
         self._plugs: Counter[bytes] = Counter()
@@ -49,28 +50,28 @@ class Source:
         name = self._post.identity.name
         await self._post.serve([(party, name) for party in self._parties], self._answer)
 
-    async def _answer(self, line: Conversation) -> None:
-        party = line.parties[0]
-        async with line.held():
-            plug = await line.expect(party, fibre.Plug)
+    async def _answer(self, connection: Connection) -> None:
+        party = connection.parties[0]
+        async with connection.held():
+            plug = await connection.expect(party, fibre.Plug)
             if plug.mounts != (self._rig is not None):
                 raise LinkError(
                     "The source and this bench differ on whether there are emulated mounts. "
                     "Use folders that one `framefree init` wrote."
                 )
             with self._beam_of(plug.run) as beam:
-                line.send(fibre.Plugged(bench=beam.abilities(party)))
+                connection.send(fibre.Plugged(bench=beam.capabilities(party)))
                 while True:
-                    request: Message = await line.expect(
-                        party, fibre.Turn, fibre.Expose, fibre.Unplug
+                    request: Message = await connection.expect(
+                        party, fibre.SetAnalyser, fibre.Expose, fibre.Unplug
                     )
-                    if isinstance(request, fibre.Turn):
+                    if isinstance(request, fibre.SetAnalyser):
                         at_ps = beam.turn(
                             party, request.axis and Analyser(request.axis, request.filter_axis)
                         )
-                        line.send(fibre.Turned(at_ps=at_ps))
+                        connection.send(fibre.AnalyserSet(at_ps=at_ps))
                     elif isinstance(request, fibre.Expose):
-                        line.send(_exposed(beam, party, request))
+                        connection.send(_exposed(beam, party, request))
                     else:
                         return
 
@@ -84,7 +85,10 @@ class Source:
         if run not in self._beams:
             number = self._seeds.n_children_spawned
             rng = np.random.default_rng(self._seeds.spawn(1)[0])
-            light, scenario = self._supply.light_of_run(number, rng), self._supply.scenario
+            light, scenario = (
+                self._source_model.light_of_run(number, rng),
+                self._source_model.scenario,
+            )
             if scenario and isinstance(light, StateLight):
                 self._beams[run] = LifelikeBeam(
                     light, scenario, self._parties, rng, bool(self._rig)
@@ -107,6 +111,6 @@ def _exposed(beam: Beam | LifelikeBeam, party: str, request: fibre.Expose) -> fi
     return fibre.Exposed(
         count=len(clicks.times_ps),
         gaps=pack_times(clicks.times_ps, request.start_ps),
-        channels=pack_channels(clicks.channels, beam.abilities(party).detectors),
+        channels=pack_channels(clicks.channels, beam.capabilities(party).detectors),
         stop_ps=stop_ps,
     )

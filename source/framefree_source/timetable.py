@@ -10,13 +10,13 @@ from collections.abc import Sequence
 
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.quantum.plates import Plates
-from framefree_source.arm import LiveArm
+from framefree_source.arm import SimulatedArm
 
 
 class Timetable:
     """This says along which axis the source polarises its photons, at each time."""
 
-    def __init__(self, axes: Sequence[Axis], arms: Sequence[LiveArm], cell_ps: int) -> None:
+    def __init__(self, axes: Sequence[Axis], arms: Sequence[SimulatedArm], cell_ps: int) -> None:
         self._arms, self._cell_ps = arms, cell_ps
         # Of axes that would be reached at the same time, the last of these is served.
         self._offered = list(reversed(axes))

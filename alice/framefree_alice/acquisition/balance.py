@@ -12,11 +12,11 @@ from itertools import compress, product
 
 import numpy as np
 
-from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
 from framefree_shared.errors import LinkError
 from framefree_shared.evidence.parameters import BALANCING_SHARE
-from framefree_shared.protocol.messages import Aim
+from framefree_shared.protocol.messages import SetBasis
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S
@@ -49,17 +49,19 @@ class Balance:
 class Balancer:
     """Measures the detector ratios of the parties that the run's standard names."""
 
-    def __init__(self, crew: Crew, axes: Setting, rates: Rates, relock: Relock) -> None:
-        self._crew, self._axes, self._rates, self._relock = crew, axes, rates, relock
-        standard = crew.referee.standard
-        self._parties, self._ratio = standard.balanced_parties, standard.detector_ratio
+    def __init__(
+        self, acquisition: Acquisition, axes: Setting, rates: Rates, relock: Relock
+    ) -> None:
+        self._acquisition, self._axes, self._rates, self._relock = acquisition, axes, rates, relock
+        parameters = acquisition.referee.parameters
+        self._parties, self._ratio = parameters.balanced_parties, parameters.detector_ratio
         # By Chernoff's bound, some estimate errs by so many standard errors at most this often.
-        risk = standard.alpha * BALANCING_SHARE / (1 + _MOST_LATE_MOVES * standard.strict)
+        risk = parameters.alpha * BALANCING_SHARE / (1 + _MOST_LATE_MOVES * parameters.strict)
         self._sigmas = math.sqrt(2 * (math.log(2 * len(self._parties)) - math.log(risk)))
         self._allowed = -math.log(self._ratio)  # the largest error of a log ratio
 
     async def run(self) -> Balance:
-        is_strict = self._crew.referee.terms.strict
+        is_strict = self._acquisition.referee.terms.strict
         log_ratios, errors = await (self._at_random() if is_strict else self._in_turn())
         warnings = []
         if (reached := math.exp(-errors.max())) < self._ratio:
@@ -86,7 +88,7 @@ class Balancer:
             spent_ps += each_ps * len(aims)
             self._check_time(spent_ps, wanted)
             for flips in aims:
-                await self._crew.aim(self._aim(flips))
+                await self._acquisition.set_basis(self._aim(flips))
                 counts += await self._coincident(flips, each_ps)
         return _log_odds(counts), self._sigmas * np.sqrt((1 / (counts + 0.5)).sum(axis=1))
 
@@ -103,7 +105,7 @@ class Balancer:
         # A first look at each aim shows the light's polarisation, which later rounds take out.
         seen = {}
         for flips in aims:
-            await self._crew.aim(self._aim(flips))
+            await self._acquisition.set_basis(self._aim(flips))
             pairs = self._pairs_for(np.zeros((1, 2)), 2 * _SCATTER_MARGIN, _MOST_PAIRS / rounds)
             self._check_time(round((rounds + len(aims)) * pairs / rate_per_ps), rounds * pairs)
             seen[flips] = await self._coincident(flips, round(pairs / rate_per_ps))
@@ -111,10 +113,10 @@ class Balancer:
         estimates: list[Reals] = []
         late_moves = 0
         while len(estimates) < rounds:
-            now_ps, start_ps = await self._crew.timetable()
+            now_ps, start_ps = await self._acquisition.timetable()
             flips = aims[secrets.token_bytes(1)[0] % len(aims)]
-            await self._crew.turn(Aim(axes=self._aim(flips)), now_ps)
-            if not self._crew.wait_until(start_ps):
+            await self._acquisition.move(SetBasis(axes=self._aim(flips)), now_ps)
+            if not self._acquisition.wait_until(start_ps):
                 # Which moves are late may depend on the coin, so only a fresh start is safe.
                 estimates, late_moves = [], late_moves + 1
                 if late_moves > _MOST_LATE_MOVES:
@@ -151,7 +153,9 @@ class Balancer:
         counts = np.zeros((len(self._parties), 2))
         slices, losses = math.ceil(length_ps / longest_ps), 0
         for _ in range(slices):
-            while (found := await self._crew.scan(length_ps // slices)) and self._crew.lost:
+            while (
+                found := await self._acquisition.scan(length_ps // slices)
+            ) and self._acquisition.lost:
                 losses += 1
                 await self._relock(self._aim(flips), losses)
             counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]

@@ -5,7 +5,7 @@ import numpy as np
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.loops import together
-from framefree_shared.channel.run_channel import Dialogue
+from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.protocol import messages as m
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined, pack_bits, pack_doubles
@@ -17,19 +17,19 @@ from framefree_shared.timing.tracking import Tracker
 _MOVE_MARGIN = 1.5
 
 
-class Crew:
-    def __init__(self, dialogue: Dialogue, receiver: Receiver) -> None:
-        self.dialogue = dialogue
+class Acquisition:
+    def __init__(self, channel: RunChannel, receiver: Receiver) -> None:
+        self.channel = channel
         self.receiver = receiver
-        self.referee = dialogue.referee
-        self.ledger = dialogue.referee.ledger
+        self.referee = channel.referee
+        self.ledger = channel.referee.ledger
         self.clocks = [Clock(0, 0)] * (len(self.referee.parties) - 1)
         self.trackers: list[Tracker] = []  # none while the clocks simply agree
         self.window_ps = self.referee.terms.window_ps or WINDOW_PS
         self.settled_ps = 0
         self._ready_ps = 0
         self._slowest_move_ps = 0
-        self._times_moves = self.referee.terms.strict and receiver.abilities.own_clock
+        self._times_moves = self.referee.terms.strict and receiver.capabilities.own_clock
 
     @property
     def start_ps(self) -> int:
@@ -41,12 +41,12 @@ class Crew:
     def lost(self) -> bool:
         return any(tracker.lost for tracker in self.trackers)
 
-    async def turn(self, request: m.Point | m.Aim, asked_ps: int | None = None) -> None:
+    async def move(self, request: m.StartBlock | m.SetBasis, asked_ps: int | None = None) -> None:
         """Turn all analysers. `asked_ps` is when a timetable for this move was fixed."""
         if self._times_moves and asked_ps is None:
             asked_ps = await self.now_ps()
-        own = self.receiver.point(request.axes[0], filtered=False)
-        self.settled_ps = await together(own, self.dialogue.say(request))
+        own = self.receiver.set_basis(request.axes[0], filtered=False)
+        self.settled_ps = await together(own, self.channel.say(request))
         self._ready_ps = max(self._ready_ps, self.settled_ps)
         if asked_ps is not None:
             # Until the clocks are locked, only her own moves can be timed.
@@ -55,7 +55,7 @@ class Crew:
 
     async def now_ps(self) -> int:
         """Return the present time. With ideal light, time passes only while they count."""
-        now_ps = await self.receiver.now_ps() if self.receiver.abilities.own_clock else 0
+        now_ps = await self.receiver.now_ps() if self.receiver.capabilities.own_clock else 0
         return max(now_ps, self.start_ps if self.trackers else self._ready_ps)
 
     async def timetable(self) -> tuple[int, int]:
@@ -72,8 +72,8 @@ class Crew:
         self._ready_ps = max(self._ready_ps, start_ps)
         return is_in_time
 
-    async def aim(self, axes: Setting) -> None:
-        await self.turn(m.Aim(axes=axes))
+    async def set_basis(self, axes: Setting) -> None:
+        await self.move(m.SetBasis(axes=axes))
 
     async def count(self, length_ps: int) -> tuple[int, list[int]]:
         """Count one slice of a block. Return the pairs that it saw, and each party's clicks."""
@@ -90,7 +90,7 @@ class Crew:
     ) -> tuple[int, list[int]]:
         own = await together(
             self.receiver.count(start_ps, start_ps + length_ps, self.ledger.is_flipped(0)),
-            self.dialogue.say(m.Count(windows_ps=windows_ps)),
+            self.channel.say(m.Count(windows_ps=windows_ps)),
         )
         found = self.match(own.times_ps, self.ledger.times_ps, windows_ps)
         # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
@@ -102,7 +102,7 @@ class Crew:
             picked[indices] = True
             picks.append(pack_bits(picked))
         paired = own[mine]
-        await self.dialogue.say(
+        await self.channel.say(
             m.Pairs(
                 picks=tuple(picks),
                 outcomes=pack_bits(paired.channels == 1),
@@ -118,7 +118,7 @@ class Crew:
         start_ps, windows_ps = self._next_slice(length_ps)
         own = await together(
             self.receiver.scan(start_ps, start_ps + length_ps),
-            self.dialogue.say(m.Scan(windows_ps=windows_ps)),
+            self.channel.say(m.Scan(windows_ps=windows_ps)),
         )
         everyone = [own, *self.ledger.scans]
         found = self.match(own.times_ps, [clicks.times_ps for clicks in everyone[1:]], windows_ps)
@@ -134,7 +134,7 @@ class Crew:
             done_ps, step_ps = 0, FIRST_SLICE_PS
             while step_ps := min(step_ps, length_ps - done_ps):
                 windows_ps = tuple((at + done_ps, at + done_ps + step_ps) for at in starts_ps)
-                await self.dialogue.say(m.Scan(windows_ps=windows_ps))
+                await self.channel.say(m.Scan(windows_ps=windows_ps))
                 for parts, clicks in zip(theirs, self.ledger.scans, strict=True):
                     parts.append(clicks)
                 done_ps += step_ps
@@ -154,7 +154,7 @@ class Crew:
     ) -> list[Indices]:
         if self.trackers:
             # Behind a single detector, an outcome that never occurs is dark and yet in lock.
-            may_be_dark = bool(self.ledger.singles)
+            may_be_dark = bool(self.ledger.one_detector_parties)
             theirs = [
                 tracker.aligned(own, times_ps, *window_ps, may_be_dark)
                 for tracker, times_ps, window_ps in zip(

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from framefree_alice.acquisition.balance import Balancer, Rates, shares_to_keep
-from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.benches import Acquisition
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.errors import DeviceError, InputError, LinkError, NoLock, Saturated
 from framefree_shared.protocol.messages import Tune, Tuning
@@ -18,7 +18,7 @@ from framefree_shared.quantum.axes import Setting, unit
 from framefree_shared.timing.clicks import PS_PER_S, Clicks
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import coincidences
-from framefree_shared.timing.corrections import tidied, undelayed, without_echoes
+from framefree_shared.timing.corrections import corrected_tags, undelayed, without_echoes
 from framefree_shared.timing.detectors import (
     MAX_DELAY_PS,
     MOST_DEAD_SHARE,
@@ -41,33 +41,35 @@ _WIDEST_WINDOW_PS = 50_000
 
 
 class Calibration:
-    def __init__(self, crew: Crew) -> None:
-        self._crew = crew
-        self._benches = crew.referee.benches
-        self._names = crew.referee.parties
+    def __init__(self, acquisition: Acquisition) -> None:
+        self._acquisition = acquisition
+        self._benches = acquisition.referee.benches
+        self._names = acquisition.referee.parties
         self._warnings: list[str] = []
         self._peak_ps = 0  # the window that the peak alone calls for
         self.rates = Rates([], [])
 
     async def run(self) -> None:
         """Does nothing if it is done already, or the clocks simply agree."""
-        crew = self._crew
-        if crew.trackers or not any(bench.own_clock for bench in self._benches):
+        acquisition = self._acquisition
+        if acquisition.trackers or not any(bench.own_clock for bench in self._benches):
             return
         for attempt in range(1, _ATTEMPTS + 1):
             axes = self._axes(attempt)
-            await crew.aim(axes)
+            await acquisition.set_basis(axes)
             scans = await self._scan(axes)
             echoes_ps = [hold_off_ps(clicks[:_MOST_CLICKS]) for clicks in scans]
             hold_offs = list(map(_hold_off_ps, scans, echoes_ps, self._names))
             scans = list(map(without_echoes, scans, echoes_ps))
             is_last = attempt == _ATTEMPTS
-            if clocks := await self._lock(scans, must=is_last or not crew.ledger.singles):
+            if clocks := await self._lock(
+                scans, must=is_last or not acquisition.ledger.one_detector_parties
+            ):
                 scans = _shared_part(scans, clocks)
                 if delays := self._delays(scans, clocks, is_last):
                     break
         assert clocks and delays
-        crew.clocks = [
+        acquisition.clocks = [
             c.corrected(c.at_ps, d.shift_ps) for c, d in zip(clocks, delays, strict=True)
         ]
         tick_ps = max(bench.tick_ps for bench in self._benches)
@@ -84,10 +86,10 @@ class Calibration:
             for ps, hold_off, bench in zip(all_delays, hold_offs, self._benches, strict=True)
         ]
         self._track(list(map(_corrected, scans, tunings)))
-        crew.window_ps = self._window_ps(window.least_ps)
+        acquisition.window_ps = self._window_ps(window.least_ps)
         await self._tune(tunings)
-        if crew.referee.standard.balanced_parties:
-            balance = await Balancer(crew, axes, self.rates, self.relock).run()
+        if acquisition.referee.parameters.balanced_parties:
+            balance = await Balancer(acquisition, axes, self.rates, self.relock).run()
             for party, log_ratio in balance.log_ratios.items():
                 keep = shares_to_keep([math.exp(log_ratio), 1.0])
                 tunings[party] = tunings[party].model_copy(update={"keep": keep})
@@ -99,11 +101,11 @@ class Calibration:
         if losses > _ATTEMPTS:
             raise NoLock("The clock lock keeps being lost. Check the taggers' clocks.")
         scans = await self._scan(axes)
-        self._crew.clocks = await self._lock(scans, must=True)
-        self._track(_shared_part(scans, self._crew.clocks))
+        self._acquisition.clocks = await self._lock(scans, must=True)
+        self._track(_shared_part(scans, self._acquisition.clocks))
 
     def _window_ps(self, least_ps: int) -> int:
-        if (asked_ps := self._crew.referee.terms.window_ps) is not None:
+        if (asked_ps := self._acquisition.referee.terms.window_ps) is not None:
             # It would cut each two detectors' peak differently, which imitates correlation.
             if asked_ps < least_ps:
                 raise InputError(
@@ -111,7 +113,7 @@ class Calibration:
                     f"Give at least {least_ps}ps, or leave it out."
                 )
             return asked_ps
-        if not self._crew.ledger.singles:
+        if not self._acquisition.ledger.one_detector_parties:
             return self._peak_ps
         # The clocks must coast through dark outcomes, so it is as wide as accidentals allow.
         own, *theirs = self.rates.singles_per_s
@@ -124,8 +126,8 @@ class Calibration:
 
     async def _scan(self, axes: Setting) -> list[Clicks]:
         # Nothing has to move, so all read their clocks at nearly the same moment.
-        await self._crew.aim(axes)
-        scans = await self._crew.scan_blindly(STRETCH_PS, MARGIN_PS)
+        await self._acquisition.set_basis(axes)
+        scans = await self._acquisition.scan_blindly(STRETCH_PS, MARGIN_PS)
         lengths_ps = [NEEDED_PS] + [STRETCH_PS] * (len(scans) - 1)
         singles = [len(c) * PS_PER_S / ps for c, ps in zip(scans, lengths_ps, strict=True)]
         self.rates = Rates(singles, [])
@@ -188,8 +190,8 @@ class Calibration:
         return found
 
     def _track(self, scans: list[Clicks]) -> None:
-        crew, pairs_per_s = self._crew, []
-        for clock, clicks in zip(crew.clocks, scans[1:], strict=True):
+        acquisition, pairs_per_s = self._acquisition, []
+        for clock, clicks in zip(acquisition.clocks, scans[1:], strict=True):
             found = coincidences(
                 [scans[0].times_ps, clock.all_to_a(clicks.times_ps)], self._peak_ps
             )
@@ -199,22 +201,24 @@ class Calibration:
         self.rates = Rates(self.rates.singles_per_s, pairs_per_s)
         # A block uses one basis of a passive receiver, and the filter takes its share too.
         bases = [max(1, bench.detectors // 2) for bench in self._benches]
-        crew.trackers = [
+        acquisition.trackers = [
             Tracker(clock, self._peak_ps, rate / (2 * bases[0] * their_bases))
-            for clock, rate, their_bases in zip(crew.clocks, pairs_per_s, bases[1:], strict=True)
+            for clock, rate, their_bases in zip(
+                acquisition.clocks, pairs_per_s, bases[1:], strict=True
+            )
         ]
 
     async def _tune(self, tunings: list[Tuning]) -> None:
-        crew = self._crew
-        crew.receiver.tuning = tunings[0]
+        acquisition = self._acquisition
+        acquisition.receiver.tuning = tunings[0]
         tune = Tune(
             tunings=tuple(tunings),
-            window_ps=crew.window_ps,
-            offsets_ps=tuple(clock.offset_ps for clock in crew.clocks),
-            drifts_ppm=tuple(1e6 * clock.drift for clock in crew.clocks),
+            window_ps=acquisition.window_ps,
+            offsets_ps=tuple(clock.offset_ps for clock in acquisition.clocks),
+            drifts_ppm=tuple(1e6 * clock.drift for clock in acquisition.clocks),
             warnings=tuple(self._warnings),
         )
-        await crew.dialogue.say(tune)
+        await acquisition.channel.say(tune)
 
 
 def _hold_off_ps(clicks: Clicks, echo_ps: int, name: str) -> int:
@@ -231,7 +235,7 @@ def _hold_off_ps(clicks: Clicks, echo_ps: int, name: str) -> int:
 def _corrected(clicks: Clicks, tuning: Tuning) -> Clicks:
     """Return a scan as the tuning would leave it. Only its times are used, so any coin will do."""
     clicks = undelayed(clicks, tuning.delays_ps)
-    return tidied(clicks, tuning.hold_off_ps, tuning.double_ps, np.random.default_rng(0))
+    return corrected_tags(clicks, tuning.hold_off_ps, tuning.double_ps, np.random.default_rng(0))
 
 
 def _shared_part(scans: list[Clicks], clocks: list[Clock]) -> list[Clicks]:

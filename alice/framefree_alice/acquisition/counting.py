@@ -6,50 +6,54 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from framefree_alice.acquisition.benches import Crew
+from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.acquisition.calibration import Calibration
-from framefree_alice.acquisition.pacing import DARK_PS, Pace
+from framefree_alice.acquisition.pacing import DARK_PS, Pacing
 from framefree_alice.strategies.plan import Measure
 from framefree_shared.errors import NoLock, Saturated
-from framefree_shared.protocol.messages import Point, Wager
+from framefree_shared.protocol.messages import StartBlock, Wager
 from framefree_shared.quantum.axes import Setting, opposite
 
 _HARMLESS_DEAD_SHARE = 0.002
 
 
-class Blocks:
+class BlockCounter:
     """Measures the blocks and the bets of one run."""
 
-    def __init__(self, crew: Crew, calibration: Calibration, pace: Pace) -> None:
-        self._crew, self._calibration, self._pace = crew, calibration, pace
-        self._ledger = crew.ledger
-        self._pairs = crew.referee.terms.pairs
+    def __init__(self, acquisition: Acquisition, calibration: Calibration, pacing: Pacing) -> None:
+        self._acquisition, self._calibration, self._pacing = acquisition, calibration, pacing
+        self._ledger = acquisition.ledger
+        self._pairs = acquisition.referee.terms.pairs
         self._lost_bets = 0  # in a row, to a lost lock
 
     async def measure(self, measure: Measure) -> None:
-        request = Point(
+        request = StartBlock(
             axes=measure.axes,
             filtered=measure.filtered,
             calibration=measure.calibration,
             label=measure.label,
             forecast=measure.forecast,
         )
-        await self._crew.turn(request)
+        await self._acquisition.move(request)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
-        left_ps = self._pace.usual_ps(self._pairs) if measure.filtered else math.inf
-        if self._pace.block_ps:
-            left_ps = min(left_ps, self._pace.block_ps >> len(self._ledger.singles))
+        left_ps = self._pacing.usual_ps(self._pairs) if measure.filtered else math.inf
+        if self._pacing.block_ps:
+            left_ps = min(left_ps, self._pacing.block_ps >> len(self._ledger.one_detector_parties))
         dark_ps = losses = 0
         while dark_ps < DARK_PS and left_ps > 0 and (length_ps := self._next_ps(measure, dark_ps)):
             length_ps = int(min(length_ps, left_ps))
-            count = self._each_outcome_in_turn if self._ledger.singles else self._crew.count
+            count = (
+                self._each_outcome_in_turn
+                if self._ledger.one_detector_parties
+                else self._acquisition.count
+            )
             pairs, clicks = await count(length_ps)
-            if self._crew.lost:
+            if self._acquisition.lost:
                 losses += 1
                 await self._calibration.relock(measure.axes, losses)
                 continue
             if not measure.filtered:
-                self._pace.observe(length_ps, pairs, max(clicks))
+                self._pacing.observe(length_ps, pairs, max(clicks))
             dark_ps = 0 if pairs else dark_ps + length_ps
             left_ps -= length_ps
 
@@ -59,57 +63,71 @@ class Blocks:
         Its stretch of time is fixed before the draw. If the plates come late the bet is lost:
         counting later, or calling it off, would let the timing depend on the setting.
         """
-        crew, length_ps = self._crew, self._pace.frugal_slice_ps(wager.pairs, dark_ps=0)
-        now_ps, start_ps = await crew.timetable()
-        theirs_ps = crew.clocks[0].to_b(start_ps)
+        acquisition, length_ps = (
+            self._acquisition,
+            self._pacing.frugal_slice_ps(wager.pairs, dark_ps=0),
+        )
+        now_ps, start_ps = await acquisition.timetable()
+        theirs_ps = acquisition.clocks[0].to_b(start_ps)
         window_ps = theirs_ps, theirs_ps + length_ps
-        await crew.dialogue.say(wager.model_copy(update={"window_ps": window_ps}))
+        await acquisition.channel.say(wager.model_copy(update={"window_ps": window_ps}))
         assert self._ledger.drawn is not None
         axes = self._ledger.drawn[0]
-        await crew.turn(Point(axes=axes, filtered=False, calibration=False, label="drawn"), now_ps)
-        if not crew.wait_until(start_ps) or self._ledger.ready_ps[0] > theirs_ps:
+        await acquisition.move(
+            StartBlock(axes=axes, filtered=False, calibration=False, label="drawn"), now_ps
+        )
+        if not acquisition.wait_until(start_ps) or self._ledger.ready_ps[0] > theirs_ps:
             return
-        pairs, clicks = await crew.count_bet(start_ps, window_ps)
-        self._lost_bets = self._lost_bets + 1 if crew.lost else 0
-        if crew.lost:
+        pairs, clicks = await acquisition.count_bet(start_ps, window_ps)
+        self._lost_bets = self._lost_bets + 1 if acquisition.lost else 0
+        if acquisition.lost:
             await self._calibration.relock(axes, self._lost_bets)
         else:
-            self._pace.observe(length_ps, pairs, max(clicks))
+            self._pacing.observe(length_ps, pairs, max(clicks))
 
     def _next_ps(self, measure: Measure, dark_ps: int) -> int:
         """How long to count next; 0 if the block has enough."""
         block = self._ledger.blocks[-1]
         missing = (
-            self._pairs - int(block.pairs) if self._ledger.singles else self._ledger.missing_pairs
+            self._pairs - int(block.pairs)
+            if self._ledger.one_detector_parties
+            else self._ledger.missing_pairs
         )
         if missing <= 0:
             return 0
         if measure.few_pairs is None:
-            return self._pace.slice_ps(missing, dark_ps)
+            return self._pacing.slice_ps(missing, dark_ps)
         if 2 * block.pairs >= measure.few_pairs:
             return 0
-        return self._pace.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
+        return self._pacing.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
 
     async def _each_outcome_in_turn(self, length_ps: int) -> tuple[int, list[int]]:
         """Every outcome gets the same time, which is fixed before any of them is counted."""
-        crew, axes = self._crew, self._ledger.blocks[-1].axes
+        acquisition, axes = self._acquisition, self._ledger.blocks[-1].axes
         ends = [
-            [axis, opposite(axis)][: 1 + (p in self._ledger.singles)] for p, axis in enumerate(axes)
+            [axis, opposite(axis)][: 1 + (p in self._ledger.one_detector_parties)]
+            for p, axis in enumerate(axes)
         ]
         seen: dict[Setting, tuple[int, list[int]]] = {}
         for aim in product(*ends):
-            await crew.aim(aim)
-            seen[aim] = await crew.count(length_ps)
+            await acquisition.set_basis(aim)
+            seen[aim] = await acquisition.count(length_ps)
         # A dark outcome gives no fix. The next fix must show that its clock was right meanwhile,
         # or pairs of just that outcome may have been missed, which would imitate correlation.
         for attempt in range(4):
-            if any(tracker.is_coasting for tracker in crew.trackers):
-                await crew.aim(max(seen, key=seen.__getitem__))
-                await crew.scan(self._pace.fix_ps(length_ps, max(seen.values())[0], attempt))
-        if any(t.is_coasting or t.coasting_error_ps > crew.window_ps / 3 for t in crew.trackers):
+            if any(tracker.is_coasting for tracker in acquisition.trackers):
+                await acquisition.set_basis(max(seen, key=seen.__getitem__))
+                await acquisition.scan(
+                    self._pacing.fix_ps(length_ps, max(seen.values())[0], attempt)
+                )
+        if any(
+            t.is_coasting or t.coasting_error_ps > acquisition.window_ps / 3
+            for t in acquisition.trackers
+        ):
+            window_ns = acquisition.window_ps / 1000
             raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
-                f"Check the light, or give a --window wider than {crew.window_ps / 1000:.1f}ns."
+                f"Check the light, or give a --window wider than {window_ns:.1f}ns."
             )
         clicks = np.array([each for _, each in seen.values()])
         self._check_live_time(clicks, length_ps)
@@ -120,15 +138,16 @@ class Blocks:
 
         `clicks` has a row for each aim, and a column for each party.
         """
-        tune, ratio = self._ledger.tune, self._crew.referee.standard.detector_ratio
-        for party in self._ledger.singles if tune else ():
+        tune, ratio = self._ledger.tune, self._acquisition.referee.parameters.detector_ratio
+        for party in self._ledger.one_detector_parties if tune else ():
             assert tune is not None
             most, least = clicks[:, party].max(), clicks[:, party].min()
             surplus = most - least - 4 * math.sqrt(most + least)  # beyond counting noise
             share = surplus * tune.tunings[party].hold_off_ps / length_ps
             if share > max(1 - ratio, _HARMLESS_DEAD_SHARE):
+                name = self._acquisition.referee.parties[party]
                 raise Saturated(
-                    f"The detector of {self._crew.referee.parties[party]} is dead for {share:.0%} "
+                    f"The detector of {name} is dead for {share:.0%} "
                     "more of the time during one outcome than during another, which can imitate "
                     "correlation. Turn the source down, or declare a lower --detector-ratio."
                 )

@@ -14,7 +14,7 @@ _PAIRS_FOR_A_FIX = 100
 DARK_PS = 10 * PS_PER_S
 
 
-class Pace:
+class Pacing:
     """Learns the unfiltered rates, and sizes each slice of counting from them."""
 
     def __init__(self, block_ps: int | None = None) -> None:

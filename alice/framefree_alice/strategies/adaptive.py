@@ -17,10 +17,10 @@ _GROWTH = 1 / 12
 
 
 def adaptive(lab: Lab) -> Plan:
-    if lab.parties > 2 or lab.standard.criterion == "squares":
+    if lab.parties > 2 or lab.parameters.criterion == "squares":
         yield from biggest_correlations(lab)
         return
-    detectors = lab.standard.detectors
+    detectors = lab.parameters.detectors
     belief, blocks = Belief(2, RatioModel(detectors) if detectors else None), list[Block]()
     recorded = lab.recorded and list(lab.recorded)
     while recorded != [] and not _spent(lab, blocks):
@@ -51,7 +51,7 @@ def _next_setting(
     # Before anything is known, no pair of settings at right angles beats another.
     if len(blocks) < 2 and (name := ("zz", "yy")[len(blocks)]) in lab.settings and not recorded:
         return lab.settings[name]
-    disagreement = Disagreement(belief, lab.latest(), declared_errors(lab.standard))
+    disagreement = Disagreement(belief, lab.latest(), declared_errors(lab.parameters))
     if recorded:
         return disagreement.best_of(recorded)
     return disagreement.best_anywhere(lab.benches)

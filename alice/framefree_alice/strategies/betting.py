@@ -32,7 +32,7 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
     # A mirrored frame shows the partial transpose, whose witness needs the mirrored axes.
     flip = TRANSPOSE if belief.mirrored else 1.0
     settings = _witness_settings(state, flip) if lab.free_axes else _offered_settings(lab)
-    rows, delta = outcome_rows(settings), min(strict_delta(lab.standard), 1.0)
+    rows, delta = outcome_rows(settings), min(strict_delta(lab.parameters), 1.0)
     expected = np.maximum(rows @ state, 1e-9)
 
     # The certificate that such counts would have is a witness: its weights become the payoffs.

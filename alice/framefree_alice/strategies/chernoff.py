@@ -7,8 +7,8 @@ import numpy as np
 
 from framefree_alice.strategies.belief import Belief, Sources
 from framefree_shared.evidence.devices import DeviceErrors
-from framefree_shared.evidence.proofs import Brief
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.evidence.proofs import Solution
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Setting, unit
 from framefree_shared.quantum.pauli import Reals
 
@@ -21,20 +21,24 @@ _TURNS_RAD = (0.3, 0.1, 0.03)
 class Disagreement:
     """Ranks settings by how well they tell the guesses from the likeliest separable source."""
 
-    def __init__(self, belief: Belief, brief: Brief, devices: DeviceErrors) -> None:
+    def __init__(self, belief: Belief, solution: Solution, devices: DeviceErrors) -> None:
         self._likely = likely = belief.sources(_GUESSES)
-        if (ratios := brief.rival_log_ratios) is None:
+        if (ratios := solution.closest_log_ratios) is None:
             ratios = np.zeros_like(likely.log_ratios[0])
-        self._rival = Sources(brief.rival[np.newaxis], ratios[np.newaxis], likely.ratios)
+        self._closest_separable = Sources(
+            solution.closest_separable[np.newaxis], ratios[np.newaxis], likely.ratios
+        )
         self._angle_rad = devices.angle_rad
         self._rng = belief.rng
 
     def best_of(self, settings: Sequence[Setting]) -> Setting:
         return settings[int(np.argmax(self._gains(np.array(settings))))]
 
-    def best_anywhere(self, benches: Sequence[Abilities]) -> Setting:
+    def best_anywhere(self, benches: Sequence[Capabilities]) -> Setting:
         """Return the best setting that the benches offer."""
-        difference = (self._likely.states.mean(axis=0) - self._rival.states).reshape(4, 4)[1:, 1:]
+        difference = (self._likely.states.mean(axis=0) - self._closest_separable.states).reshape(
+            4, 4
+        )[1:, 1:]
         left, _, right = np.linalg.svd(difference)
         trials = np.concatenate([np.stack([left.T, right], axis=1), self._random(_FIRST_TRIALS)])
         for turn_rad in (*_TURNS_RAD, 0.0):
@@ -58,10 +62,12 @@ class Disagreement:
     def _gains(self, settings: Reals) -> Reals:
         """The mean evidence that a pair brings at each setting, if the rival stays as it is."""
         likely = self._likely.chances(settings)
-        rival = np.maximum(self._rival.chances(settings), 1e-4)
+        closest_separable = np.maximum(self._closest_separable.chances(settings), 1e-4)
         if self._angle_rad:  # the rival may blame this much of the difference on the devices
-            gaps = np.sqrt(likely) - np.sqrt(rival)
+            gaps = np.sqrt(likely) - np.sqrt(closest_separable)
             distances = np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), self._angle_rad)
-            rival = (np.sqrt(rival) + gaps * self._angle_rad / distances) ** 2
-            rival /= rival.sum(axis=2, keepdims=True)
-        return np.asarray((likely * np.log(likely / rival)).sum(axis=2).mean(axis=1))
+            closest_separable = (
+                np.sqrt(closest_separable) + gaps * self._angle_rad / distances
+            ) ** 2
+            closest_separable /= closest_separable.sum(axis=2, keepdims=True)
+        return np.asarray((likely * np.log(likely / closest_separable)).sum(axis=2).mean(axis=1))

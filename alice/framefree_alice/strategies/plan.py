@@ -6,9 +6,9 @@ from functools import cached_property
 from itertools import product
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import Standard
-from framefree_shared.evidence.proofs import Brief
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.proofs import Solution
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES, Axis, Setting, same_setting
 from framefree_shared.quantum.frames import Frame, setting_in, triad_of
 
@@ -30,17 +30,17 @@ Plan = Generator[Measure, Block, None]
 class Lab:
     """What a strategy may know."""
 
-    benches: Sequence[Abilities]
+    benches: Sequence[Capabilities]
     terms: Terms
-    latest: Callable[[], Brief]  # the judgement of the blocks so far
+    latest: Callable[[], Solution]  # the judgement of the blocks so far
 
     @property
     def parties(self) -> int:
         return len(self.benches)
 
     @property
-    def standard(self) -> Standard:
-        return self.terms.standard(self.benches)
+    def parameters(self) -> TestParameters:
+        return self.terms.parameters(self.benches)
 
     @property
     def has_filter(self) -> bool:
@@ -57,7 +57,7 @@ class Lab:
         if offered is None:
             return None
         whole = (axes for axes in offered if len(axes) == self.parties)
-        return [axes for axes in whole if all(map(Abilities.offers, self.benches, axes))]
+        return [axes for axes in whole if all(map(Capabilities.offers, self.benches, axes))]
 
     @cached_property
     def settings(self) -> dict[str, Setting]:

@@ -19,7 +19,7 @@ def survey(lab: Lab) -> Plan:
     for name in _ORDER:
         if name in lab.settings:
             blocks.append((yield Measure(name, lab.settings[name])))
-    if lab.free_axes and (fit := fit_blocks(blocks, lab.standard)):
+    if lab.free_axes and (fit := fit_blocks(blocks, lab.parameters)):
         # A correlation near ±1 has little noise, so these pin down what realignment would give.
         left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
         for letter, own, theirs in zip("zxy", left.T, right, strict=True):

@@ -16,7 +16,7 @@ from pathlib import Path
 from framefree_broker.mqtt.mosquitto import CONFIGURATION
 from framefree_shared.config.certificates import check_certificate
 from framefree_shared.errors import InputError, LinkError, printable
-from framefree_shared.watchdog import edition_of, vigil
+from framefree_shared.watchdog import edition_of, watchdog
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ def _run_one_edition(folder: Path, heartbeat: Path | None) -> int | None:
         try:
             with suppress(subprocess.TimeoutExpired):  # a bad start shows at once
                 return process.wait(0.5)
-            for pause_s in vigil(folder, heartbeat, lambda: True):
+            for pause_s in watchdog(folder, heartbeat, lambda: True):
                 with suppress(subprocess.TimeoutExpired):
                     return process.wait(pause_s)
                 if edition_of(folder) != edition:

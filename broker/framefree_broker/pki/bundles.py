@@ -11,7 +11,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from pydantic import Field
 
 from framefree_broker.mqtt.mosquitto import ACCESS_LIST, CONFIGURATION
-from framefree_broker.pki.enrolment import Paper, write_file
+from framefree_broker.pki.enrolment import EnrolmentFile, write_file
 from framefree_broker.pki.requests import PENDING
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.certificates import (
@@ -37,7 +37,7 @@ _PLACES = (
 T = TypeVar("T")
 
 
-class Bundle(Paper):
+class Bundle(EnrolmentFile):
     format: Literal[1]
     name: Name
     edition: Annotated[int, Field(ge=1, le=10**12)]

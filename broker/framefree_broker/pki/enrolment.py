@@ -17,7 +17,7 @@ from framefree_shared.limits import MAX_BUNDLE_BYTES
 from framefree_shared.models import Model, explain
 
 
-class Paper(Model):
+class EnrolmentFile(Model):
     @property
     def fingerprint(self) -> str:
         """Of the content, so that mail which rewraps the file does not change it."""

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from framefree_broker.pki.certificates import new_tls_key
-from framefree_broker.pki.enrolment import Paper, pem_of, write_key
+from framefree_broker.pki.enrolment import EnrolmentFile, pem_of, write_key
 from framefree_shared.config.certificates import TLS_KEY
 from framefree_shared.config.credentials import SIGNING_KEY, public_key_of
 from framefree_shared.errors import InputError
@@ -21,7 +21,7 @@ from framefree_shared.protocol.keys import Identity, PublicKey, Scheme, new_key
 PENDING = "next"
 
 
-class Request(Paper):
+class Request(EnrolmentFile):
     format: Literal[1]
     name: Name
     signing_key: str

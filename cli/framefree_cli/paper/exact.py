@@ -8,14 +8,14 @@ import numpy as np
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import BIG, tree
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import Case
-from framefree_shared.evidence.proofs import brief_for
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.evidence.findings import DataSet
+from framefree_shared.evidence.proofs import solution_for
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.born import Analyser, probabilities
 from framefree_shared.quantum.states import Density
 
-_IDEAL = Abilities(light="simulated", tolerance_deg=0.0, has_filter=True)
+_IDEAL = Capabilities(light="simulated", tolerance_deg=0.0, has_filter=True)
 _ROUNDING = 1e-12
 
 
@@ -29,7 +29,7 @@ def bare_path(
 ) -> tuple[list[Block], bool]:
     """The correlations that were measured, and whether their squares passed 1."""
     benches, terms = [_IDEAL] * parties, Terms(strategy="tree")
-    lab = Lab(benches, terms, lambda: brief_for(Case((), parties, terms.standard(benches))))
+    lab = Lab(benches, terms, lambda: solution_for(DataSet((), parties, terms.parameters(benches))))
     plan, path = tree(lab, big), []
     with suppress(StopIteration):
         request = next(plan)

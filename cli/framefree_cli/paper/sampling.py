@@ -72,7 +72,7 @@ def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
 
     def on_counts(strategy: StrategyName) -> float:
         found = rehearse(Terms(strategy=strategy), StateLight([state]), rng, aligned=True)
-        return len(found.case.blocks) if found.entangled else math.inf
+        return len(found.data_set.blocks) if found.entangled else math.inf
 
     return [steps_to_detect(state), on_counts("tree"), on_counts("adaptive")]
 

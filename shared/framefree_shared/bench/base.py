@@ -3,17 +3,17 @@
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
-from framefree_shared.bench.lock import Turns
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.bench.lock import BenchLock
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.timing.clicks import Clicks
 
 
-class Station(Protocol):
+class BenchLease(Protocol):
     """A bench while one run holds it. Axes are in its own frame, times by its own clock."""
 
     @property
-    def abilities(self) -> Abilities: ...
+    def capabilities(self) -> Capabilities: ...
 
     @property
     def salt(self) -> bytes:
@@ -22,7 +22,7 @@ class Station(Protocol):
         No two parties may share one: equal draws for their double clicks would be a correlation.
         """
 
-    async def point(self, axis: Axis, filtered: bool) -> int:
+    async def set_basis(self, axis: Axis, filtered: bool) -> int:
         """Turn the analyser, and return the time in ps from which it is settled."""
 
     async def now_ps(self) -> int:
@@ -33,7 +33,7 @@ class Station(Protocol):
 
 
 class Bench(Protocol):
-    turns: Turns
+    lock: BenchLock
 
-    def hold(self, run: bytes, parties: tuple[str, ...]) -> AbstractAsyncContextManager[Station]:
+    def hold(self, run: bytes, parties: tuple[str, ...]) -> AbstractAsyncContextManager[BenchLease]:
         """Whoever calls it has the turn."""

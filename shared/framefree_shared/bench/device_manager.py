@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from framefree_shared.bench.driver_handle import Abandoned, Connection
+from framefree_shared.bench.driver_handle import Abandoned, DriverHandle
 from framefree_shared.bench.drivers import Kind, opener
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import BenchConfig, DeviceConfig, TaggerConfig
@@ -38,12 +38,12 @@ class Device:
         self.has_failed = False
         self.abandoned = abandoned or Abandoned()
         self._connect = connect
-        self._connection: Connection | None = None
+        self._handle: DriverHandle | None = None
 
     @property
     def driver(self) -> Any:
         """The opened driver, or None."""
-        return self._connection.driver if self._connection else None
+        return self._handle.driver if self._handle else None
 
     async def call(
         self, request: str, action: Callable[[], Any], patience_s: float | None = None
@@ -65,12 +65,12 @@ class Device:
         self, request: str, action: Callable[[], Any], patience_s: float, unwanted: threading.Event
     ) -> Any:
         """Do `action` in this thread, unless it is `unwanted` before the driver is free."""
-        if (connection := self._connection) is None:
+        if (handle := self._handle) is None:
             raise DeviceError(f"{self.name} failed to {request}: it is closed.")
         try:
-            return connection.call(request, action, patience_s, unwanted)
+            return handle.call(request, action, patience_s, unwanted)
         except BaseException as error:  # a lab's own driver can fail in any way, even by exiting
-            if connection is self._connection:
+            if handle is self._handle:
                 self.has_failed = True
             if isinstance(error, InputError):
                 raise
@@ -86,37 +86,37 @@ class Device:
             return
         if refusal := self.abandoned.refusal():
             raise self.fault("open", refusal)
-        connection = self._connection = Connection(self.name, self.abandoned)
+        handle = self._handle = DriverHandle(self.name, self.abandoned)
 
         def connect() -> None:  # it may outlast a run that is cut short, and then still counts
-            connection.driver = self._connect()
+            handle.driver = self._connect()
 
         await self.call("open", connect)
 
     async def settle(self) -> None:
         """Wait for a call that an earlier run left going, or abandon it once it counts as hung."""
-        while (own := self._connection) and own.is_busy and not own.is_abandoned:
+        while (own := self._handle) and own.is_busy and not own.is_abandoned:
             if own.is_hung:
                 self.abandon()
             await asyncio.sleep(_LOOK_S)
 
     def abandon(self) -> None:
-        """Give up the connection without waiting. `mend` opens a new one."""
+        """Give up the connection without waiting. `reconnect` opens a new one."""
         self.has_failed = True
-        if self._connection:
-            self._connection.abandon()
+        if self._handle:
+            self._handle.abandon()
 
     async def close(self) -> None:
         """Close the driver, but wait only briefly for one that does not answer."""
-        connection, self._connection = self._connection, None
+        handle, self._handle = self._handle, None
         self.has_failed = False
-        if connection is None:
+        if handle is None:
             return
         try:
-            await _briefly(lambda: connection.is_busy and not connection.is_hung, _CLOSING_S / 2)
+            await _briefly(lambda: handle.is_busy and not handle.is_hung, _CLOSING_S / 2)
         finally:
-            connection.abandon()
-        await _briefly(lambda: connection.is_busy, _CLOSING_S)
+            handle.abandon()
+        await _briefly(lambda: handle.is_busy, _CLOSING_S)
 
 
 async def _briefly(must_wait: Callable[[], bool], most_s: float) -> None:
@@ -125,7 +125,7 @@ async def _briefly(must_wait: Callable[[], bool], most_s: float) -> None:
         await asyncio.sleep(_LOOK_S)
 
 
-async def mend(devices: Collection[Device]) -> None:
+async def reconnect(devices: Collection[Device]) -> None:
     """Get the devices ready for a run.
 
     After a fault all are opened afresh, since a cable may have been pulled and devices share ports.
@@ -174,7 +174,7 @@ async def open_each(config: BenchConfig, folder: Path) -> dict[str, Device | Fra
 
 
 @asynccontextmanager
-async def rack_of(config: BenchConfig, folder: Path) -> AsyncIterator[dict[str, Device]]:
+async def open_devices(config: BenchConfig, folder: Path) -> AsyncIterator[dict[str, Device]]:
     """By role. If some fail to open, all their faults come in one error."""
     opened = await open_each(config, folder)
     devices = {role: each for role, each in opened.items() if isinstance(each, Device)}

@@ -26,7 +26,7 @@ class Abandoned:
         # Gets the request of a call that returns from one of them, in that call's thread.
         self.on_late_return: Callable[[str], None] | None = None
         self._lock = threading.Lock()
-        self._stuck: set[Connection] = set()
+        self._stuck: set[DriverHandle] = set()
         self._retry_s = 0.0
 
     def refusal(self) -> str | None:
@@ -41,19 +41,19 @@ class Abandoned:
             "restart this node"
         )
 
-    def add(self, connection: "Connection") -> None:
+    def add(self, handle: "DriverHandle") -> None:
         with self._lock:
-            self._stuck.add(connection)
+            self._stuck.add(handle)
             doublings = len(self._stuck) - _MOST_STUCK
             self._retry_s = time.monotonic() + _FIRST_BACK_OFF_S * 2**doublings
 
-    def remove(self, connection: "Connection") -> None:
+    def remove(self, handle: "DriverHandle") -> None:
         with self._lock:
-            self._stuck.remove(connection)
+            self._stuck.remove(handle)
             self._retry_s = 0.0
 
 
-class Connection:
+class DriverHandle:
     """A driver from its constructor to its `close`. One call at a time is let in."""
 
     driver: Any = None

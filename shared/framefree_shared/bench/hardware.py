@@ -5,13 +5,13 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 
-from framefree_shared.bench.device_manager import Device, mend
-from framefree_shared.bench.lock import Turns
+from framefree_shared.bench.device_manager import Device, reconnect
+from framefree_shared.bench.lock import BenchLock
 from framefree_shared.bench.optics import Optics
-from framefree_shared.bench.tag_stream import Feed
+from framefree_shared.bench.tag_stream import TagStream
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
-from framefree_shared.protocol.terms import Abilities
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.timing.clicks import Clicks
 
@@ -19,12 +19,12 @@ from framefree_shared.timing.clicks import Clicks
 class HardwareBench:
     def __init__(self, config: BenchConfig, devices: Mapping[str, Device]) -> None:
         assert config.tagger is not None
-        self.turns = Turns()
+        self.lock = BenchLock()
         self._devices = devices
         self._tagger, self._device = config.tagger, devices["tagger"]
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
-        self.abilities = Abilities(
+        self.capabilities = Capabilities(
             light="measured",
             tolerance_deg=config.tolerance_deg + round(self._optics.plates.blind_deg, 3)
             if self._optics
@@ -41,29 +41,31 @@ class HardwareBench:
         )
 
     @asynccontextmanager
-    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Station"]:
-        await mend(self._devices.values())
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
+        await reconnect(self._devices.values())
         async with (
-            Feed(self._device, self._tagger.channels, self._tagger.latency_s).running() as feed,
+            TagStream(
+                self._device, self._tagger.channels, self._tagger.latency_s
+            ).running() as stream,
             self._optics.in_run() if self._optics else nullcontext(),
         ):
-            yield _Station(self.abilities, secrets.token_bytes(16), self._optics, feed)
+            yield _Lease(self.capabilities, secrets.token_bytes(16), self._optics, stream)
 
 
 @dataclass
-class _Station:
-    abilities: Abilities
+class _Lease:
+    capabilities: Capabilities
     salt: bytes
     _optics: Optics | None
-    _feed: Feed
+    _stream: TagStream
 
-    async def point(self, axis: Axis, filtered: bool) -> int:
+    async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
-            await self._optics.point(axis, filtered)
+            await self._optics.set_basis(axis, filtered)
         return await self.now_ps()
 
     async def now_ps(self) -> int:
-        return await self._feed.now_ps()
+        return await self._stream.now_ps()
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
-        return await self._feed.count(start_ps, stop_ps)
+        return await self._stream.count(start_ps, stop_ps)

@@ -11,34 +11,34 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from framefree_shared.channel.connection import Conversation
+from framefree_shared.channel.connection import Connection
 from framefree_shared.errors import Busy
 
 
 @dataclass(eq=False)
-class Turn:
+class Claim:
     run: bytes
     has_all_benches: bool = False
     due: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Turns:
+class BenchLock:
     def __init__(self) -> None:
-        self._queue: list[Turn] = []  # the first holds the bench
+        self._queue: list[Claim] = []  # the first holds the bench
 
     @asynccontextmanager
-    async def take(self, conversation: Conversation) -> AsyncIterator[Turn]:
+    async def take(self, connection: Connection) -> AsyncIterator[Claim]:
         # A leader takes her own bench first. She holds nothing yet, so she can always wait.
-        is_leader = conversation.name == conversation.parties[0]
-        turn = Turn(conversation.run)
-        if not is_leader and any(not t.has_all_benches and t.run < turn.run for t in self._queue):
+        is_leader = connection.name == connection.parties[0]
+        claim = Claim(connection.run)
+        if not is_leader and any(not t.has_all_benches and t.run < claim.run for t in self._queue):
             raise Busy("Its bench is busy with another link.")
-        self._queue.append(turn)
+        self._queue.append(claim)
         try:
             if len(self._queue) > 1:
-                await conversation.wait_for(turn.due)
-            yield turn
+                await connection.wait_for(claim.due)
+            yield claim
         finally:
-            self._queue.remove(turn)
+            self._queue.remove(claim)
             if self._queue:
                 self._queue[0].due.set()

@@ -38,7 +38,7 @@ class Optics:
                 for device in moving:
                     device.abandoned.on_late_return = None
 
-    async def point(self, axis: Axis, filtered: bool) -> None:
+    async def set_basis(self, axis: Axis, filtered: bool) -> None:
         self._angles = self.plates.angles(axis, self._angles)
         wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
         wanted |= {"filter": filtered} if self.has_filter else {}

@@ -2,42 +2,42 @@
 
 import numpy as np
 
-from framefree_shared.bench.base import Station
+from framefree_shared.bench.base import BenchLease
 from framefree_shared.protocol.messages import Tuning
 from framefree_shared.quantum.axes import Axis, same_axis
 from framefree_shared.timing.clicks import Clicks
-from framefree_shared.timing.corrections import tidied, undelayed
+from framefree_shared.timing.corrections import corrected_tags, undelayed
 
 _FINE_TICK_PS = 250
 
 
 class Receiver:
-    def __init__(self, station: Station) -> None:
-        self.abilities = station.abilities
+    def __init__(self, lease: BenchLease) -> None:
+        self.capabilities = lease.capabilities
         self.tuning: Tuning | None = None
-        self._station = station
+        self._lease = lease
         self._basis = 0
 
-    async def point(self, axis: Axis, filtered: bool) -> int:
-        if self.abilities.passive:  # it measures every basis at once, so one is merely chosen
-            bases = enumerate(self.abilities.axes or ())
+    async def set_basis(self, axis: Axis, filtered: bool) -> int:
+        if self.capabilities.passive:  # it measures every basis at once, so one is merely chosen
+            bases = enumerate(self.capabilities.axes or ())
             self._basis = next(number for number, own in bases if same_axis(axis, own))
-        return await self._station.point(axis, filtered)
+        return await self._lease.set_basis(axis, filtered)
 
     async def now_ps(self) -> int:
-        return await self._station.now_ps()
+        return await self._lease.now_ps()
 
     async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
         """Return the clicks of every detector, corrected as the tuning says."""
-        return self._corrected(await self._station.count(start_ps, stop_ps), start_ps, stop_ps)
+        return self._corrected(await self._lease.count(start_ps, stop_ps), start_ps, stop_ps)
 
     async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:
         """Return the corrected clicks of the chosen basis, with channel 1 for −.
 
         An analyser that is `flipped` points the opposite way, which is how one detector sees −.
         """
-        clicks = await self._station.count(start_ps, stop_ps)
-        if self.abilities.passive:
+        clicks = await self._lease.count(start_ps, stop_ps)
+        if self.capabilities.passive:
             # The basis is chosen first, so that photons in the other bases are mere loss.
             clicks = clicks[clicks.channels >> 1 == self._basis]
         clicks = self._corrected(clicks, start_ps, stop_ps)
@@ -49,11 +49,11 @@ class Receiver:
         if (tuning := self.tuning) is None:
             return clicks
         # Whole ticks keep the times small on the wire, where that loses nothing.
-        tick_ps = self.abilities.tick_ps if self.abilities.tick_ps <= _FINE_TICK_PS else 1
+        tick_ps = self.capabilities.tick_ps if self.capabilities.tick_ps <= _FINE_TICK_PS else 1
         delays_ps = [tick_ps * round(delay / tick_ps) for delay in tuning.delays_ps]
-        rng = np.random.default_rng([*self._station.salt, start_ps, len(clicks)])
+        rng = np.random.default_rng([*self._lease.salt, start_ps, len(clicks)])
         clicks = undelayed(clicks, delays_ps)
-        clicks = tidied(clicks, tuning.hold_off_ps, tuning.double_ps, rng, tuning.keep)
+        clicks = corrected_tags(clicks, tuning.hold_off_ps, tuning.double_ps, rng, tuning.keep)
         # Near the slice's ends some detector is unseen, or a click that would silence another or
         # merge with it lies outside. All detectors lose those margins alike.
         head_ps = max(tuning.hold_off_ps, tuning.double_ps) - min(delays_ps)

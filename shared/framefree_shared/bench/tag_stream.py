@@ -34,7 +34,7 @@ class _Read:
     lost: bool
 
 
-class Feed:
+class TagStream:
     def __init__(self, device: Device, channels: Sequence[int], latency_s: float) -> None:
         self._device, self._channels, self._latency_s = device, channels, latency_s
         self._lock = threading.Lock()
@@ -46,7 +46,7 @@ class Feed:
         self._stopping = threading.Event()
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator["Feed"]:
+    async def running(self) -> AsyncIterator["TagStream"]:
         """Read the tagger for as long as the body lasts. A failed read ends the body."""
         driver = self._device.driver
         await self._device.call("start", driver.start)

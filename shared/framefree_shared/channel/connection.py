@@ -19,10 +19,10 @@ from framefree_shared.protocol.wire import pack
 LONGEST_TURN_S = 900.0
 # Parties take turns, so a peer that is further ahead than this is flooding.
 _LONGEST_BACKLOG = 8
-_ABORT_PREFIX = pack((Abort.__name__, None))[:-1]
+_ABORT_PREFIX = pack((Abort.tag, None))[:-1]
 
 
-class Conversation:
+class Connection:
     def __init__(
         self, identity: Identity, transport: Transport, run: bytes, parties: tuple[str, ...]
     ) -> None:

@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack
 from typing import Any, NoReturn, Self
 
 from framefree_shared.channel.background import Background
-from framefree_shared.channel.connection import Conversation
+from framefree_shared.channel.connection import Connection
 from framefree_shared.channel.transport import Transport
 from framefree_shared.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown
 from framefree_shared.limits import MAX_PARTIES
@@ -40,26 +40,26 @@ _SAME_KEYS = (
 )
 
 
-class Post:
+class Dispatcher:
     def __init__(
         self, identity: Identity, transport: Transport, timeout_s: float = DEFAULT_TIMEOUT_S
     ) -> None:
         self.identity = identity
         self._transport = transport
         self._timeout_s = timeout_s
-        self._conversations: dict[bytes, Conversation] = {}
+        self._connections: dict[bytes, Connection] = {}
         self._past_runs: deque[bytes] = deque(maxlen=_REMEMBERED_RUNS)
         self._answers: deque[Envelope] = deque(maxlen=2 * MAX_PARTIES)
-        self._welcome: Collection[tuple[str, ...]] = ()
-        self._callers: asyncio.Queue[Conversation] = asyncio.Queue()
+        self._allowed_parties: Collection[tuple[str, ...]] = ()
+        self._callers: asyncio.Queue[Connection] = asyncio.Queue()
         self._complained_s: dict[str, float] = {}
 
     async def __aenter__(self) -> Self:
         self._stack = AsyncExitStack()
         background = await self._stack.enter_async_context(Background())
-        for work in (self._sort(), self._tick()):
+        for work in (self._dispatch(), self._tick()):
             background.start(work).add_done_callback(self._abort_runs)
-        self._stack.push_async_callback(self._take_leave)
+        self._stack.push_async_callback(self._wait_for_last_messages)
         return self
 
     async def __aexit__(self, *outcome: Any) -> None:
@@ -68,17 +68,17 @@ class Post:
     def _abort_runs(self, task: asyncio.Task[None]) -> None:
         """Tell the peers if this task has failed. Otherwise they would take it for a stop."""
         if not task.cancelled() and (failure := task.exception()):
-            for conversation in self._conversations.values():
-                conversation.abort(failure)
+            for connection in self._connections.values():
+                connection.abort(failure)
 
-    async def _take_leave(self) -> None:
+    async def _wait_for_last_messages(self) -> None:
         """Wait briefly, since a last verdict or abort may still be on its way."""
         for _step in range(100):
-            if all(c.over or not c.proven for c in self._conversations.values()):
+            if all(c.over or not c.proven for c in self._connections.values()):
                 break
             await asyncio.sleep(_FAREWELL_S / 100)
 
-    def call(self, *peers: str) -> Conversation:
+    def call(self, *peers: str) -> Connection:
         for peer in peers:
             if peer not in self.identity.trust:
                 raise PeerDown(
@@ -89,49 +89,49 @@ class Post:
 
     async def serve(
         self,
-        welcome: Collection[tuple[str, ...]],
-        answer: Callable[[Conversation], Awaitable[None]],
+        allowed_parties: Collection[tuple[str, ...]],
+        answer: Callable[[Connection], Awaitable[None]],
     ) -> NoReturn:
-        """Answer each call among the `welcome` lists of parties, in a task of its own."""
-        self._welcome = welcome
+        """Answer each call among the `allowed_parties` lists of parties, in a task of its own."""
+        self._allowed_parties = allowed_parties
         async with Background() as answers:
             try:
                 while True:
                     answers.start(self._answer(await self._callers.get(), answer))
             finally:
-                self._welcome = ()
+                self._allowed_parties = ()
 
     async def _answer(
-        self, conversation: Conversation, answer: Callable[[Conversation], Awaitable[None]]
+        self, connection: Connection, answer: Callable[[Connection], Awaitable[None]]
     ) -> None:
-        caller = conversation.parties[0]
+        caller = connection.parties[0]
         try:
-            await answer(conversation)
+            await answer(connection)
         except FramefreeError as error:
-            matters = conversation.proven and not isinstance(error, Busy)
+            matters = connection.proven and not isinstance(error, Busy)
             level = logging.WARNING if matters else logging.DEBUG
             log.log(level, "A run with %s failed. %s", caller, error, extra={"event": "fault"})
         except Exception:  # one run's bug must not take the node away from later runs
             log.exception("A run with %s hit a fault in framefree. Please report it.", caller)
 
-    def _open(self, run: bytes, parties: tuple[str, ...]) -> Conversation:
-        self._conversations[run] = Conversation(self.identity, self._transport, run, parties)
-        return self._conversations[run]
+    def _open(self, run: bytes, parties: tuple[str, ...]) -> Connection:
+        self._connections[run] = Connection(self.identity, self._transport, run, parties)
+        return self._connections[run]
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(_TICK_S)
             self._forget_ended()
-            for conversation in self._conversations.values():
-                conversation.tick(self._timeout_s)
+            for connection in self._connections.values():
+                connection.tick(self._timeout_s)
 
     def _forget_ended(self) -> None:
-        for run, conversation in list(self._conversations.items()):
-            if conversation.over:
-                del self._conversations[run]
+        for run, connection in list(self._connections.items()):
+            if connection.over:
+                del self._connections[run]
                 self._past_runs.append(run)
 
-    async def _sort(self) -> None:
+    async def _dispatch(self) -> None:
         while True:
             data = await self._transport.receive()
             try:
@@ -140,7 +140,7 @@ class Post:
                 if self._may_complain("log"):
                     log.warning("Dropped a message: %s.", error, extra={"event": "dropped"})
                 if isinstance(error, UntrustedKey):
-                    self._turn_away(error.header, str(error))
+                    self._refuse_stranger(error.header, str(error))
 
     def _route(self, envelope: Envelope) -> None:
         header = envelope.header
@@ -148,52 +148,52 @@ class Post:
             raise other_version(header.version)
         if self.identity.name not in header.recipients:
             raise BadMessage(f"{header.sender} addressed it to another node")
-        conversation = self._conversations.get(header.run)
+        connection = self._connections.get(header.run)
         if header.kind == "stranger":
-            if conversation and header.sender in conversation.parties:
-                self._hear_refusal(envelope, conversation)
-        elif conversation:
-            conversation.deliver(envelope)
+            if connection and header.sender in connection.parties:
+                self._hear_refusal(envelope, connection)
+        elif connection:
+            connection.deliver(envelope)
         elif header.kind == "message" and header.sequence == 0:
             self._admit(envelope)
 
     def _admit(self, envelope: Envelope) -> None:
         header = envelope.header
         self._forget_ended()
-        if not self._welcome or header.run in self._past_runs:
+        if not self._allowed_parties or header.run in self._past_runs:
             return
         parties = decode(envelope.body, [Hello]).parties
         if header.sender != parties[0]:
             self._answers.append(envelope)  # to a call that has ended, or has yet to arrive
             return
-        if parties not in self._welcome:
+        if parties not in self._allowed_parties:
             raise BadMessage(f"this node's configuration has no run among {', '.join(parties)}")
         # Replayed greetings are cheap to send, so they may not pile up.
-        unproven = [c for c in self._conversations.values() if not c.proven]
+        unproven = [c for c in self._connections.values() if not c.proven]
         for stale in unproven[: max(0, len(unproven) + 1 - _MAX_UNPROVEN)]:
             stale.fail(LinkError("It never got past its greeting."))
-        conversation = self._open(header.run, parties)
-        conversation.deliver(envelope)
+        connection = self._open(header.run, parties)
+        connection.deliver(envelope)
         for answer in self._answers:
             if answer.header.run == header.run:
-                conversation.deliver(answer)
-        self._callers.put_nowait(conversation)
+                connection.deliver(answer)
+        self._callers.put_nowait(connection)
 
-    def _turn_away(self, claim: Header, cause: str) -> None:
+    def _refuse_stranger(self, claim: Header, cause: str) -> None:
         """Tell a node with the wrong key why it gets nowhere. The claim is unproven."""
         if claim.sender not in self.identity.trust or claim.sender == self.identity.name:
             return
-        conversation = self._conversations.get(claim.run)
-        if conversation and claim.sender in conversation.parties:
-            conversation.suspicion = f"An answer came, but {cause}. {_SAME_KEYS}"
+        connection = self._connections.get(claim.run)
+        if connection and claim.sender in connection.parties:
+            connection.suspicion = f"An answer came, but {cause}. {_SAME_KEYS}"
         if claim.kind != "stranger" and self._may_complain(f"to {claim.sender}"):
             notice = seal(self.identity, "stranger", claim.run, {claim.sender: 0}, claim.key)
             self._transport.send(claim.sender, notice.data)
 
-    def _hear_refusal(self, notice: Envelope, conversation: Conversation) -> None:
+    def _hear_refusal(self, notice: Envelope, connection: Connection) -> None:
         # A forger can provoke a notice only about some other key, so this cannot end a good run.
         if notice.body == self.identity.public.fingerprint:
-            conversation.fail(
+            connection.fail(
                 LinkError(
                     f"{notice.header.sender} does not trust this node's signing key "
                     f"({notice.body.hex()}). {_SAME_KEYS}"

@@ -4,28 +4,28 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from dataclasses import replace
 
-from framefree_shared.channel.connection import Conversation, broke_protocol
+from framefree_shared.channel.connection import Connection, broke_protocol
 from framefree_shared.errors import BadMessage, NotRecorded
 from framefree_shared.evidence.result import Result
 from framefree_shared.protocol.envelope import Envelope
 from framefree_shared.protocol.messages import Message
 from framefree_shared.protocol.referee import Referee
 
-Scribe = Callable[[Envelope], None]
+TranscriptWriter = Callable[[Envelope], None]
 # Opens one run's transcript. It is kept only if the context ends without an error. If it
 # cannot be kept, the context raises NotRecorded as it ends; the scribe itself never raises.
-Recorder = Callable[[], AbstractContextManager[Scribe]]
+Recorder = Callable[[], AbstractContextManager[TranscriptWriter]]
 
 
-def no_record() -> AbstractContextManager[Scribe]:
+def no_record() -> AbstractContextManager[TranscriptWriter]:
     return nullcontext(lambda envelope: None)
 
 
-class Dialogue:
-    def __init__(self, conversation: Conversation, scribe: Scribe) -> None:
-        self.referee = Referee(conversation.parties)
-        self._conversation = conversation
-        self._scribe = scribe
+class RunChannel:
+    def __init__(self, connection: Connection, writer: TranscriptWriter) -> None:
+        self.referee = Referee(connection.parties)
+        self._connection = connection
+        self._writer = writer
         self.record_warning: str | None = None  # known only once the run has ended
 
     def with_record_warning(self, result: Result) -> Result:
@@ -36,34 +36,34 @@ class Dialogue:
 
     async def say(self, message: Message) -> None:
         """Speak in turn, and hear out the rest of the round."""
-        while self.referee.speaker != self._conversation.name:
+        while self.referee.speaker != self._connection.name:
             await self.hear()
-        envelope = self._conversation.send(message)
+        envelope = self._connection.send(message)
         self.referee.take(envelope)
-        self._scribe(envelope)
+        self._writer(envelope)
         while self.referee.speaker != self.referee.parties[0]:
             await self.hear()
 
     async def hear(self) -> Message:
-        return self.take(await self._conversation.receive(self.referee.speaker))
+        return self.take(await self._connection.receive(self.referee.speaker))
 
     def take(self, envelope: Envelope) -> Message:
         try:
             message = self.referee.take(envelope)
         except BadMessage as error:
             raise broke_protocol(envelope.header.sender, error) from error
-        self._scribe(envelope)
+        self._writer(envelope)
         return message
 
 
 @asynccontextmanager
-async def dialogue_in(conversation: Conversation, recorder: Recorder) -> AsyncIterator[Dialogue]:
-    async with conversation.held() as greetings:
+async def open_run_channel(connection: Connection, recorder: Recorder) -> AsyncIterator[RunChannel]:
+    async with connection.held() as greetings:
         try:
-            with recorder() as scribe:
-                dialogue = Dialogue(conversation, scribe)
+            with recorder() as writer:
+                channel = RunChannel(connection, writer)
                 for greeting in greetings:
-                    dialogue.take(greeting)
-                yield dialogue
+                    channel.take(greeting)
+                yield channel
         except NotRecorded as error:  # the verdict is signed, and stands
-            dialogue.record_warning = str(error)
+            channel.record_warning = str(error)

@@ -20,7 +20,7 @@ def _error_rate(given: object) -> object:
 ErrorRate = Annotated[float, BeforeValidator(_error_rate)]
 
 
-class Criteria(Model):
+class AlarmThresholds(Model):
     """How one link is checked."""
 
     name: Title | None = None
@@ -36,16 +36,16 @@ class Criteria(Model):
     compensator_deg: ThreeAngles | None = None
 
 
-class CheckConfig(Criteria):
-    peer: dict[Name, Criteria] = Field(default_factory=dict)
+class CheckConfig(AlarmThresholds):
+    peer: dict[Name, AlarmThresholds] = Field(default_factory=dict)
 
-    def of(self, follower: str) -> Criteria:
-        own = self.peer.get(follower, Criteria()).model_dump(exclude_unset=True)
-        return Criteria.model_validate(self.model_dump(exclude={"peer"}) | own)
+    def of(self, follower: str) -> AlarmThresholds:
+        own = self.peer.get(follower, AlarmThresholds()).model_dump(exclude_unset=True)
+        return AlarmThresholds.model_validate(self.model_dump(exclude={"peer"}) | own)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        every: list[Criteria] = [self, *map(self.of, self.peer)]
+        every: list[AlarmThresholds] = [self, *map(self.of, self.peer)]
         if any(each.warning > each.critical for each in every):
             raise ValueError("warning should not be above critical")
         return self

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block, Projection
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.squares import Squares
 from framefree_shared.evidence.wagers import Wagers
 from framefree_shared.evidence.witness.certificate import Proof
@@ -26,9 +26,9 @@ from framefree_shared.evidence.witness.gather import Pair, projections_of, setti
 _BISEPARABLE_SUM = 3.0
 
 
-class Test(Protocol):
+class SeparabilityTest(Protocol):
     @property
-    def standard(self) -> Standard: ...
+    def parameters(self) -> TestParameters: ...
     @property
     def log_evidence(self) -> float: ...
     @property
@@ -40,25 +40,25 @@ class Test(Protocol):
 
 
 @dataclass(frozen=True)
-class Case:
+class DataSet:
     """The counts, and the standard that they are held to."""
 
     blocks: Sequence[Block]
     parties: int
-    standard: Standard
+    parameters: TestParameters
     projections: Sequence[Projection] = ()  # if given, `witness` uses these and not the blocks
 
     @cached_property
     def pair_data(self) -> dict[Pair, Data]:
         """The counts of each pair of parties that a proof is about."""
-        standard = self.standard
-        if standard.strict or (standard.legacy and standard.criterion == "squares"):
+        parameters = self.parameters
+        if parameters.strict or (parameters.legacy and parameters.criterion == "squares"):
             return {}
         if self.projections:
             joint = projections_of(self.projections)
             return {(0, 1): joint} if joint else {}
         pairs = combinations(range(self.parties), 2)
-        found = {pair: settings_of(self.blocks, self.parties, pair, standard) for pair in pairs}
+        found = {pair: settings_of(self.blocks, self.parties, pair, parameters) for pair in pairs}
         return {pair: data for pair, data in found.items() if data}
 
     @property
@@ -70,52 +70,52 @@ class Case:
     @cached_property
     def squares(self) -> Squares:
         """The test of the sum, with the devices as they were declared."""
-        shares_alpha = self.standard.criterion == "witness" and self.parties > 2
+        shares_alpha = self.parameters.criterion == "witness" and self.parties > 2
         return Squares(
-            self.blocks, self.parties, self.standard.spending(0.5 if shares_alpha else 1)
+            self.blocks, self.parties, self.parameters.spending(0.5 if shares_alpha else 1)
         )
 
     @property
-    def pair_standard(self) -> Standard:
+    def pair_parameters(self) -> TestParameters:
         """With more than two parties, the sum gets half of alpha and the pairs share the rest."""
         share = 1 if self.parties == 2 else 0.5 / math.comb(self.parties, 2)
-        return self.standard.spending(share)
+        return self.parameters.spending(share)
 
 
 class Findings:
     """A case's tests, with its proof checked."""
 
-    def __init__(self, case: Case, proof: Proof = ()) -> None:
-        self.case = case
-        standard = case.standard
-        self.squares = case.squares
-        self.wagers = Wagers(case.blocks, standard) if standard.strict else None
+    def __init__(self, data_set: DataSet, proof: Proof = ()) -> None:
+        self.data_set = data_set
+        parameters = data_set.parameters
+        self.squares = data_set.squares
+        self.wagers = Wagers(data_set.blocks, parameters) if parameters.strict else None
         self.pairs: dict[Pair, PairTest] = {}
         self.apparatuses: list[Apparatus] = []
-        if standard.criterion == "squares" and not proof and not self.squares.entangled:
+        if parameters.criterion == "squares" and not proof and not self.squares.entangled:
             return  # a sum that does not pass needs no proof
-        if len(proof) != len(case.pair_data):
+        if len(proof) != len(data_set.pair_data):
             raise BadMessage("it does not hold one proof for each pair of parties")
-        for (pair, data), own in zip(case.pair_data.items(), proof, strict=True):
-            if standard.criterion == "witness":
-                self.pairs[pair] = PairTest(data, case.pair_standard, own)
+        for (pair, data), own in zip(data_set.pair_data.items(), proof, strict=True):
+            if parameters.criterion == "witness":
+                self.pairs[pair] = PairTest(data, data_set.pair_parameters, own)
                 self.apparatuses.append(self.pairs[pair].apparatus)
             elif own.fit is None:
                 raise missing_fit()
             else:
-                self.apparatuses.append(Apparatus(data, case.pair_standard, own.fit))
-        if standard.criterion == "squares" and self.misfits:
-            self.squares = Squares(case.blocks, case.parties, self.judged_standard)
+                self.apparatuses.append(Apparatus(data, data_set.pair_parameters, own.fit))
+        if parameters.criterion == "squares" and self.misfits:
+            self.squares = Squares(data_set.blocks, data_set.parties, self.judged_parameters)
 
     @property
-    def judged_standard(self) -> Standard:
+    def judged_parameters(self) -> TestParameters:
         """The case's standard, with the wider limits that a broken apparatus is judged by."""
-        standard, judged = self.case.standard, [each.judged for each in self.misfits]
+        parameters, judged = self.data_set.parameters, [each.judged for each in self.misfits]
         wider = {
-            "tolerance_deg": max([standard.tolerance_deg, *map(tolerance_deg_of, judged)]),
-            "detector_ratio": min([standard.detector_ratio, *(a.detector_ratio for a in judged)]),
+            "tolerance_deg": max([parameters.tolerance_deg, *map(tolerance_deg_of, judged)]),
+            "detector_ratio": min([parameters.detector_ratio, *(a.detector_ratio for a in judged)]),
         }
-        return standard.model_copy(update=wider)
+        return parameters.model_copy(update=wider)
 
     @property
     def misfits(self) -> list[Apparatus]:
@@ -134,12 +134,12 @@ class Findings:
         )
 
     @cached_property
-    def tests(self) -> list[Test]:
+    def tests(self) -> list[SeparabilityTest]:
         """Those that can decide."""
         if self.wagers:
             return [self.wagers]
         # The sum rests on the same tolerance that a broken apparatus has just disproved.
-        if self.pairs and (self.case.parties == 2 or self.broken):
+        if self.pairs and (self.data_set.parties == 2 or self.broken):
             return [*self.pairs.values()]
         return [self.squares, *self.pairs.values()]
 
@@ -150,8 +150,8 @@ class Findings:
     @property
     def log10_evidence(self) -> float:
         """The best test's, times its share of alpha."""
-        best = max(test.log_evidence - test.standard.log_threshold for test in self.tests)
-        return best / math.log(10) - math.log10(self.case.standard.alpha)
+        best = max(test.log_evidence - test.parameters.log_threshold for test in self.tests)
+        return best / math.log(10) - math.log10(self.data_set.parameters.alpha)
 
     @property
     def max_tolerance_deg(self) -> float | None:
@@ -164,13 +164,15 @@ class Findings:
 
     @property
     def entangled_pairs(self) -> list[Pair]:
-        if self.case.parties == 2:
+        if self.data_set.parties == 2:
             return [(0, 1)] if self.entangled else []
         return [pair for pair, test in self.pairs.items() if test.entangled]
 
     @property
     def genuinely_three_party(self) -> bool:
-        counts = self.case.parties == 3 and self.squares in self.tests and self.squares.entangled
+        counts = (
+            self.data_set.parties == 3 and self.squares in self.tests and self.squares.entangled
+        )
         return counts and (self.squares.sum_low or 0.0) > _BISEPARABLE_SUM
 
     @property

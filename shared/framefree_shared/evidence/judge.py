@@ -6,7 +6,7 @@ from typing import Any
 from framefree_shared.evidence import reasons
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import link_of
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import (
     Light,
     Result,
@@ -26,37 +26,39 @@ def judge(
     warnings: Sequence[str] = (),
     shortfall: str | None = None,
 ) -> Result:
-    case, standard = findings.case, findings.case.standard
-    steps = steps_of_loose(case.projections) or [step_of(block) for block in case.blocks]
-    names = names or [f"party {number}" for number in range(1, case.parties + 1)]
-    warnings = [*warnings, *reasons.apparatus_warnings(findings), *reasons.light_warnings(case)]
+    data_set, parameters = findings.data_set, findings.data_set.parameters
+    steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
+    names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]
+    warnings = [*warnings, *reasons.apparatus_warnings(findings), *reasons.light_warnings(data_set)]
     if from_file:
         warnings += reasons.detector_warning(findings)
-    only_pair = findings.pairs.get((0, 1)) if case.parties == 2 else None
+    only_pair = findings.pairs.get((0, 1)) if data_set.parties == 2 else None
     link = None
-    if case.parties == 2:
-        link = link_of(case.blocks, case.projections, findings.judged_standard)
+    if data_set.parties == 2:
+        link = link_of(data_set.blocks, data_set.projections, findings.judged_parameters)
     return Result(
         verdict="entangled" if findings.entangled else "inconclusive",
         reason=reasons.reason(findings, names, shortfall),
         warnings=warnings,
         strategy=strategy,
-        criterion=standard.criterion,
-        strict=standard.strict,
-        alpha=standard.alpha,
-        tolerance_deg=standard.tolerance_deg,
-        detector_ratio=standard.least_detector_ratio,
+        criterion=parameters.criterion,
+        strict=parameters.strict,
+        alpha=parameters.alpha,
+        tolerance_deg=parameters.tolerance_deg,
+        detector_ratio=parameters.least_detector_ratio,
         log10_evidence=findings.log10_evidence,
         sum_of_squares=findings.squares.raw_sum,
         # Its confidence assumes a steady source, and devices within their tolerance.
-        sum_of_squares_low=None if standard.strict or findings.broken else findings.squares.sum_low,
+        sum_of_squares_low=None
+        if parameters.strict or findings.broken
+        else findings.squares.sum_low,
         negativity_low=only_pair.negativity_low if only_pair else None,
         max_tolerance_deg=findings.max_tolerance_deg,
         apparatus_broken=findings.broken,
         mirrored=findings.mirrored,
-        unknown_detectors=_unknown_detectors(standard),
-        double_clicks=case.double_share,
-        parties=case.parties,
+        unknown_detectors=_unknown_detectors(parameters),
+        double_clicks=data_set.double_share,
+        parties=data_set.parties,
         entangled_pairs=[[a + 1, b + 1] for a, b in findings.entangled_pairs],
         entangled_with_rest=[party + 1 for party in findings.entangled_with_rest],
         settings=len(steps),
@@ -67,8 +69,8 @@ def judge(
     )
 
 
-def _unknown_detectors(standard: Standard) -> dict[str, Any] | None:
-    if not standard.detectors:
+def _unknown_detectors(parameters: TestParameters) -> dict[str, Any] | None:
+    if not parameters.detectors:
         return None
-    parties = [number for number, own in enumerate(standard.detectors, start=1) if own.unknown]
-    return {"parties": parties, "setting_ratio": standard.detector_ratio}
+    parties = [number for number, own in enumerate(parameters.detectors, start=1) if own.unknown]
+    return {"parties": parties, "setting_ratio": parameters.detector_ratio}

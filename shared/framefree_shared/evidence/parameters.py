@@ -34,7 +34,7 @@ class Detectors(Model):
     bases: Annotated[tuple[Axis, ...], Field(max_length=MOST_BASES)] = ()
 
 
-class Standard(Model):
+class TestParameters(Model):
     """All that a verdict assumes, and the chance of a false one that it accepts."""
 
     criterion: Criterion = "witness"
@@ -59,7 +59,7 @@ class Standard(Model):
             return min(LEAST_UNKNOWN_RATIO, self.detector_ratio)
         return self.detector_ratio
 
-    def spending(self, share: float) -> "Standard":
+    def spending(self, share: float) -> "TestParameters":
         """For one of several tests that have to share alpha."""
         return self.model_copy(update={"alpha": self.alpha * share})
 

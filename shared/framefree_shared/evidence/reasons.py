@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from framefree_shared.evidence.findings import Case, Findings
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import step_of
 from framefree_shared.evidence.squares import Squares
 from framefree_shared.evidence.wagers import Wagers
@@ -21,7 +21,7 @@ def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> s
     """`shortfall` says why the data stop short, with the cure, if the caller knows."""
     if findings.entangled:
         return _entangled(findings, names)
-    if (share := findings.case.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
+    if (share := findings.data_set.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
         return (
             f"Classical light could give these counts, since {share:.0%} of the pairs had a double "
             "click: the test needs one photon a side, so turn the source down."
@@ -37,14 +37,14 @@ def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> s
         return _short_sum(findings, shortfall)
     found = "A separable state still explains these counts"
     if findings.max_tolerance_deg is not None:
-        return f"{found}, with {_devices(findings.case.standard)}: {_calibrate(findings)}."
+        return f"{found}, with {_devices(findings.data_set.parameters)}: {_calibrate(findings)}."
     if shortfall:
         return f"{found}, but {shortfall}."
     return f"{found}: the light may not be entangled; if it is, more pairs or settings are needed."
 
 
 def _entangled(findings: Findings, names: Sequence[str]) -> str:
-    chance = f"gives such evidence with probability at most {findings.case.standard.alpha:g}"
+    chance = f"gives such evidence with probability at most {findings.data_set.parameters.alpha:g}"
     if findings.wagers:
         return (
             f"The light is entangled: a separable source, even a drifting or hostile one, {chance}."
@@ -52,7 +52,7 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
     total = ""
     if findings.squares in findings.tests and findings.squares.entangled:
         total = f"the squared correlations add up to {findings.squares.raw_sum:.3f}, and "
-    if findings.case.parties == 2:
+    if findings.data_set.parties == 2:
         mirror = ", and one frame is mirrored" if findings.mirrored else ""
         return f"The light is entangled{mirror}: {total}a separable source {chance}."
     shown = "The parties are not fully separable, though which of them are entangled is open"
@@ -113,7 +113,7 @@ def _unproven_excess(findings: Findings, test: Squares) -> str:
         cure = "the light may not be entangled; if it is, calibrate better and take more pairs"
         if findings.max_tolerance_deg is not None:
             cure = _calibrate(findings)
-        return f"but a product state can reach that with {_devices(test.standard)}: {cure}"
+        return f"but a product state can reach that with {_devices(test.parameters)}: {cure}"
     times = math.ceil(1.2 * factor) if factor < 1000 else "over 1000"
     return (
         "but a product state can reach that by counting noise: if the excess is real, "
@@ -121,11 +121,11 @@ def _unproven_excess(findings: Findings, test: Squares) -> str:
     )
 
 
-def _devices(standard: Standard) -> str:
-    ratio = standard.detector_ratio
+def _devices(parameters: TestParameters) -> str:
+    ratio = parameters.detector_ratio
     detectors = f" and a detector ratio of {ratio:g}" if ratio < 1 else ""
-    detectors = " and unknown detector ratios" if standard.detectors else detectors
-    return f"axis errors of {standard.tolerance_deg:g}°{detectors}"
+    detectors = " and unknown detector ratios" if parameters.detectors else detectors
+    return f"axis errors of {parameters.tolerance_deg:g}°{detectors}"
 
 
 def _calibrate(findings: Findings) -> str:
@@ -141,7 +141,8 @@ def apparatus_warnings(findings: Findings) -> list[str]:
         warnings.append(
             "The apparatus is outside its tolerance: no quantum state explains the counts unless "
             f"the axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
-            f"{tolerance_deg_of(worst.judged):.2g}° in place of {worst.standard.tolerance_deg:g}°."
+            f"{tolerance_deg_of(worst.judged):.2g}° in place of "
+            f"{worst.parameters.tolerance_deg:g}°."
         )
     elif findings.broken:
         warnings.append(
@@ -156,17 +157,17 @@ def apparatus_warnings(findings: Findings) -> list[str]:
     return warnings
 
 
-def light_warnings(case: Case) -> list[str]:
+def light_warnings(data_set: DataSet) -> list[str]:
     """Return warnings of double clicks, and of settings that saw no light."""
     warnings = []
-    if (share := case.double_share or 0) > _NOTABLE_DOUBLE_SHARE:
+    if (share := data_set.double_share or 0) > _NOTABLE_DOUBLE_SHARE:
         warnings.append(
             f"{share:.1%} of the pairs had a double click, so the light often has several photons "
             "a side. Each such pair was counted against entanglement."
         )
     # A bet whose plates were late is empty too, and says nothing of the light.
-    empty = [step_of(block).name for block in case.blocks if not (block.pairs or block.bet)]
-    if empty and not case.standard.legacy:
+    empty = [step_of(block).name for block in data_set.blocks if not (block.pairs or block.bet)]
+    if empty and not data_set.parameters.legacy:
         names = list(dict.fromkeys(empty))
         listed = ", ".join(names[:_MOST_NAMED]) + (" and others" * (len(names) > _MOST_NAMED))
         warnings.append(
@@ -178,7 +179,7 @@ def light_warnings(case: Case) -> list[str]:
 
 def detector_warning(findings: Findings) -> list[str]:
     """A file says nothing of its detectors, and unequal ones imitate correlation."""
-    if not findings.entangled or findings.case.standard.detectors:
+    if not findings.entangled or findings.data_set.parameters.detectors:
         return []
     if findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
         return []

@@ -8,7 +8,7 @@ from framefree_shared.evidence.counts import Block, mean_sign, parities
 from framefree_shared.evidence.forecast import log_parity_forecast
 from framefree_shared.evidence.likelihood import Likelihood
 from framefree_shared.evidence.parameters import (
-    Standard,
+    TestParameters,
     axis_delta,
     detector_delta,
     detector_ratio_for,
@@ -23,9 +23,9 @@ _DELTA_PRECISION = 1e-6
 class Squares:
     """The tested blocks under one standard. Blocks that fit no one frame give no evidence."""
 
-    def __init__(self, blocks: Sequence[Block], parties: int, standard: Standard) -> None:
+    def __init__(self, blocks: Sequence[Block], parties: int, parameters: TestParameters) -> None:
         self.parties = parties
-        self.standard = standard
+        self.parameters = parameters
         tested = [block for block in blocks if block.tested and block.pairs > 0]
         triads = triads_of([block.axes for block in tested])
         self.mixes_frames = bool(tested) and triads is None
@@ -41,9 +41,9 @@ class Squares:
 
         # Axes that miss a right angle by a rounding are charged as one more axis error.
         self._skew_rad = sum(triad.skew_rad for triad in triads or [])
-        tolerance_rad = parties * math.radians(standard.tolerance_deg)
+        tolerance_rad = parties * math.radians(parameters.tolerance_deg)
         self._axis_delta = axis_delta(tolerance_rad + self._skew_rad)
-        self._detector_delta = detector_delta(standard.detector_ratio, parties)
+        self._detector_delta = detector_delta(parameters.detector_ratio, parties)
         self._likelihood = Likelihood(self._tallies, 2 * (self._axis_delta + self._detector_delta))
         self._log_forecast = log_parity_forecast(self._tallies, parties)
 
@@ -59,7 +59,7 @@ class Squares:
         Two parties need no such test, since their proof holds a state that fits all counts.
         """
         most = 2 ** (self.parties - 1) + (self.parties % 2 == 0)
-        is_suspect = self.parties > 2 and not self.standard.legacy and (self.raw_sum or 0) > most
+        is_suspect = self.parties > 2 and not self.parameters.legacy and (self.raw_sum or 0) > most
         return is_suspect and (self.sum_low or 0) > most
 
     @cached_property
@@ -70,12 +70,12 @@ class Squares:
 
     @property
     def entangled(self) -> bool:
-        return self.log_evidence >= self.standard.log_threshold
+        return self.log_evidence >= self.parameters.log_threshold
 
     @cached_property
     def sum_low(self) -> float | None:
         """The state's own ΣT² is above this, except with probability alpha."""
-        level = self._log_forecast - self.standard.log_threshold
+        level = self._log_forecast - self.parameters.log_threshold
         return self._likelihood.excluded_sum(level) if self._tallies else None
 
     @property
@@ -84,7 +84,7 @@ class Squares:
         spare = self._max_delta - self._detector_delta
         total_rad = total_error_rad_for(spare) - self._skew_rad if spare >= 0 else -1.0
         if self.entangled:  # the search stops just short, which must not contradict the verdict
-            return max(math.degrees(total_rad / self.parties), self.standard.tolerance_deg)
+            return max(math.degrees(total_rad / self.parties), self.parameters.tolerance_deg)
         return math.degrees(total_rad / self.parties) if total_rad >= 0 else None
 
     @property
@@ -99,14 +99,14 @@ class Squares:
         gain = self.log_evidence + best - self._log_forecast
         if self._likelihood.least_sum() <= 1 or gain <= 0:
             return None
-        return (self.standard.log_threshold + best - self._log_forecast) / gain
+        return (self.parameters.log_threshold + best - self._log_forecast) / gain
 
     @cached_property
     def _max_delta(self) -> float:
         """The largest delta at which the evidence passes; negative if none does."""
 
         best = self._likelihood.unconstrained()
-        needed = math.sqrt(max(best - self._log_forecast, 0.0) + self.standard.log_threshold)
+        needed = math.sqrt(max(best - self._log_forecast, 0.0) + self.parameters.log_threshold)
 
         def margin(delta: float) -> float:
             # The misfit grows about as a square, so its root is found in fewer steps.

@@ -14,7 +14,7 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
-from framefree_shared.evidence.parameters import Standard, axis_delta, total_error_rad_for
+from framefree_shared.evidence.parameters import TestParameters, axis_delta, total_error_rad_for
 from framefree_shared.evidence.roots import root
 from framefree_shared.evidence.witness.data import largest_mean
 from framefree_shared.quantum.axes import Setting
@@ -35,19 +35,19 @@ def bets_of(
     return [Bet(tuple(row), pairs, price, spread) for row in payoffs.tolist()]
 
 
-def strict_delta(standard: Standard) -> float:
+def strict_delta(parameters: TestParameters) -> float:
     """Return the total variation by which the devices can move a bet's outcomes."""
-    return axis_delta(2 * math.radians(standard.tolerance_deg)) + _detector_delta(standard)
+    return axis_delta(2 * math.radians(parameters.tolerance_deg)) + _detector_delta(parameters)
 
 
-def _detector_delta(standard: Standard) -> float:
+def _detector_delta(parameters: TestParameters) -> float:
     """Unequal detectors cost about twice as much as usual, since the source may send few pairs.
 
     Let the weakest outcome have efficiency g, relative to the strongest. Its pair then weighs at
     least g/(2 − g) as much in a block's mean, with equality if the block has just two pairs.
     """
-    gain = standard.detector_ratio**2
-    if standard.legacy:  # a block took the first pairs that came
+    gain = parameters.detector_ratio**2
+    if parameters.legacy:  # a block took the first pairs that came
         return 1 - gain
     root = math.sqrt(gain / (2 - gain))
     return (1 - root) / (1 + root)
@@ -63,34 +63,34 @@ def _mean_payoff(block: Block, bet: Bet, legacy: bool) -> float:
 class Wagers:
     """The evidence from all bets of a strict run."""
 
-    def __init__(self, blocks: Sequence[Block], standard: Standard) -> None:
-        self.standard = standard
+    def __init__(self, blocks: Sequence[Block], parameters: TestParameters) -> None:
+        self.parameters = parameters
         self._bets = [
-            (_mean_payoff(block, block.bet, standard.legacy), block.bet)
+            (_mean_payoff(block, block.bet, parameters.legacy), block.bet)
             for block in blocks
             if block.bet
         ]
         self.placed = len(self._bets)
         self.empty = sum(not block.pairs for block in blocks if block.bet)
-        self._delta = strict_delta(standard)
+        self._delta = strict_delta(parameters)
         self.log_evidence = self._log_evidence(self._delta)
 
     @property
     def entangled(self) -> bool:
-        return self.log_evidence >= self.standard.log_threshold
+        return self.log_evidence >= self.parameters.log_threshold
 
     @property
     def max_tolerance_deg(self) -> float | None:
-        spare = self._max_delta - _detector_delta(self.standard)
+        spare = self._max_delta - _detector_delta(self.parameters)
         found_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
         if self.entangled:
-            return max(found_deg, self.standard.tolerance_deg)
+            return max(found_deg, self.parameters.tolerance_deg)
         return found_deg if spare >= 0 else None
 
     @property
     def min_detector_ratio(self) -> float:
         """Bets are never judged from a file, so nobody asks for a margin."""
-        return self.standard.detector_ratio
+        return self.parameters.detector_ratio
 
     def _log_evidence(self, delta: float) -> float:
         return math.fsum(
@@ -101,7 +101,7 @@ class Wagers:
     @cached_property
     def _max_delta(self) -> float:
         def margin(delta: float) -> float:
-            return self._log_evidence(delta) - self.standard.log_threshold
+            return self._log_evidence(delta) - self.parameters.log_threshold
 
         if margin(0.0) < 0:
             return -1.0

@@ -9,7 +9,7 @@ from io import FileIO
 from pathlib import Path
 from typing import IO
 
-from framefree_shared.channel.run_channel import Scribe
+from framefree_shared.channel.run_channel import TranscriptWriter
 from framefree_shared.config.credentials import read_former_keys, read_trust
 from framefree_shared.errors import InputError, NotRecorded, RecordError, TornRecord
 from framefree_shared.evidence.result import Result
@@ -36,7 +36,7 @@ class RecordFile:
         check_new_file(path, "--record", overwrite)
 
     @contextmanager
-    def run(self, prepare: Callable[[], None] | None = None) -> Iterator[Scribe]:
+    def run(self, prepare: Callable[[], None] | None = None) -> Iterator[TranscriptWriter]:
         """Collect one run's messages, and append them if the run ends well.
 
         A failed write never disturbs the run: it is raised afterwards, as NotRecorded. `prepare`
@@ -53,13 +53,13 @@ class RecordFile:
             except InputError as error:
                 troubles.append(str(error))
 
-        def scribe(envelope: Envelope) -> None:
+        def writer(envelope: Envelope) -> None:
             if not troubles:
                 with writing():
                     spool.write(entry(envelope))
 
         try:
-            yield scribe
+            yield writer
             if not troubles:
                 with writing():
                     self._append(spool, prepare)

@@ -13,7 +13,7 @@ from framefree_shared.evidence.wagers import bets_of
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS, MAX_SLICE_PS
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.timing.clicks import (
     Bits,
@@ -28,7 +28,7 @@ from framefree_shared.timing.clicks import (
 class Ledger:
     """Followers are numbered from 0 here, and always speak in that order."""
 
-    def __init__(self, terms: Terms, benches: Sequence[Abilities], legacy: bool = False) -> None:
+    def __init__(self, terms: Terms, benches: Sequence[Capabilities], legacy: bool = False) -> None:
         self.blocks: list[Block] = []
         self.ready_ps = [0] * (len(benches) - 1)  # no slice may start before this
         self.settled_ps = list(self.ready_ps)
@@ -40,7 +40,9 @@ class Ledger:
         self.tune: m.Tune | None = None
         self.traffic = Traffic()
         # The parties with one detector, which count each outcome in turn.
-        self.singles = [party for party, bench in enumerate(benches) if bench.detectors == 1]
+        self.one_detector_parties = [
+            party for party, bench in enumerate(benches) if bench.detectors == 1
+        ]
         self._terms, self._benches, self._legacy = terms, benches, legacy
         self._shows_doubles = not legacy and any(b.own_clock and b.detectors > 1 for b in benches)
         self._bet_window_ps: tuple[int, int] | None = None
@@ -56,7 +58,7 @@ class Ledger:
         """How many more the present block may take."""
         bet = self.blocks[-1].bet
         # Cutting a bet or one outcome's turn short would bias the block.
-        if self.singles or (bet and not self._legacy):
+        if self.one_detector_parties or (bet and not self._legacy):
             return MAX_CLICKS_PER_SLICE
         return min(self._terms.pairs, bet.pairs if bet else self._terms.pairs) - int(
             self._counts.sum()
@@ -66,7 +68,7 @@ class Ledger:
         """Whether this party, the leader being 0, points opposite to its axis of the block."""
         return bool(self.flipped and self.flipped[party])
 
-    def point(self, message: m.Point) -> None:
+    def start_block(self, message: m.StartBlock) -> None:
         if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
             raise BadMessage("it asks for more settings than were agreed")
         if message.forecast:
@@ -81,16 +83,17 @@ class Ledger:
         nothing = (0,) * len(self._counts)
         block = Block(axes, nothing, message.label, message.filtered, message.calibration)
         self.blocks.append(replace(block, forecast=message.forecast, bet=bet))
-        self.aim(axes)
+        self.set_basis(axes)
 
-    def aim(self, axes: Setting) -> None:
+    def set_basis(self, axes: Setting) -> None:
         if len(axes) != len(self._benches):
             raise BadMessage("it does not give each party one axis")
         self.flipped = None
         if self.blocks:
             own = self.blocks[-1].axes
             flipped = tuple(
-                p in self.singles and axes[p] == opposite(own[p]) for p in range(len(own))
+                p in self.one_detector_parties and axes[p] == opposite(own[p])
+                for p in range(len(own))
             )
             if all(
                 flip or axis == usual for flip, axis, usual in zip(flipped, axes, own, strict=True)
@@ -99,7 +102,7 @@ class Ledger:
 
     def wager(self, message: m.Wager) -> None:
         sizes = {len(self._benches), *map(len, message.settings)}
-        if not self._terms.strict or sizes != {2} or self.singles:
+        if not self._terms.strict or sizes != {2} or self.one_detector_parties:
             raise BadMessage("a wager needs strict mode, and two parties with two detectors each")
         if message.window_ps is None and not self._legacy:
             raise BadMessage("its wager does not fix the time of its block")
@@ -189,7 +192,7 @@ class Ledger:
         if self._shows_doubles:
             self._doubles += np.bincount(joint[self._is_double], minlength=len(self._counts))
             block = replace(block, doubles=tuple(self._doubles.tolist()))
-        self.blocks[-1] = self._with_exposures(block) if self.singles else block
+        self.blocks[-1] = self._with_exposures(block) if self.one_detector_parties else block
 
     def _note_doubles(self, bits: bytes) -> None:
         if bits and not self._shows_doubles:
@@ -201,7 +204,8 @@ class Ledger:
         """A block is empty until every outcome has had its turn."""
         assert self.flipped is not None
         seen = tuple(
-            int(flip) if p in self.singles else slice(2) for p, flip in enumerate(self.flipped)
+            int(flip) if p in self.one_detector_parties else slice(2)
+            for p, flip in enumerate(self.flipped)
         )
         start_ps, stop_ps = self._windows_ps[0]
         self._exposures_ps.reshape((2,) * len(seen))[seen] += stop_ps - start_ps

@@ -1,7 +1,7 @@
 """The bodies of a run's messages. Records hold them, so a new field needs a default."""
 
 from collections.abc import Iterable
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import Field, ValidationError
 
@@ -15,7 +15,7 @@ from framefree_shared.limits import (
     MAX_TIME_PS,
 )
 from framefree_shared.models import Model, Name, explain
-from framefree_shared.protocol.terms import Abilities, Sentence, Terms, UnitSetting
+from framefree_shared.protocol.terms import Capabilities, Sentence, Terms, UnitSetting
 from framefree_shared.protocol.wire import pack, unpack
 
 TimePs = Annotated[int, Field(ge=0, le=MAX_TIME_PS)]
@@ -23,7 +23,14 @@ ClickCount = Annotated[int, Field(ge=0, le=MAX_CLICKS_PER_SLICE)]
 
 
 class Message(Model):
-    """On the wire: [the class's name, its fields]."""
+    """The body of an envelope. On the wire it is [its tag, its fields]."""
+
+    # Records hold the tags, so a class that is renamed has to keep its old one.
+    tag: ClassVar[str] = ""
+
+    def __init_subclass__(cls, tag: str = "", **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.tag = tag or cls.__name__
 
 
 class Hello(Message):
@@ -40,14 +47,14 @@ class Abort(Message):
 
 class Propose(Message):
     terms: Terms
-    bench: Abilities
+    bench: Capabilities
 
 
 class Accept(Message):
-    bench: Abilities
+    bench: Capabilities
 
 
-class Point(Message):
+class StartBlock(Message, tag="Point"):
     """Starts a block. Each axis is in that party's own frame."""
 
     axes: UnitSetting
@@ -58,7 +65,7 @@ class Point(Message):
 
 
 class Wager(Message):
-    """In strict mode, comes before a `Point`, whose axes are then drawn from these settings."""
+    """A strict run's bet. The next block's axes are drawn from these settings."""
 
     settings: Annotated[tuple[UnitSetting, ...], Field(min_length=1, max_length=64)]
     pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)]
@@ -73,7 +80,7 @@ class Coin(Message):
     nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
 
 
-class Aim(Message):
+class SetBasis(Message, tag="Aim"):
     """Turns the analysers within a block, or for a scan."""
 
     axes: UnitSetting
@@ -151,11 +158,11 @@ M = TypeVar("M", bound=Message)
 
 
 def encode(message: Message) -> bytes:
-    return pack((type(message).__name__, message.model_dump()))
+    return pack((message.tag, message.model_dump()))
 
 
 def decode(body: bytes, allowed: Iterable[type[M]]) -> M:
-    kinds = {kind.__name__: kind for kind in allowed}
+    kinds = {kind.tag: kind for kind in allowed}
     match unpack(body):
         case (str(name), dict(fields)) if name in kinds:
             try:

@@ -6,31 +6,31 @@ from hashlib import sha256
 from typing import Any
 
 from framefree_shared.errors import BadMessage, printable
-from framefree_shared.evidence.findings import Case, Findings
+from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.link.figures import Figures, with_spans
 from framefree_shared.evidence.link.rates import clock_spans, rate_spans
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import Light, Result
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import LEGACY_VERSIONS, PROTOCOL_VERSION, Envelope
 from framefree_shared.protocol.ledger import Ledger
-from framefree_shared.protocol.terms import Abilities, Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.timing.coincidences import WINDOW_PS
 
-_BETWEEN_SLICES = (m.Point, m.Wager, m.Aim, m.Count, m.Scan, m.Tune, m.Conclude)
+_BETWEEN_SLICES = (m.StartBlock, m.Wager, m.SetBasis, m.Count, m.Scan, m.Tune, m.Conclude)
 
 # What the leader said: (what each follower answers, what the leader may say next).
 TURNS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]] = {
     m.Hello: (m.Hello, (m.Propose,)),
-    m.Propose: (m.Accept, (m.Point, m.Wager, m.Aim, m.Conclude)),
-    m.Aim: (m.Settled, (m.Aim, m.Count, m.Scan)),
+    m.Propose: (m.Accept, (m.StartBlock, m.Wager, m.SetBasis, m.Conclude)),
+    m.SetBasis: (m.Settled, (m.SetBasis, m.Count, m.Scan)),
     m.Scan: (m.Scanned, _BETWEEN_SLICES),
-    m.Tune: (m.Tuned, (m.Point, m.Wager, m.Aim, m.Conclude)),
-    m.Wager: (m.Coin, (m.Point,)),
+    m.Tune: (m.Tuned, (m.StartBlock, m.Wager, m.SetBasis, m.Conclude)),
+    m.Wager: (m.Coin, (m.StartBlock,)),
     # A bet whose plates came late is not counted.
-    m.Point: (m.Settled, (m.Count, m.Aim, m.Wager, m.Conclude)),
+    m.StartBlock: (m.Settled, (m.Count, m.SetBasis, m.Wager, m.Conclude)),
     m.Count: (m.ClickTimes, (m.Pairs,)),
     m.Pairs: (m.Outcomes, _BETWEEN_SLICES),
     m.Conclude: (m.Conclude, ()),
@@ -44,7 +44,7 @@ class Referee:
     def __init__(self, parties: tuple[str, ...], version: int = PROTOCOL_VERSION) -> None:
         self.parties = parties  # the leader first
         self.terms = Terms()
-        self.benches: list[Abilities] = []
+        self.benches: list[Capabilities] = []
         self.ledger = Ledger(self.terms, [])  # replaced once all benches are known
         self._version = version
         self._legacy = version in LEGACY_VERSIONS
@@ -70,8 +70,8 @@ class Referee:
         return not self.due
 
     @property
-    def standard(self) -> Standard:
-        return self.terms.standard(self.benches, self._legacy)
+    def parameters(self) -> TestParameters:
+        return self.terms.parameters(self.benches, self._legacy)
 
     def take(self, envelope: Envelope) -> m.Message:
         """Apply the next message, whose signature and chain the caller has checked."""
@@ -91,12 +91,12 @@ class Referee:
         return message
 
     @property
-    def case(self) -> Case:
-        return Case(tuple(self.ledger.blocks), len(self.parties), self.standard)
+    def data_set(self) -> DataSet:
+        return DataSet(tuple(self.ledger.blocks), len(self.parties), self.parameters)
 
     def conclusion(self, proof: Proof = ()) -> m.Conclude:
         """The verdict by this referee's own count. A follower's rests on the leader's proof."""
-        findings = self._final or Findings(self.case, proof)
+        findings = self._final or Findings(self.data_set, proof)
         return m.Conclude(
             verdict="entangled" if findings.entangled else "inconclusive",
             log10_evidence=findings.log10_evidence,
@@ -111,7 +111,7 @@ class Referee:
     def result(self, proof: Proof = ()) -> Result:
         """The final result or, given a proof, that so far. Only a finished one names signers."""
         result = judge(
-            self._final or Findings(self.case, proof),
+            self._final or Findings(self.data_set, proof),
             light=self.light,
             names=self.parties,
             strategy=self.terms.strategy,
@@ -134,14 +134,14 @@ class Referee:
             case m.Accept():
                 self.benches.append(message.bench)
                 self.ledger = Ledger(self.terms, self.benches, self._legacy)
-            case m.Aim():
-                self.ledger.aim(message.axes)
+            case m.SetBasis():
+                self.ledger.set_basis(message.axes)
             case m.Scanned():
                 self.ledger.scanned(follower, message)
             case m.Tune():
                 self.ledger.tuned(message)
-            case m.Point():
-                self.ledger.point(message)
+            case m.StartBlock():
+                self.ledger.start_block(message)
             case m.Wager() if any(bench.light == "replayed" for bench in self.benches):
                 raise BadMessage(
                     "it bets on light that was recorded before the settings were drawn"
@@ -162,7 +162,7 @@ class Referee:
                 self._check(message)
 
     def _check(self, signed: m.Conclude) -> None:
-        self._final = self._final or Findings(self.case, signed.proof)
+        self._final = self._final or Findings(self.data_set, signed.proof)
         own = self.conclusion()
         if signed.transcript != own.transcript:
             raise BadMessage("its verdict is about another transcript")
@@ -210,7 +210,7 @@ class Referee:
                 "verdict holds only if the detectors are really that equal."
             )
         declared_deg = max(bench.tolerance_deg for bench in self.benches)
-        if self.standard.tolerance_deg < declared_deg:
+        if self.parameters.tolerance_deg < declared_deg:
             warnings.append(
                 f"The tolerance is below the {declared_deg:g}° that a bench declares, so the "
                 "verdict holds only if the axes are really that good."

@@ -13,7 +13,7 @@ from framefree_shared.evidence.parameters import (
     Criterion,
     DetectorRatio,
     Detectors,
-    Standard,
+    TestParameters,
     ToleranceDeg,
 )
 from framefree_shared.evidence.result import Light
@@ -38,7 +38,7 @@ DEFAULT_PAIRS = 4000
 _LEGACY_SURVEY_RATIO = 0.8
 
 
-class Abilities(Model):
+class Capabilities(Model):
     """What a bench can do, and what it says of itself. It holds nothing about the frame."""
 
     light: Light
@@ -87,7 +87,7 @@ class Terms(Model):
     pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
     max_settings: Annotated[int, Field(ge=1, le=MAX_SETTINGS)] | None = None
 
-    def standard(self, benches: Sequence[Abilities], legacy: bool = False) -> Standard:
+    def parameters(self, benches: Sequence[Capabilities], legacy: bool = False) -> TestParameters:
         """Return the standard of a run on these benches; if `legacy`, as protocol 2 had it."""
         is_papers = self.strategy in ("tree", "schmidt")
         criterion = self.criterion or ("squares" if is_papers else "witness")
@@ -108,7 +108,7 @@ class Terms(Model):
         if legacy and self.strategy == "survey" and any(bench.own_clock for bench in benches):
             ratios.append(_LEGACY_SURVEY_RATIO)
         declared_deg = max(bench.tolerance_deg for bench in benches)
-        return Standard(
+        return TestParameters(
             criterion=criterion,
             strict=self.strict,
             alpha=self.alpha,
@@ -124,6 +124,6 @@ class Terms(Model):
         )
 
 
-def _detectors(bench: Abilities, is_unknown: bool) -> Detectors:
+def _detectors(bench: Capabilities, is_unknown: bool) -> Detectors:
     bases = bench.axes if bench.passive and is_unknown else None
     return Detectors(unknown=is_unknown, bases=bases or ())

@@ -31,7 +31,7 @@ def without_echoes(clicks: Clicks, echo_ps: int) -> Clicks:
     return clicks[kept]
 
 
-def tidied(
+def corrected_tags(
     clicks: Clicks,
     hold_off_ps: int,
     double_ps: int,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times, joined
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import coincidences
-from framefree_shared.timing.corrections import tidied, undelayed, without_echoes
+from framefree_shared.timing.corrections import corrected_tags, undelayed, without_echoes
 from framefree_shared.timing.detectors import (
     Delays,
     dead_share,
@@ -75,7 +75,7 @@ class Stream:
 
     def tidy(self, clicks: Clicks) -> Clicks:
         clicks = undelayed(clicks, self.delays_ps)
-        return tidied(clicks, self.hold_off_ps, self.double_ps, self._rng)
+        return corrected_tags(clicks, self.hold_off_ps, self.double_ps, self._rng)
 
     def _more(self) -> Clicks | None:
         if (piece := next(self._pieces, None)) is not None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import SIGNS, BlockRatios, detected
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.evidence.witness.gather import ratios_of
@@ -16,7 +16,7 @@ _PRIOR_PRECISION = 8.0  # of a log ratio; where the counts say nothing, the dete
 _PASSES = 5
 
 
-def correlation_biases(blocks: Sequence[Block], standard: Standard) -> Reals:
+def correlation_biases(blocks: Sequence[Block], parameters: TestParameters) -> Reals:
     """Return, for each block, the most by which its correlation can be off.
 
     Unknown detector ratios add the effect of the mismatch that the counts show.
@@ -24,9 +24,9 @@ def correlation_biases(blocks: Sequence[Block], standard: Standard) -> Reals:
     counts = np.array([block.balanced for block in blocks])
     shares = counts / counts.sum(axis=1, keepdims=True)
     seen = shares @ _PARITIES
-    errors = declared_errors(standard)
+    errors = declared_errors(parameters)
     biases = 2 * errors.largest_shift((1 + seen) / 2)
-    if ratios := ratios_of(blocks, standard):
+    if ratios := ratios_of(blocks, parameters):
         axes = np.array([block.axes for block in blocks])
         logs = ratios.design @ _fitted_ratios(counts, axes, ratios, errors.angle_rad)
         biases += np.abs(detected(shares, -logs) @ _PARITIES - seen)

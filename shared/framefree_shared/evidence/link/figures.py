@@ -11,7 +11,7 @@ from framefree_shared.evidence.link import norms
 from framefree_shared.evidence.link.fit import Fit, fit_blocks, fit_projections
 from framefree_shared.evidence.link.norms import CONFIDENCE, Span, norm_span
 from framefree_shared.evidence.link.realign import realignment
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.pauli import Reals
 
 Figures = dict[str, Any]
@@ -21,15 +21,15 @@ _LAST_BLOCKS = 3
 
 
 def link_of(
-    blocks: Sequence[Block], projections: Sequence[Projection], standard: Standard
+    blocks: Sequence[Block], projections: Sequence[Projection], parameters: TestParameters
 ) -> Figures | None:
     """Return the figures, with intervals that allow for the devices as the standard has them."""
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
             fit = (
-                fit_projections(projections, standard)
+                fit_projections(projections, parameters)
                 if projections
-                else fit_blocks(blocks, standard)
+                else fit_blocks(blocks, parameters)
             )
             spans = _spans(fit, _hints(blocks)) if fit else {}
     except (np.linalg.LinAlgError, FloatingPointError):

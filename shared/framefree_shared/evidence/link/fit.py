@@ -12,7 +12,7 @@ import numpy as np
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.link.bias import correlation_biases
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.check import declared
 from framefree_shared.quantum.pauli import Reals, outcome_rows
 
@@ -34,7 +34,7 @@ class Fit:
     biases: Reals
 
 
-def fit_blocks(blocks: Sequence[Block], standard: Standard) -> Fit | None:
+def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Fit | None:
     used = [block for block in blocks if not block.filtered and max(block.tally) > 0]
     if not used:
         return None
@@ -48,10 +48,10 @@ def fit_blocks(blocks: Sequence[Block], standard: Standard) -> Fit | None:
         return np.asarray(np.maximum(1 - weakest**2, least) / pairs)
 
     seen = np.array([block.correlation for block in used])
-    return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, standard))
+    return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, parameters))
 
 
-def fit_projections(projections: Sequence[Projection], standard: Standard) -> Fit | None:
+def fit_projections(projections: Sequence[Projection], parameters: TestParameters) -> Fit | None:
     """Loose rows are Poisson counts of a state with unknown brightness."""
     counts = np.array([row.count for row in projections])
     exposures = np.array([row.exposure for row in projections])
@@ -73,8 +73,8 @@ def fit_projections(projections: Sequence[Projection], standard: Standard) -> Fi
     slopes = np.eye(16)[_CORRELATIONS] - np.outer(values, np.eye(16)[0])
     covariance = slopes @ whole.covariance @ slopes.T / least_brightness**2
     # A factor that all rows share cancels, so each row's gain is taken about their middle.
-    tilts = DeviceErrors(declared(standard).axis_delta).largest_shift(rates / (4 * brightness))
-    shifts = 4 * tilts + (1 / standard.detector_ratio - 1) * rates / brightness
+    tilts = DeviceErrors(declared(parameters).axis_delta).largest_shift(rates / (4 * brightness))
+    shifts = 4 * tilts + (1 / parameters.detector_ratio - 1) * rates / brightness
     return Fit(values, covariance, whole.known[_CORRELATIONS], slopes @ whole.biases * shifts)
 
 

@@ -5,7 +5,7 @@ import math
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.parameters import (
-    Standard,
+    TestParameters,
     axis_delta,
     detector_delta,
     total_error_rad_for,
@@ -14,15 +14,15 @@ from framefree_shared.evidence.witness.certificate import Allowed, Certificate, 
 from framefree_shared.evidence.witness.data import Data
 
 
-def declared(standard: Standard) -> Allowed:
+def declared(parameters: TestParameters) -> Allowed:
     """Return the separable sources, with the devices that the standard allows."""
-    delta = axis_delta(2 * math.radians(standard.tolerance_deg))
-    return Allowed(axis_delta=delta, detector_ratio=standard.detector_ratio)
+    delta = axis_delta(2 * math.radians(parameters.tolerance_deg))
+    return Allowed(axis_delta=delta, detector_ratio=parameters.detector_ratio)
 
 
-def declared_errors(standard: Standard) -> DeviceErrors:
+def declared_errors(parameters: TestParameters) -> DeviceErrors:
     """Return what the declared devices of two parties can do to a block."""
-    return DeviceErrors(declared(standard).axis_delta, standard.detector_ratio**2)
+    return DeviceErrors(declared(parameters).axis_delta, parameters.detector_ratio**2)
 
 
 def doubled(fitting: Allowed, parties: int) -> Allowed:
@@ -41,15 +41,15 @@ class Apparatus:
     Counts that no state explains also exclude the separable ones, and so prove nothing.
     """
 
-    def __init__(self, data: Data, standard: Standard, fit: Fit | None) -> None:
-        self.standard = standard
-        self.fitting = declared(standard) if fit is None else fit.allowed
-        if fit and data.log_forecast - data.lower_bound(fit) >= standard.log_threshold + 0.01:
+    def __init__(self, data: Data, parameters: TestParameters, fit: Fit | None) -> None:
+        self.parameters = parameters
+        self.fitting = declared(parameters) if fit is None else fit.allowed
+        if fit and data.log_forecast - data.lower_bound(fit) >= parameters.log_threshold + 0.01:
             raise BadMessage("the state in its proof does not fit the counts")
-        self.broken = not declared(standard).covers(self.fitting)
+        self.broken = not declared(parameters).covers(self.fitting)
         self.mirrored = self.fitting.mirrored
         # The devices that a verdict has to allow for.
-        self.judged = doubled(self.fitting, data.parties) if self.broken else declared(standard)
+        self.judged = doubled(self.fitting, data.parties) if self.broken else declared(parameters)
 
 
 def missing_fit() -> BadMessage:
@@ -59,27 +59,27 @@ def missing_fit() -> BadMessage:
 class PairTest:
     """The `witness` test of one pair of parties."""
 
-    def __init__(self, data: Data, standard: Standard, proof: PairProof) -> None:
+    def __init__(self, data: Data, parameters: TestParameters, proof: PairProof) -> None:
         if proof.separable is None:
             raise BadMessage("its proof has no certificate")
-        self.standard = standard
+        self.parameters = parameters
         self._data = data
         self.judged = proof.separable.allowed
         self.log_evidence = self._log_evidence(proof.separable)
         if self.entangled and proof.fit is None:
             raise missing_fit()
-        self.apparatus = Apparatus(data, standard, proof.fit)
-        if not all(map(self.judged.covers, (declared(standard), self.apparatus.judged))):
+        self.apparatus = Apparatus(data, parameters, proof.fit)
+        if not all(map(self.judged.covers, (declared(parameters), self.apparatus.judged))):
             raise BadMessage("its certificate trusts the devices more than was agreed")
         self._excluded = [self.judged] * self.entangled + [
             certificate.allowed
             for certificate in proof.further
-            if self._log_evidence(certificate) >= standard.log_threshold
+            if self._log_evidence(certificate) >= parameters.log_threshold
         ]
 
     @property
     def entangled(self) -> bool:
-        return self.log_evidence >= self.standard.log_threshold
+        return self.log_evidence >= self.parameters.log_threshold
 
     @property
     def negativity_low(self) -> float:
@@ -93,10 +93,10 @@ class PairTest:
 
     @property
     def max_tolerance_deg(self) -> float | None:
-        ratio = self.standard.detector_ratio
+        ratio = self.parameters.detector_ratio
         found = [tolerance_deg_of(a) for a in self._excluded if a.detector_ratio <= ratio]
         return (
-            max([*found, self.standard.tolerance_deg])
+            max([*found, self.parameters.tolerance_deg])
             if self.entangled
             else max(found, default=None)
         )

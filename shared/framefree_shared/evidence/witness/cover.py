@@ -12,7 +12,7 @@ from framefree_shared.evidence.ratios import Numbers
 from framefree_shared.evidence.witness.boxes import Witnesses, halved
 from framefree_shared.evidence.witness.certificate import Certificate
 from framefree_shared.evidence.witness.data import Settings
-from framefree_shared.evidence.witness.solver import Solution, solve
+from framefree_shared.evidence.witness.solver import Optimum, solve
 from framefree_shared.quantum.pauli import Reals
 
 _PRECISION = 4e-3
@@ -43,16 +43,16 @@ FOR_A_MARGIN = Effort(Size(14, 512), Size(1, 1))
 
 
 def cover(
-    data: Settings, start: Solution, needed_misfit: float, effort: Effort
-) -> tuple[Certificate, Solution]:
+    data: Settings, start: Optimum, needed_misfit: float, effort: Effort
+) -> tuple[Certificate, Optimum]:
     """Return a certificate for all ratios, and the likeliest source that turned up.
 
     It works hardest to show `needed_misfit`, unless a source turns up that fits better than that.
     """
-    boxes, rival = _Boxes(data, start), start
+    boxes, closest_separable = _Boxes(data, start), start
     crowding = max(1.0, len(data.counts) / _USUAL_BLOCKS)
     while True:
-        least = data.saturated() - rival.log_likelihood
+        least = data.saturated() - closest_separable.log_likelihood
         aim, size = (1 - _GAP) * least - 0.5, effort.refining
         if least > needed_misfit > boxes.misfits.min():
             aim, size = needed_misfit, effort.deciding
@@ -64,19 +64,23 @@ def cover(
         room = min(int(size.boxes / crowding), data.box_test.most_boxes) - len(boxes.misfits)
         if is_unserved and len(boxes.witnesses) < size.witnesses / crowding**0.25:
             found = solve(data, start.certificate.allowed, _PRECISION, boxes.centres([worst])[0])
-            rival = found if found.log_likelihood > rival.log_likelihood else rival
+            closest_separable = (
+                found
+                if found.log_likelihood > closest_separable.log_likelihood
+                else closest_separable
+            )
             boxes.add_witness(found.certificate, weak)
         elif room > 0 and (size == effort.refining or boxes.centre_misfits[worst] > aim):
             boxes.halve(weak[:room], aim)
         else:
             break
-    return boxes.certificate(), rival
+    return boxes.certificate(), closest_separable
 
 
 class _Boxes:
     """Boxes that cover all ratios, each with the least misfit that its best witness shows."""
 
-    def __init__(self, data: Settings, start: Solution) -> None:
+    def __init__(self, data: Settings, start: Optimum) -> None:
         self._data, self._test = data, data.box_test
         self.witnesses = [start.certificate]
         self._checked = data.witnesses(start.certificate)

@@ -8,7 +8,7 @@ import numpy as np
 
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import BlockRatios, RatioModel
 from framefree_shared.evidence.witness.data import Projections, Settings
 from framefree_shared.quantum.axes import Setting
@@ -18,7 +18,7 @@ Pair = tuple[int, int]
 
 
 def settings_of(
-    blocks: Sequence[Block], parties: int, pair: Pair, standard: Standard
+    blocks: Sequence[Block], parties: int, pair: Pair, parameters: TestParameters
 ) -> Settings | None:
     """Every unfiltered block counts, whatever its axes. None if none has a pair."""
     used = [block for block in blocks if block.pairs and not block.filtered]
@@ -40,17 +40,17 @@ def settings_of(
         counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
         log_forecast=log_forecast,
         parties=parties,
-        legacy=standard.legacy,
-        ratios=ratios_of(used, standard),
+        legacy=parameters.legacy,
+        ratios=ratios_of(used, parameters),
     )
 
 
-def ratios_of(blocks: Sequence[Block], standard: Standard) -> BlockRatios | None:
+def ratios_of(blocks: Sequence[Block], parameters: TestParameters) -> BlockRatios | None:
     """Return how the unknown detector ratios act on these blocks, or None if all are known."""
-    if not standard.detectors:
+    if not parameters.detectors:
         return None
     swapped = [block.swapped or (False, False) for block in blocks]
-    return RatioModel(standard.detectors).at([block.axes for block in blocks], swapped)
+    return RatioModel(parameters.detectors).at([block.axes for block in blocks], swapped)
 
 
 def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[bytes]) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
@@ -18,7 +18,7 @@ from framefree_shared.evidence.witness.certificate import (
 from framefree_shared.evidence.witness.check import declared, doubled
 from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
 from framefree_shared.evidence.witness.data import Data, Settings
-from framefree_shared.evidence.witness.solver import Solution, search, solve
+from framefree_shared.evidence.witness.solver import Optimum, search, solve
 from framefree_shared.quantum.pauli import Reals
 
 _EVERY_STATE = 0.5
@@ -35,35 +35,35 @@ class Prover:
     """Makes the proof for one pair of parties."""
 
     data: Data
-    standard: Standard
+    parameters: TestParameters
 
-    def prove(self, effort: Effort = THOROUGH) -> tuple[PairProof, Solution]:
+    def prove(self, effort: Effort = THOROUGH) -> tuple[PairProof, Optimum]:
         """Return the proof of the verdict, and the separable source that fits the counts best."""
-        allowed = declared(self.standard)
-        certificate, rival = self._certify(self.likeliest(allowed), effort)
+        allowed = declared(self.parameters)
+        certificate, closest_separable = self._certify(self.likeliest(allowed), effort)
         if not self._shows(certificate):
-            return PairProof(separable=certificate), rival
-        fit = self.first_fit(rival.log_ratios)
+            return PairProof(separable=certificate), closest_separable
+        fit = self.first_fit(closest_separable.log_ratios)
         if not allowed.covers(fit.allowed):
             wider = doubled(fit.allowed, self.data.parties)
-            certificate, rival = self._certify(self.likeliest(wider), effort)
-        return PairProof(separable=certificate, fit=fit), rival
+            certificate, closest_separable = self._certify(self.likeliest(wider), effort)
+        return PairProof(separable=certificate, fit=fit), closest_separable
 
-    def likeliest(self, allowed: Allowed, log_ratios: Reals | None = None) -> Solution:
+    def likeliest(self, allowed: Allowed, log_ratios: Reals | None = None) -> Optimum:
         """Return the allowed source that fits best; with unknown ratios, the best nearby."""
         if self._unequal is None:
             return solve(self.data, allowed)
         return search(self.data, allowed, _SEARCH_PRECISION, log_ratios)
 
-    def excludes(self, solution: Solution) -> bool:
-        return solution.log_likelihood <= self._level
+    def excludes(self, optimum: Optimum) -> bool:
+        return optimum.log_likelihood <= self._level
 
     def with_margins(self, proof: PairProof, of_detectors: bool) -> PairProof:
         """Adds certificates for how much worse the devices, or how much more entangled the
         rivals, could be with the counts still excluding them."""
         assert proof.separable is not None
         judged = proof.separable.allowed
-        start: Solution | None = None
+        start: Optimum | None = None
         searches: list[tuple[_Change, float]] = []
         if proof.fit and self._shows(proof.separable):
             start = self.likeliest(
@@ -86,7 +86,7 @@ class Prover:
 
     def first_fit(self, log_ratios: Reals | None = None) -> Fit:
         """Return a state that fits, with nearly the least axis error that lets one."""
-        allowed = declared(self.standard)
+        allowed = declared(self.parameters)
         if fit := self._fit(allowed, log_ratios):
             return fit
         # With a delta of 1, white noise explains any counts.
@@ -113,7 +113,7 @@ class Prover:
     @property
     def _level(self) -> float:
         """The log likelihood at and below which the counts exclude a source."""
-        return self.data.log_forecast - self.standard.log_threshold
+        return self.data.log_forecast - self.parameters.log_threshold
 
     @property
     def _needed_misfit(self) -> float:
@@ -122,7 +122,7 @@ class Prover:
     def _shows(self, certificate: Certificate) -> bool:
         return self.data.upper_bound(certificate) <= self._level
 
-    def _certify(self, found: Solution, effort: Effort) -> tuple[Certificate, Solution]:
+    def _certify(self, found: Optimum, effort: Effort) -> tuple[Certificate, Optimum]:
         """Extend a solution's witness to all unknown ratios, where a likelier source may lie."""
         if self._unequal is None:
             return found.certificate, found
@@ -130,7 +130,7 @@ class Prover:
             found = solve(self.data, found.certificate.allowed, log_ratios=found.log_ratios)
         return cover(self._unequal, found, self._needed_misfit, effort)
 
-    def _furthest(self, start: Solution, change: _Change, end: float) -> Certificate | None:
+    def _furthest(self, start: Optimum, change: _Change, end: float) -> Certificate | None:
         """The certificate for nearly the largest x in [0, end] whose change is still excluded."""
         x, best = self._edge(start, change, end)
         if self._unequal is None:
@@ -143,14 +143,14 @@ class Prover:
                 return certificate
         return None
 
-    def _edge(self, start: Solution, change: _Change, end: float) -> tuple[float, Solution]:
+    def _edge(self, start: Optimum, change: _Change, end: float) -> tuple[float, Optimum]:
         """Return nearly the largest x whose likeliest source is excluded, and that source."""
         # The misfit grows about as a square, so its root is nearly linear in x.
         saturated = self.data.saturated()
         goal = math.sqrt(max(saturated - self._level, 0))
 
-        def excess(solution: Solution) -> float:
-            return math.sqrt(max(saturated - solution.log_likelihood, 0)) - goal
+        def excess(optimum: Optimum) -> float:
+            return math.sqrt(max(saturated - optimum.log_likelihood, 0)) - goal
 
         best, low, high = start, 0.0, end
         last, last_excess = 0.0, excess(start)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import Standard
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import packed
 from framefree_shared.evidence.witness.gather import ratios_of
 from framefree_shared.quantum.axes import Axis, opposite
@@ -23,13 +23,13 @@ _WIDENINGS = np.array([1.0, 10.0, 1000.0])
 _SHARES = np.array([0.7, 0.2, 0.05, 0.05])
 
 
-def with_forecasts(blocks: Sequence[Block], standard: Standard) -> list[Block]:
+def with_forecasts(blocks: Sequence[Block], parameters: TestParameters) -> list[Block]:
     """Return the blocks, each with a forecast that depends only on other blocks' counts."""
     if not blocks:
         return []
     forecast_blocks, features = list(blocks), outcome_rows([block.axes for block in blocks])
     variances = [0.0] + [_PRIOR_VARIANCE] * 15
-    if ratios := ratios_of(blocks, standard):
+    if ratios := ratios_of(blocks, parameters):
         # To first order, and for unpolarised light, a ratio just shifts its party's outcomes.
         features = np.concatenate([features, ratios.design / 4], axis=2)
         variances += [_RATIO_VARIANCE] * len(ratios.is_unknown)

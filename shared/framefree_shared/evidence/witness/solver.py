@@ -28,7 +28,7 @@ _LONGEST_RATIO_STEP = 0.3
 
 
 @dataclass(frozen=True)
-class Solution:
+class Optimum:
     """The likeliest allowed source, and a witness that no other is likelier at its ratios."""
 
     certificate: Certificate
@@ -40,7 +40,7 @@ class Solution:
 
 def solve(
     data: Data, allowed: Allowed, precision: float = 1e-4, log_ratios: Reals | None = None
-) -> Solution:
+) -> Optimum:
     """Stop once the bound is within 0.01 of the truth, or `precision` of the misfit."""
     return _converge(_Point(data, allowed, log_ratios, moves_ratios=False), precision, math.inf)
 
@@ -51,7 +51,7 @@ def search(
     precision: float = 1e-4,
     log_ratios: Reals | None = None,
     good_enough: float = math.inf,
-) -> Solution:
+) -> Optimum:
     """Like `solve`, but any unknown ratios are fitted too, starting from `log_ratios`.
 
     A caller who needs only a fit can give the log likelihood that is `good_enough`.
@@ -59,17 +59,17 @@ def search(
     return _converge(_Point(data, allowed, log_ratios, moves_ratios=True), precision, good_enough)
 
 
-def _converge(point: "_Point", precision: float, good_enough: float) -> Solution:
+def _converge(point: "_Point", precision: float, good_enough: float) -> Optimum:
     data, saturated = point.data, point.data.saturated()
-    best: Solution | None = None
+    best: Optimum | None = None
     most = _MOST_SEARCH_STEPS if point.free_ratios else _MOST_STEPS
     for step in range(1, most + 1):
         is_last, reached = not point.advance() or step == most, point.log_likelihood()
         if reached > good_enough and point.log_likelihood(point.feasible_chances()) > good_enough:
-            return point.solution()
+            return point.optimum()
         enough = 0.01 + 4 * data.rounding + precision * max(saturated - reached, 0)
         if is_last or point.gap < enough:
-            found = point.solution()
+            found = point.optimum()
             best = found if best is None or found.log_likelihood < best.log_likelihood else best
             # With unknown ratios, the bound may rightly lie well above the exact likelihood.
             aim = reached if point.unequal else best.log_likelihood
@@ -286,7 +286,7 @@ class _Point:
         weights = weights[:, : self.data.rows.shape[1]]
         return np.clip(np.nan_to_num(weights, nan=1.0), 1e-29, 1e29)  # any weights are safe
 
-    def solution(self) -> Solution:
+    def optimum(self) -> Optimum:
         state = self.state / self.state[0]
         certificate = Certificate(
             allowed=self.allowed,
@@ -309,7 +309,7 @@ class _Point:
             bound = self.data.saturated() - max(least, 0.0) + self.data.rounding
         else:
             bound = self.data.upper_bound(certificate)
-        return Solution(certificate, fit, state, self.log_ratios, float(bound))
+        return Optimum(certificate, fit, state, self.log_ratios, float(bound))
 
 
 def _length(fall: float, *changes: Reals) -> float:
