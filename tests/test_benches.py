@@ -91,7 +91,7 @@ def test_dead_time_cannot_imitate_entanglement(scenario):
 
 def test_a_window_below_two_ticks_is_refused(scenario):
     path = scenario("[every]\ntick_ps = 2000\ndelays_ps = [0, 1000]\nclock_drift_ppm = 0")
-    with pytest.raises(ff.InputError, match="--window is too narrow"):
+    with pytest.raises(ff.InputError, match="`window_ps` is too narrow"):
         ff.simulate("werner:0", scenario=path, window_ps=1000, seed=1)
     assert not ff.simulate(
         "werner:0", scenario=path, window_ps=4000, seed=1, max_settings=4
@@ -106,7 +106,7 @@ def test_strong_wander_is_tracked_across_slow_moves(scenario):
 
 def test_one_detector_refuses_a_clock_that_wandered_in_the_dark(scenario):
     path = scenario("[every]\nplate_speed_deg_per_s = 5\nclock_wander_ppb = 10", "one-detector")
-    with pytest.raises(ff.LinkError, match="--window"):
+    with pytest.raises(ff.LinkError, match="`window_ps`"):
         ff.simulate("product", scenario=path, strategy="tree", frames="aligned", seed=1)
 
 

@@ -103,7 +103,7 @@ def test_unlike_jitter_leaves_no_correlation_in_a_run(simulate):
     text = 'base = "lab"\n[every]\njitter_ps = [50, 600]'
     (step,) = simulate(text, np.eye(4) / 4, pairs=100_000, max_settings=1, strategy="tree").steps
     assert step.correlation == pytest.approx(0, abs=0.01)
-    with pytest.raises(ff.InputError, match="--window is too narrow"):
+    with pytest.raises(ff.InputError, match="`window_ps` is too narrow"):
         simulate(text, window_ps=3000)
 
 

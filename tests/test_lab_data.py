@@ -57,7 +57,7 @@ def test_sixteen_projections_need_the_witness(lab_data, file):
 
 
 def test_singles_and_coincidences_with_opaque_names_are_not_guessed(lab_data):
-    with pytest.raises(ff.InputError, match=r"d1, d9 or TT.*--counts"):
+    with pytest.raises(ff.InputError, match=r"d1, d9 or TT.*`counts="):
         ff.analyze(lab_data / "ecmbi/psi_minus_20mW.csv")
 
 

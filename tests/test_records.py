@@ -48,7 +48,7 @@ def test_dropped_swapped_repeated_or_added_parts_fail(honest):
 
 
 def test_another_networks_keys_do_not_verify_it(honest):
-    with pytest.raises(RecordError, match="--trust"):
+    with pytest.raises(RecordError, match="`trust`"):
         verified(record_of(honest[1]), new_identities(["alice", "bob"])["bob"].trust)
 
 

@@ -126,7 +126,7 @@ def test_each_folder_trusts_only_its_peers_and_a_site_needs_its_link_named(tmp_p
     more = '[site.c]\n[[link]]\nparties = ["a", "c"]\n'
     net = Network(tmp_path / "net", sites=PAIR + more)
     assert {key.stem for key in (net / "b/trust").iterdir()} == {"a", "b", "source-a-b"}
-    with pytest.raises(ff.InputError, match=r"several links\. Give --link one of a/b, a/c"):
+    with pytest.raises(ff.InputError, match=r"several links\. Give `link` one of a/b, a/c"):
         ff.lead(net / "a")
     with pytest.raises(ff.InputError, match="leads no link"):
         ff.lead(net / "b")

@@ -110,7 +110,7 @@ def test_product_states_raise_few_false_alarms(strategy, pairs, frames):
 def test_a_run_stops_at_its_limit_and_says_so():
     result = ff.simulate("bell", strategy="schmidt", max_settings=4, seed=1)
     assert (result.verdict, result.settings, result.sum_of_squares) == ("inconclusive", 4, None)
-    assert "--max-settings" in result.reason
+    assert "`max_settings`" in result.reason
 
 
 @pytest.mark.parametrize("strategy", ["tree", "schmidt"])

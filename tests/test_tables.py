@@ -122,7 +122,7 @@ def test_workbooks(tmp_path):
             sheet.append(row)
         book.save(path)
         assert counts_of(ff.analyze(path, sheet="first" if title == "second" else None)) == EXPECTED
-    with pytest.raises(ff.InputError, match=r"first, second.*--sheet"):
+    with pytest.raises(ff.InputError, match=r"first, second.*`sheet="):
         ff.analyze(path)
 
 
@@ -193,7 +193,7 @@ def test_unequal_detectors_never_pass_unremarked_under_squares(analyze):
     assert not analyze(table, detector_ratio=0.5).entangled
     undeclared = analyze(table)
     assert undeclared.entangled
-    assert "--detector-ratio" in undeclared.warnings[0]
+    assert "`detector_ratio`" in undeclared.warnings[0]
 
 
 CLASSICAL = {"zz": (4900, 0, 0, 4900), "xx": (2500, 2480, 2510, 2490)}
@@ -272,7 +272,7 @@ BAD = {
     "bad first count, split labels": ("a,b,count\nH,H,\nH,V,5\nV,H,5", "line 2: the count is"),
     "few times": ("p,count,time\nHH,1,10\nHV,1,\nVH,1,", "line 3.*time is empty"),
     "two times": ("p,count,gate time,time (s)\nHH,1,3,10\nHV,1,3,20", "gate time or time"),
-    "vague time": ("p,count,Elapsed (s)\nHH,1,10\nHV,1,20", "--time"),
+    "vague time": ("p,count,Elapsed (s)\nHH,1,10\nHV,1,20", "`time="),
     "start and stop": ("p,count,start_s,stop_s\nHH,1,0,10\nHV,1,10,30", "the difference"),
     "singles named count": ("p,Detector count,Pairs\nHH,900,5", "Detector count or Pairs"),
     "rate in the units": ("p,coinc\n,1/s\nHH,5", "raw counts"),
@@ -282,9 +282,9 @@ BAD = {
     "one party": ("H,5\nV,7", "1 party"),
     "split number": (TIDY + "zz,++,1,234", "line 38.*thousands"),
     "point or thousands": ("p;count\nHH;3.281\nHV;460", "line 2.*thousands"),
-    "two count columns": ("p,count,counts2\nHH,1,2", "count or counts2.*--counts"),
+    "two count columns": ("p,count,counts2\nHH,1,2", "count or counts2.*`counts="),
     "rates": ("p,coincidence_rate\nHH,1", "raw counts"),
-    "clock": ("p,count,time\nHH,1,10\nHV,1,20\nVH,1,30", "--time"),
+    "clock": ("p,count,time\nHH,1,10\nHV,1,20\nVH,1,30", "`time="),
     "no time": ("p,count,seconds\nHH,1,0", "line 2.*positive time"),
     "plates": ("hwp_a,hwp_b,count\n0,22.5,7", "wave-plate"),
     "radians": ("alpha,beta,count\n0.78,0.39,7", "_deg or _rad"),

@@ -119,7 +119,7 @@ BAD = {
     "prose": (b"Dear Bob,\nhow are you?\n", "no lines of numbers"),
     "bad line": (b"1,100\n2,200\n1,oops\n", "line 3"),
     "decimal commas": ("".join(f"{n},{n % 100}\n" for n in range(900)).encode(), "decimal point"),
-    "seconds": (npy(TIMES / 1e12), "--tick"),
+    "seconds": (npy(TIMES / 1e12), "`tick_a_ps`"),
     "objects": (npy(np.array([{}])), "no time tags"),
     "empty": (b"", "empty"),
 }

@@ -95,23 +95,23 @@ class _Bettor:
 def _check(lab: Lab) -> None:
     terms = lab.terms
     if terms.strict and lab.parties > 2:
-        raise InputError("--strict is for two parties. Leave it out.")
+        raise InputError("`strict` is for two parties. Leave it out.")
     if terms.strategy == "survey" and (terms.strict or lab.parties > 2):
-        raise InputError("--strategy survey is for two parties, without --strict. Use another.")
+        raise InputError("`strategy='survey'` is for two parties, without `strict`. Use another.")
     if terms.strict and lab.recorded is not None:
         raise InputError(
-            "--strict needs live light: a table's settings were not drawn at random when it was "
-            "recorded. Leave out --strict."
+            "`strict` needs live light: a table's settings were not drawn at random when it was "
+            "recorded. Leave out `strict`."
         )
     if (terms.strict or terms.minimize == "pairs") and any(b.detectors == 1 for b in lab.benches):
         raise InputError(
-            "--strict and --minimize pairs need two detectors at each party. Leave them out."
+            "`strict` and `minimize='pairs'` need two detectors at each party. Leave them out."
         )
     frugal = (
         terms.strategy == "adaptive" and lab.parameters.criterion == "witness" and lab.parties == 2
     )
     if terms.minimize == "pairs" and not frugal:
         raise InputError(
-            "--minimize pairs needs two parties, --strategy adaptive and --criterion witness. "
-            "Otherwise, lower --pairs."
+            "`minimize='pairs'` needs two parties, `strategy='adaptive'` and "
+            "`criterion='witness'`. Otherwise, lower `pairs`."
         )

@@ -9,12 +9,12 @@ from framefree_shared.protocol.terms import Terms
 def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> None:
     needs = []
     if policy.max_alpha is not None and parameters.alpha > policy.max_alpha:
-        needs.append(f"--alpha {policy.max_alpha:g} or less")
+        needs.append(f"`alpha={policy.max_alpha:g}` or less")
     if parameters.tolerance_deg < policy.min_tolerance_deg:
-        needs.append(f"--tolerance {policy.min_tolerance_deg:g} or more")
+        needs.append(f"`tolerance_deg={policy.min_tolerance_deg:g}` or more")
     if parameters.least_detector_ratio > policy.max_detector_ratio:
-        needs.append(f"--detector-ratio {policy.max_detector_ratio:g} or less")
+        needs.append(f"`detector_ratio={policy.max_detector_ratio:g}` or less")
     if terms.pairs > policy.max_pairs:
-        needs.append(f"--pairs {policy.max_pairs} or less")
+        needs.append(f"`pairs={policy.max_pairs}` or less")
     if needs:
         raise LinkError(f"The terms are refused by [policy]. Ask again with {', '.join(needs)}.")

@@ -1,15 +1,31 @@
 """The commands, gathered."""
 
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from framefree_cli import benches, files, health, keys, runs, servers
 from framefree_cli.match import match
 from framefree_cli.paper.command import paper
+from framefree_shared.errors import FramefreeError
+from framefree_shared.spelling import as_flags
+
+
+class _Commands(TyperGroup):
+    """The group of all commands. It makes their errors name flags."""
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except FramefreeError as error:
+            error.args = (as_flags(str(error)),)
+            raise
+
 
 app = typer.Typer(
+    cls=_Commands,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

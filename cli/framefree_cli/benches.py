@@ -2,7 +2,7 @@
 
 import json as json_text
 import tomllib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any, cast, get_args
 
@@ -17,6 +17,7 @@ from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.bench import DeviceConfig, TaggerConfig
 from framefree_shared.config.toml import validated
 from framefree_shared.errors import DeviceError, InputError, printable, quoted
+from framefree_shared.spelling import as_flags
 
 
 class _Report:
@@ -24,6 +25,7 @@ class _Report:
         self._as_json, self.exit_status = as_json, 0
 
     def add(self, finding: Finding) -> None:
+        finding = replace(finding, detail=as_flags(finding.detail))
         self.exit_status = max(self.exit_status, finding.exit_status)
         status = finding.status.upper() if finding.exit_status else finding.status
         line = printable(f"{status:<8} {finding.check}: {finding.detail}".removesuffix(": "))

@@ -15,6 +15,7 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.formats.records import verified_results
 from framefree_shared.formats.tables.columns import Choices
 from framefree_shared.formats.tables.table import read_table
+from framefree_shared.spelling import as_flags
 
 
 def analyze(
@@ -51,7 +52,7 @@ def verify(
         results, tear = verified_results(record, trust)
     except api.RecordError as error:
         if json:
-            failed = {"verdict": "inconclusive", "reason": str(error), "warnings": []}
+            failed = {"verdict": "inconclusive", "reason": as_flags(str(error)), "warnings": []}
             print(json_text.dumps(failed | {"signed_by": []}))
         raise
     if not json:

@@ -14,7 +14,7 @@ from typer.core import TyperCommand
 
 from framefree_cli import options as o
 from framefree_cli.logs import announce, is_structured, log, set_up_server
-from framefree_cli.output import reader_may_leave
+from framefree_cli.output import reader_may_leave, with_flags
 from framefree_cli.servers import until_stopped
 from framefree_monitor.checkup import STATUSES, Checkup
 from framefree_monitor.export import csv_pieces, has_checks
@@ -32,6 +32,7 @@ from framefree_shared.config.node import WatchingConfig
 from framefree_shared.errors import FramefreeError, InputError, quoted
 from framefree_shared.evidence.result import Result
 from framefree_shared.files import check_new_file, file_errors
+from framefree_shared.spelling import as_flags
 
 _UNKNOWN = STATUSES.index("unknown")
 
@@ -111,6 +112,7 @@ def check(
             raise InputError("--latest measures nothing. Give the other options to the monitor.")
         else:
             checkup = latest_checkup(folder, link, history)
+    checkup, result = checkup.with_flags(), result and with_flags(result)
     print(_as_json(checkup, result) if json else line_of(checkup))
     raise typer.Exit(STATUSES.index(checkup.status))
 
@@ -206,7 +208,7 @@ def report(
         raise InputError(f"{trust}: there is no such folder. Give --trust the folder of a node.")
     if out.resolve() == record.resolve():
         raise InputError(f"{out}: that is the record itself. Give --out another name.")
-    check_new_file(out, "--out", overwrite)
+    check_new_file(out, "out", overwrite)
     page, tear = report_of(record, trust)
     with file_errors(out, "write"):
         out.write_text(page, encoding="utf-8")
@@ -256,7 +258,7 @@ def _unknown_on_error(as_json: bool) -> Iterator[None]:
     try:
         yield
     except FramefreeError as error:
-        _give_up(str(error), as_json)
+        _give_up(as_flags(str(error)), as_json)
 
 
 def _give_up(cause: str, as_json: bool) -> NoReturn:

@@ -35,6 +35,7 @@ from framefree_shared.config.node import BrokerConfig, LightConfig
 from framefree_shared.errors import InputError
 from framefree_shared.models import Model, Name
 from framefree_shared.protocol.keys import PublicKey, Scheme
+from framefree_shared.spelling import as_flags
 
 app = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Add, rotate and revoke nodes' keys."
@@ -225,7 +226,7 @@ def _valid(name: str) -> str:
     try:
         checked(_Given, name=name)
     except InputError as error:
-        raise InputError(str(error).replace("--name", "NAME")) from error
+        raise InputError(str(error).replace("`name`", "NAME")) from error
     return name
 
 
@@ -252,7 +253,7 @@ def _show(changes: networks.Changes, authority: Authority) -> None:
     for bundle in changes.bundles:
         print(f"  {authority.bundle_path(bundle.name)} {bundle.fingerprint}")
     for cause in changes.skipped:
-        print(f"Left as it was: {cause}")
+        print(f"Left as it was: {as_flags(cause)}")
     _show_awaited(changes.awaited)
     if authority.removed:
         print(f"Removed, but their keys hold until `keys revoke`: {', '.join(authority.removed)}")

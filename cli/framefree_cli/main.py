@@ -8,6 +8,7 @@ import signal
 import sys
 
 from framefree_shared.errors import FramefreeError, printable
+from framefree_shared.spelling import as_flags
 
 INTERRUPTED = 130
 
@@ -19,6 +20,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy code page may lack ° or ±
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    for handler in logging.root.handlers:
+        handler.addFilter(_spell_flags)
     # A polite kill then unwinds like Ctrl-C: peers are told, and children are stopped.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
@@ -40,6 +43,11 @@ def main() -> None:
         else:
             print(f"framefree: {cause}", file=sys.stderr)
         sys.exit(status)
+
+
+def _spell_flags(record: logging.LogRecord) -> bool:
+    record.msg, record.args = as_flags(record.getMessage()), None
+    return True
 
 
 def _cause(error: Exception) -> tuple[str, int]:

@@ -82,7 +82,7 @@ def match(
         )
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: --plot needs a name that ends in .png, .pdf or .svg.")
-    for option, path in (("--table", table), ("--plot", plot)):
+    for option, path in (("table", table), ("plot", plot)):
         if path:
             check_new_file(path, option, overwrite)
 

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from rich.console import Console
 from rich.live import Live
@@ -15,6 +16,7 @@ from rich.text import Text
 
 from framefree_cli.view import progress_view, result_view, unfinished_view, warning_line
 from framefree_shared.evidence.result import Result, Step
+from framefree_shared.spelling import as_flags
 
 _READER_GONE = 141
 
@@ -22,6 +24,12 @@ _READER_GONE = 141
 class _Console(Console):
     def on_broken_pipe(self) -> None:
         raise BrokenPipeError
+
+
+def with_flags(result: Result) -> Result:
+    """Return the result with its advice in the words of the command line."""
+    warnings = list(map(as_flags, result.warnings))
+    return replace(result, reason=as_flags(result.reason), warnings=warnings)
 
 
 def print_json(result: Result) -> None:
@@ -55,6 +63,7 @@ class Output:
 
     def add(self, result: Result, is_missing: bool = False) -> None:
         """Show or count a result. One that `is_missing` from the record is always printed."""
+        result = with_flags(result)
         self.exit_status = max(self.exit_status, int(not result.entangled))
         if self._as_json:
             print_json(result)

@@ -12,7 +12,7 @@ from typing import NoReturn
 from framefree_broker.mqtt.process import run_mosquitto
 from framefree_cli import logs
 from framefree_cli import options as o
-from framefree_cli.output import print_json, print_verdict_line
+from framefree_cli.output import print_json, print_verdict_line, with_flags
 from framefree_node.options import LightOptions, NodeOptions, checked
 from framefree_node.roles import follow_from_folder, serve_source, with_new_keys
 from framefree_node.series import Recording
@@ -82,6 +82,7 @@ def bob(
     recorder = Recording(record, overwrite).recorder()
 
     def show(result: Result) -> None:
+        result = with_flags(result)
         if logs.is_structured():
             fields = {
                 "event": "verdict",

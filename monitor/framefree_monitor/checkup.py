@@ -2,12 +2,13 @@
 and a new field needs a default."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field
 
 from framefree_shared.evidence.result import Light, Result, Verdict
 from framefree_shared.models import Model, Name, Title
+from framefree_shared.spelling import as_flags
 
 Status = Literal["ok", "warning", "critical", "unknown"]
 Diagnosis = Literal[
@@ -101,6 +102,11 @@ class Checkup(_Part):
     def key(self) -> str:
         return f"{self.leader}/{self.follower}"
 
+    def with_flags(self) -> Self:
+        """Return this checkup in the words of the command line, which operators use."""
+        texts = {"summary": as_flags(self.summary), "advice": as_flags(self.advice)}
+        return self.model_copy(update=texts)
+
     def is_stale(self, now_s: float) -> bool:
         return not -CLOCK_SLACK_S <= now_s - self.time_s <= self.fresh_s
 
@@ -116,6 +122,8 @@ def summary_of(result: Result, growth: Sequence[float | None]) -> RunSummary:
     if rows is None and result.parties == 2 and any(seen):
         rows = [[seen.get(own + theirs) for theirs in "xyz"] for own in "xyz"]
     own: dict[str, Any] = {
+        "reason": as_flags(result.reason),
+        "warnings": list(map(as_flags, result.warnings)),
         "correlations": rows and tuple(map(tuple, rows)),
         "strides": [
             BlockSummary(

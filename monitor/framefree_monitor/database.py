@@ -40,7 +40,7 @@ def database_errors(path: Path) -> Iterator[None]:
     except (sqlite3.Error, UnicodeDecodeError) as error:  # the latter, of a damaged schema
         raise InputError(
             f"{path}: the history cannot be used ({error}). Check the disk and the permissions, "
-            "or name another file with --history."
+            "or name another file with `history`."
         ) from error
 
 
@@ -56,7 +56,7 @@ def opened(path: Path, writable: bool) -> Iterator[sqlite3.Connection]:
         ).fetchone()
         is_new = writable and not tables
         if application != _APPLICATION and not is_new:
-            raise InputError(f"{path}: it is not a framefree history. Name another with --history.")
+            raise InputError(f"{path}: it is not a framefree history. Name another with `history`.")
         if version > VERSION:
             raise InputError(
                 f"{path}: its format is {version}, and this release reads format {VERSION}. "

@@ -19,7 +19,7 @@ _SHARP = 0.02
 # Against the rates at the last lock.
 _LEAST_FALL, _LEAST_RISE = 0.05, 0.3
 
-_MORE_DATA = "Raise --pairs, or --timeout if the link is dim."
+_MORE_DATA = "Raise `pairs`, or `timeout_s` if the link is dim."
 _DARK = "Check the source, the fibre and its connectors."
 _STRAY = "Find the stray light: room light, a classical channel in the fibre, or a pump too strong."
 

@@ -115,8 +115,8 @@ def serving(
         listener = socket.create_server((host, port), family=family)
     except OSError as error:
         raise InputError(
-            f"The dashboard cannot listen on {host}:{port} ({error.strerror}). Give another --host "
-            "or --port, or stop what is using it."
+            f"The dashboard cannot listen on {host}:{port} ({error.strerror}). Give another `host` "
+            "or `port`, or stop what is using it."
         ) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(

@@ -76,7 +76,7 @@ class Check:
         if isinstance(error, LinkError):
             return diagnose_failure(error, self.link.parties, self.thresholds, self.usual)
         limit_s = self.thresholds.timeout_s
-        return unknown(f"The {limit_s:g} s were up while {self._stage}.", "Raise --timeout.")
+        return unknown(f"The {limit_s:g} s were up while {self._stage}.", "Raise `timeout_s`.")
 
     def checkup(self, finding: Finding, fresh_s: float = 0.0) -> Checkup:
         result = self.result
@@ -121,7 +121,7 @@ async def check_from_folder(
     recorder: Recorder,
 ) -> tuple[Checkup, Result | None]:
     if node_in(folder, NodeConfig).only_watches:
-        raise InputError(f"{folder}: this monitor has no bench. Add --latest.")
+        raise InputError(f"{folder}: this monitor has no bench. Add `latest`.")
     node = node_in(folder, LeaderConfig)
     link = chosen_link(watched_links(node), wanted, folder)
     check = Check(link, thresholds_for(node.config, link, overrides))

@@ -83,7 +83,7 @@ def _check_options(node: Node[WatchingConfig], options: MonitorOptions) -> None:
             "each leader's monitor."
         )
     if options.thresholds.get("name") and len(node.led) > 1:
-        raise InputError("--name is for a node with one link. Name them in node.toml.")
+        raise InputError("`name` is for a node with one link. Name them in node.toml.")
 
 
 class Monitor:
@@ -122,7 +122,7 @@ class Monitor:
             for link, thresholds in plan:
                 check = self._check(link, thresholds)
                 finding = await check.run(party.dispatcher, party.bench)
-                report(check.checkup(finding, self._fresh_s(plan)))
+                report(check.checkup(finding, self._fresh_s(plan)).with_flags())
             self._rounds += 1
 
     async def _lead(self, node: Node[LeaderConfig], on_ready: Callable[[], None]) -> None:
@@ -178,7 +178,7 @@ class Monitor:
         self._due_s = self._now_s() + self._config.every_s
         for link, thresholds in plan:
             check = self._check(link, thresholds)
-            report(check.checkup(check.failure(error), self._fresh_s(plan)))
+            report(check.checkup(check.failure(error), self._fresh_s(plan)).with_flags())
         self._rounds += 1
 
     def _plan(self, node: Node[LeaderConfig]) -> _Plan:

@@ -28,7 +28,7 @@ def checked(model: type[M], **options: object) -> M:
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        faults = [f"{_flag(key)} {cause}" for key, cause in explain(error)]
+        faults = [f"`{key.partition('.')[0]}` {cause}" for key, cause in explain(error)]
         raise InputError("; ".join(faults) + ".") from error
 
 
@@ -56,10 +56,6 @@ def _plain(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _flag(key: str) -> str:
-    return "--" + key.removesuffix("_deg").removesuffix("_s").removesuffix("_ps").replace("_", "-")
-
-
 class NodeOptions(Model):
     """Each overrides the node's configuration."""
 
@@ -72,7 +68,7 @@ class NodeOptions(Model):
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
         given = self.model_dump(exclude={"timeout_s", "heartbeat"}, exclude_none=True)
         if bench.driver == "hardware" and given:
-            raise InputError(f"--{next(iter(given))} is for a simulated bench. Leave it out.")
+            raise InputError(f"`{next(iter(given))}` is for a simulated bench. Leave it out.")
         return bench.model_copy(update=given)
 
 
@@ -95,7 +91,8 @@ class LightOptions:
             return self._ideal_model(node)
         if self.replay or self.axis_error_deg is not None:
             raise InputError(
-                "--scenario brings its own light and errors. Leave out --replay and --axis-error."
+                "`scenario` brings its own light and errors. "
+                "Leave out `replay` and `axis_error_deg`."
             )
         scenario = scenario_of(self.scenario)
         if node.frames == "aligned":
@@ -113,16 +110,16 @@ class LightOptions:
         if self.replay is None:
             if self.choices != Choices():
                 raise InputError(
-                    "--counts, --time and --sheet describe a table. Add --replay FILE."
+                    "`counts`, `time` and `sheet` describe a table. Add `replay=FILE`."
                 )
             error_deg = checked(_Ranges, axis_error_deg=self.axis_error_deg).axis_error_deg
             return state_model("bell" if self.state is None else self.state, error_deg)
         if self.state is not None or self.axis_error_deg is not None:
             raise InputError(
-                "--replay leaves no room for --state or --axis-error. Give one of them."
+                "`replay` leaves no room for `state` or `axis_error_deg`. Give one of them."
             )
         if node.frames == "random":
-            raise InputError("A table has pairs only in its own frames. Leave out --frames.")
+            raise InputError("A table has pairs only in its own frames. Leave out `frames`.")
         return replay_model(self.replay, self.choices, node.seed)
 
 
@@ -130,5 +127,5 @@ def number_of_runs(asked: int | None, source_model: SourceModel | None = None) -
     stacked = source_model.runs if source_model else None
     runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
     if stacked and runs > stacked:
-        raise InputError(f"--runs is {runs}, but the stack has {stacked} states. Leave it out.")
+        raise InputError(f"`runs` is {runs}, but the stack has {stacked} states. Leave it out.")
     return runs

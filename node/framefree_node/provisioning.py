@@ -36,6 +36,7 @@ from framefree_shared.files import file_errors, read_bytes, read_text
 from framefree_shared.limits import MAX_BUNDLE_BYTES, MAX_CONFIG_BYTES
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.protocol.keys import Scheme
+from framefree_shared.spelling import as_keys
 
 USUAL_SCENARIO = "lab"
 
@@ -164,7 +165,7 @@ def _check_light(link: SiteLink, lights: Path, links: int) -> None:
     try:
         parties = options.source_model(NodeOptions()).parties
     except InputError as error:
-        raise InputError(f"The light of {link.key}: {str(error).removeprefix('--')}") from error
+        raise InputError(f"The light of {link.key}: {as_keys(str(error))}") from error
     if parties != len(link.parties):
         raise InputError(
             f"The light of {link.key} is for {parties} parties. Give a state that fits."

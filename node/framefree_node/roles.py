@@ -18,6 +18,7 @@ from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import CONFIG_FILE, FollowerConfig, LeaderConfig, SourceConfig
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.result import Result
+from framefree_shared.spelling import as_keys
 from framefree_shared.watchdog import PAUSE_S, edition_of
 from framefree_source.emulators.rig import emulated_rig
 from framefree_source.model import SourceModel, names_file
@@ -90,9 +91,7 @@ def configured_source_model(
     try:
         own.source_model(options)
     except InputError as error:
-        raise InputError(
-            f"{folder / CONFIG_FILE}: [light] {str(error).removeprefix('--')}"
-        ) from error
+        raise InputError(f"{folder / CONFIG_FILE}: [light] {as_keys(str(error))}") from error
     if light.replay is None:
         state_given = own.state if light.state is None else light.state
         light = replace(light, state=state_given, scenario=light.scenario or own.scenario)

@@ -34,8 +34,8 @@ def thresholds_for(config: LeaderConfig, link: Link, overrides: Overrides) -> Al
     thresholds = overridden(config.check.of(link.parties[1]), overrides)
     if thresholds.warning > thresholds.critical:
         raise InputError(
-            f"--warning is {thresholds.warning:g}, above "
-            f"--critical {thresholds.critical:g}. Give both."
+            f"`warning` is {thresholds.warning:g}, above "
+            f"`critical` {thresholds.critical:g}. Give both."
         )
     return thresholds
 

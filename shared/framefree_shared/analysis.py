@@ -67,7 +67,7 @@ def _passive_warning(solution: Solution) -> list[str]:
     return [
         "The verdict assumes that each party used the same two detectors for every setting. It "
         "would not stand if each basis had its own, as in a passive receiver: then measure their "
-        "mismatch and declare it with --detector-ratio."
+        "mismatch and declare it with `detector_ratio`."
     ]
 
 
@@ -85,7 +85,7 @@ def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
     solution = solution_for(DataSet(blocks, table.parties, parameters, joint))
     shortfall = None
     if table.incomplete_settings and not joint:
-        cure = "use --criterion witness" if counts.projections else "measure the missing ones"
+        cure = "use `criterion='witness'`" if counts.projections else "measure the missing ones"
         shortfall = (
             f"{table.incomplete_settings} settings are incomplete, and were left out; {cure}"
         )

@@ -40,9 +40,9 @@ def check_new_file(path: Path, option: str, overwrite: bool) -> None:
     """Before the work that would go into it."""
     with file_errors(path, "write"):
         if path.is_dir():
-            raise InputError(f"{path}: it is a folder. Give {option} the name of a file.")
+            raise InputError(f"{path}: it is a folder. Give `{option}` the name of a file.")
         if path.exists() and path.stat().st_size and not overwrite:
-            raise InputError(f"{path}: it exists. Name a new file, or add --overwrite.")
+            raise InputError(f"{path}: it exists. Name a new file, or add `overwrite=True`.")
         tempfile.TemporaryFile(dir=path.parent).close()
 
 

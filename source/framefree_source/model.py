@@ -106,12 +106,12 @@ def _named(text: str) -> states.Density:
     if family in _MANY:
         if argument not in map(str, range(2, MAX_PARTIES + 1)):
             raise InputError(
-                f"--state {quoted(text)}: give 2 to {MAX_PARTIES} parties, as in {family}:3."
+                f"`state` {quoted(text)}: give 2 to {MAX_PARTIES} parties, as in {family}:3."
             )
         return _MANY[family](int(argument))
     if family not in _MIXED:
         raise InputError(
-            f"--state {quoted(text)} is not a known state. Use bell, werner:P, coloured:P, "
+            f"`state` {quoted(text)} is not a known state. Use bell, werner:P, coloured:P, "
             "product, intercepted, drifting, troubled, haar, ghz:N, w:N, g, or a .npy file."
         )
     try:
@@ -120,6 +120,6 @@ def _named(text: str) -> states.Density:
         weight = math.nan
     if not 0 <= weight <= 1:
         raise InputError(
-            f"--state {quoted(text)}: the weight must be a number from 0 to 1, as in {family}:0.8."
+            f"`state` {quoted(text)}: the weight must be a number from 0 to 1, as in {family}:0.8."
         )
     return _MIXED[family](weight)

@@ -69,7 +69,7 @@ class Balancer:
                 raise LinkError(
                     f"The detectors could be balanced only to a ratio of {reached:.2f}, since the "
                     "light changed meanwhile or was too dim. Run again, or declare a lower "
-                    "--detector-ratio."
+                    "`detector_ratio`."
                 )
             warnings.append(
                 f"The detectors were balanced only to a ratio of {reached:.3f}, so the verdict "
@@ -144,7 +144,7 @@ class Balancer:
         if length_ps > _LONGEST_PS:
             raise LinkError(
                 f"Balancing the detectors to a ratio of {self._ratio:g} needs {pairs:,.0f} pairs, "
-                "which would take over 10 minutes. Ask for less, as with --detector-ratio 0.8."
+                "which would take over 10 minutes. Ask for less, as with `detector_ratio=0.8`."
             )
 
     async def _coincident(self, flips: Sequence[bool], length_ps: int) -> Reals:

@@ -109,7 +109,7 @@ class Calibration:
             # It would cut each two detectors' peak differently, which imitates correlation.
             if asked_ps < least_ps:
                 raise InputError(
-                    f"--window is too narrow for these detectors' jitter and these taggers' ticks. "
+                    f"`window_ps` is too narrow for these detectors' jitter and ticks. "
                     f"Give at least {least_ps}ps, or leave it out."
                 )
             return asked_ps

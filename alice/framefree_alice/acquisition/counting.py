@@ -127,7 +127,7 @@ class BlockCounter:
             window_ns = acquisition.window_ps / 1000
             raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
-                f"Check the light, or give a --window wider than {window_ns:.1f}ns."
+                f"Check the light, or give a `window_ps` wider than {window_ns:.1f}ns."
             )
         clicks = np.array([each for _, each in seen.values()])
         self._check_live_time(clicks, length_ps)
@@ -149,5 +149,5 @@ class BlockCounter:
                 raise Saturated(
                     f"The detector of {name} is dead for {share:.0%} "
                     "more of the time during one outcome than during another, which can imitate "
-                    "correlation. Turn the source down, or declare a lower --detector-ratio."
+                    "correlation. Turn the source down, or declare a lower `detector_ratio`."
                 )

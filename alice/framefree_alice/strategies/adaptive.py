@@ -9,7 +9,7 @@ from framefree_shared.evidence.ratios import RatioModel
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.axes import Setting, setting_name
 
-# Without --max-settings, it gives up at the price of a full tomography.
+# Without `max_settings`, it gives up at the price of a full tomography.
 _SETTINGS = 9
 _FEWEST_PAIRS = 3
 # Frugal blocks grow with the pairs so far, so that weak entanglement needs few decisions.

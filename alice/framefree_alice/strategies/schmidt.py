@@ -9,8 +9,8 @@ from framefree_shared.quantum.frames import setting_in
 def schmidt(lab: Lab) -> Plan:
     if not (lab.parties == 2 and lab.free_axes and lab.has_filter):
         raise InputError(
-            "--strategy schmidt needs two parties, free axes and a filter (a replayed table holds "
-            "only its own settings). Use --strategy tree or adaptive."
+            "`strategy='schmidt'` needs two parties, free axes and a filter (a replayed table "
+            "holds only its own settings). Use `strategy='tree'` or adaptive."
         )
     bloch = yield from local_bloch_vectors(lab)
     if bloch.vanishes:

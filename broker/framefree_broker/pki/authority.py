@@ -144,7 +144,7 @@ class Authority:
         if is_weaker(key.scheme, needed := self.scheme_for(name)):
             raise InputError(
                 f"The new key of {name} is {key.scheme}, but it needs {needed}. Make another, "
-                f"with --signature {needed}."
+                f"with `signature={needed}`."
             )
 
     def _certify(self, name: str, key: ec.EllipticCurvePublicKey) -> None:

@@ -89,7 +89,7 @@ def _check_succession(folder: Path, bundle: Bundle) -> None:
         if new and is_weaker(new.scheme, key.scheme):
             raise InputError(
                 f"{folder}: the bundle would take {name} from {key.scheme} down to {new.scheme}. "
-                f"Have {name} ask again, with --signature {key.scheme}."
+                f"Have {name} ask again, with `signature={key.scheme}`."
             )
 
 

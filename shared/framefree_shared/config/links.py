@@ -85,7 +85,7 @@ def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
     cause = "it has several links" if found else "it has no link"
     cause += f" called {quoted(wanted)}" if wanted is not None else ""
     keys = ", ".join(link.key for link in links[:20])
-    raise InputError(f"{folder}: {cause}. Give --link one of {keys}.")
+    raise InputError(f"{folder}: {cause}. Give `link` one of {keys}.")
 
 
 def links_text(links: Iterable[Link]) -> str:

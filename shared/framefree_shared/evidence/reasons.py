@@ -66,7 +66,7 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
 
 def _lost_bets(wagers: Wagers, shortfall: str | None) -> str:
     if not wagers.placed:
-        cure = shortfall or "try without --strict, with more pairs or settings"
+        cure = shortfall or "try without `strict`, with more pairs or settings"
         return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."
     if wagers.log_evidence <= 0:
         if 2 * wagers.empty >= wagers.placed:
@@ -78,14 +78,14 @@ def _lost_bets(wagers: Wagers, shortfall: str | None) -> str:
             "The light looked entangled in settings that it could foresee, but not in "
             f"{wagers.placed} random ones: the source may drift, or its entanglement is too weak."
         )
-    cure = shortfall or "the entanglement is weak; raise --max-settings"
+    cure = shortfall or "the entanglement is weak; raise `max_settings`"
     return f"The evidence grew over {wagers.placed} random settings, but not far enough: {cure}."
 
 
 def _short_sum(findings: Findings, shortfall: str | None) -> str:
     test = findings.squares
     if test.mixes_frames:
-        cure = "use --criterion witness, or " if test.parties == 2 else ""
+        cure = "use `criterion='witness'`, or " if test.parties == 2 else ""
         return (
             "The axes of one party are not at right angles to each other, so their squared "
             f"correlations cannot be added: {cure}measure along one set of x, y and z a party."
@@ -98,7 +98,7 @@ def _short_sum(findings: Findings, shortfall: str | None) -> str:
         return f"{found}, {_unproven_excess(findings, test)}."
     if shortfall:
         return f"{found}, not above 1, but {shortfall}."
-    cure = "try --criterion witness" if not findings.pairs else "check the source and background"
+    cure = "try `criterion='witness'`" if not findings.pairs else "check the source and background"
     if test.terms < 3**test.parties:
         return f"{found} over {test.terms} of {3**test.parties} settings: measure more, or {cure}."
     return (
@@ -187,7 +187,7 @@ def detector_warning(findings: Findings) -> list[str]:
     return [
         f"The verdict stands only if each party's weaker detector has at least {survived:.1%} of "
         "the stronger one's efficiency (with one detector a side: if the source was that steady). "
-        "Measure the mismatch and declare it with --detector-ratio."
+        "Measure the mismatch and declare it with `detector_ratio`."
     ]
 
 

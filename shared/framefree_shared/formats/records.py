@@ -33,7 +33,7 @@ class RecordFile:
         self.runs_kept = self.runs_missing = 0
         self.last_trouble = ""  # why the last missing run is missing, and the cure
         self._is_torn = False
-        check_new_file(path, "--record", overwrite)
+        check_new_file(path, "record", overwrite)
 
     @contextmanager
     def run(self, prepare: Callable[[], None] | None = None) -> Iterator[TranscriptWriter]:

@@ -75,7 +75,7 @@ def _whole_runs(read: Read, trust: Trust, former: Sequence[FormerKey]) -> Iterat
                 raise EOFError from error
             cure = "The record was changed or wrongly made: get it again from its authors."
             if isinstance(error, UntrustedKey):
-                cure = "Give --trust the folder of a node from the network that made the record."
+                cure = "Give `trust` the folder of a node from the network that made the record."
             raise RecordError(f"message {number} fails: {error}. {cure}") from error
         if run.referee.finished:
             done.add(run.chains.run)
@@ -141,7 +141,7 @@ def _check_first_line(line: bytes) -> None:
         return
     if line.startswith(_MAGIC):
         raise RecordError("its format version is unknown. It is damaged, or needs a newer release.")
-    raise RecordError("it does not begin like a record. Name a file that --record wrote.")
+    raise RecordError("it does not begin like a record. Name a file that `record` wrote.")
 
 
 def _entries(read: Read) -> Iterator[tuple[int, bytes]]:

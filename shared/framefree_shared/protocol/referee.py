@@ -228,11 +228,11 @@ class Referee:
         if blocks and not (blocks[-1].pairs or blocks[-1].filtered or blocks[-1].bet):
             cure = "check the source, the fibres and the detectors"
             if self.light == "replayed":
-                cure = "the table's pairs are used up, so ask for fewer --runs or --pairs"
+                cure = "the table's pairs are used up, so ask for fewer `runs` or `pairs`"
             return f"no pairs arrived at the last setting; {cure}"
         has_all = self.terms.strategy == "tree" and len(blocks) >= 3 ** len(self.parties)
         if len(blocks) == self.terms.max_settings and not has_all:
-            return f"the run stopped at its limit; raise --max-settings from {len(blocks)}"
+            return f"the run stopped at its limit; raise `max_settings` from {len(blocks)}"
         offered = self.benches[0].settings
         if offered is not None and len(offered) < 3 ** len(self.parties):
             return "the light offers too few complete settings; record the others"

@@ -52,7 +52,7 @@ class Terminal(ABC):
     async def __aenter__(self) -> Self:
         if not hasattr(os, "openpty"):
             raise InputError(
-                "Emulated mounts need pseudo-terminals, which Windows lacks. Leave out --mounts."
+                "Emulated mounts need pseudo-terminals, which Windows lacks. Leave out `mounts`."
             )
         import tty
 

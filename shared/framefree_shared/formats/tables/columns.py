@@ -30,7 +30,7 @@ class Choices:
 
 def count_column(body: Body, free: list[int], choices: Choices) -> int:
     wanted = choices.counts
-    column = _guess(body, free) if wanted is None else named(body, wanted, "--counts", free)
+    column = _guess(body, free) if wanted is None else named(body, wanted, "counts", free)
     if is_rate(body, column):
         raise body.error(
             f"the column {quoted(body.title(column))} holds rates, but the evidence depends on how "
@@ -75,7 +75,7 @@ def _guess(body: Body, free: list[int]) -> int:
     if shown := sure or numeric:
         raise body.error(
             f"the coincidence counts could be in {listed(body, shown)}. "
-            "Name the right column with --counts COLUMN."
+            "Name the right column with `counts=COLUMN`."
         )
     raise body.error("no column holds counts. Add one, named count.")
 
@@ -89,7 +89,7 @@ def named(body: Body, wanted: str, option: str, free: Collection[int]) -> int:
         return found[0]
     cause = "names a column that has another use" if len(found) == 1 else "names no single column"
     raise body.error(
-        f"{option} {quoted(wanted)} {cause}. Use {listed(body, free) or 'another file'}; "
+        f"`{option}` {quoted(wanted)} {cause}. Use {listed(body, free) or 'another file'}; "
         "a column's number, from 1, works too."
     )
 

@@ -28,8 +28,8 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
             "for longer. Add a column named seconds with each row's counting time."
         )
         readings = {repeats: [1.0] * len(rows)} | {
-            f"The column {quoted(title)} may be the counting time. Name it with --time COLUMN, or "
-            "say --time none.": times
+            f"The column {quoted(title)} may be the counting time. Name it with `time=COLUMN`, or "
+            "say `time='none'`.": times
             for title, times in reading.possible_times.items()
         }
     elif rows[0].exposure is None and not is_list_of_pairs and (row := groups.uneven_row()):

@@ -30,7 +30,7 @@ def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, lis
     if choices.time is not None:
         if choices.time.lower() == "none":
             return None
-        column = named(body, choices.time, "--time", free)
+        column = named(body, choices.time, "time", free)
         return column, _times(body, column)
     # One number is enough: a column that gives only the unusual times must not be overlooked.
     found = [
@@ -44,20 +44,22 @@ def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, lis
         if len(ends) > 1:
             raise body.error(
                 f"{listed(body, ends)} may mark when each row was counted. Add a column named "
-                "seconds with the difference, or say --time none if all are equal."
+                "seconds with the difference, or say `time='none'` if all are equal."
             )
         return None
     try:
         first, *others = [_times(body, column) for column in clear or found]
     except InputError as error:
-        raise InputError(f"{error} If that column is no counting time, say --time none.") from error
+        raise InputError(
+            f"{error} If that column is no counting time, say `time='none'`."
+        ) from error
     varies = any(len(set(times)) > 1 for times in (first, *others))
     # A column that only ever grows is more likely a clock than a duration.
     grows = len(set(first)) > 2 and first == sorted(first)
     if varies and (grows or not clear or any(times != first for times in others)):
         raise body.error(
             f"it is unclear whether {listed(body, clear or found)} is the time for which each row "
-            "was counted. Name the column that is with --time COLUMN, or say --time none."
+            "was counted. Name the column that is with `time=COLUMN`, or say `time='none'`."
         )
     return (clear or found)[0], first
 

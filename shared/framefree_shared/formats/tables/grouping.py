@@ -103,7 +103,7 @@ class _Axes:
         if len(self._axes) == len(self._matrix):
             raise InputError(
                 f"{place}: the table has over {MAX_TABLE_AXES} different axes. Give the nominal "
-                "axes, and cover their scatter with --tolerance."
+                "axes, and cover their scatter with `tolerance_deg`."
             )
         self._matrix[len(self._axes)] = direction
         self._axes.append(direction)

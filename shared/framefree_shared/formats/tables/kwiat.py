@@ -66,7 +66,7 @@ def read_script(text: str, place: str) -> Reading:
     reading = _reading(rows, intensity, flat("efficiency"))
     if any(0 < entry < 1 for entry in flat("crosstalk")):
         reading.warnings.append(
-            "The file declares crosstalk, which is not corrected: cover it with --tolerance."
+            "The file declares crosstalk, which is not corrected: cover it with `tolerance_deg`."
         )
     return reading
 

@@ -85,7 +85,7 @@ def _read(path: Path, choices: Choices) -> Reading:
     if data.startswith(_ZIP):
         return _read_workbook(sheet_grids(data, str(path)), path, choices)
     if choices.sheet is not None:
-        raise InputError(f"{path}: it is no workbook, so it has no sheets. Leave out --sheet.")
+        raise InputError(f"{path}: it is no workbook, so it has no sheets. Leave out `sheet`.")
     text = decode_text(data, path)
     if not kwiat.is_script(text):
         return _read_grid(text_grid(text, str(path)), choices)
@@ -104,14 +104,14 @@ def _read_workbook(sheets: dict[str, Grid], path: Path, choices: Choices) -> Rea
         if choices.sheet not in sheets:
             raise InputError(
                 f"{path}: it has no sheet {quoted(choices.sheet)} with data. "
-                f"Use --sheet with one of {printable(', '.join(sheets))}."
+                f"Use `sheet` with one of {printable(', '.join(sheets))}."
             )
         return _read_grid(sheets[choices.sheet], choices)
     tables = [name for name, grid in sheets.items() if has_rows(grid)] or list(sheets)[:1]
     if len(tables) > 1:
         raise InputError(
             f"{path}: the sheets {printable(', '.join(tables))} could each hold the counts. "
-            "Name one with --sheet NAME."
+            "Name one with `sheet=NAME`."
         )
     return _read_grid(sheets[tables[0]], choices)
 
@@ -128,5 +128,5 @@ def _refuse_column_choices(place: str, choices: Choices) -> None:
     if choices.counts is not None or choices.time is not None:
         raise InputError(
             f"{place}: it is in the Kwiat group's format, whose columns are fixed. "
-            "Leave out --counts and --time."
+            "Leave out `counts` and `time`."
         )

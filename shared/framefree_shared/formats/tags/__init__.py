@@ -45,7 +45,7 @@ def read_tags(
                 yield from _in_order(_FIXED[kind](file))
             else:
                 raise BadTags(
-                    f"the format {kind} fixes its own unit. Leave out its --tick-a or --tick-b"
+                    f"the format {kind} fixes its own unit. Leave out `tick_a_ps` or `tick_b_ps`"
                 )
         except BadTags as error:
             raise InputError(f"{path}: {error}.") from error
@@ -62,7 +62,7 @@ def _recognise(head: bytes) -> str:
     if len(fitting) != 1:
         cause = f"could be {' or '.join(fitting)}" if fitting else "is in no known time-tag format"
         raise BadTags(
-            f"it {cause}. Name its format with --format-a or --format-b ({', '.join(FORMATS)}); "
+            f"it {cause}. Name its format with `format_a` or `format_b` ({', '.join(FORMATS)}); "
             "save compressed quTAG files and .ttbin files as text"
         )
     return fitting[0]

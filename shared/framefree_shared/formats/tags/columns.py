@@ -133,7 +133,7 @@ def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks
             and (times != np.rint(times) if times.dtype.kind == "f" else times[:0]).any()
         ):
             raise BadTags(
-                "its times are not whole picoseconds. Give their unit with --tick-a or --tick-b"
+                "its times are not whole picoseconds. Give their unit as `tick_a_ps` or `tick_b_ps`"
             )
         channels = columns[1 - time] if len(columns) == 2 else np.zeros(len(times), np.uint8)
         if not ((channels >= 0) & (channels == np.floor(channels))).all():

@@ -1,0 +1,39 @@
+"""How a message names an option, and how the command line spells that name.
+
+A message gives the Python keyword in backticks, perhaps with a value: `alpha`, or
+`criterion='witness'`. Python callers read it as it is. The command line passes all text through
+`as_flags`, so that even a peer's message names the reader's own options.
+"""
+
+import re
+
+OPTIONS = frozenset(
+    """alpha axes axis_error_deg channels_a channels_b compensator_deg counts criterion critical
+    detector_ratio every_s format_a format_b frames history host keep_days latest link max_settings
+    minimize mounts name out overwrite pairs plot port record replay runs scenario seed sheet
+    signature state strategy strict table tick_a_ps tick_b_ps time timeout_s tolerance_deg trust
+    warning window_ps""".split()  # noqa: SIM905
+)
+_MENTION = re.compile(r"`([a-z_]+)(?:='?([^`']*)'?)?`")
+
+
+def flag_of(option: str) -> str:
+    """Return the flag for an option. Flags carry no unit."""
+    return "--" + re.sub(r"_(deg|s|ps)$", "", option).replace("_", "-")
+
+
+def as_flags(text: str) -> str:
+    """Return the text with each option spelt as a flag, as in --criterion witness."""
+
+    def spelt(mention: re.Match[str]) -> str:
+        option, value = mention.groups()
+        if option not in OPTIONS:
+            return mention[0]
+        return flag_of(option) if value in (None, "True") else f"{flag_of(option)} {value}"
+
+    return _MENTION.sub(spelt, text)
+
+
+def as_keys(text: str) -> str:
+    """Return the text with each option spelt as the key of a configuration file."""
+    return _MENTION.sub(lambda found: found[1] if found[1] in OPTIONS else found[0], text)
