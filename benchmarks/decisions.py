@@ -9,17 +9,16 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE
-from framefree_alice.planner import Planner
+from framefree_alice.planner import Planner, RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_shared.evidence.witness.check import declared
 from framefree_shared.evidence.witness.gather import settings_of
 from framefree_shared.evidence.witness.solver import solve
-from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import convex, coverage, oracle
 
 RUNS = 20
-TERMS = Terms(tolerance_deg=1.0)
+PLAN = RunPlan.of(tolerance_deg=1.0)
 
 
 def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
@@ -40,7 +39,7 @@ def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
         for _ in range(RUNS):
             pure, mixed = oracle.density(oracle.random_ket(rng, 4)), oracle.entangled_mixed(rng)
             for state in (pure, mixed, coverage.werner(0.5)):
-                rehearse(TERMS, StateLight([state]), rng, bench=bench, efficiencies=efficiencies)
+                rehearse(PLAN, StateLight([state]), rng, bench=bench, efficiencies=efficiencies)
     return decisions, proofs_s
 
 
@@ -49,7 +48,7 @@ def solver_against_cvxpy(all_blocks):
 
     CVXPY compiles a problem once for each number of blocks. That first call is not timed.
     """
-    parameters = TERMS.parameters([StateLight([np.eye(4) / 4]).capabilities] * 2)
+    parameters = PLAN.terms.parameters([StateLight([np.eye(4) / 4]).capabilities] * 2)
     allowed, times_s = declared(parameters), []
 
     @cache

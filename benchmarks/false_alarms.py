@@ -10,8 +10,8 @@ import numpy as np
 import framefree as ff
 from benchmarks.figure import Figure
 from benchmarks.studies import HARDWARE, hardware_options, share_found, study
+from framefree_alice.planner import RunPlan
 from framefree_node.rehearsal import rehearse
-from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import oracle
 
@@ -48,11 +48,13 @@ def figures():
 def boundary_alarms(case):
     strategy, criterion, pairs, error_deg, ratio = case
     rng = np.random.default_rng(1)
-    terms = Terms(strategy=strategy, criterion=criterion, alpha=ALPHA, pairs=pairs, max_settings=9)
+    plan = RunPlan.of(
+        strategy=strategy, criterion=criterion, alpha=ALPHA, pairs=pairs, max_settings=9
+    )
     states = oracle.boundary_states(rng, 3 * RUNS)
     devices = {"bench": HARDWARE, "efficiencies": (1.0, ratio)} if ratio < 1 else {}
     lights = (StateLight([state], error_deg) for state in states)
-    alarms = [rehearse(terms, light, rng, **devices).entangled for light in lights]
+    alarms = [rehearse(plan, light, rng, **devices).entangled for light in lights]
     return max(np.mean(alarms[kind::3]) for kind in range(3))
 
 

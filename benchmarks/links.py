@@ -14,6 +14,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.figure import Figure
+from framefree_alice.planner import RunPlan
 from framefree_node.folder import node_in, party_of
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.roles import follow_from_folder, serve_source
@@ -21,13 +22,12 @@ from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.config.node import LeaderConfig
-from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 LINKS = 100
 RUNS = 200
 ROUNDS = 3
-TERMS = Terms(strategy="survey")  # a check's run, which always has twelve settings
+PLAN = RunPlan.of(strategy="survey")  # a check's run, which always has twelve settings
 
 
 def serve(root, role, links, ready):
@@ -77,7 +77,7 @@ async def lead(root, links, processes):
     async def series(runs):
         await asyncio.gather(
             *(
-                Series(TERMS, runs, results.append).lead(
+                Series(PLAN, runs, results.append).lead(
                     own.dispatcher, own.bench, [f"b{n}"], no_record
                 )
                 for n, own in enumerate(parties)

@@ -12,6 +12,7 @@ import aiomqtt
 import psutil
 
 from benchmarks.figure import Figure
+from framefree_alice.planner import RunPlan
 from framefree_broker.mqtt.process import find_mosquitto
 from framefree_node.options import NodeOptions
 from framefree_node.roles import lead_from_folder
@@ -21,7 +22,6 @@ from framefree_shared.channel.mqtt import NO_DELAY
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.channel.topics import inbox_filter, topic
 from framefree_shared.config.certificates import client_tls
-from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 ROUNDS = 5
@@ -72,8 +72,8 @@ def bare_round_trips_ms(network):
 def run_ms(network, settings):
     """A product state never stops a run early, so it takes exactly this many settings."""
     ends = []
-    terms = Terms(strategy="tree", max_settings=settings)
-    series = Series(terms, RUNS, lambda result: ends.append(time.perf_counter()))
+    plan = RunPlan.of(strategy="tree", max_settings=settings)
+    series = Series(plan, RUNS, lambda result: ends.append(time.perf_counter()))
     run_blocking(lead_from_folder(network / "alice", series, NodeOptions(), no_record))
     return 1000 * statistics.median(b - a for a, b in pairwise(ends))
 

@@ -13,12 +13,12 @@ import psutil
 
 from benchmarks.figure import Figure
 from benchmarks.protocol import peak_mb
+from framefree_alice.planner import RunPlan
 from framefree_node.options import NodeOptions
 from framefree_node.roles import lead_from_folder
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.terms import Terms
 from tests.network import Network
 
 PAIRS = 600_000
@@ -42,11 +42,11 @@ def lead(folder, pairs, others):
         elif b"ClickTimes" in envelope.body[:16]:
             clicks.append(m.decode(envelope.body, [m.ClickTimes]).count)
 
-    terms = Terms(strategy="tree", pairs=pairs, max_settings=1)
+    plan = RunPlan.of(strategy="tree", pairs=pairs, max_settings=1)
     run_blocking(
         lead_from_folder(
             folder,
-            Series(terms, 1, lambda result: None),
+            Series(plan, 1, lambda result: None),
             NodeOptions(),
             lambda: nullcontext(writer),
         )

@@ -8,12 +8,12 @@ from functools import cache
 from itertools import pairwise
 
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_node.options import NodeOptions
 from framefree_node.simulation import simulated_world
 from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
 from framefree_shared.errors import LinkError
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.terms import Terms
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.world import IDENTITIES, Broker, record_of, verified, virtually
@@ -24,12 +24,12 @@ CLOCKS = Scenario(
     every={"jitter_ps": 200, "efficiencies": [1, 0.8], "plate_start_s": 0.1},
     party={"bob": {"clock_offset_s": 12.5, "clock_drift_ppm": 10}},
 )
-USUAL = Terms(pairs=400, max_settings=6)
-STRICT = Terms(pairs=400, strict=True, alpha=1e-3, max_settings=40)
+USUAL = {"pairs": 400, "max_settings": 6}
+STRICT = {"pairs": 400, "strict": True, "alpha": 1e-3, "max_settings": 40}
 # Each is a state, the terms, and a scenario. Without one, the clocks agree.
 CASES = [
     *(
-        (state, USUAL.model_copy(update={"strategy": strategy}), None)
+        (state, USUAL | {"strategy": strategy}, None)
         for state in ("bell", "product", "werner:0.95")
         for strategy in ("tree", "adaptive")
     ),
@@ -38,7 +38,7 @@ CASES = [
         for state in ("bell", "product")
         for mode in ((USUAL, CLOCKS), (STRICT, None))
     ),
-    ("bell", STRICT.model_copy(update={"detector_ratio": 0.9, "max_settings": 60}), CLOCKS),
+    ("bell", STRICT | {"detector_ratio": 0.9, "max_settings": 60}, CLOCKS),
 ]
 HANG_S = 3600
 
@@ -78,7 +78,11 @@ def stormy(case, meddle):
         async with world as (dispatcher, bench), asyncio.timeout(HANG_S):
             try:
                 return await lead_run(
-                    dispatcher, bench, ["bob"], terms, lambda: nullcontext(envelopes.append)
+                    dispatcher,
+                    bench,
+                    ["bob"],
+                    RunPlan.of(**terms),
+                    lambda: nullcontext(envelopes.append),
                 )
             except LinkError:
                 return None
@@ -101,11 +105,11 @@ def finishes(seed):
     results = [result for result in (alices, *bobs) if result]
     assert len(bobs) == 1 if alices else len(bobs) <= 1
     assert all(result == results[0] for result in results)
-    if not (scenario or terms.strict):
+    if not (scenario or "strict" in terms):
         # The light is seeded, so a pair that was lost or counted twice would change the counts.
         assert all(result == calm(case) for result in results)
     # Delays can make the plates of a bet come late, which rightly leaves a run inconclusive.
-    may_miss = bool(scenario and terms.strict)
+    may_miss = bool(scenario and "strict" in terms)
     assert may_miss or all(result.entangled == (state != "product") for result in results)
     said = [m.decode(envelope.body, m.Message.__subclasses__()) for envelope in envelopes]
     windows = [message.windows_ps[0] for message in said if isinstance(message, m.Count)]

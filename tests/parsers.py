@@ -34,6 +34,7 @@ from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import unseal
 from framefree_shared.protocol.record import _entries
 from framefree_shared.protocol.referee import Referee
+from framefree_shared.protocol.report import result_of
 from framefree_shared.protocol.wire import pack, unpack
 from framefree_shared.timing.clicks import pack_times, unpack_times
 from framefree_source.model import state_model
@@ -159,7 +160,7 @@ def messages(folder):
         referee = Referee(("alice", "bob"), said[0].header.version)
         for number, envelope in enumerate(said):
             referee.take(replace(envelope, body=body) if number == at else envelope)
-        result = referee.result()
+        result = result_of(referee)
         json.dumps(result.to_dict(), allow_nan=False), intervals_of(result.link)
 
     trust, runs = known_identities()["bob"].trust, {}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import framefree as ff
+from framefree_alice.planner import RunPlan
 from framefree_node.rehearsal import rehearse
-from framefree_shared.protocol.terms import Terms
 from framefree_source.light import StateLight
 from tests import oracle
 from tests.network import invoke, json_lines
@@ -62,9 +62,9 @@ def test_under_squares_it_keeps_to_one_frame():
 @pytest.mark.parametrize("criterion", ["witness", "squares"])
 def test_states_on_the_boundary_raise_no_false_alarm_with_tilted_axes(strategy, criterion):
     rng = np.random.default_rng(1)
-    terms = Terms(strategy=strategy, criterion=criterion, alpha=0.05, pairs=10**6)
+    plan = RunPlan.of(strategy=strategy, criterion=criterion, alpha=0.05, pairs=10**6)
     for state in oracle.boundary_states(rng, 9):
-        assert not rehearse(terms, StateLight([state], axis_error_deg=1.0), rng).entangled
+        assert not rehearse(plan, StateLight([state], axis_error_deg=1.0), rng).entangled
 
 
 def test_tilted_axes_show_as_broken_in_a_run_that_declares_none():
@@ -87,5 +87,5 @@ def test_tilted_axes_show_as_broken_in_a_run_that_declares_none():
     ],
 )
 def test_options_that_do_not_go_together_are_refused(options):
-    with pytest.raises(ff.InputError, match="--"):
+    with pytest.raises(ff.InputError, match="`[a-z]+"):
         ff.simulate(**options)

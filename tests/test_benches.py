@@ -11,6 +11,7 @@ import pytest
 
 import framefree as ff
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
 from framefree_shared.bench.device_manager import open_devices
 from framefree_shared.bench.hardware import HardwareBench
@@ -18,7 +19,6 @@ from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.memory import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
-from framefree_shared.protocol.terms import Terms
 from tests import fakes, oracle
 from tests.network import Network, edit, framefree, invoke, json_lines
 from tests.world import IDENTITIES
@@ -246,6 +246,6 @@ async def test_two_passive_benches_with_different_real_tagger_drivers(monkeypatc
         stack.push_async_callback(
             cancel, asyncio.create_task(Follower(*nodes[1], [("alice", "bob")]).serve())
         )
-        result = await lead_run(*nodes[0], ["bob"], Terms(pairs=1000))
+        result = await lead_run(*nodes[0], ["bob"], RunPlan.of(pairs=1000))
     assert (result.verdict, result.light) == ("entangled", "measured")
     assert result.calibration["clocks"]["bob"]["drift_ppm"] == pytest.approx(30, abs=0.01)

@@ -5,13 +5,13 @@ import msgpack
 import pytest
 
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.errors import BadMessage, LinkError
 from framefree_shared.limits import MAX_MESSAGE_BYTES
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import seal, unseal
 from framefree_shared.protocol.keys import Identity, new_identities
-from framefree_shared.protocol.terms import Terms
 from framefree_shared.protocol.wire import pack, unpack
 from framefree_source.bench import SimulatedBench
 from tests.world import IDENTITIES, TRUST, Broker, kind_of, run, virtually, world
@@ -67,7 +67,9 @@ def test_a_whole_replayed_run_moves_no_plate_and_blocks_no_later_run(clean):
                 broker.inject(recipient, data)
                 await asyncio.sleep(0.01)
             assert {kind_of(data) for *_, data in broker.log} <= {"Hello", "beat"}
-            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree", pairs=300))
+            return await lead_run(
+                dispatcher, bench, ["bob"], RunPlan.of(strategy="tree", pairs=300)
+            )
 
     assert virtually(replay_then_run()) == clean
 
@@ -131,12 +133,12 @@ def test_a_restarted_leader_need_not_wait_for_her_dead_run():
             lambda s, r, data: [] if kind_of(data) in ("Count", "Abort") else [(0, data)]
         )
         async with world(broker) as (dispatcher, bench):
-            dying = asyncio.create_task(lead_run(dispatcher, bench, ["bob"], Terms()))
+            dying = asyncio.create_task(lead_run(dispatcher, bench, ["bob"], RunPlan.of()))
             await asyncio.sleep(0.1)
             broker.meddle = None
             started_s = asyncio.get_running_loop().time()
             restarted = SimulatedBench(dispatcher, BenchConfig(driver="simulated", seed=1))
-            result = await lead_run(dispatcher, restarted, ["bob"], Terms())
+            result = await lead_run(dispatcher, restarted, ["bob"], RunPlan.of())
             waited_s = asyncio.get_running_loop().time() - started_s
             with pytest.raises(LinkError):
                 await dying
@@ -185,7 +187,9 @@ def test_a_signed_but_malformed_message_ends_one_run_and_no_node(body, monkeypat
                     call.send(None)
                 with pytest.raises(LinkError, match=r"breaks the protocol|No answer"):
                     await call.receive("bob")
-            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree", pairs=300))
+            return await lead_run(
+                dispatcher, bench, ["bob"], RunPlan.of(strategy="tree", pairs=300)
+            )
 
     assert virtually(scenario()).entangled
 

@@ -93,7 +93,7 @@ def test_replay_deals_each_pair_at_most_once(bell_table):
         (["--runs", "0"], "--runs"),
         (["--seed", "-1"], "--seed"),
         (["--max-settings", "0"], "--max-settings"),
-        (["--strategy", "magic"], "'tree'"),
+        (["--strategy", "magic"], "survey, tree"),
         (["--frames", "some"], "'aligned'"),
         (["--state", "werner:1.5"], "from 0 to 1"),
         (["--state", "werner"], "werner:0.8"),

@@ -11,10 +11,10 @@ import pytest
 
 import framefree as ff
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_node.series import Recording
 from framefree_shared.errors import NotRecorded
 from framefree_shared.formats import records
-from framefree_shared.protocol.terms import Terms
 from tests.network import framefree, invoke, json_lines
 from tests.world import TRUST, Broker, record_of, run, verified, virtually, world
 
@@ -133,7 +133,7 @@ def test_a_spool_file_that_fails_in_a_run_leaves_its_verdict(tmp_path, monkeypat
 
     async def lead():
         async with world(Broker()) as (dispatcher, bench):
-            return await lead_run(dispatcher, bench, ["bob"], Terms(strategy="tree"), recorder)
+            return await lead_run(dispatcher, bench, ["bob"], RunPlan.of(strategy="tree"), recorder)
 
     result = virtually(lead())
     assert (result.entangled, result.signed_by) == (True, ["alice", "bob"])

@@ -8,6 +8,7 @@ from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import Priorities, tree
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.result import step_of
 from framefree_shared.evidence.squares import Squares
 from framefree_shared.protocol.terms import Capabilities, Terms
 from tests import oracle
@@ -25,7 +26,7 @@ def tree_path(correlations):
             blocks.append(Block(measure.axes, (even, 4000 - even, 0, 0), measure.label))
             if Squares(blocks, 2, TestParameters()).entangled:
                 break
-            measure = plan.send(blocks[-1])
+            measure = plan.send(step_of(blocks[-1]))
     return [block.label for block in blocks]
 
 

@@ -8,13 +8,13 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import pytest
 
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.memory import MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.protocol.keys import new_identities
-from framefree_shared.protocol.terms import Terms
 from framefree_source.bench import SimulatedBench
 from framefree_source.model import state_model
 from framefree_source.server import Source
@@ -23,7 +23,7 @@ from tests.world import Broker, virtually
 pytestmark = pytest.mark.usefixtures("seeded_nonces")
 
 ROUNDS = 3
-TERMS = Terms(strategy="tree", pairs=150, max_settings=3)
+PLAN = RunPlan.of(strategy="tree", pairs=150, max_settings=3)
 
 
 class SoleBench(SimulatedBench):
@@ -61,7 +61,7 @@ async def all_lead_at_once(links, seed):
 
         async def lead(link):
             for _ in range(ROUNDS):
-                result = await lead_run(dispatchers[link[0]], benches[link[0]], link[1:], TERMS)
+                result = await lead_run(dispatchers[link[0]], benches[link[0]], link[1:], PLAN)
                 done[tuple(result.signed_by)] += result.entangled or len(link) > 2
 
         # A deadlock would end only at a turn's limit of 15 minutes.

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax, xlogy
 
 import framefree as ff
+from framefree_alice.planner import RunPlan
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet, Findings
@@ -18,7 +19,7 @@ from framefree_shared.evidence.witness.boxes import boxes_of
 from framefree_shared.evidence.witness.certificate import packed, unpacked
 from framefree_shared.evidence.witness.majorant import least_cost, majorant
 from framefree_shared.evidence.witness.solver import solve
-from framefree_shared.protocol.terms import Capabilities, Terms
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES
 from tests import coverage, oracle
@@ -211,7 +212,7 @@ def test_who_gets_an_unknown_ratio_and_who_is_balanced():
     one = Capabilities(**real, detector_ratio=0.95, detectors=1)
 
     def summary(benches, **terms):
-        parameters = Terms(**terms).parameters(benches)
+        parameters = RunPlan.of(**terms).terms.parameters(benches)
         unknown = [own.unknown for own in parameters.detectors]
         return unknown, parameters.balanced_parties, parameters.detector_ratio
 

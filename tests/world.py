@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, nullcontext
 from hashlib import sha256
 
 from framefree_alice.leader import lead_run
+from framefree_alice.planner import RunPlan
 from framefree_node.options import NodeOptions
 from framefree_node.simulation import simulated_world
 from framefree_shared.channel.loops import run_blocking
@@ -15,7 +16,6 @@ from framefree_shared.protocol.envelope import unseal
 from framefree_shared.protocol.keys import new_identities
 from framefree_shared.protocol.record import FIRST_LINE, entry, verify_runs
 from framefree_shared.protocol.session import Session
-from framefree_shared.protocol.terms import Terms
 from framefree_shared.protocol.wire import unpack
 from framefree_source.model import state_model
 
@@ -69,7 +69,7 @@ def run(broker=None, state="bell", seed=1, identities=IDENTITIES, envelopes=None
                 dispatcher,
                 bench,
                 ["bob"],
-                Terms(**{"strategy": "tree"} | terms),
+                RunPlan.of(**{"strategy": "tree"} | terms),
                 lambda: nullcontext(writer),
             )
 

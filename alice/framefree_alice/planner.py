@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
-from framefree_alice.strategies import STRATEGIES
+from framefree_alice.strategies import strategy_of
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import Stake, best_stake
-from framefree_alice.strategies.plan import Lab, Measure
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Strategy, StrategySpec
+from framefree_alice.strategies.runner import StrategyRunner
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.proofs import Solution, solution_for
+from framefree_shared.evidence.result import step_of
 from framefree_shared.evidence.wagers import Wagers
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import MAX_SETTINGS
+from framefree_shared.models import checked
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.protocol.terms import Capabilities, Terms
 
@@ -23,47 +29,79 @@ _LOST = math.log(1000)
 _MOST_EMPTY_BETS = 4  # beyond a quarter of all
 
 
+@dataclass(frozen=True)
+class TimeBudget:
+    """The time by which a run has to end, and how many blocks must fit before then."""
+
+    deadline_s: float  # by the event loop's clock
+    blocks: int
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """All that the leader settles before a run. The followers see only its terms."""
+
+    terms: Terms
+    strategy: Strategy
+    budget: TimeBudget | None = None
+
+    @classmethod
+    def of(cls, strategy: StrategySpec | None = None, **options: object) -> Self:
+        """Return the plan for a user's options. The strategy fills in those that are None."""
+        own = strategy_of("adaptive" if strategy is None else strategy)
+        usual = {"criterion": own.criterion, "max_settings": own.max_settings}
+        given = usual | {key: value for key, value in options.items() if value is not None}
+        return cls(checked(Terms, strategy=own.name, may_balance=own.may_balance, **given), own)
+
+
 class Planner:
-    def __init__(self, terms: Terms, benches: Sequence[Capabilities]) -> None:
-        self._lab = Lab(benches, terms, lambda: self._solution)
-        _check(self._lab)
-        self._plan = STRATEGIES[terms.strategy](self._lab)
+    """Makes one run's decisions. It alone ends a run, whatever the strategy does."""
+
+    def __init__(self, plan: RunPlan, benches: Sequence[Capabilities]) -> None:
+        self._lab = Lab(benches, plan.terms, lambda: self._solution)
+        _check_needs(plan.strategy, self._lab)
+        self._stops_at_verdict = plan.strategy.stops_at_verdict
+        self._strategy = StrategyRunner(plan.strategy, self._lab)
         # Strict mode first learns as the default mode does, and then bets.
         self._learning = self._lab.parameters.model_copy(update={"strict": False})
         self._solution: Solution = solution_for(DataSet((), len(benches), self._learning))
         self._bettor: _Bettor | None = None
 
+    def judge(self, blocks: Sequence[Block]) -> None:
+        """Bring the proof up to date with these blocks."""
+        if self._bettor is None and len(blocks) > len(self._solution.data_set.blocks):
+            self._solution = solution_for(DataSet(tuple(blocks), self._lab.parties, self._learning))
+
     def next(self, blocks: Sequence[Block]) -> Measure | Wager | None:
-        """Call it once at the start, and once after each block. None ends the run."""
+        """Return the next request, or None to end the run. Call it first, and after each block."""
         lab = self._lab
         if not blocks:
-            return next(self._plan, None)
-        if self._bettor is None:
-            self._solution = solution_for(DataSet(tuple(blocks), lab.parties, self._learning))
-            if lab.terms.strategy != "survey" and self._solution.findings().entangled:
-                if not lab.terms.strict:
-                    return None
-                self._bettor = _Bettor(lab)
+            return self._strategy.next(None)
+        self.judge(blocks)
+        if not self._bettor and self._stops_at_verdict and self._solution.findings().entangled:
+            if not lab.terms.strict:
+                return None
+            self._bettor = _Bettor(lab)
         # A replay can run out at one setting, and still have pairs at the others.
         is_dark = not (blocks[-1].pairs or blocks[-1].filtered or blocks[-1].bet or lab.recorded)
         if is_dark or len(blocks) == (lab.terms.max_settings or MAX_SETTINGS):
             return None
         if self._bettor:
             return self._bettor.next(blocks)
-        try:
-            return self._plan.send(blocks[-1])
-        except StopIteration:
-            return None
+        return self._strategy.next(step_of(blocks[-1]))
 
     def proof(self, with_margins: bool) -> Proof:
+        """Return the proof for the blocks that were last judged."""
         if self._lab.terms.strict:
             return ()
         if not with_margins:
             return self._solution.proof
-        return self._solution.full_proof(any(b.light == "replayed" for b in self._lab.benches))
+        return self._solution.full_proof(any(b.assumes_equal_detectors for b in self._lab.benches))
 
 
 class _Bettor:
+    """Places the bets of a strict run, until they decide or look hopeless."""
+
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._belief = Belief(2)
@@ -92,12 +130,20 @@ class _Bettor:
         return None if hopeless and wagers.placed >= 12 else self._stake.wager
 
 
-def _check(lab: Lab) -> None:
-    terms = lab.terms
+def _check_needs(strategy: Strategy, lab: Lab) -> None:
+    """Raise InputError unless the strategy, the terms and the benches fit together."""
+    terms, named = lab.terms, f"`strategy='{strategy.name}'`"
+    if lab.parties > strategy.max_parties:
+        raise InputError(f"{named} is for at most {strategy.max_parties} parties. Use another.")
+    if strategy.needs_free_axes and not lab.free_axes:
+        raise InputError(
+            f"{named} needs free axes, but a bench or a replayed table offers only its own "
+            "settings. Use `strategy='tree'` or adaptive."
+        )
     if terms.strict and lab.parties > 2:
         raise InputError("`strict` is for two parties. Leave it out.")
-    if terms.strategy == "survey" and (terms.strict or lab.parties > 2):
-        raise InputError("`strategy='survey'` is for two parties, without `strict`. Use another.")
+    if terms.strict and not strategy.stops_at_verdict:
+        raise InputError(f"{named} does not stop at a verdict, as `strict` needs. Use another.")
     if terms.strict and lab.recorded is not None:
         raise InputError(
             "`strict` needs live light: a table's settings were not drawn at random when it was "
@@ -107,9 +153,7 @@ def _check(lab: Lab) -> None:
         raise InputError(
             "`strict` and `minimize='pairs'` need two detectors at each party. Leave them out."
         )
-    frugal = (
-        terms.strategy == "adaptive" and lab.parameters.criterion == "witness" and lab.parties == 2
-    )
+    frugal = strategy.can_minimize_pairs and terms.criterion == "witness" and lab.parties == 2
     if terms.minimize == "pairs" and not frugal:
         raise InputError(
             "`minimize='pairs'` needs two parties, `strategy='adaptive'` and "

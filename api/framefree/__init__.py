@@ -1,7 +1,25 @@
-"""framefree for programs and notebooks. These names are the whole public API."""
+"""Prove entanglement between labs that share no reference frame.
 
-from framefree._functions import analyze, lead, simulate, simulate_runs, verify
-from framefree_shared.bench.devices import Filter, Mount, Tagger, Tags
+    analyze                    judge counts that you already have
+    detect                     run a strategy against your own measuring function
+    simulate, simulate_runs    try it on simulated light
+    lead, follow, check        run a node's roles over MQTT
+    match                      find the clocks and the coincidences of two time-tag files
+    verify                     check a signed record
+
+`lead`, `follow`, `check` and `match` each have a twin that ends in `_async`. The names in
+`__all__` are the whole public API, and keep working in later releases.
+"""
+
+from framefree._detect import detect
+from framefree._files import analyze, match, match_async, verify
+from framefree._roles import check, check_async, follow, follow_async, lead, lead_async
+from framefree._simulate import simulate, simulate_runs
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Strategy
+from framefree_monitor.health import Health
+from framefree_node.matching import Match
+from framefree_shared.bench.devices import Filter, Mount, ShotBench, TagBench, Tagger, Tags
 from framefree_shared.errors import DeviceError, FramefreeError, InputError, LinkError, RecordError
 from framefree_shared.evidence.result import Result, Step
 
@@ -9,16 +27,31 @@ __all__ = [
     "DeviceError",
     "Filter",
     "FramefreeError",
+    "Health",
     "InputError",
+    "Lab",
     "LinkError",
+    "Match",
+    "Measure",
     "Mount",
     "RecordError",
     "Result",
+    "ShotBench",
     "Step",
+    "Strategy",
+    "TagBench",
     "Tagger",
     "Tags",
     "analyze",
+    "check",
+    "check_async",
+    "detect",
+    "follow",
+    "follow_async",
     "lead",
+    "lead_async",
+    "match",
+    "match_async",
     "simulate",
     "simulate_runs",
     "verify",

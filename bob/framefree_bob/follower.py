@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NoReturn
 
-from framefree_bob.policy import check_terms
+from framefree_bob.policy import check_bench, check_terms
 from framefree_bob.requests import answer_requests
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.receiver import Receiver
@@ -16,6 +16,7 @@ from framefree_shared.config.node import Policy
 from framefree_shared.errors import LinkError
 from framefree_shared.evidence.result import Result
 from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.report import result_of
 
 
 @dataclass
@@ -45,6 +46,7 @@ class Follower:
                 self.bench.hold(connection.run, parties) as lease,
             ):
                 referee = channel.referee
+                check_bench(lease.capabilities, referee.benches[0])
                 parameters = referee.terms.parameters([*referee.benches, lease.capabilities])
                 check_terms(self.policy, referee.terms, parameters)
                 await channel.say(m.Accept(bench=lease.capabilities))
@@ -52,7 +54,7 @@ class Follower:
                 await answer_requests(channel, Receiver(lease), parties.index(connection.name))
                 await channel.say(referee.conclusion())
         if self.on_result:
-            self.on_result(channel.with_record_warning(channel.referee.result()))
+            self.on_result(channel.with_record_warning(result_of(channel.referee)))
 
     def _take_over(self, call: int, connection: Connection) -> None:
         """A leader that was restarted need not wait for its dead run to time out."""

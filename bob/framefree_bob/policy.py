@@ -3,7 +3,7 @@
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import LinkError
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.protocol.terms import Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 
 
 def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> None:
@@ -18,3 +18,12 @@ def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> Non
         needs.append(f"`pairs={policy.max_pairs}` or less")
     if needs:
         raise LinkError(f"The terms are refused by [policy]. Ask again with {', '.join(needs)}.")
+
+
+def check_bench(own: Capabilities, leaders: Capabilities) -> None:
+    """Raise LinkError unless the two benches can tell which of their events are pairs."""
+    mine, theirs = ("numbered shots" if b.shots_per_s else "time tags" for b in (own, leaders))
+    if mine != theirs:
+        raise LinkError(
+            f"This bench has {mine}, and the leader's has {theirs}. Give both the same kind."
+        )

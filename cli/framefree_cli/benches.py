@@ -4,17 +4,15 @@ import json as json_text
 import tomllib
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated, Any, cast, get_args
+from typing import Annotated, Any
 
 import typer
 
 from framefree_cli import options as o
 from framefree_node.doctor import Doctor, Finding
-from framefree_shared.bench.conformance import trials
 from framefree_shared.bench.device_manager import open_device
-from framefree_shared.bench.drivers import Kind
+from framefree_shared.bench.kinds import KINDS
 from framefree_shared.channel.loops import run_blocking
-from framefree_shared.config.bench import DeviceConfig, TaggerConfig
 from framefree_shared.config.toml import validated
 from framefree_shared.errors import DeviceError, InputError, printable, quoted
 from framefree_shared.spelling import as_flags
@@ -40,7 +38,7 @@ def doctor(folder: o.Folder, json: o.Json = False) -> None:
 
 
 def conform(
-    kind: Annotated[str, typer.Argument(metavar="mount|filter|tagger")],
+    kind: Annotated[str, typer.Argument(metavar="|".join(KINDS))],
     driver: Annotated[str, typer.Argument(metavar="DRIVER", help="As in node.toml.")],
     keys: Annotated[
         list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="As in node.toml.")
@@ -48,18 +46,16 @@ def conform(
     json: o.Json = False,
 ) -> None:
     """Check that a driver does all that a run needs. It moves the device."""
-    if kind not in get_args(Kind):
-        raise InputError(f"{quoted(kind)} is no kind of device. Use mount, filter or tagger.")
+    if kind not in KINDS:
+        raise InputError(f"{quoted(kind)} is no kind of device. Use one of {', '.join(KINDS)}.")
     entries = {"driver": driver} | dict(map(_entry, keys or []))
-    config = validated(
-        TaggerConfig if kind == "tagger" else DeviceConfig, entries, f"conform {kind} {driver}"
-    )
+    config = validated(KINDS[kind].config, entries, f"conform {kind} {driver}")
     report = _Report(json)
 
     async def put_through() -> None:
-        device = await open_device(cast(Kind, kind), config, kind, Path())
+        device = await open_device(kind, config, kind, Path())
         try:
-            for request, action in trials(cast(Kind, kind), device.driver):
+            for request, action in KINDS[kind].trials(device.driver):
                 try:
                     await device.call(request, action)
                     report.add(Finding(request, "ok", ""))

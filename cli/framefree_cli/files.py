@@ -9,12 +9,7 @@ import typer
 import framefree as api
 from framefree_cli import options as o
 from framefree_cli.output import output_for
-from framefree_node.options import checked
-from framefree_shared.analysis import judge_table
-from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.formats.records import verified_results
-from framefree_shared.formats.tables.columns import Choices
-from framefree_shared.formats.tables.table import read_table
 from framefree_shared.spelling import as_flags
 
 
@@ -30,14 +25,17 @@ def analyze(
     json: o.Json = False,
 ) -> None:
     """Judge a table of counts."""
-    parameters = checked(
-        TestParameters,
+    result = api.analyze(
+        file,
+        counts=counts,
+        time=time,
+        sheet=sheet,
         criterion=criterion,
         alpha=alpha,
         tolerance_deg=tolerance,
         detector_ratio=detector_ratio,
     )
-    _show([judge_table(read_table(file, Choices(counts, time, sheet)), parameters)], json)
+    _show([result], json)
 
 
 def verify(

@@ -18,11 +18,12 @@ from framefree_cli.output import reader_may_leave, with_flags
 from framefree_cli.servers import until_stopped
 from framefree_monitor.checkup import STATUSES, Checkup
 from framefree_monitor.export import csv_pieces, has_checks
+from framefree_monitor.health import health_of
 from framefree_monitor.nagios import line_of, plain_line, text_of
 from framefree_node.check import check_from_folder
 from framefree_node.folder import node_in
 from framefree_node.monitor_service import MonitorOptions, monitor_from_folder
-from framefree_node.options import NodeOptions, Overrides, checked, number_of_runs
+from framefree_node.options import NodeOptions, Overrides, number_of_runs
 from framefree_node.report import report_of
 from framefree_node.series import Recording
 from framefree_node.watching import history_path, latest_checkup, watched_links
@@ -32,6 +33,7 @@ from framefree_shared.config.node import WatchingConfig
 from framefree_shared.errors import FramefreeError, InputError, quoted
 from framefree_shared.evidence.result import Result
 from framefree_shared.files import check_new_file, file_errors
+from framefree_shared.models import checked
 from framefree_shared.spelling import as_flags
 
 _UNKNOWN = STATUSES.index("unknown")
@@ -238,19 +240,7 @@ def _angles(text: str) -> list[float]:
 
 
 def _as_json(checkup: Checkup, result: Result | None = None) -> str:
-    """With the run at hand it has all a run's keys; otherwise those that the history keeps."""
-    figures = {name: interval.model_dump() for name, interval in checkup.figures.items()}
-    kept: dict[str, object] = {
-        "verdict": "inconclusive",
-        "reason": checkup.summary,
-        "warnings": [],
-        "light": None,
-    }
-    if checkup.run:
-        kept = checkup.run.model_dump(include=set(kept))
-    run = result.to_dict() if result else kept | {"link": figures or None}
-    own = checkup.model_dump(exclude={"format", "fresh_s", "figures", "usual", "run"})
-    return json_text.dumps(own | run, allow_nan=False)
+    return json_text.dumps(health_of(checkup, result).to_dict(), allow_nan=False)
 
 
 @contextmanager

@@ -18,7 +18,6 @@ from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.requests import PENDING, Request, make_request
 from framefree_cli import options as o
 from framefree_node import provisioning as networks
-from framefree_node.options import checked
 from framefree_shared.config.certificates import (
     TLS_CERTIFICATE,
     expiry_warning,
@@ -33,7 +32,7 @@ from framefree_shared.config.credentials import (
 )
 from framefree_shared.config.node import BrokerConfig, LightConfig
 from framefree_shared.errors import InputError
-from framefree_shared.models import Model, Name
+from framefree_shared.models import Model, Name, checked
 from framefree_shared.protocol.keys import PublicKey, Scheme
 from framefree_shared.spelling import as_flags
 

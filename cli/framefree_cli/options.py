@@ -22,7 +22,9 @@ Heartbeat = Annotated[
 Strategy = Annotated[
     str | None,
     Option(
-        metavar="adaptive|tree|schmidt|survey", help="Which setting comes next. [default: adaptive]"
+        metavar="NAME",
+        help="Which setting comes next: adaptive, tree, schmidt, survey, or an "
+        "installed one. [default: adaptive]",
     ),
 ]
 Criterion = Annotated[

@@ -13,10 +13,10 @@ from typing import Any
 from framefree_broker.deploy.sites import SOURCE
 from framefree_broker.mqtt.ports import LOOPBACK, free_port
 from framefree_cli.logs import READY
-from framefree_node.options import checked
 from framefree_node.provisioning import write_plain_network
 from framefree_shared.config.node import BrokerConfig, LightConfig
 from framefree_shared.errors import LinkError
+from framefree_shared.models import checked
 
 _START_TIMEOUT_S = 120.0
 # The command's options that are passed on.

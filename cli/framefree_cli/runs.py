@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
+from framefree_alice.planner import RunPlan
 from framefree_cli import options as o
 from framefree_cli.health import watch
 from framefree_cli.logs import set_up_server
 from framefree_cli.output import output_for
 from framefree_cli.processes import demo_network
 from framefree_node.monitor_service import MonitorOptions
-from framefree_node.options import LightOptions, NodeOptions, checked, number_of_runs, picoseconds
+from framefree_node.options import LightOptions, NodeOptions, number_of_runs, picoseconds
 from framefree_node.provisioning import USUAL_SCENARIO
 from framefree_node.roles import lead_from_folder
 from framefree_node.series import Recording, Series
@@ -23,7 +24,7 @@ from framefree_shared.config.credentials import read_trust
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.result import Result
 from framefree_shared.formats.tables.columns import Choices
-from framefree_shared.protocol.terms import Terms
+from framefree_shared.models import checked
 
 
 def local_runs(
@@ -64,7 +65,7 @@ def local_runs(
     if monitor or port is not None:
         _monitor_demo(context)
         return
-    terms = _terms(context.params)
+    plan = _plan(context.params)
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed)
     if mounts and context.info_name == "simulate":
         raise InputError("Emulated mounts move in real time. Use --mounts with `framefree demo`.")
@@ -76,7 +77,7 @@ def local_runs(
     if record:
         check = ["framefree", "verify", str(record), "--trust", str(recording.keys_path)]
         footer = f"To check the record: {shlex.join(check)}"
-    with _shown(terms, number_of_runs(runs, source_model), json, recording, footer) as series:
+    with _shown(plan, number_of_runs(runs, source_model), json, recording, footer) as series:
         if context.info_name == "simulate":
             run_blocking(simulate_series(series, source_model, node, recording), virtual_time=True)
         else:
@@ -139,22 +140,32 @@ def alice(
     """Lead a run from Alice's folder."""
     node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
     recording = Recording(record, overwrite)
-    with _shown(_terms(context.params), number_of_runs(runs), json, recording) as series:
+    with _shown(_plan(context.params), number_of_runs(runs), json, recording) as series:
         run_blocking(lead_from_folder(folder, series, node, recording.recorder(), link))
 
 
-def _terms(given: dict[str, Any]) -> Terms:
+def _plan(given: dict[str, Any]) -> RunPlan:
     window_ps = picoseconds(given["window"], "--window")
-    given = given | {
-        "tolerance_deg": given["tolerance"],
-        "window_ps": window_ps and round(window_ps),
-    }
-    return checked(Terms, **{name: given[name] for name in Terms.model_fields})
+    same = (
+        "strategy",
+        "criterion",
+        "minimize",
+        "strict",
+        "alpha",
+        "detector_ratio",
+        "pairs",
+        "max_settings",
+    )
+    return RunPlan.of(
+        **{name: given[name] for name in same},
+        tolerance_deg=given["tolerance"],
+        window_ps=window_ps and round(window_ps),
+    )
 
 
 @contextmanager
 def _shown(
-    terms: Terms, runs: int, as_json: bool, recording: Recording, footer: str | None = None
+    plan: RunPlan, runs: int, as_json: bool, recording: Recording, footer: str | None = None
 ) -> Iterator[Series]:
     """A series whose results are printed, and give the exit status."""
     missing = 0
@@ -165,7 +176,7 @@ def _shown(
         missing = recording.runs_missing
 
     with output_for(runs, as_json) as output:
-        yield Series(terms, runs, show, output.watcher, output.keep_unfinished)
+        yield Series(plan, runs, show, output.watcher, output.keep_unfinished)
     if footer and recording.runs_kept and not as_json:
         print(footer)
     recording.check_complete()

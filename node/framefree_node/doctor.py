@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from framefree_alice.acquisition.calibration import Calibration
+from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
 from framefree_broker.mqtt.process import installed_mosquitto
@@ -21,6 +21,8 @@ from framefree_node.folder import Node, bench_of, connected, node_in
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.roles import configured_source_model
 from framefree_shared.bench.base import Bench
+from framefree_shared.bench.custom import CustomBench
+from framefree_shared.bench.declaration import declaration_of
 from framefree_shared.bench.device_manager import Device, open_each
 from framefree_shared.bench.hardware import HardwareBench
 from framefree_shared.channel.dispatcher import Dispatcher
@@ -131,14 +133,18 @@ class Doctor:
     ) -> None:
         config, link, devices = node.config, next(iter(node.links), None), {}
         for role, opened in (await open_each(config.bench, self._folder)).items():
-            with self._checking(f"bench.{role}") as ok:
+            with self._checking("bench" if role == "bench" else f"bench.{role}") as ok:
                 if not isinstance(opened, Device):
                     raise opened
                 stack.push_async_callback(opened.close)
+                if role == "bench":
+                    declaration_of(opened.driver, opened.name)
                 devices[role] = opened
                 ok("opens, and is the right device")
         bench: Bench | None = None
-        if config.bench.driver == "hardware" and "tagger" in devices:
+        if "bench" in devices:
+            bench = CustomBench(config.bench, devices["bench"])
+        elif config.bench.driver == "hardware" and "tagger" in devices:
             bench = HardwareBench(config.bench, devices)
         elif (
             config.bench.driver == "simulated"
@@ -176,7 +182,7 @@ class Doctor:
 async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
     async with bench.hold(secrets.token_bytes(16), parties) as lease:
         if not lease.capabilities.own_clock:
-            return "the light is ideal or replayed, and has no rates to check"
+            return "there are none to check, with shots or with ideal or replayed light"
         start_ps = await lease.now_ps()
         clicks = await lease.count(start_ps, start_ps + PS_PER_S)
     rates = np.bincount(clicks.channels, minlength=lease.capabilities.detectors)
@@ -195,12 +201,12 @@ async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str]) -> s
     async with begin_run(dispatcher, bench, followers, Terms()) as acquisition:
         found = "the clocks simply agree"
         if any(each.own_clock for each in acquisition.referee.benches):
-            await (calibration := Calibration(acquisition)).run()
+            calibration = await calibrate(acquisition)
             links = zip(followers, acquisition.clocks, calibration.rates.pairs_per_s, strict=True)
             found = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links
             )
-            found += f"; window {acquisition.window_ps / 1000:.2f} ns"
+            found += f"; window {calibration.window_ps / 1000:.2f} ns"
         await acquisition.channel.say(acquisition.referee.conclusion())
     return found

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 from framefree_node.folder_lock import sole_use
 from framefree_node.options import NodeOptions
 from framefree_shared.bench.base import Bench
+from framefree_shared.bench.custom import CustomBench, borrowed_bench
 from framefree_shared.bench.device_manager import Device, open_devices
 from framefree_shared.bench.hardware import HardwareBench
 from framefree_shared.bench.optics import Optics
@@ -99,6 +100,8 @@ async def connected(
 def bench_of(
     dispatcher: Dispatcher, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
 ) -> Bench:
+    if config.installed:
+        return CustomBench(config, devices["bench"])
     if config.driver == "hardware":
         return HardwareBench(config, devices)
     sources = {tuple(link.parties): link.source for link in links if link.source}
@@ -111,6 +114,10 @@ async def opened_bench(
     node: Node[PartyConfig], options: NodeOptions, dispatcher: Dispatcher
 ) -> AsyncIterator[Bench]:
     config = options.applied_to(node.config.bench)
+    if options.bench is not None:
+        async with borrowed_bench(config, options.bench) as bench:
+            yield bench
+        return
     async with open_devices(config, node.folder) as devices:
         yield bench_of(dispatcher, config, node.links, devices)
 

@@ -2,34 +2,22 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-import numpy as np
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from framefree_shared.config.bench import Axes, BenchConfig, Frames, Seed
 from framefree_shared.config.node import TimeoutS
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.parameters import ToleranceDeg
 from framefree_shared.formats.tables.columns import Choices
-from framefree_shared.models import USUAL_NAMES, Model, explain
+from framefree_shared.models import USUAL_NAMES, Model, checked
 from framefree_source.model import SourceModel, StateSpec, replay_model, state_model
 from framefree_source.scenario import scenario_of
 
 M = TypeVar("M", bound=Model)
 Overrides = dict[str, object]
-
-
-def checked(model: type[M], **options: object) -> M:
-    """Options that are None keep their defaults."""
-    given = {key: _plain(value) for key, value in options.items() if value is not None}
-    try:
-        return model.model_validate(given)
-    except ValidationError as error:
-        faults = [f"`{key.partition('.')[0]}` {cause}" for key, cause in explain(error)]
-        raise InputError("; ".join(faults) + ".") from error
 
 
 def overridden(table: M, options: Overrides) -> M:
@@ -50,12 +38,6 @@ def picoseconds(text: str | None, option: str) -> float | None:
     return float(found[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(found[2], 1e6)
 
 
-def _plain(value: object) -> object:
-    if isinstance(value, Enum):
-        return value.value
-    return value.item() if isinstance(value, np.generic) else value
-
-
 class NodeOptions(Model):
     """Each overrides the node's configuration."""
 
@@ -64,10 +46,11 @@ class NodeOptions(Model):
     seed: Seed | None = None
     timeout_s: TimeoutS | None = None
     heartbeat: Path | None = None
+    bench: object = None  # a Python caller's own
 
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
-        given = self.model_dump(exclude={"timeout_s", "heartbeat"}, exclude_none=True)
-        if bench.driver == "hardware" and given:
+        given = self.model_dump(include={"frames", "axes", "seed"}, exclude_none=True)
+        if bench.driver != "simulated" and given:
             raise InputError(f"`{next(iter(given))}` is for a simulated bench. Leave it out.")
         return bench.model_copy(update=given)
 

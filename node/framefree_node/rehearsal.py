@@ -8,11 +8,11 @@ from functools import reduce
 
 import numpy as np
 
-from framefree_alice.planner import Planner
-from framefree_alice.strategies.plan import Measure
+from framefree_alice.direct import DirectRun
+from framefree_alice.planner import RunPlan
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.protocol.terms import Capabilities, Terms
+from framefree_shared.evidence.findings import Findings
+from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import AXES, unit
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.frames import Frame, own_frame, random_frame
@@ -21,14 +21,14 @@ from framefree_source.light import StateLight
 
 
 def rehearse(
-    terms: Terms,
+    plan: RunPlan,
     light: StateLight,
     rng: np.random.Generator,
     aligned: bool = False,
     bench: Capabilities | None = None,
     efficiencies: tuple[float, float] = (1.0, 1.0),
 ) -> Findings:
-    """For whole blocks in the default mode: bets and frugal blocks depend on the protocol.
+    """Return the findings of one run on counts that are drawn from this light.
 
     `bench` is what each party declares, and `efficiencies` are those of its + and − detector.
     """
@@ -36,29 +36,19 @@ def rehearse(
     benches = [bench or light.capabilities] * parties
     gains = reduce(np.multiply.outer, [np.array([*efficiencies, 1.0])] * parties)
     frames = [own_frame() if aligned else random_frame(rng) for _ in benches]
-    planner, blocks = Planner(terms, benches), list[Block]()
-    while (request := planner.next(blocks)) is not None:
-        if not isinstance(request, Measure) or request.few_pairs:
-            raise ValueError("a rehearsal has no strict mode and no frugal blocks")
-        chances = light.chances(_analysers(request, frames), len(blocks)) * gains
-        emitted = rng.multinomial(terms.pairs, chances.ravel() / chances.sum()).reshape(
-            chances.shape
-        )
-        counts = tuple(emitted[(slice(2),) * parties].ravel().tolist())
-        blocks.append(
-            Block(
-                request.axes,
-                counts,
-                label=request.label,
-                filtered=request.filtered,
-                calibration=request.calibration,
-                forecast=request.forecast,
-            )
-        )
-    return Findings(DataSet(blocks, parties, terms.parameters(benches)), planner.proof(False))
+    run = DirectRun(plan, benches)
+
+    def count(block: Block, pairs: int) -> tuple[int, ...]:
+        chances = light.chances(_analysers(block, frames), len(run.blocks)) * gains
+        emitted = rng.multinomial(pairs, chances.ravel() / chances.sum()).reshape(chances.shape)
+        return tuple(emitted[(slice(2),) * parties].ravel().tolist())
+
+    while run.advance(count):
+        pass
+    return run.findings()
 
 
-def _analysers(request: Measure, frames: list[Frame]) -> list[Analyser]:
+def _analysers(request: Block, frames: list[Frame]) -> list[Analyser]:
     return [
         Analyser(
             unit(axis @ frame), unit(AXES["z"] @ frame) if request.filtered and party == 1 else None

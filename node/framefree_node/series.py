@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from framefree_alice.acquisition.pacing import Pacing
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import Watcher, lead_run
+from framefree_alice.planner import RunPlan
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
@@ -15,7 +16,6 @@ from framefree_shared.errors import NotRecorded
 from framefree_shared.evidence.result import Result, Step
 from framefree_shared.formats.records import RecordFile
 from framefree_shared.protocol.keys import Trust
-from framefree_shared.protocol.terms import Terms
 
 
 class Recording:
@@ -52,7 +52,7 @@ class Recording:
 
 @dataclass(frozen=True)
 class Series:
-    terms: Terms
+    plan: RunPlan
     runs: int
     on_result: Callable[[Result], None]
     watcher: Watcher | None = None
@@ -61,16 +61,16 @@ class Series:
     async def lead(
         self, dispatcher: Dispatcher, bench: Bench, followers: Sequence[str], recorder: Recorder
     ) -> None:
-        pacing = Pacing()
+        link = LinkState()
         for _ in range(self.runs):
             result = await lead_run(
                 dispatcher,
                 bench,
                 followers,
-                self.terms,
+                self.plan,
                 recorder,
                 self.watcher,
-                pacing,
+                link,
                 self.on_cut_short,
             )
             self.on_result(result)

@@ -92,7 +92,7 @@ def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
     result = judge(
         Findings(solution.data_set, solution.full_proof(of_detectors=True)),
         light="measured",
-        from_file=True,
+        warn_of_detectors=True,
         warnings=table.warnings + ([] if joint else table.omissions) + _passive_warning(solution),
         shortfall=shortfall,
     )

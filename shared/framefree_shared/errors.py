@@ -1,12 +1,17 @@
 """The errors that users meet. Each message gives the place, the cause and the cure."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 class FramefreeError(Exception):
-    """Base of every error that framefree raises on purpose."""
+    """The base of every error that framefree raises on purpose.
+
+    If it has ended a run, `steps` holds each `Step` that was measured until then.
+    """
 
     exit_status = 3
+    steps: Sequence[Any] = ()
 
 
 class RecordError(FramefreeError):

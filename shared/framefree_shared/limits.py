@@ -15,6 +15,7 @@ MAX_CLICKS_PER_SLICE = 500_000
 MAX_SLICE_PS = 30 * 10**12
 MAX_TIME_PS = 1 << 62  # sums of two times still fit int64
 
+MAX_SHOT = 4 * 10**10  # its time still fits MAX_TIME_PS
 MAX_PAIRS_PER_SETTING = 10**9
 MAX_SETTINGS = 1000
 

@@ -2,11 +2,13 @@
 
 import unicodedata
 from difflib import get_close_matches
-from typing import Annotated, cast, get_args
+from enum import Enum
+from typing import Annotated, TypeVar, cast, get_args
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
-from framefree_shared.errors import printable, quoted
+from framefree_shared.errors import InputError, printable, quoted
 
 # Node names become MQTT topics, file names and certificate subjects, so they stay this plain.
 NAME_PATTERN = r"[a-z][a-z0-9_-]{0,31}"
@@ -36,6 +38,28 @@ class Model(BaseModel):
     model_config = ConfigDict(
         frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True
     )
+
+
+M = TypeVar("M", bound=Model)
+
+
+def checked(model: type[M], **options: object) -> M:
+    """Return the model for a user's options, or raise InputError. None means the default."""
+    given = {key: plain(value) for key, value in options.items() if value is not None}
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        faults = [f"`{key.partition('.')[0]}` {cause}" for key, cause in explain(error)]
+        raise InputError("; ".join(faults) + ".") from error
+
+
+def plain(value: object) -> object:
+    """Return enumerations, tuples, arrays and NumPy's numbers as Python's own values and lists."""
+    if isinstance(value, Enum):
+        return value.value
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(map(plain, value)) if isinstance(value, tuple | list) else value
 
 
 def explain(error: ValidationError, model: type[Model] | None = None) -> list[tuple[str, str]]:

@@ -6,13 +6,14 @@ chance that this misses the run's detector ratio is paid for out of alpha.
 
 import math
 import secrets
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, product
 
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
+from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
 from framefree_shared.errors import LinkError
 from framefree_shared.evidence.parameters import BALANCING_SHARE
@@ -21,21 +22,11 @@ from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S
 
-Relock = Callable[[Setting, int], Awaitable[None]]
-
 _MOST_PAIRS = 400_000
 _LONGEST_PS = 600 * PS_PER_S
 # Strict rounds are sized for a scatter this far below the limit.
 _SCATTER_MARGIN = 1.4
 _MOST_LATE_MOVES = 3  # each restarts the rounds, and so is one more try at the risk
-
-
-@dataclass(frozen=True)
-class Rates:
-    """The count rates that were seen while the clocks were locked."""
-
-    singles_per_s: list[float]  # of each party
-    pairs_per_s: list[float]  # of the leader with each follower
 
 
 @dataclass(frozen=True)
@@ -47,12 +38,11 @@ class Balance:
 
 
 class Balancer:
-    """Measures the detector ratios of the parties that the run's standard names."""
+    """Measures the detector ratios of the parties that need a known one."""
 
-    def __init__(
-        self, acquisition: Acquisition, axes: Setting, rates: Rates, relock: Relock
-    ) -> None:
-        self._acquisition, self._axes, self._rates, self._relock = acquisition, axes, rates, relock
+    def __init__(self, acquisition: Acquisition, axes: Setting) -> None:
+        self._acquisition, self._axes = acquisition, axes
+        self._rates = acquisition.calibration.rates
         parameters = acquisition.referee.parameters
         self._parties, self._ratio = parameters.balanced_parties, parameters.detector_ratio
         # By Chernoff's bound, some estimate errs by so many standard errors at most this often.
@@ -157,7 +147,7 @@ class Balancer:
                 found := await self._acquisition.scan(length_ps // slices)
             ) and self._acquisition.lost:
                 losses += 1
-                await self._relock(self._aim(flips), losses)
+                await relock(self._acquisition, self._aim(flips), losses)
             counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]
         return counts
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from framefree_alice.acquisition.link_state import Calibration
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.loops import together
@@ -18,14 +19,18 @@ _MOVE_MARGIN = 1.5
 
 
 class Acquisition:
+    """Moves and reads all parties' benches in step, for the length of one run."""
+
     def __init__(self, channel: RunChannel, receiver: Receiver) -> None:
         self.channel = channel
         self.receiver = receiver
         self.referee = channel.referee
         self.ledger = channel.referee.ledger
-        self.clocks = [Clock(0, 0)] * (len(self.referee.parties) - 1)
+        self.clocks = [Clock(0, 0)] * (len(self.referee.parties) - 1)  # as tracked so far
+        self.calibration = Calibration(
+            tuple(self.clocks), self.referee.terms.window_ps or WINDOW_PS
+        )
         self.trackers: list[Tracker] = []  # none while the clocks simply agree
-        self.window_ps = self.referee.terms.window_ps or WINDOW_PS
         self.settled_ps = 0
         self._ready_ps = 0
         self._slowest_move_ps = 0
@@ -40,6 +45,29 @@ class Acquisition:
     @property
     def lost(self) -> bool:
         return any(tracker.lost for tracker in self.trackers)
+
+    def track(self, calibration: Calibration) -> None:
+        """Follow the clocks from where this calibration found them."""
+        self.calibration, self.clocks = calibration, list(calibration.clocks)
+        # A block uses one basis of a passive receiver, and the filter takes its share too.
+        own, *theirs = (max(1, bench.detectors // 2) for bench in self.referee.benches)
+        followers = zip(self.clocks, calibration.rates.pairs_per_s, theirs, strict=True)
+        self.trackers = [
+            Tracker(clock, calibration.peak_ps, pairs_per_s / (2 * own * bases))
+            for clock, pairs_per_s, bases in followers
+        ]
+
+    async def tune(self, calibration: Calibration) -> None:
+        """Have every party correct its detectors as this calibration says."""
+        self.calibration, self.receiver.tuning = calibration, calibration.tunings[0]
+        tune = m.Tune(
+            tunings=calibration.tunings,
+            window_ps=calibration.window_ps,
+            offsets_ps=tuple(clock.offset_ps for clock in self.clocks),
+            drifts_ppm=tuple(1e6 * clock.drift for clock in self.clocks),
+            warnings=calibration.warnings,
+        )
+        await self.channel.say(tune)
 
     async def move(self, request: m.StartBlock | m.SetBasis, asked_ps: int | None = None) -> None:
         """Turn all analysers. `asked_ps` is when a timetable for this move was fixed."""
@@ -162,7 +190,7 @@ class Acquisition:
                 )
             ]
             self.clocks = [tracker.clock for tracker in self.trackers]
-        return coincidences([own, *theirs], self.window_ps)
+        return coincidences([own, *theirs], self.calibration.window_ps)
 
     def _next_slice(self, length_ps: int) -> tuple[int, tuple[tuple[int, int], ...]]:
         start_ps = self.start_ps

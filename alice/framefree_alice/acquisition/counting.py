@@ -7,26 +7,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.calibration import Calibration
+from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import DARK_PS, Pacing
-from framefree_alice.strategies.plan import Measure
+from framefree_alice.strategies.measure import Measure
 from framefree_shared.errors import NoLock, Saturated
 from framefree_shared.protocol.messages import StartBlock, Wager
+from framefree_shared.protocol.terms import SHOT_PS
 from framefree_shared.quantum.axes import Setting, opposite
 
 _HARMLESS_DEAD_SHARE = 0.002
+# Shots can be slow. A slice should take about this long, and so many empty shots mean darkness.
+_SHOT_SLICE_S = 10
+_DARK_SHOTS = 2000
 
 
 class BlockCounter:
     """Measures the blocks and the bets of one run."""
 
-    def __init__(self, acquisition: Acquisition, calibration: Calibration, pacing: Pacing) -> None:
-        self._acquisition, self._calibration, self._pacing = acquisition, calibration, pacing
+    def __init__(self, acquisition: Acquisition, pacing: Pacing) -> None:
+        self._acquisition, self._pacing = acquisition, pacing
         self._ledger = acquisition.ledger
         self._pairs = acquisition.referee.terms.pairs
         self._lost_bets = 0  # in a row, to a lost lock
+        self._longest_slice_ps, self._dark_ps = math.inf, DARK_PS
+        if rates := [b.shots_per_s for b in acquisition.referee.benches if b.shots_per_s]:
+            shots = math.ceil(_SHOT_SLICE_S * min(rates))
+            self._longest_slice_ps = shots * SHOT_PS
+            self._dark_ps = min(DARK_PS, max(shots, _DARK_SHOTS) * SHOT_PS)
 
-    async def measure(self, measure: Measure) -> None:
+    async def measure(self, measure: Measure, longest_ps: float = math.inf) -> None:
+        """Measure one block. It ends after `longest_ps` of counting, whatever it has by then."""
         request = StartBlock(
             axes=measure.axes,
             filtered=measure.filtered,
@@ -37,20 +47,20 @@ class BlockCounter:
         await self._acquisition.move(request)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
         left_ps = self._pacing.usual_ps(self._pairs) if measure.filtered else math.inf
-        if self._pacing.block_ps:
-            left_ps = min(left_ps, self._pacing.block_ps >> len(self._ledger.one_detector_parties))
+        in_turn = len(self._ledger.one_detector_parties)
+        left_ps = min(left_ps, longest_ps / 2**in_turn)
+        count = self._each_outcome_in_turn if in_turn else self._acquisition.count
         dark_ps = losses = 0
-        while dark_ps < DARK_PS and left_ps > 0 and (length_ps := self._next_ps(measure, dark_ps)):
-            length_ps = int(min(length_ps, left_ps))
-            count = (
-                self._each_outcome_in_turn
-                if self._ledger.one_detector_parties
-                else self._acquisition.count
-            )
+        while (
+            dark_ps < self._dark_ps
+            and left_ps >= 1
+            and (wanted_ps := self._next_ps(measure, dark_ps))
+        ):
+            length_ps = int(min(wanted_ps, left_ps, self._longest_slice_ps))
             pairs, clicks = await count(length_ps)
             if self._acquisition.lost:
                 losses += 1
-                await self._calibration.relock(measure.axes, losses)
+                await relock(self._acquisition, measure.axes, losses)
                 continue
             if not measure.filtered:
                 self._pacing.observe(length_ps, pairs, max(clicks))
@@ -63,10 +73,8 @@ class BlockCounter:
         Its stretch of time is fixed before the draw. If the plates come late the bet is lost:
         counting later, or calling it off, would let the timing depend on the setting.
         """
-        acquisition, length_ps = (
-            self._acquisition,
-            self._pacing.frugal_slice_ps(wager.pairs, dark_ps=0),
-        )
+        acquisition, wanted_ps = self._acquisition, self._pacing.frugal_slice_ps(wager.pairs, 0)
+        length_ps = int(min(wanted_ps, self._longest_slice_ps))
         now_ps, start_ps = await acquisition.timetable()
         theirs_ps = acquisition.clocks[0].to_b(start_ps)
         window_ps = theirs_ps, theirs_ps + length_ps
@@ -81,7 +89,7 @@ class BlockCounter:
         pairs, clicks = await acquisition.count_bet(start_ps, window_ps)
         self._lost_bets = self._lost_bets + 1 if acquisition.lost else 0
         if acquisition.lost:
-            await self._calibration.relock(axes, self._lost_bets)
+            await relock(self._acquisition, axes, self._lost_bets)
         else:
             self._pacing.observe(length_ps, pairs, max(clicks))
 
@@ -95,11 +103,11 @@ class BlockCounter:
         )
         if missing <= 0:
             return 0
-        if measure.few_pairs is None:
+        if measure.pairs is None:
             return self._pacing.slice_ps(missing, dark_ps)
-        if 2 * block.pairs >= measure.few_pairs:
+        if 2 * block.pairs >= measure.pairs:
             return 0
-        return self._pacing.frugal_slice_ps(min(measure.few_pairs, missing), dark_ps)
+        return self._pacing.frugal_slice_ps(min(measure.pairs, missing), dark_ps)
 
     async def _each_outcome_in_turn(self, length_ps: int) -> tuple[int, list[int]]:
         """Every outcome gets the same time, which is fixed before any of them is counted."""
@@ -121,10 +129,10 @@ class BlockCounter:
                     self._pacing.fix_ps(length_ps, max(seen.values())[0], attempt)
                 )
         if any(
-            t.is_coasting or t.coasting_error_ps > acquisition.window_ps / 3
+            t.is_coasting or t.coasting_error_ps > acquisition.calibration.window_ps / 3
             for t in acquisition.trackers
         ):
-            window_ns = acquisition.window_ps / 1000
+            window_ns = acquisition.calibration.window_ps / 1000
             raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
                 f"Check the light, or give a `window_ps` wider than {window_ns:.1f}ns."

@@ -17,8 +17,7 @@ DARK_PS = 10 * PS_PER_S
 class Pacing:
     """Learns the unfiltered rates, and sizes each slice of counting from them."""
 
-    def __init__(self, block_ps: int | None = None) -> None:
-        self.block_ps = block_ps  # if given, a block ends after this long, whatever it has
+    def __init__(self) -> None:
         self._counted_ps = 0
         self._pairs = 0
         self._clicks = 0

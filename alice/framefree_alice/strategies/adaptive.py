@@ -3,9 +3,11 @@
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.biggest import biggest_correlations
 from framefree_alice.strategies.chernoff import Disagreement
-from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Plan, Strategy
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.ratios import RatioModel
+from framefree_shared.evidence.result import block_of
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.axes import Setting, setting_name
 
@@ -28,9 +30,8 @@ def adaptive(lab: Lab) -> Plan:
         few = None
         if lab.terms.minimize == "pairs":
             few = max(_FEWEST_PAIRS, round(_GROWTH * sum(block.pairs for block in blocks)))
-        block = yield Measure(
-            setting_name(axes) or "", axes, forecast=belief.forecast(axes), few_pairs=few
-        )
+        label, forecast = setting_name(axes) or "", belief.forecast(axes)
+        block = block_of((yield Measure(axes, label=label, pairs=few, forecast=forecast)))
         blocks.append(block)
         belief.learn([block])
         if recorded and block.pairs < (1 if few else lab.terms.pairs):
@@ -55,3 +56,6 @@ def _next_setting(
     if recorded:
         return disagreement.best_of(recorded)
     return disagreement.best_anywhere(lab.benches)
+
+
+ADAPTIVE = Strategy(adaptive, max_settings=None, can_minimize_pairs=True)

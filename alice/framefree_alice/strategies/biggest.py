@@ -6,8 +6,9 @@ import numpy as np
 
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.bloch import local_bloch_vectors
-from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
-from framefree_shared.evidence.counts import Block
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Plan, measure_named, settings_in
+from framefree_shared.evidence.result import Step, block_of
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.frames import Frame
 from framefree_shared.quantum.pauli import Reals
@@ -39,7 +40,7 @@ def biggest_correlations(lab: Lab) -> Plan:
         if worth.max() < (_NEGLIGIBLE if found.sum() > 1 else 0):
             worth = np.where(np.isinf(visits), -1, found / (visits + 1))  # sharpen the big ones
         index = int(np.argmax(worth))
-        block = yield measure_named(names[index], settings[names[index]], turns)
+        block = block_of((yield measure_named(names[index], settings[names[index]], turns)))
         found[index] = block.correlation**2 if block.pairs else found[index]
         visits[index] += (
             1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
@@ -47,7 +48,7 @@ def biggest_correlations(lab: Lab) -> Plan:
         belief.learn([block])
 
 
-def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Block, list[Frame]]:
+def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Step, list[Frame]]:
     """The sum can be tested in one frame only, so that is fixed once the guesses agree on it."""
     belief.learn((yield from local_bloch_vectors(lab)).blocks)
     for _ in range(lab.parties):
@@ -56,7 +57,7 @@ def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Block, list[Frame
         if _agree(turned(tensors, frames).reshape(_GUESSES, -1)):
             return frames
         axes = tuple(unit(belief.rng.normal(size=3)) for _ in range(lab.parties))
-        belief.learn([(yield Measure("", axes, calibration=True))])
+        belief.learn([block_of((yield Measure(axes, calibration=True)))])
     tensors = correlation_tensors(belief.typical(_GUESSES))
     return frames_of_two_biggest(tensors.mean(axis=0), belief.rng)
 

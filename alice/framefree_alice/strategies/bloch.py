@@ -4,8 +4,10 @@ import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from framefree_alice.strategies.plan import Lab, Measure
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.result import Step, block_of
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.frames import Frame, frame_along, own_frame
 
@@ -36,11 +38,10 @@ class BlochVectors:
         return [frame_along(unit(v)) if any(v) else own_frame() for v in self.vectors]
 
 
-def local_bloch_vectors(
-    lab: Lab, filtered: bool = False
-) -> Generator[Measure, Block, BlochVectors]:
+def local_bloch_vectors(lab: Lab, filtered: bool = False) -> Generator[Measure, Step, BlochVectors]:
     """All parties take their three local measurements at once."""
     blocks = []
     for name in (letter * lab.parties for letter in "xyz"):
-        blocks.append((yield Measure(name, lab.settings[name], filtered, calibration=True)))
+        step = yield Measure(lab.settings[name], label=name, filtered=filtered, calibration=True)
+        blocks.append(block_of(step))
     return BlochVectors(blocks)

@@ -1,41 +1,41 @@
-"""The words that strategies are written in: yield a `Measure`, get back its `Block`."""
+"""What a strategy is, and what it may know of the lab."""
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from itertools import product
 
-from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import TestParameters
+from framefree_alice.strategies.measure import Measure
+from framefree_shared.evidence.parameters import Criterion, TestParameters
 from framefree_shared.evidence.proofs import Solution
+from framefree_shared.evidence.result import Step
+from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES, Axis, Setting, same_setting
 from framefree_shared.quantum.frames import Frame, setting_in, triad_of
 
-
-@dataclass(frozen=True)
-class Measure:
-    label: str
-    axes: Setting
-    filtered: bool = False
-    calibration: bool = False
-    forecast: bytes = b""
-    few_pairs: int | None = None  # about this many, and none thrown away; None: a whole block
-
-
-Plan = Generator[Measure, Block, None]
+Plan = Generator[Measure, Step, None]
 
 
 @dataclass(frozen=True)
 class Lab:
-    """What a strategy may know."""
+    """What a strategy may know. It is the strategy's one argument.
+
+    The public attributes are `parties`, `pairs`, `settings`, `free_axes` and `has_filter`.
+    """
 
     benches: Sequence[Capabilities]
     terms: Terms
     latest: Callable[[], Solution]  # the judgement of the blocks so far
 
     @property
+    def pairs(self) -> int:
+        """The number of pairs in a whole block."""
+        return self.terms.pairs
+
+    @property
     def parties(self) -> int:
+        """The number of parties."""
         return len(self.benches)
 
     @property
@@ -44,10 +44,12 @@ class Lab:
 
     @property
     def has_filter(self) -> bool:
+        """Whether the second party has a filter."""
         return self.benches[1].has_filter
 
     @property
     def free_axes(self) -> bool:
+        """Whether any axes can be measured. If not, keep to `settings`."""
         return self.recorded is None and all(bench.axes is None for bench in self.benches)
 
     @cached_property
@@ -61,7 +63,7 @@ class Lab:
 
     @cached_property
     def settings(self) -> dict[str, Setting]:
-        """Those on offer in one frame a party, by names such as "zx"."""
+        """The settings along each party's own x, y and z that are on offer, by names like "zx"."""
         frames = [self._own_axes(party) for party in range(self.parties)]
         named = {
             "".join(names): tuple(frame[name] for frame, name in zip(frames, names, strict=True))
@@ -89,11 +91,53 @@ class Lab:
         return triad.named() if triad else {}
 
 
+@dataclass(frozen=True)
+class Strategy:
+    """A generator function that chooses settings, with what it declares about itself.
+
+    A bare generator function can be given wherever a strategy can, and gets these defaults.
+
+    Args:
+        choose: Takes a `Lab`, yields a `Measure` for each block, and gets back its `Step`.
+        name: What results call it. By default, the function's name.
+        criterion: How its counts are judged unless the caller says otherwise.
+        stops_at_verdict: Whether a run ends as soon as the evidence decides. If not, it ends
+            with the generator, and cannot be strict.
+        max_settings: When to give up unless the caller says otherwise. None leaves it to the
+            generator, within the limit of 1000.
+        max_parties: The most parties that it can serve.
+        needs_free_axes: Whether it needs benches that can measure along any axis.
+        can_minimize_pairs: Whether it sizes its own blocks under `minimize="pairs"`.
+        may_balance: Whether a run may spend light on balancing the detectors where it could
+            take their ratio as unknown instead.
+
+    Example:
+        >>> def two_settings(lab):
+        ...     yield Measure("zz")
+        ...     yield Measure("xx")
+        >>> strategy = Strategy(two_settings, criterion="squares", max_parties=2)
+    """
+
+    choose: Callable[[Lab], Plan]
+    _: KW_ONLY
+    name: str = ""
+    criterion: Criterion = "witness"
+    stops_at_verdict: bool = True
+    max_settings: int | None = 100
+    max_parties: int = MAX_PARTIES
+    needs_free_axes: bool = False
+    can_minimize_pairs: bool = False
+    may_balance: bool = True
+
+
+StrategySpec = str | Strategy | Callable[[Lab], Plan]
+
+
 def settings_in(frames: Sequence[Frame]) -> dict[str, Setting]:
     names = ("".join(letters) for letters in product("zyx", repeat=len(frames)))
     return {name: setting_in(frames, name) for name in names}
 
 
 def measure_named(name: str, axes: Setting, turned: bool) -> Measure:
-    """In turned frames, the label has primes."""
-    return Measure("".join(f"{letter}'" for letter in name) if turned else name, axes)
+    """Return the request for a named setting. In turned frames, its label has primes."""
+    return Measure(axes, label="".join(f"{letter}'" for letter in name) if turned else name)

@@ -5,8 +5,10 @@ It goes on after the verdict is in, since it is after the figures.
 
 import numpy as np
 
-from framefree_alice.strategies.plan import Lab, Measure, Plan
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Plan, Strategy
 from framefree_shared.evidence.link.fit import fit_blocks
+from framefree_shared.evidence.result import block_of
 from framefree_shared.quantum.axes import unit
 
 # The two bases that make the key come first, and neighbours share an axis to spare moves.
@@ -18,9 +20,14 @@ def survey(lab: Lab) -> Plan:
     blocks = []
     for name in _ORDER:
         if name in lab.settings:
-            blocks.append((yield Measure(name, lab.settings[name])))
+            blocks.append(block_of((yield Measure(lab.settings[name], label=name))))
     if lab.free_axes and (fit := fit_blocks(blocks, lab.parameters)):
         # A correlation near ±1 has little noise, so these pin down what realignment would give.
         left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
         for letter, own, theirs in zip("zxy", left.T, right, strict=True):
-            yield Measure(f"{letter}'{letter}''", (unit(own), unit(theirs)))
+            yield Measure((unit(own), unit(theirs)), label=f"{letter}'{letter}''")
+
+
+SURVEY = Strategy(
+    survey, stops_at_verdict=False, max_settings=None, max_parties=2, may_balance=False
+)

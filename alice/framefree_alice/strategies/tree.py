@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from framefree_alice.strategies.bloch import local_bloch_vectors
-from framefree_alice.strategies.plan import Lab, Measure, Plan, measure_named, settings_in
+from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Lab, Plan, Strategy, measure_named, settings_in
 
 BIG = 0.5
 
@@ -24,7 +25,7 @@ def tree(lab: Lab, big: float = BIG) -> Plan:
         name = _branch(seen, big)
         if name not in priorities.remaining:
             name = priorities.most_promising()
-        seen[name] = (yield Measure(name, lab.settings[name])).correlation
+        seen[name] = (yield Measure(lab.settings[name], label=name)).correlation or 0.0
         priorities.note(name, seen[name])
 
 
@@ -49,8 +50,8 @@ def _tree_of_many(lab: Lab) -> Plan:
     priorities = Priorities(sorted(settings, key=lambda name: ["zyx".index(c) for c in name]))
     while priorities.remaining:
         name = priorities.most_promising()
-        block = yield measure_named(name, settings[name], turned=lab.free_axes)
-        priorities.note(name, block.correlation)
+        step = yield measure_named(name, settings[name], turned=lab.free_axes)
+        priorities.note(name, step.correlation or 0.0)
 
 
 class Priorities:
@@ -68,3 +69,6 @@ class Priorities:
 
     def most_promising(self) -> str:
         return min(self.remaining, key=self.remaining.__getitem__)
+
+
+TREE = Strategy(tree, criterion="squares", max_settings=None)

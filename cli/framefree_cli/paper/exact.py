@@ -10,6 +10,7 @@ from framefree_alice.strategies.tree import BIG, tree
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.proofs import solution_for
+from framefree_shared.evidence.result import step_of
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.born import Analyser, probabilities
@@ -28,7 +29,7 @@ def bare_path(
     measure: Callable[[Setting], Block], parties: int = 2, big: float = BIG
 ) -> tuple[list[Block], bool]:
     """The correlations that were measured, and whether their squares passed 1."""
-    benches, terms = [_IDEAL] * parties, Terms(strategy="tree")
+    benches, terms = [_IDEAL] * parties, Terms(criterion="squares")
     lab = Lab(benches, terms, lambda: solution_for(DataSet((), parties, terms.parameters(benches))))
     plan, path = tree(lab, big), []
     with suppress(StopIteration):
@@ -38,7 +39,7 @@ def bare_path(
             path += [] if request.calibration else [block]
             if sum(b.correlation**2 for b in path) > 1 + _ROUNDING:
                 return path, True
-            request = plan.send(block)
+            request = plan.send(step_of(block))
     return path, False
 
 

@@ -8,9 +8,9 @@ from multiprocessing import get_context
 
 import numpy as np
 
+from framefree_alice.planner import RunPlan
 from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_detect
 from framefree_node.rehearsal import rehearse
-from framefree_shared.protocol.terms import StrategyName, Terms
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, unit
 from framefree_shared.quantum.pauli import Reals
@@ -70,8 +70,8 @@ def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
     """For the paper's rule on exact values, then for `tree` and `adaptive` on counts."""
     state = in_random_frames(state, rng)
 
-    def on_counts(strategy: StrategyName) -> float:
-        found = rehearse(Terms(strategy=strategy), StateLight([state]), rng, aligned=True)
+    def on_counts(strategy: str) -> float:
+        found = rehearse(RunPlan.of(strategy), StateLight([state]), rng, aligned=True)
         return len(found.data_set.blocks) if found.entangled else math.inf
 
     return [steps_to_detect(state), on_counts("tree"), on_counts("adaptive")]

@@ -5,30 +5,67 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from framefree_shared.bench.drivers import Kind
+import numpy as np
+
+from framefree_shared.bench.declaration import declaration_of
 from framefree_shared.bench.drivers.ports import angle_between_deg
-from framefree_shared.bench.optics import MOST_MISS_DEG
-from framefree_shared.bench.tag_stream import check_tags
+from framefree_shared.bench.replies import MOST_MISS_DEG, check_tags, checked_outcomes, checked_shot
 from framefree_shared.errors import DeviceError
+from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.timing.clicks import PS_PER_S
 
 _LISTEN_S = 2.0
 _SLOWEST_READ_S = 0.5
 
 
-def trials(kind: Kind, driver: Any) -> Iterator[tuple[str, Callable[[], object]]]:
-    """Each request in words, and an action that raises if the driver gets it wrong."""
-    if kind == "mount":
-        for angle_deg in (22.5, 22.5, 359.9, 180.0, 0.0):
-            yield f"turn to {angle_deg}°", partial(_turn, driver, angle_deg)
-    elif kind == "filter":
-        for inside in (True, True, False):
-            yield f"move {'in' if inside else 'out'}", partial(driver.place, inside)
+# A request in words, and an action that raises if the driver gets it wrong.
+Trial = tuple[str, Callable[[], object]]
+
+
+def mount_trials(driver: Any) -> Iterator[Trial]:
+    """Yield the trials of a mount."""
+    for angle_deg in (22.5, 22.5, 359.9, 180.0, 0.0):
+        yield f"turn to {angle_deg}°", partial(_turn, driver, angle_deg)
+    yield from _closing(driver)
+
+
+def filter_trials(driver: Any) -> Iterator[Trial]:
+    """Yield the trials of a filter."""
+    for inside in (True, True, False):
+        yield f"move {'in' if inside else 'out'}", partial(driver.place, inside)
+    yield from _closing(driver)
+
+
+def tagger_trials(driver: Any) -> Iterator[Trial]:
+    """Yield the trials of a time tagger."""
+    for when in ("", " again"):
+        yield f"give tags in order, in picoseconds and in time{when}", partial(_listen, driver)
+    yield from _closing(driver)
+
+
+def bench_trials(driver: Any) -> Iterator[Trial]:
+    """Yield the trials of a lab's own bench, with shots or with time tags."""
+    declared = declaration_of(driver, "The driver")
+    axis = (declared.axes or (AXES["z"],))[0]
+    if declared.has_shots:
+        yield "measure four shots, and move on to the next", partial(_shoot, driver, axis)
+        yield from _closing(driver)
     else:
-        for when in ("", " again"):
-            yield f"give tags in order, in picoseconds and in time{when}", partial(_listen, driver)
-    yield "close", driver.close
-    yield "close again", driver.close
+        yield "set an axis", partial(driver.set_axis, axis)
+        yield from tagger_trials(driver)
+
+
+def _closing(driver: Any) -> Iterator[Trial]:
+    for request in ("close", "close again"):
+        yield request, lambda: driver.close()  # a missing method then fails only this trial
+
+
+def _shoot(bench: Any, axis: Axis) -> None:
+    first, signs = checked_shot(bench.next_shot()), (1, -1, -1, 1)
+    shots = range(first, first + len(signs))
+    checked_outcomes(bench.measure(shots, np.outer(signs, axis)), len(shots))
+    if checked_shot(bench.next_shot()) < shots.stop:
+        raise DeviceError("next_shot gives a shot that has been measured already")
 
 
 def _turn(mount: Any, angle_deg: float) -> None:

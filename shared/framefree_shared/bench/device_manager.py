@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from framefree_shared.bench.driver_handle import Abandoned, DriverHandle
-from framefree_shared.bench.drivers import Kind, opener
+from framefree_shared.bench.kinds import opener
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import BenchConfig, DeviceConfig, TaggerConfig
 from framefree_shared.errors import DeviceError, FramefreeError, InputError
@@ -18,12 +18,6 @@ from framefree_shared.errors import DeviceError, FramefreeError, InputError
 _PATIENCE_S = 400.0  # beyond any driver's own time-outs; it catches one that has none
 _CLOSING_S = 5.0
 _LOOK_S = 0.005
-_KINDS: dict[str, Kind] = {
-    "quarter": "mount",
-    "half": "mount",
-    "filter": "filter",
-    "tagger": "tagger",
-}
 # By device. A stuck thread outlives its rack, which a monitor builds anew at each retry.
 _ABANDONED: defaultdict[str, Abandoned] = defaultdict(Abandoned)
 
@@ -138,7 +132,7 @@ async def reconnect(devices: Collection[Device]) -> None:
             raise outcome
 
 
-async def open_device(kind: Kind, config: DeviceConfig, place: str, folder: Path) -> Device:
+async def open_device(kind: str, config: DeviceConfig, place: str, folder: Path) -> Device:
     options = config.options
     if str(options.get("port", "")).startswith("."):
         options["port"] = str(folder / options["port"])
@@ -158,13 +152,14 @@ async def open_each(config: BenchConfig, folder: Path) -> dict[str, Device | Fra
     opened: dict[str, Device | FramefreeError] = {}
 
     async def attempt(role: str) -> None:
+        kind, table = roles[role]
         try:
-            table = getattr(config, role)
-            opened[role] = await open_device(_KINDS[role], table, f"bench.{role}", folder)
+            place = "bench" if role == "bench" else f"bench.{role}"
+            opened[role] = await open_device(kind, table, place, folder)
         except FramefreeError as error:
             opened[role] = error
 
-    roles = [role for role in _KINDS if getattr(config, role)]
+    roles = config.devices
     try:
         await asyncio.gather(*map(attempt, roles))
     except BaseException:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 class Mount(Protocol):
@@ -46,3 +46,43 @@ class Tagger(Protocol):
     def stop(self) -> None: ...
 
     def close(self) -> None: ...
+
+
+class ShotBench(Protocol):
+    """A bench with numbered shots in place of time tags, as ions, atoms and colour centres have.
+
+    Shots with the same number at all parties belong together. Number only the heralded ones if
+    most attempts fail. A run calls `measure` at all parties at once, with the same shots.
+
+    It may also have these attributes:
+        tolerance_deg: How far an axis may be wrong on the Bloch sphere; 1 by default.
+        axes: The only axes on offer, such as "zx". Both ends of each must be possible.
+        shots_per_s: About how fast it is, so that a call takes some 10 s at most; 100 by default.
+        simulated: True if its outcomes are not real, which every result then says.
+    """
+
+    def next_shot(self) -> int:
+        """Return the number of the first shot that can still be measured."""
+
+    def measure(self, shots: range, axes: NDArray[np.float64]) -> ArrayLike:
+        """Measure each shot along its row of `axes`. Return +1, -1 or, if it is lost, 0 for each.
+
+        All rows are one Bloch vector or its opposite, at random. Really measure along each as it
+        is given, since that cancels any bias of the readout.
+        """
+
+    def close(self) -> None:
+        """Release the hardware. A bench that is passed in from Python is never closed."""
+
+
+class TagBench(Tagger, Protocol):
+    """A bench for photons that sets its own analyser, and is its own time tagger.
+
+    It may have the attributes `tolerance_deg`, `axes` and `simulated` of a `ShotBench`, and:
+        channels: The tagger's numbers of the + detector and any − detector; [1, 2] by default.
+        detector_ratio: Its weaker detector's efficiency over the stronger's; unknown by default.
+        latency_s: At least the shortest delay from a click to its being read; 0.05 by default.
+    """
+
+    def set_axis(self, axis: tuple[float, float, float]) -> None:
+        """Make the + detector see this Bloch vector, and return once the analyser is at rest."""

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Protocol
 
 from framefree_shared.bench.device_manager import Device, reconnect
 from framefree_shared.bench.lock import BenchLock
@@ -41,7 +42,7 @@ class HardwareBench:
         )
 
     @asynccontextmanager
-    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["HardwareLease"]:
         await reconnect(self._devices.values())
         async with (
             TagStream(
@@ -49,14 +50,22 @@ class HardwareBench:
             ).running() as stream,
             self._optics.in_run() if self._optics else nullcontext(),
         ):
-            yield _Lease(self.capabilities, secrets.token_bytes(16), self._optics, stream)
+            yield HardwareLease(self.capabilities, secrets.token_bytes(16), self._optics, stream)
+
+
+class AnalyserControl(Protocol):
+    """Whatever sets a bench's measurement axis."""
+
+    async def set_basis(self, axis: Axis, filtered: bool) -> None: ...
 
 
 @dataclass
-class _Lease:
+class HardwareLease:
+    """A bench with a real time tagger, while one run holds it."""
+
     capabilities: Capabilities
     salt: bytes
-    _optics: Optics | None
+    _optics: AnalyserControl | None
     _stream: TagStream
 
     async def set_basis(self, axis: Axis, filtered: bool) -> int:

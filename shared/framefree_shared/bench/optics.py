@@ -7,13 +7,11 @@ from functools import partial
 
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.bench.replies import MOST_MISS_DEG
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.quantum.plates import Angles, Plates
-
-# Behind a half-wave plate this already tilts the axis by 0.4°.
-MOST_MISS_DEG = 0.1
 
 
 class Optics:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from framefree_shared.bench.device_manager import Device
-from framefree_shared.bench.devices import Tagger, Tags
+from framefree_shared.bench.devices import Tagger
+from framefree_shared.bench.replies import check_tags
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
@@ -127,12 +128,3 @@ class TagStream:
                 or len(self._reads) > _MOST_READS
             ):
                 self._held -= len(self._reads.popleft().clicks)
-
-
-def check_tags(tags: Tags, last_up_to_ps: int) -> None:
-    times_ps = tags.times_ps
-    if times_ps.dtype != np.int64 or times_ps.shape != tags.channels.shape:
-        raise DeviceError("its times are not int64 picoseconds, one for each channel")
-    in_order = (times_ps[1:] >= times_ps[:-1]).all() and (times_ps[:1] >= last_up_to_ps).all()
-    if not in_order or tags.up_to_ps < last_up_to_ps:
-        raise DeviceError("its clock went backwards")

@@ -8,17 +8,20 @@ from contextlib import asynccontextmanager, suppress
 from framefree_shared.channel.aborts import abort_for, error_for
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.transport import Transport
+from framefree_shared.channel.versions import probe
 from framefree_shared.errors import BadMessage, LinkError, PeerDown
 from framefree_shared.protocol.envelope import Envelope
 from framefree_shared.protocol.keys import Identity
 from framefree_shared.protocol.messages import Abort, Hello, M, Message, decode, encode
 from framefree_shared.protocol.session import Session
+from framefree_shared.protocol.terms import FEATURES
 from framefree_shared.protocol.wire import pack
 
 # A peer that shows life may take this long over one answer: plates can be slow.
 LONGEST_TURN_S = 900.0
 # Parties take turns, so a peer that is further ahead than this is flooding.
 _LONGEST_BACKLOG = 8
+_FIRST_PROBE_S, _PROBE_GAP_S = 0.7, 3.0
 _ABORT_PREFIX = pack((Abort.tag, None))[:-1]
 
 
@@ -40,12 +43,19 @@ class Connection:
         self._news = asyncio.Event()
         self._failure: LinkError | None = None
         self._spoke_s = self._now_s()
-        self._hello = self.send(Hello(nonce=secrets.token_bytes(16), parties=parties))
+        self._identity, self._probe_s = identity, self._spoke_s + _FIRST_PROBE_S
+        self._hello = self.send(
+            Hello(nonce=secrets.token_bytes(16), parties=parties, features=FEATURES)
+        )
 
     @property
     def proven(self) -> bool:
         """Whether the opener has answered our nonce, which a replay cannot do."""
         return self._session.chains.lengths[self.parties[0]] > 1
+
+    def awaits_greeting(self, peer: str) -> bool:
+        """Return whether this is one of the peers, and has yet to greet."""
+        return self._session.chains.lengths.get(peer) == 0
 
     @property
     def over(self) -> bool:
@@ -149,6 +159,14 @@ class Connection:
         if self._failure is None:
             self._session.tick(now_s)
             self._flush()
+            self._probe_versions(now_s)
+
+    def _probe_versions(self, now_s: float) -> None:
+        """Find out whether a peer does not answer our call because its protocol is too old."""
+        if self.name == self.parties[0] and now_s >= self._probe_s:
+            self._probe_s = now_s + _PROBE_GAP_S
+            for peer in filter(self.awaits_greeting, self.parties):
+                self._transport.send(peer, probe(self._identity, self.run, self.parties).data)
 
     def _flush(self) -> None:
         for recipient, data in self._session.outbox:

@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable, Collection
 from contextlib import AsyncExitStack
 from typing import Any, NoReturn, Self
 
+from framefree_shared.channel import versions
 from framefree_shared.channel.background import Background
 from framefree_shared.channel.connection import Connection
 from framefree_shared.channel.transport import Transport
@@ -19,7 +20,6 @@ from framefree_shared.protocol.envelope import (
     Envelope,
     Header,
     UntrustedKey,
-    other_version,
     seal,
     unseal,
 )
@@ -144,18 +144,31 @@ class Dispatcher:
 
     def _route(self, envelope: Envelope) -> None:
         header = envelope.header
-        if header.version != PROTOCOL_VERSION:
-            raise other_version(header.version)
         if self.identity.name not in header.recipients:
             raise BadMessage(f"{header.sender} addressed it to another node")
         connection = self._connections.get(header.run)
-        if header.kind == "stranger":
+        if header.version != PROTOCOL_VERSION:
+            self._meet_other_version(envelope, connection)
+        elif header.kind == "stranger":
             if connection and header.sender in connection.parties:
                 self._hear_refusal(envelope, connection)
         elif connection:
             connection.deliver(envelope)
         elif header.kind == "message" and header.sequence == 0:
             self._admit(envelope)
+
+    def _meet_other_version(self, envelope: Envelope, connection: Connection | None) -> None:
+        """End our own call, or refuse the peer's, with both versions named."""
+        header, error = envelope.header, versions.mismatch(self.identity, envelope)
+        is_greeting = header.kind == "message" and header.sequence == 0
+        if not is_greeting or versions.is_probe(envelope) or header.run in self._past_runs:
+            return
+        if connection is None:
+            self._transport.send(header.sender, versions.refusal(self.identity, envelope).data)
+            if self._may_complain("version"):
+                log.warning("%s", error, extra={"event": "fault"})
+        elif connection.awaits_greeting(header.sender):
+            connection.fail(error)
 
     def _admit(self, envelope: Envelope) -> None:
         header = envelope.header

@@ -11,6 +11,7 @@ from framefree_shared.models import Model, Name
 from framefree_shared.quantum.axes import AXES, Axis, unit
 from framefree_shared.quantum.plates import Plate, Plates
 
+_BUILT_IN = ("simulated", "hardware")
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Frames = Literal["random", "aligned"]
 
@@ -52,7 +53,9 @@ class TaggerConfig(DeviceConfig):
 
 
 class BenchConfig(Model):
-    driver: Literal["simulated", "hardware"]
+    """The [bench] table. Its driver is "simulated", "hardware", or an installed bench."""
+
+    driver: str
     axes: Axes | None = None
     quarter: PlateConfig | None = None
     half: PlateConfig | None = None
@@ -65,6 +68,20 @@ class BenchConfig(Model):
     tagger: TaggerConfig | None = None
     tolerance_deg: ToleranceDeg = 1.0
     detector_ratio: DetectorRatio | None = None
+    # Only for an installed bench: its driver again, with all keys that are not listed above.
+    installed: DeviceConfig | None = None
+
+    @property
+    def devices(self) -> dict[str, tuple[str, DeviceConfig]]:
+        """The kind and the table of each of the bench's devices, by its role."""
+        tables = {
+            "quarter": ("mount", self.quarter),
+            "half": ("mount", self.half),
+            "filter": ("filter", self.filter),
+            "tagger": ("tagger", self.tagger),
+            "bench": ("bench", self.installed),
+        }
+        return {role: (kind, table) for role, (kind, table) in tables.items() if table}
 
     @property
     def plates(self) -> Plates | None:
@@ -75,8 +92,24 @@ class BenchConfig(Model):
             Plate(self.half.retardance_deg or 180.0, self.half.zero_deg),
         )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_installed(cls, given: object) -> object:
+        if not isinstance(given, dict) or "installed" in given:
+            return given
+        if not isinstance(driver := given.get("driver"), str) or driver in _BUILT_IN:
+            return given
+        own = {key: value for key, value in given.items() if key in cls.model_fields}
+        others = {key: value for key, value in given.items() if key not in own}
+        return own | {"installed": others | {"driver": driver}}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.installed:
+            built_in_keys = {"quarter", "half", "filter", "tagger", "source", "frames", "seed"}
+            if unused := sorted(built_in_keys & self.model_fields_set):
+                raise ValueError(f"{unused[0]} needs the driver {' or '.join(_BUILT_IN)}")
+            return self
         simulated = self.driver == "simulated"
         foreign = (
             {"tagger", "tolerance_deg", "detector_ratio"}

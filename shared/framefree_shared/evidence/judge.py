@@ -20,7 +20,7 @@ def judge(
     findings: Findings,
     *,
     light: Light,
-    from_file: bool = False,
+    warn_of_detectors: bool = False,
     names: Sequence[str] = (),
     strategy: str | None = None,
     warnings: Sequence[str] = (),
@@ -30,7 +30,7 @@ def judge(
     steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
     names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]
     warnings = [*warnings, *reasons.apparatus_warnings(findings), *reasons.light_warnings(data_set)]
-    if from_file:
+    if warn_of_detectors:
         warnings += reasons.detector_warning(findings)
     only_pair = findings.pairs.get((0, 1)) if data_set.parties == 2 else None
     link = None

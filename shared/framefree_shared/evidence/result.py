@@ -3,10 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+from framefree_shared.evidence import display
 from framefree_shared.evidence.counts import Block, Projection, outcome_names
 from framefree_shared.quantum.axes import Setting, setting_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Verdict = Literal["entangled", "inconclusive"]
 Light = Literal["simulated", "replayed", "measured"]
@@ -14,7 +19,10 @@ Light = Literal["simulated", "replayed", "measured"]
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """One measured block."""
+    """One measured block: its setting, its counts by outcome, and their correlation.
+
+    `correlation` and its standard deviation `error` are None if there were no counts.
+    """
 
     setting: str | None
     label: str
@@ -39,7 +47,7 @@ class Step:
         return name + (" filtered" if self.filtered else " calibration" if self.calibration else "")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
     """A verdict with all that it rests on. `docs/reference.md` defines each field."""
 
@@ -71,15 +79,34 @@ class Result:
     calibration: dict[str, Any] | None = None
     link: dict[str, Any] | None = None
     columns: dict[str, str] = field(default_factory=dict)
-    steps: list[Step] = field(repr=False)
+    steps: list[Step]
 
     @property
     def entangled(self) -> bool:
+        """Whether the verdict is "entangled"."""
         return self.verdict == "entangled"
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
+        """Return the object that the commands print as JSON."""
         return asdict(self)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw each setting's correlation, and return the Matplotlib figure.
+
+        Args:
+            ax: The axes to draw in. By default it makes a new figure.
+
+        Example:
+            result.plot().savefig("correlations.pdf")
+        """
+        return display.draw(self, ax)
+
+    def __repr__(self) -> str:
+        warned = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}"
+        return f"<Result {display.headline(self)}{warned if self.warnings else ''}>"
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
 
 def step_of(block: Block) -> Step:
@@ -95,6 +122,18 @@ def step_of(block: Block) -> Step:
         exposures=dict(zip(names, block.exposures, strict=True)) if block.exposures else None,
         correlation=block.correlation if block.pairs else None,
         error=block.error if block.pairs else None,
+    )
+
+
+def block_of(step: Step) -> Block:
+    """Return the counts of a live run's step as a block again."""
+    return Block(
+        tuple((x, y, z) for x, y, z in step.axes),
+        tuple(step.counts.values()),
+        step.label,
+        step.filtered,
+        step.calibration,
+        exposures=tuple(step.exposures.values()) if step.exposures else None,
     )
 
 

@@ -60,13 +60,6 @@ class UntrustedKey(BadMessage):
         self.header = header
 
 
-def other_version(version: int) -> BadMessage:
-    return BadMessage(
-        f"it speaks protocol version {version} and this framefree speaks {PROTOCOL_VERSION}: "
-        "install the same release everywhere"
-    )
-
-
 def seal(
     identity: Identity,
     kind: Kind,
@@ -75,10 +68,11 @@ def seal(
     body: bytes = b"",
     sequence: int = 0,
     previous: bytes = b"",
+    version: int = PROTOCOL_VERSION,
 ) -> Envelope:
     """Sign `body` for the recipients that `acks` names."""
     header = Header(
-        version=PROTOCOL_VERSION,
+        version=version,
         kind=kind,
         run=run,
         sender=identity.name,
@@ -113,12 +107,15 @@ def unseal(data: bytes, trust: Trust) -> Envelope:
 
 def _header(signed: bytes) -> Header:
     fields = unpack(signed)
-    match fields:
-        case (int(version), *_) if version not in (*LEGACY_VERSIONS, PROTOCOL_VERSION):
-            raise other_version(version)
     try:
         header = _HEADER.validate_python(fields)
     except ValidationError as error:
+        match fields:
+            case (int(version), *_) if version > PROTOCOL_VERSION:
+                raise BadMessage(
+                    f"it has protocol version {version}, and this framefree knows only up to "
+                    f"{PROTOCOL_VERSION}: upgrade it"
+                ) from error
         raise BadMessage("its header is malformed") from error
     named = {header.sender, *header.recipients}
     if not len(named) - 1 == len(header.recipients) == len(header.acks):

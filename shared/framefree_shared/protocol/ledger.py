@@ -9,10 +9,9 @@ from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
 from framefree_shared.evidence.forecast import components_of
 from framefree_shared.evidence.link.rates import Traffic
-from framefree_shared.evidence.wagers import bets_of
-from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS, MAX_SLICE_PS
 from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.draw import Draw
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.timing.clicks import (
@@ -46,8 +45,7 @@ class Ledger:
         self._terms, self._benches, self._legacy = terms, benches, legacy
         self._shows_doubles = not legacy and any(b.own_clock and b.detectors > 1 for b in benches)
         self._bet_window_ps: tuple[int, int] | None = None
-        self._offers: list[tuple[Setting, Bet]] = []
-        self._chances = np.zeros(0)
+        self._draw: Draw | None = None
         self._windows_ps: tuple[tuple[int, int], ...] = ()
         self._outcomes: list[Bits] = []
         self._is_double: Bits = np.zeros(0, dtype=np.bool_)  # for each pair of the slice
@@ -107,19 +105,12 @@ class Ledger:
         if message.window_ps is None and not self._legacy:
             raise BadMessage("its wager does not fix the time of its block")
         self._bet_window_ps = None if self._legacy else message.window_ps
-        chances = unpacked(message.chances, len(message.settings))
-        if chances.min() < 1e-6:
-            raise BadMessage("its wager gives a setting next to no chance")
-        self._chances = chances / chances.sum()
-        payoffs = unpacked(message.payoffs, len(chances), 4)
-        bets = bets_of(message.settings, self._chances, payoffs, message.root, message.pairs)
-        self._offers = list(zip(message.settings, bets, strict=True))
+        self._draw = Draw(message)
 
     def draw(self, digest: bytes) -> None:
         """The digest covers the wager and a fresh coin, so nobody knew it when she bet."""
-        uniform = int.from_bytes(digest[:8]) / 2**64
-        index = int(np.searchsorted(np.cumsum(self._chances)[:-1], uniform, side="right"))
-        self.drawn = self._offers[index]
+        assert self._draw is not None
+        self.drawn = self._draw.outcome(digest)
 
     def tuned(self, message: m.Tune) -> None:
         sizes = [(len(tuning.delays_ps), len(tuning.keep)) for tuning in message.tunings]

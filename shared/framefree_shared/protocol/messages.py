@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, ConfigDict, Field, ValidationError
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.result import Verdict
@@ -18,8 +18,15 @@ from framefree_shared.models import Model, Name, explain
 from framefree_shared.protocol.terms import Capabilities, Sentence, Terms, UnitSetting
 from framefree_shared.protocol.wire import pack, unpack
 
+MAX_LABEL_LENGTH = 40
 TimePs = Annotated[int, Field(ge=0, le=MAX_TIME_PS)]
 ClickCount = Annotated[int, Field(ge=0, le=MAX_CLICKS_PER_SLICE)]
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("it should be one line of text")
+    return text
 
 
 class Message(Model):
@@ -34,8 +41,13 @@ class Message(Model):
 
 
 class Hello(Message):
+    """Opens a connection. A later release may add fields, which this one passes over."""
+
+    model_config = ConfigDict(extra="ignore")
+
     nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
     parties: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_PARTIES)]
+    features: tuple[str, ...] = ()  # the optional ones that the sender knows
 
 
 class Abort(Message):
@@ -60,7 +72,7 @@ class StartBlock(Message, tag="Point"):
     axes: UnitSetting
     filtered: bool  # the second party's filter, which passes the + end of its z
     calibration: bool
-    label: Annotated[str, Field(pattern=r"^[a-z']{0,24}$")]
+    label: Annotated[str, Field(max_length=MAX_LABEL_LENGTH), AfterValidator(_one_line)]
     forecast: bytes = b""  # of this block's outcomes, for `witness`
 
 

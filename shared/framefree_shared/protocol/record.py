@@ -11,10 +11,18 @@ from framefree_shared.errors import BadMessage, RecordError, TornRecord
 from framefree_shared.evidence.result import Result
 from framefree_shared.limits import MAX_MESSAGE_BYTES
 from framefree_shared.protocol.chains import Chains
-from framefree_shared.protocol.envelope import Envelope, Header, UntrustedKey, unseal
+from framefree_shared.protocol.envelope import (
+    LEGACY_VERSIONS,
+    PROTOCOL_VERSION,
+    Envelope,
+    Header,
+    UntrustedKey,
+    unseal,
+)
 from framefree_shared.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
 from framefree_shared.protocol.messages import Hello, decode
 from framefree_shared.protocol.referee import Referee
+from framefree_shared.protocol.report import result_of
 from framefree_shared.protocol.tears import holds_whole_envelope, is_zero_filled, only_zeros_follow
 
 _MAGIC = b"framefree record "
@@ -91,6 +99,11 @@ class _Run:
         self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
         self._warnings: list[str] = []
         hello = self._unseal(first)
+        if (version := hello.header.version) not in (*LEGACY_VERSIONS, PROTOCOL_VERSION):
+            raise RecordError(
+                f"it holds a run of protocol version {version}, and this framefree reads versions "
+                f"up to {PROTOCOL_VERSION}. Upgrade framefree."
+            )
         parties = decode(hello.body, [Hello]).parties
         if len(set(parties)) < len(parties):
             raise BadMessage("its parties do not each have a trusted key of their own")
@@ -104,7 +117,7 @@ class _Run:
         self.referee.take(envelope)
 
     def checked(self) -> CheckedRun:
-        result = self.referee.result()
+        result = result_of(self.referee)
         warned = replace(result, warnings=[*result.warnings, *self._warnings])
         return CheckedRun(warned, self.referee, self._keys)
 

@@ -31,11 +31,14 @@ def _of_unit_length(axis: Axis) -> Axis:
 UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
 UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
 Sentence = Annotated[str, Field(max_length=2000)]
-StrategyName = Literal["tree", "schmidt", "adaptive", "survey"]
 
 DEFAULT_PAIRS = 4000
 # In protocol 2, a survey balanced its detectors only this far.
 _LEGACY_SURVEY_RATIO = 0.8
+# The optional features of the protocol that this release knows. A run may use one only if every
+# party's greeting lists it. A field that belongs to one stays off the wire unless it is used.
+FEATURES = ("shots",)
+SHOT_PS = 10**8  # on the wire, shot n is a click at n times this
 
 
 class Capabilities(Model):
@@ -55,13 +58,29 @@ class Capabilities(Model):
     axes: Annotated[tuple[UnitAxis, ...], Field(min_length=1)] | None = None  # None: any
     settings: tuple[UnitSetting, ...] | None = None  # if the light has only some combinations
     warnings: Annotated[tuple[Sentence, ...], Field(max_length=16)] = ()
+    # Given if it numbers shots and tags no times. It belongs to the feature "shots".
+    shots_per_s: Annotated[float, Field(gt=0)] | None = Field(
+        default=None, exclude_if=lambda v: v is None
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         fits = self.detectors == 2 * len(self.axes or ()) if self.passive else self.detectors <= 2
         if not fits or len(self.efficiencies) not in (0, self.detectors):
             raise ValueError("its detectors do not fit its axes")
+        if self.shots_per_s and self.own_clock:
+            raise ValueError("it has both shots and a clock")
         return self
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The optional features of the protocol that a run with this bench uses."""
+        return ("shots",) if self.shots_per_s else ()
+
+    @property
+    def assumes_equal_detectors(self) -> bool:
+        """Whether a test that needs a detector ratio has to take one on trust, as for a table."""
+        return self.light == "replayed" or (self.ratio_is_unknown and not self.own_clock)
 
     @property
     def can_balance(self) -> bool:
@@ -76,8 +95,9 @@ class Capabilities(Model):
 class Terms(Model):
     """What the leader proposes for a run."""
 
-    strategy: StrategyName = "adaptive"
-    criterion: Criterion | None = None  # None: the paper's for its strategies, else the strongest
+    strategy: Annotated[str, Field(pattern=r"^[\w.-]{1,64}$")] = "adaptive"  # only a label
+    criterion: Criterion | None = "witness"  # None only in protocols 1 and 2
+    may_balance: bool = True  # if not, even a declared ratio comes on top of an unknown one
     minimize: Literal["settings", "pairs"] = "settings"
     strict: bool = False
     alpha: Alpha = DEFAULT_ALPHA
@@ -87,25 +107,29 @@ class Terms(Model):
     pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
     max_settings: Annotated[int, Field(ge=1, le=MAX_SETTINGS)] | None = None
 
+    def with_legacy_meaning(self) -> Self:
+        """Return these terms with what the strategy's name implied in protocols 1 and 2."""
+        usual = "squares" if self.strategy in ("tree", "schmidt") else "witness"
+        implied = {"criterion": self.criterion or usual, "may_balance": self.strategy != "survey"}
+        return self.model_copy(update=implied)
+
     def parameters(self, benches: Sequence[Capabilities], legacy: bool = False) -> TestParameters:
-        """Return the standard of a run on these benches; if `legacy`, as protocol 2 had it."""
-        is_papers = self.strategy in ("tree", "schmidt")
-        criterion = self.criterion or ("squares" if is_papers else "witness")
+        """Return the test parameters of a run on these benches; if `legacy`, as in protocol 2."""
+        criterion = self.criterion or "witness"
         may_be_unknown = (
             criterion == "witness"
             and len(benches) == 2
             and not (legacy or self.strict or self.detector_ratio)
         )
-        # A survey has no time to balance, so a bench's own ratio comes on top of an unknown one.
         unknown = [
-            may_be_unknown and (b.ratio_is_unknown or (self.strategy == "survey" and b.can_balance))
+            may_be_unknown and (b.ratio_is_unknown or (b.can_balance and not self.may_balance))
             for b in benches
         ]
         ratios = [
             SETTING_DETECTOR_RATIO if is_unknown and b.ratio_is_unknown else b.detector_ratio
             for b, is_unknown in zip(benches, unknown, strict=True)
         ]
-        if legacy and self.strategy == "survey" and any(bench.own_clock for bench in benches):
+        if legacy and not self.may_balance and any(bench.own_clock for bench in benches):
             ratios.append(_LEGACY_SURVEY_RATIO)
         declared_deg = max(bench.tolerance_deg for bench in benches)
         return TestParameters(

@@ -51,7 +51,7 @@ class _Bus:
     def __init__(self, port: str) -> None:
         self._port = open_port(port, 9600)
         self._pending = b""
-        self._users = 0
+        self.users = 0
         self._lock = threading.Lock()
 
     @classmethod
@@ -59,13 +59,13 @@ class _Bus:
         with cls._opening:
             key = os.path.realpath(port)
             bus = cls._open[key] = cls._open.get(key) or cls(port)
-            bus._users += 1
+            bus.users += 1
             return bus
 
     def leave(self) -> None:
         with self._opening:
-            self._users -= 1
-            if not self._users:
+            self.users -= 1
+            if not self.users:
                 del self._open[next(key for key, bus in self._open.items() if bus is self)]
                 self._port.close()
 

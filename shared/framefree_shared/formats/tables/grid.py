@@ -63,6 +63,12 @@ def text_grid(text: str, place: str) -> Grid:
         ) from error
 
 
+def rows_grid(rows: Iterable[list[str]], place: str) -> Grid:
+    """Return the grid of rows that are split into cells already."""
+    numbered = enumerate(islice(rows, 2 * MAX_TABLE_ROWS), start=1)
+    return Grid(place, _lines(numbered, place), None)
+
+
 def sheet_grids(data: bytes, place: str) -> dict[str, Grid]:
     """Each worksheet that holds anything, by its name."""
     import openpyxl  # slow to import, and seldom needed

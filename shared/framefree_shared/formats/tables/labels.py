@@ -2,7 +2,7 @@
 
 import re
 
-from framefree_shared.quantum.axes import AXES, Axis, opposite
+from framefree_shared.quantum.axes import AXES, Axis, Setting, opposite
 
 PROJECTIONS: dict[str, Axis] = {
     "h": AXES["z"],
@@ -37,3 +37,9 @@ def setting_letters(cell: str) -> str | None:
 
 def outcome_letters(cell: str) -> str | None:
     return letters(cell, "+-")
+
+
+def tidy_directions(setting: str, outcome: str) -> Setting:
+    """Return the Bloch directions that clicked, for a setting and an outcome such as zx and +-."""
+    pairs = zip(setting, outcome, strict=True)
+    return tuple(AXES[letter] if sign == "+" else opposite(AXES[letter]) for letter, sign in pairs)

@@ -13,7 +13,7 @@ from framefree_shared.formats.tables.durations import possible_times, time_colum
 from framefree_shared.formats.tables.grid import Line
 from framefree_shared.formats.tables.numbers import DEGREES, looks_numeric, real_column
 from framefree_shared.formats.tables.rows import Reading, Row
-from framefree_shared.quantum.axes import AXES, Setting, axis_of_polariser, opposite, unit
+from framefree_shared.quantum.axes import Setting, axis_of_polariser, unit
 
 _COMPONENT = re.compile(r"(alice|bob|[a-f])_?([xyz])")
 # The first of these that fits two columns wins: beside alpha and beta, A and B are singles.
@@ -143,10 +143,7 @@ def _tidy(body: Body) -> _Layout | None:
         raise body.grid.error(
             body.lines[0], "the setting and the outcome differ in length. Give a character a party."
         )
-    directions = [
-        tuple(AXES[c] if s == "+" else opposite(AXES[c]) for c, s in zip(n, o, strict=True))
-        for n, o in zip(names, signs, strict=True)
-    ]
+    directions = list(map(labels.tidy_directions, names, signs))
     roles = _roles(settings, "setting") | _roles(outcomes, "outcome")
     return _Layout(roles, directions, [tuple(sign == "-" for sign in own) for own in signs])
 

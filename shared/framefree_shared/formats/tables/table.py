@@ -45,7 +45,12 @@ class Table:
 
 
 def read_table(path: Path, choices: Choices) -> Table:
-    reading = _read(path, choices)
+    """Return the table in a file."""
+    return table_of(read_data(read_bytes(path, MAX_TABLE_BYTES), path, choices), str(path))
+
+
+def table_of(reading: Reading, name: str) -> Table:
+    """Return the table that these rows make, with its settings, warnings and doubts."""
     parties = len(reading.rows[0].directions)
     if not 2 <= parties <= MAX_PARTIES:
         raise InputError(
@@ -67,9 +72,7 @@ def read_table(path: Path, choices: Choices) -> Table:
         )
     warnings += [doubt.sentence for doubt in doubts]
     detectors = _detectors(reading, counts) if parties == 2 and not counts.projections else ()
-    return Table(
-        str(path), parties, counts, incomplete, reading.columns, warnings, doubts, detectors
-    )
+    return Table(name, parties, counts, incomplete, reading.columns, warnings, doubts, detectors)
 
 
 def _detectors(reading: Reading, counts: Counts) -> tuple[Detectors, ...]:
@@ -78,8 +81,8 @@ def _detectors(reading: Reading, counts: Counts) -> tuple[Detectors, ...]:
     return (Detectors(),) * 2 if reading.rows[0].minus_detectors else ()
 
 
-def _read(path: Path, choices: Choices) -> Reading:
-    data = read_bytes(path, MAX_TABLE_BYTES)
+def read_data(data: bytes, path: Path, choices: Choices) -> Reading:
+    """Return the rows in the content of a file, whichever its format."""
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: it is an old or encrypted workbook. Save it as xlsx or CSV.")
     if data.startswith(_ZIP):
@@ -88,7 +91,7 @@ def _read(path: Path, choices: Choices) -> Reading:
         raise InputError(f"{path}: it is no workbook, so it has no sheets. Leave out `sheet`.")
     text = decode_text(data, path)
     if not kwiat.is_script(text):
-        return _read_grid(text_grid(text, str(path)), choices)
+        return read_grid(text_grid(text, str(path)), choices)
     _refuse_column_choices(str(path), choices)
     # That group keeps a data file's settings beside it, as NAME_conf.txt for NAME_data.txt.
     settings = path.with_name(path.name.replace("data.", "conf."))
@@ -106,17 +109,18 @@ def _read_workbook(sheets: dict[str, Grid], path: Path, choices: Choices) -> Rea
                 f"{path}: it has no sheet {quoted(choices.sheet)} with data. "
                 f"Use `sheet` with one of {printable(', '.join(sheets))}."
             )
-        return _read_grid(sheets[choices.sheet], choices)
+        return read_grid(sheets[choices.sheet], choices)
     tables = [name for name, grid in sheets.items() if has_rows(grid)] or list(sheets)[:1]
     if len(tables) > 1:
         raise InputError(
             f"{path}: the sheets {printable(', '.join(tables))} could each hold the counts. "
             "Name one with `sheet=NAME`."
         )
-    return _read_grid(sheets[tables[0]], choices)
+    return read_grid(sheets[tables[0]], choices)
 
 
-def _read_grid(grid: Grid, choices: Choices) -> Reading:
+def read_grid(grid: Grid, choices: Choices) -> Reading:
+    """Return the rows in a grid of cells, whichever its layout."""
     body = body_of(grid)
     if not kwiat.is_bare_table(body):
         return read_body(body, choices)

@@ -1,0 +1,140 @@
+"""The functions that work on stored data: count tables, time tags and records."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+
+from framefree._arguments import AnyPath, blocking, optional_path, path_of, public
+from framefree_node.matching import Channels, Match, TagFile, match_files
+from framefree_shared.analysis import judge_table
+from framefree_shared.channel.loops import in_thread
+from framefree_shared.evidence.parameters import (
+    DEFAULT_ALPHA,
+    REAL_DEVICE_TOLERANCE_DEG,
+    TestParameters,
+)
+from framefree_shared.evidence.result import Result
+from framefree_shared.formats.records import verified_results
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.objects import table_of_object
+from framefree_shared.formats.tables.table import read_table
+from framefree_shared.models import checked
+
+
+@public
+def analyze(
+    table: AnyPath | Mapping[Any, Any] | IO[Any] | Iterable[Any],
+    *,
+    counts: str | int | None = None,
+    time: str | int | None = None,
+    sheet: str | None = None,
+    criterion: str | None = "witness",
+    alpha: float | None = DEFAULT_ALPHA,
+    tolerance_deg: float | None = REAL_DEVICE_TOLERANCE_DEG,
+    detector_ratio: float | None = None,
+) -> Result:
+    """Judge counts that you already have.
+
+    Args:
+        table: A CSV or xlsx file, by its path or already open; a DataFrame; rows, such as
+            ("zz", "+-", 9) or dicts; or a mapping. A mapping is from settings to their counts,
+            from projections such as "HV" to a count, or from columns' names to their cells.
+        counts: The column of the counts, by name or by number from 1, if that is ambiguous.
+        time: Likewise for the counting times; "none" if there are none.
+        sheet: The workbook's sheet, if several hold a table.
+        criterion: How counts are judged: "witness", or the paper's "squares".
+        tolerance_deg: The largest error of each party's axes, on the Bloch sphere.
+
+    Returns:
+        The verdict, with all that it rests on.
+
+    Example:
+        >>> zz = {"++": 480, "+-": 9, "-+": 12, "--": 499}
+        >>> xx = {"++": 502, "+-": 14, "-+": 8, "--": 476}
+        >>> analyze({"zz": zz, "xx": xx}).verdict
+        'entangled'
+    """
+    parameters = checked(
+        TestParameters,
+        criterion=criterion,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+    )
+    choices = Choices(*(None if name is None else str(name) for name in (counts, time, sheet)))
+    if isinstance(table, str | PathLike):
+        return judge_table(read_table(Path(table), choices), parameters)
+    return judge_table(table_of_object(table, choices), parameters)
+
+
+@public
+def verify(record: AnyPath, *, trust: AnyPath) -> list[Result]:
+    """Check a record's signatures, and recompute each of its verdicts.
+
+    Args:
+        record: The file that a run was recorded in.
+        trust: A node's folder, or a folder of NAME.pub files, with the keys that you trust.
+
+    Returns:
+        A result for each run. A torn record gives its whole runs, each with a warning.
+
+    Example:
+        (result,) = verify("run.ffr", trust="net/bob")
+    """
+    return verified_results(path_of(record, "record"), path_of(trust, "trust"))[0]
+
+
+@public
+async def match_async(
+    a: AnyPath,
+    b: AnyPath,
+    *,
+    channels_a: Channels | None = None,
+    channels_b: Channels | None = None,
+    format_a: str | None = None,
+    format_b: str | None = None,
+    tick_a_ps: float | None = None,
+    tick_b_ps: float | None = None,
+    window_ps: int | None = None,
+    table: AnyPath | None = None,
+    plot: AnyPath | None = None,
+    overwrite: bool = False,
+) -> Match:
+    """Find the relation between two labs' clocks, and their coincidences, from their time tags.
+
+    `match` waits for the result, and `match_async` is awaited.
+
+    Args:
+        a: The first lab's file.
+        b: The second lab's, begun within a second of the first.
+        channels_a: The channels to use, as [1, 2], or with their projections, as {1: "H", 2: "V"}.
+        channels_b: Likewise for the second file.
+        format_a: The file's format, such as "ptu", if it cannot be recognised.
+        format_b: Likewise for the second file.
+        tick_a_ps: The unit of the times in a text or .npy file; 1 by default.
+        tick_b_ps: Likewise for the second file.
+        table: A file in which to write the counts for `analyze`. It needs projections.
+        plot: A .png, .pdf or .svg file in which to draw the coincidence peak.
+
+    Returns:
+        The clocks' relation and the coincidences. Its `locked` is False if none were found.
+
+    Example:
+        found = match("alice.ptu", "bob.ptu", channels_a=[1, 2], channels_b=[1, 2])
+        print(found.locked, found.offset_ps, found.coincidences)
+    """
+    work = partial(
+        match_files,
+        TagFile(path_of(a, "a"), channels_a, format_a, tick_a_ps),
+        TagFile(path_of(b, "b"), channels_b, format_b, tick_b_ps),
+        window_ps,
+        optional_path(table, "table"),
+        optional_path(plot, "plot"),
+        overwrite,
+    )
+    return await in_thread(work, may_hang=False)
+
+
+match = blocking(match_async)

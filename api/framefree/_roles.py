@@ -1,0 +1,185 @@
+"""A node's roles on a network: leading, following, and checking a link."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from framefree._arguments import (
+    AnyPath,
+    blocking,
+    check_callable,
+    optional_path,
+    path_of,
+    plan_of,
+    public,
+    watcher_of,
+)
+from framefree_alice.strategies.plan import StrategySpec
+from framefree_monitor.health import Health, health_of
+from framefree_node.check import check_from_folder
+from framefree_node.options import NodeOptions, number_of_runs
+from framefree_node.roles import follow_from_folder, lead_from_folder, with_new_keys
+from framefree_node.series import Recording, Series
+from framefree_shared.bench.devices import ShotBench, TagBench
+from framefree_shared.channel.background import alongside
+from framefree_shared.evidence.parameters import DEFAULT_ALPHA
+from framefree_shared.evidence.result import Result
+from framefree_shared.models import checked
+from framefree_shared.protocol.terms import DEFAULT_PAIRS
+
+
+@public
+async def lead_async(
+    folder: AnyPath,
+    *,
+    strategy: StrategySpec = "adaptive",
+    criterion: str | None = None,
+    alpha: float = DEFAULT_ALPHA,
+    tolerance_deg: float | None = None,
+    detector_ratio: float | None = None,
+    pairs: int = DEFAULT_PAIRS,
+    max_settings: int | None = None,
+    minimize: str = "settings",
+    strict: bool = False,
+    window_ps: int | None = None,
+    bench: ShotBench | TagBench | None = None,
+    link: str | None = None,
+    record: AnyPath | None = None,
+    overwrite: bool = False,
+    timeout_s: float | None = None,
+    on_step: Callable[[Result], object] | None = None,
+) -> Result:
+    """Lead one run as Alice. The broker and the other nodes must be running.
+
+    `lead` waits for the result, and `lead_async` is awaited. If a fault ends the run, the error's
+    `steps` holds the counts so far.
+
+    Args:
+        folder: The leader's folder, which `framefree init` wrote.
+
+    Returns:
+        The verdict that all parties signed. It has a warning if it could not be recorded.
+
+    Example:
+        result = lead("net/alice", record="run.ffr")
+        result = await lead_async("net/alice", on_step=lambda so_far: print(so_far.steps[-1]))
+    """
+    plan, results = plan_of(locals()), list[Result]()
+    series = Series(plan, 1, results.append, watcher_of(on_step))
+    node = checked(NodeOptions, timeout_s=timeout_s, bench=bench)
+    recorder = Recording(optional_path(record, "record"), overwrite).recorder()
+    await lead_from_folder(path_of(folder, "folder"), series, node, recorder, link)
+    return results[0]
+
+
+@public
+async def follow_async(
+    folder: AnyPath,
+    *,
+    runs: int | None = None,
+    on_result: Callable[[Result], object] | None = None,
+    on_ready: Callable[[], object] | None = None,
+    bench: ShotBench | TagBench | None = None,
+    record: AnyPath | None = None,
+    overwrite: bool = False,
+    timeout_s: float | None = None,
+) -> list[Result]:
+    """Answer a leader's runs as Bob or a further party, and sign their verdicts.
+
+    `follow` waits until it is done, and `follow_async` is awaited. A run that fails is logged, and
+    the node goes on serving.
+
+    Args:
+        folder: The follower's folder, which `framefree init` wrote.
+        runs: Return after this many verdicts. By default it serves until it is interrupted.
+        on_result: Called with each verdict's `Result`.
+        on_ready: Called whenever the node has started to listen.
+
+    Returns:
+        The result of each run.
+
+    Example:
+        (result,) = follow("net/bob", runs=1)
+        task = asyncio.create_task(follow_async("net/bob", on_result=print))
+    """
+    check_callable(on_result, "on_result")
+    check_callable(on_ready, "on_ready")
+    path, node = path_of(folder, "folder"), checked(NodeOptions, timeout_s=timeout_s, bench=bench)
+    wanted = None if runs is None else number_of_runs(runs)
+    recorder = Recording(optional_path(record, "record"), overwrite).recorder()
+    signed, results = asyncio.Queue[Result](), list[Result]()
+
+    def announce(name: str) -> None:
+        if on_ready:
+            on_ready()
+
+    serve = partial(follow_from_folder, path, node, recorder, announce, signed.put_nowait)
+    async with alongside(with_new_keys(path, serve)):
+        while len(results) != wanted:
+            result = await signed.get()
+            if wanted:  # a node that serves for ever must not hoard them
+                results.append(result)
+            if on_result:
+                on_result(result)
+    return results
+
+
+@public
+async def check_async(
+    folder: AnyPath,
+    *,
+    warning: float | None = None,
+    critical: float | None = None,
+    timeout_s: float | None = None,
+    name: str | None = None,
+    compensator_deg: Sequence[float] | None = None,
+    pairs: int | None = None,
+    alpha: float | None = None,
+    tolerance_deg: float | None = None,
+    detector_ratio: float | None = None,
+    bench: ShotBench | TagBench | None = None,
+    link: str | None = None,
+    record: AnyPath | None = None,
+    overwrite: bool = False,
+    on_step: Callable[[Result], object] | None = None,
+) -> Health:
+    """Check the health of a two-party link once, from its leader's folder.
+
+    `check` waits for the result, and `check_async` is awaited. An argument that is left out comes
+    from [check] in node.toml. A fault of the link is a diagnosis, and raises no error.
+
+    Args:
+        folder: The leader's folder, which `framefree init` wrote.
+        warning: Warn above this error rate, a fraction; usually 0.05.
+        critical: The link is critical if even realignment leaves more; usually 0.11.
+        timeout_s: The most that the check takes; usually 50.
+        name: What to call the link.
+        compensator_deg: The three angles at which the follower's compensator stands now.
+
+    Returns:
+        The status and the diagnosis, with advice and the link's figures.
+
+    Example:
+        health = check("net/alice", warning=0.03)
+        print(health.status, health.summary, health.advice)
+    """
+    overrides: dict[str, object] = {
+        "warning": warning,
+        "critical": critical,
+        "timeout_s": timeout_s,
+        "name": name,
+        "compensator_deg": compensator_deg,
+        "pairs": pairs,
+        "alpha": alpha,
+        "tolerance_deg": tolerance_deg,
+        "detector_ratio": detector_ratio,
+    }
+    path, node = path_of(folder, "folder"), checked(NodeOptions, bench=bench)
+    recorder = Recording(optional_path(record, "record"), overwrite).recorder()
+    watcher = watcher_of(on_step)
+    return health_of(*await check_from_folder(path, link, overrides, node, None, recorder, watcher))
+
+
+lead = blocking(lead_async)
+follow = blocking(follow_async)
+check = blocking(check_async)

@@ -1,0 +1,46 @@
+"""Checks of what a driver returns. A lab's own code may return anything."""
+
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from framefree_shared.bench.devices import Tags
+from framefree_shared.errors import DeviceError, printable
+from framefree_shared.limits import MAX_SHOT
+
+# Behind a half-wave plate this already tilts the axis by 0.4°.
+MOST_MISS_DEG = 0.1
+
+
+def check_tags(tags: Tags, last_up_to_ps: int) -> None:
+    """Raise DeviceError unless these tags are well formed, and follow those read before."""
+    times_ps = tags.times_ps
+    if times_ps.dtype != np.int64 or times_ps.shape != tags.channels.shape:
+        raise DeviceError("its times are not int64 picoseconds, one for each channel")
+    in_order = (times_ps[1:] >= times_ps[:-1]).all() and (times_ps[:1] >= last_up_to_ps).all()
+    if not in_order or tags.up_to_ps < last_up_to_ps:
+        raise DeviceError("its clock went backwards")
+
+
+def checked_shot(reply: object) -> int:
+    """Return the number of a shot, or raise DeviceError."""
+    if not (isinstance(reply, Integral) and 0 <= int(reply) <= MAX_SHOT):
+        raise DeviceError(
+            f"it gave {printable(repr(reply), 60)}. Return a whole number from 0 to {MAX_SHOT:,}"
+        )
+    return int(reply)
+
+
+def checked_outcomes(reply: Any, shots: int) -> NDArray[np.int64]:
+    """Return the outcomes of this many shots, or raise DeviceError."""
+    with suppress(TypeError, ValueError):
+        outcomes = np.asarray(reply, dtype=np.float64)
+        if outcomes.shape == (shots,) and np.isin(outcomes, (1, -1, 0)).all():
+            return outcomes.astype(np.int64)
+    raise DeviceError(
+        f"it gave {printable(repr(reply), 60)}. Return one number for each of the {shots} shots: "
+        "+1 or -1, or 0 for a shot without an outcome"
+    )

@@ -1,0 +1,171 @@
+"""Count tables that are Python objects: mappings, data frames, rows and open files.
+
+All but counts by setting become a grid of text, and so are read exactly as a file is.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice, zip_longest
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from framefree_shared.errors import InputError, printable
+from framefree_shared.evidence.counts import outcome_names
+from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.grid import rows_grid
+from framefree_shared.formats.tables.labels import outcome_letters, setting_letters, tidy_directions
+from framefree_shared.formats.tables.rows import Reading, Row
+from framefree_shared.formats.tables.table import Table, read_data, read_grid, table_of
+from framefree_shared.limits import (
+    MAX_PARTIES,
+    MAX_TABLE_BYTES,
+    MAX_TABLE_COLUMNS,
+    MAX_TABLE_ROWS,
+    MIB,
+)
+
+_NAME = "table"
+
+
+def table_of_object(given: Any, choices: Choices) -> Table:
+    """Return the table that a mapping, a data frame, rows or an open file holds."""
+    if callable(getattr(given, "read", None)):
+        name = printable(str(getattr(given, "name", _NAME)), 200)
+        return table_of(read_data(_content(given, name), Path(name), choices), name)
+    if choices.sheet is not None:
+        raise InputError(f"{_NAME}: it is no workbook, so it has no sheets. Leave out `sheet`.")
+    if hasattr(given, "columns"):
+        given = _of_frame(given)
+    elif callable(getattr(given, "items", None)):  # also a pandas Series
+        given = dict(given.items())
+    if isinstance(given, dict) and given and all(map(_is_setting, given)):
+        if choices != Choices():
+            raise InputError(f"{_NAME}: it has no columns. Leave out `counts` and `time`.")
+        return table_of(_of_settings(given), _NAME)
+    rows = _of_mapping(given) if isinstance(given, dict) else _of_rows(given)
+    return table_of(read_grid(rows_grid(map(_cells, rows), _NAME), choices), _NAME)
+
+
+def _content(file: Any, name: str) -> bytes:
+    try:
+        data = file.read(MAX_TABLE_BYTES + 1)
+    except UnicodeError as error:
+        raise InputError(f"{name}: it is not text in that encoding. Open it with 'rb'.") from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"{name}: cannot read it ({error}). Open it for reading.") from error
+    if not data:
+        raise InputError(f"{name}: it is empty, or was read already. Open it again.")
+    if len(data) > MAX_TABLE_BYTES:
+        raise InputError(
+            f"{name}: it is larger than the limit of {MAX_TABLE_BYTES // MIB} MiB for a table. "
+            "Add up the rows of each projection first."
+        )
+    return data.encode(errors="replace") if isinstance(data, str) else bytes(data)
+
+
+def _is_setting(key: object) -> bool:
+    return 1 < len(setting_letters(_text(key)) or "") <= MAX_PARTIES
+
+
+def _is_outcome(key: object) -> bool:
+    return len(outcome_letters(_text(key)) or "") > 1
+
+
+def _of_frame(frame: Any) -> Iterable[Any]:
+    """Return a data frame's counts by setting if it is laid out so, and otherwise its rows."""
+    if not hasattr(frame, "index"):  # Polars
+        return chain([frame.columns], frame.iter_rows())
+    index, columns = list(frame.index[:MAX_TABLE_ROWS]), list(frame.columns)
+    if index and all(map(_is_setting, columns)) and all(map(_is_outcome, index)):
+        frame, index, columns = frame.T, columns, index
+    if index and all(map(_is_setting, index)) and all(map(_is_outcome, columns)):
+        if len(set(index)) < len(index) or len(set(columns)) < len(columns):
+            raise InputError(f"{_NAME}: a setting or an outcome repeats. Add them up first.")
+        return dict(frame.to_dict("index"))
+    # An index of plain numbers only numbers the rows.
+    if any(frame.index.names) or not all(isinstance(label, Integral) for label in index):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = [] if all(isinstance(name, Integral) for name in frame.columns) else [frame.columns]
+    return chain(header, frame.itertuples(index=False, name=None))
+
+
+def _of_settings(given: Mapping[Any, Any]) -> Reading:
+    rows = []
+    for setting, counts in given.items():
+        letters, place = setting_letters(_text(setting)) or "", f"{_NAME}[{setting!r}]"
+        names = outcome_names(len(letters))
+        if callable(getattr(counts, "items", None)):
+            cells = list(counts.items())
+        elif np.size(flat := np.array(counts, dtype=object).ravel()) == len(names):
+            cells = list(zip(names, flat, strict=True))
+        else:
+            raise InputError(f"{place}: give it a count for each of {', '.join(names)}.")
+        for outcome, count in cells:
+            signs, where = (
+                outcome_letters(_text(outcome)),
+                f"{place}[{printable(repr(outcome), 40)}]",
+            )
+            if signs is None or signs not in names:
+                raise InputError(f"{where}: that is no outcome. Use {', '.join(names)}.")
+            if isinstance(count, bool) or not isinstance(count, Real) or math.isnan(count):
+                raise InputError(
+                    f"{where}: {printable(repr(count), 40)} is no count. Give a number."
+                )
+            minus = tuple(sign == "-" for sign in signs)
+            rows.append(Row(where, tidy_directions(letters, signs), float(count), None, minus))
+    if not rows or len({len(row.directions) for row in rows}) > 1:
+        raise InputError(f"{_NAME}: give each setting its counts, and a letter for every party.")
+    return Reading(rows, {}, simultaneous=True)
+
+
+def _of_mapping(given: Mapping[Any, Any]) -> Iterable[Iterable[Any]]:
+    """Return the rows of a mapping from labels to counts, or from names to columns."""
+    if not any(map(_is_sequence, given.values())):
+        return ((*(key if isinstance(key, tuple) else (key,)), n) for key, n in given.items())
+    if any(isinstance(value, Mapping) or not _is_sequence(value) for value in given.values()):
+        key = next((key for key in given if not _is_setting(key)), None)
+        raise InputError(
+            f"{_NAME}: the key {printable(repr(key), 40)} is no setting. Give x, y or z for each "
+            'party, as in {"zx": {"++": 480, ...}}.'
+        )
+    return chain([list(given)], zip_longest(*given.values()))
+
+
+def _of_rows(given: Any) -> Iterator[Iterable[Any]]:
+    if not _is_sequence(given):
+        raise InputError(
+            f"{_NAME}: a {type(given).__name__} is no table. Give a path, an open file, a "
+            "mapping, a DataFrame or rows."
+        )
+    names: list[Any] = []
+    for number, row in enumerate(given, start=1):
+        if not _is_sequence(row):
+            raise InputError(
+                f"{_NAME}, row {number}: {printable(repr(row), 40)} is no row. Give cells such as "
+                '("zx", "+-", 123).'
+            )
+        if number == 1 and (names := _names(row)):
+            yield names
+        yield [row.get(name) for name in names] if isinstance(row, Mapping) else row
+
+
+def _names(row: Any) -> list[Any]:
+    """Return the names of a dict's, a named tuple's or a NumPy record's cells."""
+    of_record = row.dtype.names if isinstance(row, np.void) else None
+    return list(row if isinstance(row, Mapping) else of_record or getattr(row, "_fields", ()))
+
+
+def _is_sequence(value: object) -> bool:
+    return isinstance(value, Iterable | np.void) and not isinstance(value, str | bytes)
+
+
+def _cells(row: Iterable[Any]) -> list[str]:
+    return list(map(_text, islice(row, MAX_TABLE_COLUMNS + 1)))
+
+
+def _text(cell: object) -> str:
+    is_blank = cell is None or (isinstance(cell, float) and math.isnan(cell))
+    return "" if is_blank else str(cell).replace("−", "-")

@@ -1,0 +1,145 @@
+"""Turns a run into its result, with the warnings and the advice that a user needs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from framefree_shared.errors import printable
+from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.judge import judge
+from framefree_shared.evidence.link.figures import Figures, with_spans
+from framefree_shared.evidence.link.rates import clock_spans, rate_spans
+from framefree_shared.evidence.result import Light, Result
+from framefree_shared.evidence.witness.certificate import Proof
+from framefree_shared.protocol.referee import Referee
+from framefree_shared.protocol.terms import Capabilities, Terms
+from framefree_shared.timing.coincidences import WINDOW_PS
+
+# A run is only as real as its least real bench.
+_LEAST_REAL_FIRST: tuple[Light, ...] = ("simulated", "replayed", "measured")
+
+
+def result_of(referee: Referee, proof: Proof = ()) -> Result:
+    """Return a refereed run's final result or, given a proof, its result so far."""
+    result = report(
+        referee.findings(proof),
+        referee.terms,
+        referee.benches,
+        referee.parties,
+        _protocol_warnings(referee),
+        with_margins=referee.finished,
+    )
+    return replace(
+        result,
+        calibration=_calibration(referee),
+        link=_with_rates(result, referee),
+        signed_by=list(referee.parties) if referee.finished else [],
+    )
+
+
+def report(
+    findings: Findings,
+    terms: Terms,
+    benches: Sequence[Capabilities],
+    names: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+    *,
+    with_margins: bool,
+) -> Result:
+    """Return the result of a run's findings, apart from what only its messages show.
+
+    `with_margins` says whether the proof shows how much worse the devices could be.
+    """
+    light = min((bench.light for bench in benches), key=_LEAST_REAL_FIRST.index)
+    return judge(
+        findings,
+        light=light,
+        names=names,
+        strategy=terms.strategy,
+        warnings=list(dict.fromkeys([*_bench_warnings(terms, benches), *warnings])),
+        shortfall=_shortfall(findings, terms, benches, light),
+        warn_of_detectors=with_margins
+        and not terms.strict
+        and any(b.assumes_equal_detectors for b in benches),
+    )
+
+
+def _bench_warnings(terms: Terms, benches: Sequence[Capabilities]) -> list[str]:
+    warnings = [printable(text) for bench in benches for text in bench.warnings]
+    declared_ratio = min(bench.detector_ratio for bench in benches)
+    if (terms.detector_ratio or 0) > declared_ratio:
+        warnings.append(
+            f"The detector ratio is above the {declared_ratio:g} that a bench declares, so the "
+            "verdict holds only if the detectors are really that equal."
+        )
+    declared_deg = max(bench.tolerance_deg for bench in benches)
+    if terms.tolerance_deg is not None and terms.tolerance_deg < declared_deg:
+        warnings.append(
+            f"The tolerance is below the {declared_deg:g}° that a bench declares, so the "
+            "verdict holds only if the axes are really that good."
+        )
+    return warnings
+
+
+def _protocol_warnings(referee: Referee) -> list[str]:
+    tune = referee.ledger.tune
+    warnings = list(map(printable, tune.warnings if tune else ()))
+    if referee.is_legacy and referee.terms.strict:
+        warnings.append(
+            f"In protocol {referee.version}, a bet began when the plates had settled, and that "
+            "timing could tell the source the setting. So this verdict may not hold against a "
+            "hostile source: run it again with this release."
+        )
+    return warnings
+
+
+def _shortfall(
+    findings: Findings, terms: Terms, benches: Sequence[Capabilities], light: Light
+) -> str | None:
+    """Return why the data stop short, with the cure, or None if they do not."""
+    blocks, all_settings = findings.data_set.blocks, 3 ** len(benches)
+    if not blocks:
+        return "no setting was measured; check the strategy, and the axes on offer"
+    if not (blocks[-1].pairs or blocks[-1].filtered or blocks[-1].bet):
+        cure = "check the source, the fibres and the detectors"
+        if light == "replayed":
+            cure = "the table's pairs are used up, so ask for fewer `runs` or `pairs`"
+        return f"no pairs arrived at the last setting; {cure}"
+    has_whole_sum = terms.criterion == "squares" and findings.squares.terms >= all_settings
+    if len(blocks) == terms.max_settings and not has_whole_sum:
+        return f"the run stopped at its limit; raise `max_settings` from {len(blocks)}"
+    offered = benches[0].settings
+    if offered is not None and len(offered) < all_settings:
+        return "the light offers too few complete settings; record the others"
+    if any(bench.axes is not None and len(bench.axes) < 3 for bench in benches):
+        return "a bench offers fewer than three axes; give it more"
+    return None
+
+
+def _with_rates(result: Result, referee: Referee) -> Figures | None:
+    link, tune, traffic = result.link, referee.ledger.tune, referee.ledger.traffic
+    has_real_times = result.light != "replayed" and not referee.benches[0].shots_per_s
+    # Ideal light's rates alone say nothing.
+    if result.parties > 2 or not has_real_times or not (link or tune):
+        return link
+    window_ps = tune.window_ps if tune else referee.terms.window_ps or WINDOW_PS
+    spans = rate_spans(traffic, window_ps) if traffic.length_ps else {}
+    if tune:
+        spans |= clock_spans(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
+    return with_spans(link, spans)
+
+
+def _calibration(referee: Referee) -> dict[str, Any] | None:
+    if (tune := referee.ledger.tune) is None:
+        return None
+    clocks = zip(referee.parties[1:], tune.offsets_ps, tune.drifts_ppm, strict=True)
+    return {
+        "window_ps": tune.window_ps,
+        "clocks": {
+            name: {"offset_ps": offset, "drift_ppm": drift} for name, offset, drift in clocks
+        },
+        "detectors": {
+            name: tuning.model_dump(mode="json")
+            for name, tuning in zip(referee.parties, tune.tunings, strict=True)
+        },
+    }
