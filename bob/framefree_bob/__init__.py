@@ -1,1 +1,1 @@
-"""The answering agent."""
+"""Bob, or any other follower: he answers the leader's requests and checks the result himself."""

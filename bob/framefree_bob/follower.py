@@ -21,6 +21,8 @@ from framefree_shared.protocol.report import result_of
 
 @dataclass
 class Follower:
+    """A party that answers the runs which leaders start on its links."""
+
     dispatcher: Dispatcher
     bench: Bench
     links: Collection[tuple[str, ...]]  # the parties of each
@@ -33,6 +35,7 @@ class Follower:
         self._newest: dict[tuple[str, ...], tuple[int, Connection]] = {}
 
     async def serve(self) -> NoReturn:
+        """Answer runs until cancelled."""
         await self.dispatcher.serve(self.links, self._answer)
 
     async def _answer(self, connection: Connection) -> None:
@@ -57,7 +60,10 @@ class Follower:
             self.on_result(channel.with_record_warning(result_of(channel.referee)))
 
     def _take_over(self, call: int, connection: Connection) -> None:
-        """A leader that was restarted need not wait for its dead run to time out."""
+        """End any older run on this link, or raise LinkError if a newer one has begun.
+
+        A leader that was restarted then need not wait for its dead run to time out.
+        """
         superseded = LinkError(f"{connection.parties[0]} has begun a newer run.")
         if connection.parties in self._newest:
             newest_call, running = self._newest[connection.parties]

@@ -7,6 +7,7 @@ from framefree_shared.protocol.terms import Capabilities, Terms
 
 
 def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> None:
+    """Raise LinkError, naming what to change, if the policy refuses these terms."""
     needs = []
     if policy.max_alpha is not None and parameters.alpha > policy.max_alpha:
         needs.append(f"`alpha={policy.max_alpha:g}` or less")

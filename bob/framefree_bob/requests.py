@@ -17,7 +17,7 @@ from framefree_shared.timing.clicks import (
 
 
 async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -> None:
-    """Until the leader concludes."""
+    """Carry out and answer the leader's requests, until the leader concludes the run."""
     ledger = channel.referee.ledger
     while not isinstance(request := await channel.hear(), m.Conclude):
         match request:

@@ -1,4 +1,4 @@
-"""The commands, gathered."""
+"""The Typer application, which gathers all the commands."""
 
 from importlib.metadata import version
 from typing import Annotated, Any

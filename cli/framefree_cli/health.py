@@ -66,7 +66,10 @@ HistoryFile = Annotated[
 
 
 class Plugin(TyperCommand):
-    """To Nagios, the status of a usage error would mean "critical"."""
+    """A command that reports usage errors as "unknown", as a Nagios plugin should.
+
+    To Nagios, the usual exit status of a usage error would mean "critical".
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         as_json = "--json" in args
@@ -165,6 +168,8 @@ def monitor(
 
 
 def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
+    """Run the monitor until it ends or is stopped, and print or log each check."""
+
     def show(checkup: Checkup) -> None:
         if is_structured():
             fields = {"link": checkup.key, "status": checkup.status, "diagnosis": checkup.diagnosis}

@@ -30,10 +30,12 @@ class _JsonLines(logging.Formatter):
 
 
 def is_structured() -> bool:
+    """Return whether the log is being written as JSON lines."""
     return any(isinstance(handler.formatter, _JsonLines) for handler in logging.root.handlers)
 
 
 def set_up_server(form: str, heartbeat: Path | None) -> None:
+    """Set up a server's log as text or JSON, and create its heartbeat file if it has one."""
     if form not in ("text", "json"):
         raise InputError(f"--log is {quoted(form)}, but should be text or json.")
     if form == "json":
@@ -48,6 +50,7 @@ def set_up_server(form: str, heartbeat: Path | None) -> None:
 
 
 def announce(name: str, address: str | None = None) -> None:
+    """Log that this node is ready, with its dashboard's address if it has one."""
     where = f" The dashboard is at {address}" if address else ""
     fields = {"event": "ready", "node": name} | ({"address": address} if address else {})
     log.info("%s %s. Ctrl-C stops it.%s", name, READY, where, extra=fields)

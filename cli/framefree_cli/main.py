@@ -14,6 +14,7 @@ INTERRUPTED = 130
 
 
 def main() -> None:
+    """Run the command line, and turn any error into a message and an exit status."""
     # The matrices are tiny, so threads only spin and take the other nodes' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
@@ -51,7 +52,7 @@ def _spell_flags(record: logging.LogRecord) -> bool:
 
 
 def _cause(error: Exception) -> tuple[str, int]:
-    """With the exit status."""
+    """Return the message to print for this error, and the exit status."""
     if isinstance(error, FramefreeError):
         return printable(str(error), 4000), error.exit_status
     if isinstance(error, OSError):

@@ -43,6 +43,8 @@ def print_verdict_line(result: Result) -> None:
 
 
 class Output:
+    """Prints a command's results as they come in, and keeps track of its exit status."""
+
     def __init__(self, runs: int, as_json: bool, stack: ExitStack) -> None:
         self.exit_status = 0
         self._runs = runs
@@ -58,6 +60,7 @@ class Output:
 
     @property
     def watcher(self) -> Callable[[Result], None] | None:
+        """The callback that updates the live view of a run, or None if there is no such view."""
         is_live = self._runs == 1 and not self._as_json and self._console.is_terminal
         return self._update if is_live else None
 
@@ -80,6 +83,7 @@ class Output:
         self._unfinished = steps
 
     def show_unfinished(self) -> None:
+        """Print the settings of a run that was cut short, if there was one."""
         if not self._unfinished:
             return
         view, errors = unfinished_view(self._unfinished), Console(stderr=True, highlight=False)
@@ -90,6 +94,7 @@ class Output:
             errors.print(view)
 
     def summarise(self) -> None:
+        """Print the totals of a series of runs, unless the output is JSON."""
         totals, runs = self._totals, self._totals["runs"]
         if self._as_json or not runs:
             return
@@ -143,6 +148,7 @@ class Output:
 
 @contextmanager
 def output_for(runs: int, as_json: bool) -> Iterator[Output]:
+    """Yield an Output for this many runs, and print its summary at the end."""
     stack = ExitStack()
     output = Output(runs, as_json, stack)
     with reader_may_leave():
@@ -156,6 +162,7 @@ def output_for(runs: int, as_json: bool) -> Iterator[Output]:
 
 @contextmanager
 def reader_may_leave() -> Iterator[None]:
+    """Exit quietly, with status 141, if the reader of standard output closes the pipe."""
     try:
         yield
     except BrokenPipeError:  # left alone, it ends with status 1, which means "inconclusive"

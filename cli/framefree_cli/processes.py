@@ -43,7 +43,7 @@ class _Child:
 
 @contextmanager
 def demo_network(parties: int, options: Mapping[str, Any], quiet: bool) -> Iterator[Path]:
-    """Gives Alice's folder once the others are ready."""
+    """Start the broker, source and followers, and yield Alice's folder once all are ready."""
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="framefree-")))
         port, mounts = free_port(), options["mounts"]

@@ -167,7 +167,7 @@ def _plan(given: dict[str, Any]) -> RunPlan:
 def _shown(
     plan: RunPlan, runs: int, as_json: bool, recording: Recording, footer: str | None = None
 ) -> Iterator[Series]:
-    """A series whose results are printed, and give the exit status."""
+    """Yield a series that prints its results, and afterwards exit with the status they give."""
     missing = 0
 
     def show(result: Result) -> None:

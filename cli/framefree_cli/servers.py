@@ -24,7 +24,7 @@ from framefree_shared.models import checked
 
 @contextmanager
 def until_stopped() -> Iterator[None]:
-    """Being told to stop is a server's normal end."""
+    """Treat Ctrl-C or SIGTERM as a server's normal end, and not as an error."""
     try:
         yield
     except KeyboardInterrupt:
@@ -115,7 +115,10 @@ def demo_broker(port: int) -> None:
 
 
 def stop_when_stdin_closes() -> None:
-    """Ties this process to its parent on every platform, even if the parent is killed."""
+    """Make this process exit when its standard input closes.
+
+    That ties it to its parent on every platform, even if the parent is killed.
+    """
 
     def watch() -> NoReturn:
         while os.read(0, 1024):

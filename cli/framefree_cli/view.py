@@ -23,12 +23,14 @@ _GAUGE_WIDTH = 30
 
 
 def progress_view(result: Result) -> RenderableType:
+    """Return the live view of a run that is still measuring."""
     return Group(
         _heading(result), _steps(result.steps, _LIVE_STEPS), _gauges(result), Text("\nMeasuring...")
     )
 
 
 def result_view(result: Result) -> RenderableType:
+    """Return the view of a finished run: its settings, evidence, verdict and warnings."""
     parts: list[RenderableType] = [_heading(result)]
     if result.columns:
         parts.append(_columns(result.columns))
@@ -143,7 +145,7 @@ def _gauges(result: Result) -> Table:
 
 
 def _gauge(share_of_threshold: float) -> Text:
-    """The mark a third of the way along is the threshold."""
+    """Return a bar with a mark for the threshold a third of the way along."""
     mark = _GAUGE_WIDTH // 3
     filled = max(0, min(_GAUGE_WIDTH, math.ceil(share_of_threshold * mark)))
     bar = "#" * filled + "." * (_GAUGE_WIDTH - filled)

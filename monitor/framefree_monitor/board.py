@@ -1,5 +1,7 @@
-"""How each link stands now. Pages and metrics read only the history, so none can show a result
-that a crash would lose."""
+"""The present state of each link, for the pages and the metrics.
+
+Both read only the history, so neither can show a result that a crash would lose.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -13,6 +15,8 @@ from framefree_shared.config.links import Link
 
 @dataclass(frozen=True)
 class Standing:
+    """How one link stands at a given time, going by its latest check."""
+
     link: Link
     latest: Entry | None
     now_s: float
@@ -23,6 +27,7 @@ class Standing:
 
     @property
     def fresh(self) -> Checkup | None:
+        """The latest checkup, or None if there is none or it is stale."""
         checkup = self.latest and self.latest.checkup
         return checkup if checkup and not checkup.is_stale(self.now_s) else None
 
@@ -33,6 +38,8 @@ class Standing:
 
 @dataclass
 class Board:
+    """What the dashboard shows: a node's links, and the history file that holds their checks."""
+
     history: Path
     node: str
     links: Sequence[Link] = ()
@@ -43,5 +50,6 @@ class Board:
         return Standing(link, history.latest(link.key), self.now_s())
 
     def standings(self, history: History) -> list[Standing]:
+        """Return how each link stands, leaving out optional links that have no check."""
         every = (self.standing(history, link) for link in self.links)
         return [each for each in every if each.latest or not each.link.optional]

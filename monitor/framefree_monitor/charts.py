@@ -22,6 +22,8 @@ _LINEAR_EVIDENCE = 3.0
 
 @dataclass(frozen=True)
 class Trace:
+    """One curve of a chart, as SVG paths for its line and for the band around it."""
+
     kind: str
     line: str
     band: str = ""
@@ -29,6 +31,8 @@ class Trace:
 
 @dataclass(frozen=True)
 class Chart:
+    """Everything that a template needs to draw one chart."""
+
     x_ticks: list[Tick]
     y_ticks: list[Tick]
     limits: list[Tick]
@@ -40,6 +44,7 @@ class Chart:
 def history_chart(
     buckets: dict[str, list[Bucket]], span: Span, now_s: float, last: Checkup
 ) -> Chart | None:
+    """Return the chart of a link's error rates and status over time, or None without checks."""
     if not (ranks := buckets[RANK]):
         return None
     first_s = min(ranks[0].start_s, now_s - 30 * span.width_s)
@@ -75,6 +80,7 @@ def history_chart(
 
 
 def evidence_chart(run: RunSummary) -> Chart:
+    """Return the chart of a run's evidence after each block."""
     threshold, blocks = -math.log10(run.alpha), max(len(run.strides), 1)
     points = [(0, 0.0)] + [
         (number, stride.log10_evidence)
@@ -108,7 +114,10 @@ def evidence_chart(run: RunSummary) -> Chart:
 def _stretches(
     buckets: list[Bucket], order: dict[float, int], reach_s: float
 ) -> Iterator[list[Bucket]]:
-    """A line breaks where a check gave no figure, or none was made."""
+    """Yield the unbroken stretches of a line.
+
+    A line breaks where a check gave no figure, or where no check was made.
+    """
     start = 0
     for index, (a, b) in enumerate(pairwise(buckets), start=1):
         skips = order.get(b.start_s, 0) - order.get(a.start_s, 0) > 1

@@ -1,5 +1,8 @@
-"""One check of one link. The history stores this and MQTT carries it, so it has a format number,
-and a new field needs a default."""
+"""The stored form of one check of one link.
+
+The history stores it and MQTT carries it, so it has a format number, and a new field needs a
+default.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
@@ -40,13 +43,15 @@ class _Part(Model):
 
 
 class Interval(_Part):
+    """A figure's best estimate, with the ends of its 95% interval."""
+
     low: Number
     best: Number
     high: Number
 
 
 class BlockSummary(_Part):
-    """A block, and the evidence once it was in."""
+    """The summary of one block, with the run's evidence after it."""
 
     name: Text
     pairs: Number
@@ -56,7 +61,7 @@ class BlockSummary(_Part):
 
 
 class RunSummary(_Part):
-    """What the pages show of a run."""
+    """The summary of a run that the pages show."""
 
     verdict: Verdict
     reason: Text
@@ -74,13 +79,15 @@ class RunSummary(_Part):
 
 
 class BaselineRates(_Part):
-    """The rates at the last lock. They tell why a later one fails."""
+    """The count rates at the last clock lock, which help to tell why a later lock fails."""
 
     singles_hz: tuple[Number, Number]
     pairs_hz: Number
 
 
 class Checkup(_Part):
+    """The outcome of one check of a link: its status, diagnosis, figures and run summary."""
+
     format: Literal[1] = 1
     name: Title
     leader: Name
@@ -100,6 +107,7 @@ class Checkup(_Part):
 
     @property
     def key(self) -> str:
+        """The link's identifier, as LEADER/FOLLOWER."""
         return f"{self.leader}/{self.follower}"
 
     def with_flags(self) -> Self:
@@ -108,15 +116,17 @@ class Checkup(_Part):
         return self.model_copy(update=texts)
 
     def is_stale(self, now_s: float) -> bool:
+        """Return whether the next check is overdue, or this one is dated too far in the future."""
         return not -CLOCK_SLACK_S <= now_s - self.time_s <= self.fresh_s
 
 
 def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
+    """Return those of a result's link figures that are intervals, by name."""
     return {name: Interval(**span) for name, span in (link or {}).items() if isinstance(span, dict)}
 
 
 def summary_of(result: Result, growth: Sequence[float | None]) -> RunSummary:
-    """`growth` has the evidence after each step."""
+    """Return the summary of a run. `growth` has the log10 evidence after each step."""
     rows = (result.link or {}).get("correlations")
     seen = {step.setting: step.correlation for step in result.steps if not step.filtered}
     if rows is None and result.parties == 2 and any(seen):

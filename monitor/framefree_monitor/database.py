@@ -35,6 +35,7 @@ COMMIT;
 
 @contextmanager
 def database_errors(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into an InputError that names the history file."""
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError) as error:  # the latter, of a damaged schema
@@ -46,6 +47,7 @@ def database_errors(path: Path) -> Iterator[None]:
 
 @contextmanager
 def opened(path: Path, writable: bool) -> Iterator[sqlite3.Connection]:
+    """Open the history's database and check its format. If `writable`, create it when missing."""
     if not writable and not path.exists():
         raise InputError(f"{path}: there is no history yet. `framefree monitor` writes it.")
     address = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"

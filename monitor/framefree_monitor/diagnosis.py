@@ -1,4 +1,4 @@
-"""From a run, or from its failure, to what is wrong with the link and what to do. No I/O."""
+"""Diagnosing a link from a run or its failure: what is wrong, and what to do. It does no I/O."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -25,6 +25,8 @@ _STRAY = "Find the stray light: room light, a classical channel in the fibre, or
 
 
 class Finding(NamedTuple):
+    """A link's status and diagnosis, with a summary and advice for the operator."""
+
     status: Status
     diagnosis: Diagnosis
     summary: str
@@ -32,10 +34,12 @@ class Finding(NamedTuple):
 
 
 def unknown(summary: str, advice: str = "") -> Finding:
+    """Return the finding of a check that could not tell how the link is."""
     return Finding("unknown", "unknown", printable(summary), advice)
 
 
 def diagnose_run(result: Result, thresholds: AlarmThresholds) -> Finding:
+    """Return what a finished run says about the link's health."""
     figures = intervals_of(result.link)
     if not result.steps:
         return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
@@ -95,6 +99,11 @@ def diagnose_failure(
     thresholds: AlarmThresholds,
     baseline: BaselineRates | None,
 ) -> Finding:
+    """Return what a failed run says about the link's health.
+
+    If no clock lock was found, the count rates tell a dark fibre from background light, by
+    comparison with the alarm thresholds and any baseline rates.
+    """
     said = printable(str(error))
     if isinstance(error, PeerDown):
         return Finding("critical", "peer down", said, "")
@@ -124,11 +133,15 @@ def diagnose_failure(
 
 
 def percent(interval: Interval) -> str:
+    """Return an interval as text, such as "2.1% (1.8 to 2.4)"."""
     return f"{interval.best:.1%} ({100 * interval.low:.1f} to {100 * interval.high:.1f})"
 
 
 def _is_sharp(rate: Interval, result: Result, thresholds: AlarmThresholds) -> bool:
-    """Whether more pairs would hardly narrow the interval. They cannot mend the devices' part."""
+    """Return whether more pairs would hardly narrow the interval.
+
+    They cannot reduce the part of its width that comes from the devices' errors.
+    """
     ratio = (result.unknown_detectors or {}).get("setting_ratio", result.detector_ratio)
     errors = declared_errors(
         TestParameters(tolerance_deg=result.tolerance_deg, detector_ratio=ratio)
@@ -149,7 +162,10 @@ def _status(rate: Interval, thresholds: AlarmThresholds) -> Status:
 def _background(
     rate: Interval, figures: dict[str, Interval], found: str, thresholds: AlarmThresholds
 ) -> Finding | None:
-    """If accidental coincidences, half of which are errors, make most of the errors."""
+    """Return a finding of background light if accidentals cause most of the errors, else None.
+
+    Half of all accidental coincidences are errors.
+    """
     if "accidentals_hz" not in figures:
         return None
     share = figures["accidentals_hz"].best / max(figures["coincidences_hz"].best, 1e-9)

@@ -21,6 +21,7 @@ def has_checks(path: Path, link: str) -> bool:
 
 
 def csv_pieces(path: Path, link: str | None) -> Iterator[str]:
+    """Yield the history of one link, or of all links, as consecutive pieces of CSV text."""
     piece = io.StringIO()
     writer = csv.writer(piece)
     figures = (f"{name}_{end}" for name in FIGURES for end in _ENDS)
@@ -43,6 +44,9 @@ def _row(checkup: Checkup) -> list[object]:
 
 
 def _inert(text: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula. Some split at semicolons too."""
+    """Return the text with a quote before anything that a spreadsheet would run as a formula.
+
+    Some spreadsheets split cells at semicolons too, so each such part is treated alike.
+    """
     parts = " ".join(text.split()).split(";")
     return ";".join(f"'{p}" if p.lstrip(' "').startswith(tuple("=+-@")) else p for p in parts)

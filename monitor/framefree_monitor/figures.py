@@ -6,6 +6,8 @@ from framefree_monitor.checkup import Interval
 
 
 class Figure(NamedTuple):
+    """How one link figure is named and formatted."""
+
     title: str
     metric: str
     form: str
@@ -13,9 +15,11 @@ class Figure(NamedTuple):
     to_base_unit: float = 1.0
 
     def shown(self, value: float) -> str:
+        """Return the value as text, with its unit."""
         return f"{value:{self.form}}{self.unit}"
 
     def bounds(self, interval: Interval) -> str:
+        """Return the interval's range as text."""
         if self.unit == " ps":  # its two ends would be long, and nearly the same
             return f"± {(interval.high - interval.low) / 2:,.0f} ps"
         return f"{interval.low:{self.form}} to {interval.high:{self.form}}"

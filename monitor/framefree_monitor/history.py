@@ -16,7 +16,7 @@ _MOST_PRUNED = 10
 
 
 class Span(NamedTuple):
-    """A stretch that a page can show, and the width of its points."""
+    """A period of time that a chart can show, and the time that each of its points covers."""
 
     length_s: int
     width_s: int
@@ -35,11 +35,15 @@ RANK = "rank"  # the status as a figure, by its place in BEST_FIRST
 
 
 class Entry(NamedTuple):
+    """A stored checkup, with its number in the history."""
+
     id: int
     checkup: Checkup
 
 
 class Bucket(NamedTuple):
+    """One point of a chart: a figure's lowest, mean and highest value over a stretch of time."""
+
     start_s: float
     low: float
     mean: float
@@ -47,17 +51,22 @@ class Bucket(NamedTuple):
 
 
 class History:
+    """The stored checks of all links. A link is named by its key, LEADER/FOLLOWER."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self.database = database
 
     def add(self, checkup: Checkup, keep_days: float) -> None:
-        """It is on the disk when this returns."""
+        """Store a checkup, and drop some expired ones. It is on the disk when this returns."""
         with self.database:
             self.insert(checkup)
             self._prune(checkup.key, checkup.time_s, keep_days * DAY_S)
 
     def insert(self, checkup: Checkup) -> None:
-        """Within a transaction."""
+        """Insert a checkup, and update the events, tallies and buckets.
+
+        The caller must commit the transaction.
+        """
         link, run, last = checkup.key, self.database.execute, self.latest(checkup.key)
         packed = zlib.compress(checkup.model_dump_json().encode())
         number = run("INSERT INTO checks VALUES (NULL, ?, ?, ?)", (link, checkup.time_s, packed))
@@ -84,27 +93,30 @@ class History:
         return next(iter(self.recent(link, 1)), None)
 
     def recent(self, link: str, most: int) -> list[Entry]:
+        """Return up to `most` of the link's checks, newest first."""
         return list(self._entries("WHERE link = ? ORDER BY id DESC LIMIT ?", link, most))
 
     def entry(self, number: int) -> Entry | None:
         return next(self._entries("WHERE id = ?", number), None)
 
     def events(self, link: str, most: int) -> list[Entry]:
-        """The checks that found a change, newest first."""
+        """Return the checks that found a change or followed a gap, newest first."""
         changes = "SELECT check_id FROM events WHERE link = ? ORDER BY check_id DESC LIMIT ?"
         return list(self._entries(f"WHERE id IN ({changes}) ORDER BY id DESC", link, most))
 
     def every(self, link: str | None) -> Iterator[Entry]:
-        """Oldest first."""
+        """Return all checks of one link, or of all links, oldest first."""
         if link is None:
             return self._entries("ORDER BY id")
         return self._entries("WHERE link = ? ORDER BY id", link)
 
     def tallies(self, link: str) -> dict[Status, int]:
+        """Return how many of the link's checks have had each status."""
         query = "SELECT status, checks FROM tallies WHERE link = ?"
         return dict(self.database.execute(query, (link,)))
 
     def buckets(self, link: str, span: Span, now_s: float) -> dict[str, list[Bucket]]:
+        """Return the points of each plotted figure, over the span that ends at `now_s`."""
         found: dict[str, list[Bucket]] = {name: [] for name in (*PLOTTED, RANK)}
         for figure, *bucket in self.database.execute(
             "SELECT figure, start_s, low, total / checks, high FROM buckets "
@@ -115,6 +127,7 @@ class History:
         return found
 
     def first_s(self, link: str) -> float | None:
+        """Return the time of the link's oldest stored check, or None if it has none."""
         query = "SELECT time_s FROM checks WHERE link = ? ORDER BY id LIMIT 1"
         return next((time_s for (time_s,) in self.database.execute(query, (link,))), None)
 

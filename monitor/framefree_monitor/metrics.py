@@ -26,6 +26,8 @@ _GAUGES = {
 
 
 class LinkCollector(Collector):
+    """A Prometheus collector that reads each link's metrics from the history at every scrape."""
+
     def __init__(self, board: Board) -> None:
         self._board = board
 

@@ -6,11 +6,13 @@ from framefree_shared.errors import printable
 
 
 def plain_line(status: Status, text: str) -> str:
+    """Return a Nagios status line without performance data."""
     # A bar would begin the performance data.
     return f"FRAMEFREE {status.upper()} - {printable(text, 4000).replace('|', '¦')}"
 
 
 def text_of(checkup: Checkup) -> str:
+    """Return a checkup's diagnosis, summary, advice and warnings as one line of text."""
     parts = [f"{checkup.name}: {checkup.diagnosis}.", checkup.summary, checkup.advice]
     if run := checkup.run:
         parts += [*run.warnings, f"The light is {run.light}." * (run.light != "measured")]
@@ -18,6 +20,7 @@ def text_of(checkup: Checkup) -> str:
 
 
 def line_of(checkup: Checkup) -> str:
+    """Return a checkup's Nagios status line, with its figures as performance data."""
     # A rotation is never critical, so that threshold belongs to the realigned rate.
     warning, critical = (f"{100 * rate:.4g}" for rate in (checkup.warning, checkup.critical))
     limits = {"qber": f"{warning};", "qber_realigned": f"{warning};{critical}"}

@@ -18,17 +18,21 @@ _EVENTS, _RECENT = 15, 8
 
 
 class ReportedRun(NamedTuple):
+    """What a report shows of one run, including the fingerprints of its signers' keys."""
+
     summary: RunSummary
     figures: dict[str, Interval]
     fingerprints: dict[str, str]
 
 
 def overview_page(board: Board, history: History) -> str:
+    """Return the page that lists all links, worst first."""
     standings = sorted(board.standings(history), key=lambda s: -BEST_FIRST.index(s.status))
     return _render("overview", board=board, standings=standings)
 
 
 def link_page(board: Board, history: History, standing: Standing, span: str | None) -> str:
+    """Return one link's page. Without a known `span`, it fits the history, up to a day."""
     key, now_s, chart = standing.link.key, standing.now_s, None
     if span not in SPANS:
         wanted_s = min(now_s - (history.first_s(key) or now_s), DAY_S)
@@ -47,13 +51,17 @@ def check_page(board: Board, entry: Entry) -> str:
 
 
 def missing_page(board: Board) -> str:
+    """Return the page for a link or check that does not exist."""
     return _render("missing", board=board)
 
 
 def report_page(
     name: str, sha256: str, runs: Sequence[ReportedRun], verdicts: Sequence[str], torn: bool = False
 ) -> str:
-    """`runs` may be the first few of those that have `verdicts`."""
+    """Return the self-contained page that reports on a record.
+
+    `verdicts` covers all of the record's runs, while `runs` may hold only the first few.
+    """
     style = files(__package__).joinpath("static/style.css").read_text("utf-8")
     return _render(
         "report", name=name, sha256=sha256, runs=runs, verdicts=verdicts, torn=torn, style=style

@@ -1,4 +1,4 @@
-"""A checkup as signed JSON, which any MQTT client can read and the leader's key proves."""
+"""A checkup as JSON that the leader has signed, which any MQTT client can read."""
 
 import base64
 from typing import Annotated, Literal
@@ -20,6 +20,7 @@ class _Signed(Model):
 
 
 def signed_status(checkup: Checkup, identity: Identity) -> bytes:
+    """Return the checkup as a signed status message."""
     text = checkup.model_dump_json()
     signature = base64.b64encode(identity.sign(text.encode(), "status")).decode()
     signed = _Signed(format=1, signer=identity.name, checkup=text, signature=signature)
@@ -27,6 +28,7 @@ def signed_status(checkup: Checkup, identity: Identity) -> bytes:
 
 
 def checked_status(data: bytes, trust: Trust) -> Checkup:
+    """Return the checkup in a status message. Raise BadMessage unless its leader signed it."""
     if len(data) > MAX_STATUS_BYTES:
         raise BadMessage(f"it has {len(data)} bytes, over the limit of {MAX_STATUS_BYTES}")
     try:

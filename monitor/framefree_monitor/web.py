@@ -64,6 +64,7 @@ def _show(board: Board, page: _Page, request: Request) -> Response:
 
 
 def application(board: Board, host: str) -> Starlette:
+    """Return the dashboard's web application. `host` is the address that it will listen on."""
     registry = CollectorRegistry()
     registry.register(LinkCollector(board))
     ProcessCollector(registry=registry)

@@ -27,6 +27,8 @@ from framefree_shared.evidence.result import Result
 
 @dataclass
 class Check:
+    """One check of a link. Its time limit starts when it is created."""
+
     link: Link
     thresholds: AlarmThresholds
     earlier_baseline: BaselineRates | None = None
@@ -74,6 +76,7 @@ class Check:
         return diagnose_run(self.result, self.thresholds)
 
     def failure(self, error: TimeoutError | LinkError) -> Finding:
+        """Return the diagnosis of a check that failed or ran out of time, and drop any result."""
         self.result = None
         if isinstance(error, LinkError):
             return diagnose_failure(error, self.link.parties, self.thresholds, self._baseline)
@@ -81,6 +84,7 @@ class Check:
         return unknown(f"The {limit_s:g} s were up while {self._stage}.", "Raise `timeout_s`.")
 
     def checkup(self, finding: Finding, fresh_s: float = 0.0) -> Checkup:
+        """Return this check in its stored form, which goes stale after `fresh_s`."""
         result = self.result
         growth = [*self._growth[1:-1], result.log10_evidence][: result.settings] if result else []
         return Checkup(
@@ -100,7 +104,7 @@ class Check:
 
     @property
     def _baseline(self) -> BaselineRates | None:
-        """The rates at this check's lock or, without one, at the last."""
+        """The count rates at this check's clock lock or, without one, at the previous lock."""
         calibration = self._link_state.calibration
         if calibration is None or not calibration.rates.pairs_per_s:
             return self.earlier_baseline
@@ -121,7 +125,10 @@ class Check:
 def with_shorter_timeout(
     node: Node[LeaderConfig], options: NodeOptions, limit_s: float
 ) -> NodeOptions:
-    """A silent peer has to show as such before the check's time is up."""
+    """Return the options with a time-out for peers that is well within the check's time limit.
+
+    A silent peer must be reported as such before the check's own time is up.
+    """
     timeout_s = min(node.config.timeout_s, 0.6 * limit_s)
     return options.model_copy(update={"timeout_s": timeout_s})
 
@@ -135,6 +142,7 @@ async def check_from_folder(
     recorder: Recorder,
     watcher: Watcher | None = None,
 ) -> tuple[Checkup, Result | None]:
+    """Check one link of the node in this folder. Return the checkup, and any result of the run."""
     if node_in(folder, NodeConfig).only_watches:
         raise InputError(f"{folder}: this monitor has no bench. Add `latest`.")
     node = node_in(folder, LeaderConfig)

@@ -47,6 +47,8 @@ _LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one of the doctor's checks."""
+
     check: str
     status: str  # "ok", "problem" or "skipped"
     detail: str
@@ -54,11 +56,14 @@ class Finding:
 
 
 class Doctor:
+    """Examines a node's or broker's folder, and reports each finding as it is made."""
+
     def __init__(self, folder: Path, on_finding: Callable[[Finding], None]) -> None:
         self._folder, self._report = folder, on_finding
         self._failed: set[str] = set()
 
     async def examine(self) -> None:
+        """Run every check that applies, skipping those that depend on one that failed."""
         folder, node = self._folder, None
         if (folder / AUTHORITY_KEY).exists():
             raise InputError(f"{folder}: the authority is no node. Try `framefree keys show`.")

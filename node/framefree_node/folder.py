@@ -1,4 +1,4 @@
-"""A node's folder, brought to life: its connection to the broker, and its bench."""
+"""Opening a node's folder: its configuration, its connection to the broker, and its bench."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -32,36 +32,48 @@ Config = TypeVar("Config", bound=NodeConfig, covariant=True)
 
 @dataclass(frozen=True)
 class Node(Generic[Config]):
+    """A node's folder, with the configuration and the links that were read from it."""
+
     folder: Path
     config: Config
     links: list[Link]
 
     @property
     def led(self) -> list[Link]:
+        """The links that this node leads."""
         return [link for link in self.links if link.leader == self.config.name]
 
     @property
     def followed(self) -> list[Link]:
+        """The links on which this node is a follower."""
         return [link for link in self.links if self.config.name in link.parties[1:]]
 
     @property
     def only_watches(self) -> bool:
+        """Whether this node is a monitor without a bench, which only listens to statuses."""
         return type(self.config) is WatchingConfig
 
     def identity(self) -> Identity:
-        """A node with many links serves the others while one peer has no key."""
+        """Read the node's signing key and the keys that it trusts.
+
+        A missing peer's key is an error only for a node whose configuration names its one link. A
+        node with many links serves the others while one peer has no key.
+        """
         sole = self.links if self.config.parties and len(self.links) == 1 else []
         needed = [name for link in sole for name in (*link.parties, link.source) if name]
         return read_identity(self.folder, self.config.name, needed)
 
 
 def node_in(folder: Path, kind: type[C]) -> Node[C]:
+    """Read the node in this folder, whose configuration must be of this kind."""
     config = read_config(folder, kind)
     return Node(folder, config, read_links(folder, config))
 
 
 @dataclass(frozen=True)
 class Party:
+    """A party that is ready for runs, with its dispatcher connected and its bench open."""
+
     dispatcher: Dispatcher
     bench: Bench
 
@@ -70,6 +82,7 @@ class Party:
 async def transport_of(
     node: Node[NodeConfig], options: NodeOptions
 ) -> AsyncIterator[MqttTransport]:
+    """Lock the node's folder, connect to its broker, and run the watchdog while connected."""
     folder, config = node.folder, node.config
     tls = client_tls(folder, config.name) if config.broker.tls else None
     broker = BrokerAddress(config.broker.host, config.broker.port, tls)
@@ -89,6 +102,7 @@ async def transport_of(
 async def connected(
     node: Node[NodeConfig], options: NodeOptions
 ) -> AsyncIterator[tuple[Dispatcher, MqttTransport]]:
+    """Connect the node to its broker, and yield its dispatcher and transport."""
     identity = node.identity()
     async with (
         transport_of(node, options) as transport,
@@ -100,6 +114,7 @@ async def connected(
 def bench_of(
     dispatcher: Dispatcher, config: BenchConfig, links: list[Link], devices: Mapping[str, Device]
 ) -> Bench:
+    """Return the custom, hardware or simulated bench that the configuration describes."""
     if config.installed:
         return CustomBench(config, devices["bench"])
     if config.driver == "hardware":
@@ -113,6 +128,7 @@ def bench_of(
 async def opened_bench(
     node: Node[PartyConfig], options: NodeOptions, dispatcher: Dispatcher
 ) -> AsyncIterator[Bench]:
+    """Open the node's devices and yield its bench, or use the bench that the options give."""
     config = options.applied_to(node.config.bench)
     if options.bench is not None:
         async with borrowed_bench(config, options.bench) as bench:
@@ -124,6 +140,7 @@ async def opened_bench(
 
 @asynccontextmanager
 async def party_of(node: Node[PartyConfig], options: NodeOptions) -> AsyncIterator[Party]:
+    """Connect the node to its broker, open its bench, and yield both as a Party."""
     async with (
         connected(node, options) as (dispatcher, _),
         opened_bench(node, options, dispatcher) as bench,

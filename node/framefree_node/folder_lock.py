@@ -1,4 +1,7 @@
-"""One process at a time for a node: two would keep taking the broker's session from each other."""
+"""The lock that lets only one process at a time use a node's folder.
+
+Two would keep taking the broker's session from each other.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -11,7 +14,11 @@ from framefree_shared.errors import InputError
 
 @contextmanager
 def sole_use(folder: Path) -> Iterator[None]:
-    """Locks a file that is only read, so the folder may be read-only. Windows goes without."""
+    """Lock the folder, or raise InputError if another process has it.
+
+    The lock is on a file that is only read, so the folder may be read-only. On Windows there is no
+    lock.
+    """
     with (folder / SIGNING_KEY).open("rb") as file:
         if sys.platform != "win32":
             import fcntl

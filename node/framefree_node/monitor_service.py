@@ -1,4 +1,8 @@
-"""The monitor. A leader's checks its links; a watcher's listens to the leaders' statuses."""
+"""The monitor service.
+
+On a leader it checks that node's links. On a node without a bench it listens to the leaders'
+statuses.
+"""
 
 import asyncio
 import logging
@@ -30,7 +34,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 5.0
 _COMPLAINT_GAP_S = 60.0
-# A leader's word on how long its status holds is taken only so far.
+# A status goes stale after this long, whatever its leader claims.
 _LONGEST_FRESH_S = 15 * DAY_S
 
 _Plan = list[tuple[Link, AlarmThresholds]]
@@ -39,6 +43,8 @@ _Report = Callable[[Checkup], object]
 
 @dataclass(frozen=True)
 class MonitorOptions:
+    """What the caller of a monitor chooses, over what the node's configuration says."""
+
     schedule: Overrides  # of [monitor]
     thresholds: Overrides  # of [check]
     node: NodeOptions
@@ -52,6 +58,10 @@ async def monitor_from_folder(
     on_ready: Callable[[str, str], None],
     on_checkup: Callable[[Checkup], None],
 ) -> None:
+    """Run the monitor and its dashboard from this folder, reloading when keys are installed.
+
+    `on_ready` is given the node's name and the dashboard's address.
+    """
     from framefree_monitor.web import serving  # the other commands can start without it
 
     node = node_in(folder, WatchingConfig)
@@ -87,6 +97,8 @@ def _check_options(node: Node[WatchingConfig], options: MonitorOptions) -> None:
 
 
 class Monitor:
+    """Checks links on a schedule, or listens to their statuses, and stores each checkup."""
+
     def __init__(
         self,
         history: History,
@@ -101,7 +113,10 @@ class Monitor:
         self._rounds = 0
 
     async def serve(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
-        """It outlasts the broker and the devices: their faults are findings too."""
+        """Check or listen until the rounds are done, or for ever if there is no limit.
+
+        It carries on when the broker or a device fails. A leader records such a fault as a finding.
+        """
         while self._rounds != self._options.rounds:
             try:
                 if node.only_watches:
@@ -192,11 +207,17 @@ class Monitor:
         return Check(link, thresholds, last.checkup.usual if last else None)
 
     def _fresh_s(self, plan: _Plan) -> float:
-        """One round may be missed, and every check may take its whole time."""
+        """Return how long a checkup stays fresh.
+
+        This allows for one missed round, and for every check taking its whole time.
+        """
         return 2 * self._config.every_s + sum(thresholds.timeout_s for _, thresholds in plan)
 
     def _keep(self, checkup: Checkup) -> bool:
-        """Nothing is reported before it is on the disk. While that is full, links go stale."""
+        """Store a checkup and then report it. Return False if it could not be stored.
+
+        Nothing is reported before it is on the disk, so links go stale while the disk is full.
+        """
         try:
             self._history.add(checkup, self._config.keep_days)
         except sqlite3.OperationalError as error:

@@ -1,4 +1,4 @@
-"""Users' options, checked."""
+"""The options that users give, and their validation."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -21,13 +21,13 @@ Overrides = dict[str, object]
 
 
 def overridden(table: M, options: Overrides) -> M:
-    """A configuration's table, with the options that were given."""
+    """Return a configuration's table, overridden by those options that are not None."""
     given = {key: value for key, value in options.items() if value is not None}
     return checked(type(table), **table.model_dump() | given)
 
 
 def picoseconds(text: str | None, option: str) -> float | None:
-    """A time with its unit, such as 1ns."""
+    """Parse a time with its unit, such as 1ns, into picoseconds. Errors name `option`."""
     if text is None:
         return None
     found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(ps|ns|us|[µμ]s|ms|s)", text.strip())
@@ -39,7 +39,7 @@ def picoseconds(text: str | None, option: str) -> float | None:
 
 
 class NodeOptions(Model):
-    """Each overrides the node's configuration."""
+    """Options that override a node's configuration where they are given."""
 
     frames: Frames | None = None
     axes: Axes | None = None
@@ -49,6 +49,7 @@ class NodeOptions(Model):
     bench: object = None  # a Python caller's own
 
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
+        """Return the bench's configuration with these frames, axes and seed, where given."""
         given = self.model_dump(include={"frames", "axes", "seed"}, exclude_none=True)
         if bench.driver != "simulated" and given:
             raise InputError(f"`{next(iter(given))}` is for a simulated bench. Leave it out.")
@@ -62,6 +63,8 @@ class _Ranges(Model):
 
 @dataclass(frozen=True)
 class LightOptions:
+    """The user's choice of light: a state, with or without a scenario, or a table to replay."""
+
     state: StateSpec | None = None
     replay: Path | None = None
     choices: Choices = field(default_factory=Choices)
@@ -70,6 +73,7 @@ class LightOptions:
     parties: tuple[str, ...] = ()  # their names, if not the usual ones
 
     def source_model(self, node: NodeOptions) -> SourceModel:
+        """Return the source model for these options. Raise InputError if they conflict."""
         if self.scenario is None:
             return self._ideal_model(node)
         if self.replay or self.axis_error_deg is not None:
@@ -107,6 +111,7 @@ class LightOptions:
 
 
 def number_of_runs(asked: int | None, source_model: SourceModel | None = None) -> int:
+    """Return the number of runs to make: as asked, or else one for each state of a stack, or 1."""
     stacked = source_model.runs if source_model else None
     runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
     if stacked and runs > stacked:

@@ -43,6 +43,8 @@ USUAL_SCENARIO = "lab"
 
 @dataclass
 class Changes:
+    """What an update did to a network's folders, and what is left for people to do."""
+
     made: list[str] = field(default_factory=list)  # folders with new private keys
     bundles: list[Bundle] = field(default_factory=list)  # new ones, for folders made earlier
     skipped: list[str] = field(default_factory=list)  # why a folder here was not brought up to date
@@ -52,6 +54,7 @@ class Changes:
 def write_plain_network(
     root: Path, broker: BrokerConfig, light: LightConfig, signature: Scheme = "ed25519"
 ) -> Network:
+    """Write the folders of a new network that has one simulated link."""
     light = light.model_copy(
         update={"scenario": light.scenario or (USUAL_SCENARIO if light.mounts else None)}
     )
@@ -63,6 +66,7 @@ def write_plain_network(
 
 
 def write_sites(root: Path, sites: Path) -> tuple[Network, Changes]:
+    """Write the folders of the new network that `sites` describes, and a compose file if it can."""
     network = read_network(sites)
     changes = _found(root, network, read_text(sites, MAX_CONFIG_BYTES), sites.parent)
     _write_compose(root, network)
@@ -70,6 +74,7 @@ def write_sites(root: Path, sites: Path) -> tuple[Network, Changes]:
 
 
 def open_authority(folder: Path) -> Authority:
+    """Open the authority in this folder, or in its subfolder `authority`."""
     if not (folder / KEY).exists() and (folder / AUTHORITY / KEY).exists():
         folder /= AUTHORITY
     if not (folder / KEY).exists():
@@ -82,6 +87,7 @@ def open_authority(folder: Path) -> Authority:
 
 
 def rotate(authority: Authority, name: str, scheme: Scheme | None) -> Changes:
+    """Give a node new keys in its folder beside the authority's, and update the bundles."""
     folder = _root_of(authority) / name
     if name not in authority.network.names:
         raise InputError(f"{authority.folder / DESCRIPTION}: it has no node {name}.")
@@ -94,7 +100,11 @@ def rotate(authority: Authority, name: str, scheme: Scheme | None) -> Changes:
 def apply(
     authority: Authority, lights: Path | None = None, made: list[str] | None = None
 ) -> Changes:
-    """`lights` is what the paths of states and scenarios are relative to."""
+    """Bring the folders and bundles into line with the description, making any new nodes.
+
+    `lights` is the folder that the paths of states and scenarios are relative to. `made` names the
+    nodes that have just been given new keys.
+    """
     root, network, changes = _root_of(authority), authority.network, Changes(made or [])
     new = [name for name in network.names if not authority.has_known(name)]
     changes.awaited = list(filter(network.makes_own_keys, new))
@@ -135,7 +145,7 @@ def _root_of(authority: Authority) -> Path:
 
 
 def _found(root: Path, network: Network, description: str, lights: Path) -> Changes:
-    """Bad input is refused before anything is written."""
+    """Create the authority and the nodes' folders, refusing bad input before writing anything."""
     _check_new(root, network, [*network.names, AUTHORITY], lights)
     found_authority(root / AUTHORITY, description)
     return apply(Authority(root / AUTHORITY), lights)
@@ -190,7 +200,10 @@ def _write_compose(root: Path, network: Network) -> None:
 
 
 def _adopt(folder: Path) -> None:
-    """An authority may hold just its key and certificate. The folders beside it have the rest."""
+    """Complete an authority's folder that holds only its key and certificate.
+
+    The description, trusted keys and issued certificates are rebuilt from the folders beside it.
+    """
     root = folder.resolve().parent
     leader = root / USUAL_NAMES[0]
     config = read_config(leader, LeaderConfig) if (leader / CONFIG_FILE).exists() else None

@@ -1,4 +1,4 @@
-"""A record as one page."""
+"""The HTML report of a record."""
 
 import hashlib
 from pathlib import Path
@@ -16,7 +16,10 @@ _MOST_RUNS = 50
 
 
 def report_of(record: Path, trust: Path) -> tuple[str, TornRecord | None]:
-    """Return the page of a record's whole runs, and the record's tear if it has one."""
+    """Verify a record, and return the HTML page of its complete runs.
+
+    If the record ends in the middle of a run, that error is returned too, and otherwise None.
+    """
     runs: list[ReportedRun] = []
     verdicts, tear = [], None
     try:

@@ -33,6 +33,7 @@ OnReady = Callable[[str], None]
 async def lead_from_folder(
     folder: Path, series: Series, options: NodeOptions, recorder: Recorder, link: str | None = None
 ) -> None:
+    """Lead a series of runs on one link of the node in this folder."""
     node = node_in(folder, LeaderConfig)
     followers = chosen_link(node.led, link, folder).parties[1:]
     async with party_of(node, options) as party:
@@ -46,6 +47,7 @@ async def follow_from_folder(
     on_ready: OnReady,
     on_result: Callable[[Result], None],
 ) -> NoReturn:
+    """Answer runs as the node in this folder, until cancelled."""
     node = node_in(folder, FollowerConfig)
     async with party_of(node, options) as party:
         follower = replace(follower_of(node, party), recorder=recorder, on_result=on_result)
@@ -61,6 +63,7 @@ def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
 async def serve_source(
     folder: Path, light: LightOptions, options: NodeOptions, on_ready: OnReady
 ) -> NoReturn:
+    """Serve simulated or replayed light as the source in this folder, until cancelled."""
     node = node_in(folder, SourceConfig)
     own, parties = node.config.light, node.links[0].parties
     source_model = configured_source_model(node, light, options)
@@ -79,7 +82,7 @@ async def serve_source(
 def configured_source_model(
     node: Node[SourceConfig], light: LightOptions, options: NodeOptions
 ) -> SourceModel:
-    """What the command line leaves open, the configuration settles."""
+    """Return the source model that the options ask for, with the rest from the configuration."""
     folder, config = node.folder, node.config
     state, scenario = config.light.state, config.light.scenario
     if scenario and names_scenario_file(scenario):
@@ -105,7 +108,10 @@ def configured_source_model(
 
 
 async def with_new_keys(folder: Path, serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Serves afresh whenever keys are installed, so that a revocation needs no restart."""
+    """Run `serve`, and start it afresh whenever keys are installed in the folder.
+
+    A revocation then takes effect without a restart of the process.
+    """
     while True:
         edition, task = edition_of(folder), asyncio.create_task(serve())
         try:

@@ -34,7 +34,11 @@ class Recording:
         return self._file.runs_missing if self._file else 0
 
     def recorder(self, passing_keys: Trust | None = None) -> Recorder:
-        """Keys that live only for this process are saved beside the record, public halves only."""
+        """Return the recorder to which runs write their transcripts.
+
+        `passing_keys` are the public halves of keys that live only as long as this process. They
+        are saved beside the record, so that it can be verified later.
+        """
         if self._file is None:
             return no_record
         save_keys = partial(write_trust, self.keys_path, passing_keys) if passing_keys else None
@@ -52,6 +56,8 @@ class Recording:
 
 @dataclass(frozen=True)
 class Series:
+    """A number of runs with the same plan, and the callbacks that receive their results."""
+
     plan: RunPlan
     runs: int
     on_result: Callable[[Result], None]
@@ -61,6 +67,7 @@ class Series:
     async def lead(
         self, dispatcher: Dispatcher, bench: Bench, followers: Sequence[str], recorder: Recorder
     ) -> None:
+        """Lead the runs in turn, passing what is known of the link from each to the next."""
         link = LinkState()
         for _ in range(self.runs):
             result = await lead_run(

@@ -23,6 +23,7 @@ from framefree_source.server import Source
 async def simulate_series(
     series: Series, source_model: SourceModel, options: NodeOptions, recording: Recording
 ) -> None:
+    """Run a series with all nodes in this process, and with throw-away keys."""
     parties = USUAL_NAMES[: source_model.parties]
     identities = new_identities((*parties, SOURCE))
     recorder = recording.recorder(identities[SOURCE].trust)
@@ -41,7 +42,7 @@ async def simulated_world(
     options: NodeOptions,
     on_followed: Callable[[Result], None] | None = None,
 ) -> AsyncIterator[tuple[Dispatcher, SimulatedBench]]:
-    """Serves the source and the followers, and gives the leader's post and bench."""
+    """Serve the source and the followers, and yield the leader's dispatcher and bench."""
     parties = USUAL_NAMES[: source_model.parties]
     config = options.applied_to(BenchConfig(driver="simulated"))
     async with AsyncExitStack() as stack:

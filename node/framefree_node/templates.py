@@ -35,7 +35,7 @@ _CHECK = """
 def plain_description(
     broker: BrokerConfig, parties: list[str], light: LightConfig, signature: str
 ) -> str:
-    """One link, as `init` makes it without --sites."""
+    """Return the sites.toml of a network with one link, as `init` makes it by default."""
     return "\n".join(
         [
             toml_lines({"format": sites.FORMAT, "signature": signature, "monitor": False}),
@@ -48,7 +48,7 @@ def plain_description(
 
 
 def light_files(light: LightConfig) -> dict[str, str]:
-    """For each key that names a file, the name of its copy in the source's folder."""
+    """Return, for each key that names a file, the name of its copy in the source's folder."""
     copies = {"state": "state.npy"} if names_file(light.state) else {}
     return copies | (
         {"scenario": "scenario.toml"} if names_scenario_file(light.scenario or "") else {}
@@ -56,6 +56,7 @@ def light_files(light: LightConfig) -> dict[str, str]:
 
 
 def node_files(network: Network, name: str) -> dict[str, str]:
+    """Return the text of a node's first node.toml and of its links.toml, by file name."""
     links, broker = network.links_of[name], network.brokers[network.home[name]]
     # With one plain link, node.toml says all, and a node has the role that it has in that link.
     is_plain = len(network.links) == 1 and not (links and links[0].name) and name in network.sites

@@ -1,4 +1,4 @@
-"""What a folder says of the links that it watches: which, by what criteria, and how they stood."""
+"""The links that a node monitors, their alarm thresholds, and their latest checks."""
 
 import time
 from pathlib import Path
@@ -16,6 +16,7 @@ from framefree_shared.errors import InputError
 
 
 def watched_links(node: Node[WatchingConfig]) -> list[Link]:
+    """Return the two-party links that this node checks or, if it has no bench, listens to."""
     links = [k for k in (node.links if node.only_watches else node.led) if len(k.parties) == 2]
     if isinstance(node.config, LeaderConfig):
         for name in node.config.check.peer.keys() - {link.parties[1] for link in links}:
@@ -31,6 +32,7 @@ def watched_links(node: Node[WatchingConfig]) -> list[Link]:
 
 
 def thresholds_for(config: LeaderConfig, link: Link, overrides: Overrides) -> AlarmThresholds:
+    """Return a link's alarm thresholds, from the configuration and the overrides."""
     thresholds = overridden(config.check.of(link.parties[1]), overrides)
     if thresholds.warning > thresholds.critical:
         raise InputError(
@@ -45,13 +47,14 @@ def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
 
 
 def last_checkup(history: Path, link: Link) -> Checkup | None:
+    """Return the link's newest checkup in this history, however old, or None."""
     with open_history(history) as opened:
         entry = opened.latest(link.key)
     return entry and entry.checkup
 
 
 def latest_checkup(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
-    """What the monitor last found, or "unknown" if that is stale."""
+    """Return what the monitor last found, with the status "unknown" if that is stale."""
     node = node_in(folder, WatchingConfig)
     link, path = chosen_link(watched_links(node), wanted, folder), history_path(node, history)
     if (last := last_checkup(path, link)) is None:

@@ -1,4 +1,4 @@
-"""One party's share of a lifelike run: its fibre, plates, detectors and clock."""
+"""The simulation of one party's fibre, wave plates, detectors and clock under a scenario."""
 
 import math
 from bisect import bisect_right
@@ -27,6 +27,8 @@ _MIRROR = np.diag([1.0, -1.0, 1.0])
 
 
 class SimulatedArm:
+    """One party's simulated equipment during a run, which turns arriving photons into clicks."""
+
     def __init__(self, arm: Arm, rng: np.random.Generator, has_mounts: bool) -> None:
         self.arm = arm
         self.angles: Angles = (0.0, 0.0)
@@ -67,6 +69,7 @@ class SimulatedArm:
         )
 
     def set_plates(self, at_ps: int, angles: Angles, filter_axis: Axis | None) -> None:
+        """Record that the plates and the filter stand like this from `at_ps` on."""
         self.angles = angles
         self._changes_ps.append(max(at_ps, self._changes_ps[-1]))
         self._analysers.append(Analyser(self._plates.axis(angles), filter_axis))
@@ -86,7 +89,10 @@ class SimulatedArm:
         return _MIRROR @ frame if self.arm.mirrored else frame
 
     def analysers(self, at_ps: int) -> list[Analyser]:
-        """As the source's light meets them, through the fibre. A passive receiver has several."""
+        """Return the analysers in the source's frame, as its light meets them through the fibre.
+
+        A passive receiver has several, and any other has one.
+        """
         fibre = self.frame(at_ps)
         present = self._analysers[bisect_right(self._changes_ps, at_ps) - 1]
         own = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
@@ -100,6 +106,7 @@ class SimulatedArm:
         ]
 
     def reading_ps(self, true_ps: int) -> int:
+        """Return what this party's clock reads at a true time."""
         arm, (step, rest_ps) = self.arm, divmod(true_ps, _WANDER_STEP_PS)
         while len(self._wander_ps) < step + 2:
             kick = 1e-9 * arm.clock_wander_ppb * math.sqrt(_WANDER_STEP_PS / PS_PER_S)
@@ -117,7 +124,10 @@ class SimulatedArm:
     def detect(
         self, arrivals: list[Times], start_ps: int, length_ps: int, rng: np.random.Generator
     ) -> Clicks:
-        """From each detector's photons, timed from `start_ps`, to clicks by this arm's clock."""
+        """Return the clicks that these photons cause, timed by this party's clock.
+
+        `arrivals` has each detector's photons, timed from `start_ps`.
+        """
         first_ps = self.reading_ps(start_ps)
         slope = (self.reading_ps(start_ps + length_ps - 1) - first_ps) / (length_ps - 1)
         if start_ps < self.arm.clock_jump_at_s * PS_PER_S < start_ps + length_ps:
@@ -170,7 +180,10 @@ class SimulatedArm:
 
 
 def _after_dead_time(times_ps: Reals, dead_ps: float) -> Reals:
-    """Only a click makes the detector dead: a photon that it missed does not prolong that."""
+    """Return the times that remain once those within a click's dead time are dropped.
+
+    Only a click makes the detector dead: a photon that it missed does not prolong that.
+    """
     kept = np.diff(times_ps, prepend=-np.inf) > dead_ps
     # Only photons that follow a missed one are in doubt.
     for index in (np.flatnonzero(~kept[1:] & ~kept[:-1]) + 1).tolist():

@@ -1,4 +1,4 @@
-"""One run's light with ideal devices. Its clock moves only when a bench counts, so nobody waits."""
+"""Simulated light with ideal devices."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,11 @@ PAIRS_PER_S = 10_000
 
 
 class Beam:
+    """One run's light, as ideal devices see it.
+
+    Its clock moves only when a bench counts, so nobody has to wait.
+    """
+
     def __init__(self, light: Light, parties: Sequence[str], rng: np.random.Generator) -> None:
         self._light = light
         self._parties = parties
@@ -28,7 +33,7 @@ class Beam:
         return self._light.capabilities
 
     def turn(self, party: str, analyser: Analyser | None) -> int:
-        """Returns the time from which the analyser stands there."""
+        """Set a party's analyser, and return the time from which it stands there."""
         if analyser is None:
             raise LinkError("This source has no emulated mounts.")
         self._analysers[party] = analyser
@@ -36,7 +41,10 @@ class Beam:
         return self._window_ps[1]
 
     def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
-        """The clicks, and the time that they reach. The first to ask settles those of all."""
+        """Return a party's clicks in this stretch of time, and the time up to which they reach.
+
+        The first party to ask for a stretch fixes the clicks of all.
+        """
         if (start_ps, stop_ps) != self._window_ps or party not in self._uncollected:
             self._emit(start_ps, stop_ps)
         return self._uncollected.pop(party), stop_ps

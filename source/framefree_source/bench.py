@@ -21,7 +21,10 @@ from framefree_source import fibre
 
 
 class SimulatedBench:
-    """With `optics`, real drivers turn the source's emulated mounts, and those steer the light."""
+    """A bench that gets its clicks from the source process.
+
+    With `optics`, real drivers turn the source's emulated mounts, and those steer the light.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class SimulatedBench:
 
     @asynccontextmanager
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
+        """Connect to the source for one run, and yield the bench lease."""
         source = self._sources.get(parties, self._config.source)
         connection = self._post.call(source)
         async with connection.held():

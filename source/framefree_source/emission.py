@@ -64,8 +64,11 @@ def pulses(offers: Offers, times_ps: Times, mean_photons: float, rng: Generator)
 
 
 def opposite_photons(offers: Offers, times_ps: Times, axes: Reals, rng: Generator) -> Photons:
-    """Emit one photon a party, polarised along its axis or against it, the next party's the other
-    way. This is a mixture of product states."""
+    """Emit one photon to each party at each time, as a mixture of product states.
+
+    Each photon is polarised along its party's axis or against it, and the next party's the other
+    way.
+    """
     drawn, found = rng.integers(2, size=len(times_ps)), []
     for party, (own, axis) in enumerate(zip(offers, axes, strict=True)):
         bounds = _chances(own, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)

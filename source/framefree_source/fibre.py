@@ -5,33 +5,47 @@ from framefree_shared.protocol.terms import Capabilities, UnitAxis
 
 
 class Plug(Message):
-    """Benches that name the same run get the two halves of the same pairs."""
+    """A bench's request to join a run's light.
+
+    Benches that name the same run get the two halves of the same pairs.
+    """
 
     run: bytes
     mounts: bool  # whether this bench turns the emulated mounts
 
 
 class Plugged(Message):
+    """The source's answer to `Plug`, with the bench's capabilities."""
+
     bench: Capabilities
 
 
 class SetAnalyser(Message):
-    """Where the analyser physically points. The node's own name for it is not sent."""
+    """A bench's request to point its analyser in a physical direction.
+
+    The axis in the node's own frame is not sent.
+    """
 
     axis: UnitAxis | None  # None: only the time is wanted
     filter_axis: UnitAxis | None
 
 
 class AnalyserSet(Message):
+    """The source's answer to `SetAnalyser`, with the time at which the analyser has settled."""
+
     at_ps: TimePs
 
 
 class Expose(Message):
+    """A bench's request for its clicks in a stretch of time."""
+
     start_ps: TimePs
     stop_ps: TimePs
 
 
 class Exposed(Message):
+    """The source's answer to `Expose`, with the clicks' packed times and detectors."""
+
     count: ClickCount
     gaps: bytes
     channels: bytes
@@ -39,4 +53,4 @@ class Exposed(Message):
 
 
 class Unplug(Message):
-    pass
+    """A bench's notice that it has finished with the run's light."""

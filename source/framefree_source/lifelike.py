@@ -1,4 +1,4 @@
-"""One run's light under a scenario. Its time runs with the clock, and leaps ahead when asked to."""
+"""Simulated light with the imperfect devices of a scenario."""
 
 import asyncio
 from collections.abc import Sequence
@@ -25,8 +25,11 @@ _FURTHEST_LEAP_PS = 3600 * PS_PER_S
 
 
 class LifelikeBeam:
-    """Time is cut into cells, each with a seed of its own. So parties can ask for any stretches in
-    any order and still get the two halves of the same pairs, with nothing stored."""
+    """One run's light under a scenario. Its time follows the clock, and leaps ahead on request.
+
+    Time is cut into cells, each with a seed of its own. So parties can ask for any stretches in any
+    order and still get the two halves of the same pairs, with nothing stored.
+    """
 
     def __init__(
         self,
@@ -67,6 +70,10 @@ class LifelikeBeam:
         return self._arms[party].capabilities
 
     def turn(self, party: str, analyser: Analyser | None) -> int:
+        """Move a party's plates, and return the time by its clock at which they have settled.
+
+        Without an analyser, nothing moves and the present time is returned.
+        """
         arm, now_ps = self._arms[party], self._now_ps()
         self._turns_ps += [now_ps] * (party == next(iter(self._arms)))
         if self._timetable and analyser is not None and self._has_counted:
@@ -87,6 +94,10 @@ class LifelikeBeam:
         self._arms[party].set_plates(self._now_ps(), angles, filter_axis)
 
     def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
+        """Return a party's clicks in this stretch of time, and the time up to which they reach.
+
+        They stop short of `stop_ps` if there are too many for one message.
+        """
         arm, now_ps = self._arms[party], self._now_ps()
         self._has_counted = True
         true_ps = now_ps + start_ps - arm.reading_ps(now_ps)
@@ -107,7 +118,7 @@ class LifelikeBeam:
         return joined(parts), min(reached_ps, stop_ps)
 
     def _now_ps(self) -> int:
-        """The start of the first cell that nothing has used yet."""
+        """Return the start of the first cell that nothing has used yet."""
         passed_ps = round((self._now_s() - self._began_s) * PS_PER_S) + self._leapt_ps
         return -(-passed_ps // self._cell_ps) * self._cell_ps
 
@@ -115,7 +126,7 @@ class LifelikeBeam:
         self._leapt_ps += max(0, true_ps - self._now_ps())
 
     def _emit(self, cell: int) -> emission.Photons:
-        """For each party and each of its detectors, the photons on their way to it."""
+        """Return the photons of one cell on their way to each detector of each party."""
         rng, at_ps = np.random.default_rng([self._seed, cell]), cell * self._cell_ps
         offers = [arm.analysers(at_ps) for arm in self._arms.values()]
         mean, scenario = self._rate_hz * self._cell_ps / PS_PER_S, self._scenario

@@ -19,15 +19,19 @@ Fates = NDArray[np.int8]  # a row a party, a column a pair: PLUS, MINUS or LOST
 
 
 class Light(Protocol):
+    """Anything that decides each pair's outcomes: a quantum state, or a replayed table."""
+
     @property
     def capabilities(self) -> Capabilities: ...
 
     def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
-        """The fates of up to `pairs` pairs, in the run's block of this number."""
+        """Return the outcomes of up to `pairs` pairs. `block` is the block's number in the run."""
 
 
 @dataclass(frozen=True)
 class StateLight:
+    """Light whose outcomes are drawn from a quantum state, by the Born rule."""
+
     states: Sequence[Density]  # one, or one for each block in turn
     axis_error_deg: float = 0.0
 
@@ -36,6 +40,7 @@ class StateLight:
         return Capabilities(light="simulated", tolerance_deg=self.axis_error_deg, has_filter=True)
 
     def chances(self, analysers: Sequence[Analyser], block: int) -> NDArray[np.float64]:
+        """Return the probability of each joint outcome, with an array axis for each party."""
         state = self.states[block % len(self.states)]
         if self.axis_error_deg:
             analysers = [self._tilted(a, state, party) for party, a in enumerate(analysers)]
@@ -46,7 +51,10 @@ class StateLight:
         return shuffled_fates(rng.multinomial(pairs, chances.ravel()).reshape(chances.shape), rng)
 
     def _tilted(self, analyser: Analyser, state: Density, party: int) -> Analyser:
-        """Towards the party's Bloch vector, which is the error that flatters a product state."""
+        """Return the analyser, tilted by the axis error towards the party's Bloch vector.
+
+        That is the error which makes a product state look most entangled.
+        """
         split = state.reshape(2**party, 2, -1, 2**party, 2, len(state) >> (party + 1))
         bloch = np.einsum("aibajb,kji->k", split, SIGMAS[1:]).real
         axis = np.array(analyser.axis)
@@ -59,7 +67,10 @@ class StateLight:
 
 
 def shuffled_fates(counts: NDArray[np.int64], rng: Generator) -> Fates:
-    """Each joint result as often as `counts` says (an array axis a party), in random order."""
+    """Return each joint outcome as often as `counts` says, in random order.
+
+    `counts` has an array axis for each party.
+    """
     joint = np.repeat(np.arange(counts.size), counts.ravel())
     rng.shuffle(joint)
     return np.indices(counts.shape, dtype=np.int8).reshape(counts.ndim, -1).take(joint, axis=1)

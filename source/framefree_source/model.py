@@ -1,4 +1,4 @@
-"""From the user's words (`--state`, `--replay`) to the light of each run."""
+"""Source models, which turn the user's choice of a state or a table into each run's light."""
 
 import math
 from collections.abc import Callable
@@ -40,6 +40,8 @@ _Draw = Callable[[int, np.random.Generator], list[states.Density]]
 
 @dataclass(frozen=True)
 class SourceModel:
+    """What a source emits: the light of each run, and any scenario of imperfect devices."""
+
     light_of_run: Callable[[int, np.random.Generator], Light]
     parties: int
     runs: int | None = None  # of a stack of states, which has one run each
@@ -47,6 +49,8 @@ class SourceModel:
 
 
 def state_model(state: StateSpec, axis_error_deg: float = 0.0) -> SourceModel:
+    """Return the source model for a state's name, a .npy file or an array."""
+
     def source_model(draw: _Draw, parties: int = 2, runs: int | None = None) -> SourceModel:
         return SourceModel(
             lambda run, rng: StateLight(draw(run, rng), axis_error_deg), parties, runs
@@ -67,17 +71,22 @@ def state_model(state: StateSpec, axis_error_deg: float = 0.0) -> SourceModel:
 
 
 def replay_model(path: Path, choices: Choices, seed: int | None) -> SourceModel:
+    """Return the source model that replays the count table in this file."""
     table = read_table(path, choices)
     light = ReplayLight(table, np.random.default_rng(seed))
     return SourceModel(lambda run, rng: light, table.parties)
 
 
 def names_file(state: str) -> bool:
+    """Return whether this text is the path of a .npy file, and not the name of a state."""
     return state.lower().endswith(".npy")
 
 
 def _troubled(run: int) -> states.Density:
-    """Over 24 runs the fibre turns, the entanglement fails, and all is mended."""
+    """Return the state of the `troubled` source in this run.
+
+    Over 24 runs the fibre turns, the entanglement fails, and then both recover.
+    """
     step = run % 24
     weight = {14: 0.85, 15: 0.6, 16: 0.25, 17: 0.25, 18: 0.8}.get(step, 0.97)
     half_rad = math.radians(4 * step if step < 18 else 0) / 2

@@ -17,7 +17,10 @@ from framefree_source.light import Fates, shuffled_fates
 
 
 class ReplayLight:
-    """One object serves every run, so that no two runs share a pair."""
+    """Light whose pairs are drawn from a count table, without replacement.
+
+    One object serves every run, so that no two runs share a pair.
+    """
 
     def __init__(self, table: Table, rng: np.random.Generator) -> None:
         if table.doubts:

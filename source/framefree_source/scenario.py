@@ -82,6 +82,8 @@ class Arm(Model):
 
 
 class Scenario(Model):
+    """A simulated link's imperfections: those of the source, and those of each party's arm."""
+
     format: int
     base: str | None = None
     pair_rate_hz: Rate = 10_000.0  # as emitted
@@ -94,7 +96,11 @@ class Scenario(Model):
     party: dict[Name, Arm] = Field(default_factory=dict)
 
     def arm(self, name: str, parties: Sequence[str] = ()) -> Arm:
-        """A party that it does not name is alice, bob and so on, by its place in `parties`."""
+        """Return a party's arm: the values for every party, overridden by its own.
+
+        A party that the scenario does not name counts as alice, bob and so on, by its place in
+        `parties`.
+        """
         usual = dict(zip(parties, USUAL_NAMES, strict=False)).get(name, name)
         own = self.party.get(name) or self.party.get(usual, Arm())
         return self.every.model_copy(
@@ -155,6 +161,7 @@ def names_scenario_file(text: str) -> bool:
 
 
 def scenario_of(text: str) -> Scenario:
+    """Return the built-in scenario of this name, or the one in this .toml file."""
     entries = (
         read_toml(Path(text), FORMAT)
         if names_scenario_file(text)

@@ -1,4 +1,4 @@
-"""Serves each simulated bench its own clicks, and nothing about the state or the other bench."""
+"""The source's server, which stands in for the light between simulated benches."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,6 +22,8 @@ from framefree_source.model import SourceModel
 
 
 class Source:
+    """Serves each simulated bench its own clicks, and nothing about the state or other benches."""
+
     def __init__(
         self,
         dispatcher: Dispatcher,
@@ -47,6 +49,7 @@ class Source:
             rig.on_change = self._steer
 
     async def serve(self) -> NoReturn:
+        """Answer the benches until cancelled."""
         name = self._post.identity.name
         await self._post.serve([(party, name) for party in self._parties], self._answer)
 

@@ -14,7 +14,7 @@ from framefree_source.arm import SimulatedArm
 
 
 class Timetable:
-    """This says along which axis the source polarises its photons, at each time."""
+    """The hostile source's schedule of the axis along which it polarises its photons."""
 
     def __init__(self, axes: Sequence[Axis], arms: Sequence[SimulatedArm], cell_ps: int) -> None:
         self._arms, self._cell_ps = arms, cell_ps

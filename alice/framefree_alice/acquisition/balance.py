@@ -31,7 +31,7 @@ _MOST_LATE_MOVES = 3  # each restarts the rounds, and so is one more try at the 
 
 @dataclass(frozen=True)
 class Balance:
-    """What balancing found for the parties that it was for."""
+    """The detector ratios that balancing measured, by party, and any warnings."""
 
     log_ratios: dict[int, float]  # of the + detector's efficiency over the − detector's
     warnings: list[str]
@@ -51,6 +51,10 @@ class Balancer:
         self._allowed = -math.log(self._ratio)  # the largest error of a log ratio
 
     async def run(self) -> Balance:
+        """Measure the ratios.
+
+        If they are less precise than the test needs, warn or, in strict mode, raise LinkError.
+        """
         is_strict = self._acquisition.referee.terms.strict
         log_ratios, errors = await (self._at_random() if is_strict else self._in_turn())
         warnings = []
@@ -121,7 +125,10 @@ class Balancer:
         return np.mean(estimates, axis=0), np.std(estimates, axis=0)
 
     def _pairs_for(self, counts: Reals, sigmas: float, most: float = _MOST_PAIRS) -> float:
-        """Return the pairs, shared like these counts, that put `sigmas` errors within the aim."""
+        """Return how many pairs bring `sigmas` standard errors within the allowed error.
+
+        The pairs are taken to split between the detectors as `counts` do.
+        """
         shares = (counts + 0.5) / (counts + 0.5).sum(axis=1, keepdims=True)
         variance_a_pair = float((1 / shares).sum(axis=1).max())
         return min(variance_a_pair * (sigmas / max(self._allowed, 1e-9)) ** 2, most)
@@ -138,7 +145,7 @@ class Balancer:
             )
 
     async def _coincident(self, flips: Sequence[bool], length_ps: int) -> Reals:
-        """Return how many coincidences each detector had in this much time in lock."""
+        """Count for this long with the clocks locked, and return each detector's coincidences."""
         longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / max(self._rates.singles_per_s), 5))
         counts = np.zeros((len(self._parties), 2))
         slices, losses = math.ceil(length_ps / longest_ps), 0
@@ -164,6 +171,9 @@ def _polarisation(seen: dict[tuple[bool, ...], Reals], flips: tuple[bool, ...]) 
 
 
 def shares_to_keep(efficiencies: Sequence[float]) -> tuple[float, ...]:
-    """Of each two detectors, the stronger gives up clicks at random until it equals the weaker."""
+    """Return the share of its clicks that each detector should keep.
+
+    Of each two detectors, the stronger gives up clicks at random until it equals the weaker.
+    """
     partners = (efficiencies[min(n ^ 1, len(efficiencies) - 1)] for n in range(len(efficiencies)))
     return tuple(min(1.0, other / own) for own, other in zip(efficiencies, partners, strict=True))

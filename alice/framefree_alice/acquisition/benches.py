@@ -1,4 +1,4 @@
-"""All the benches working in step, as the leader sees them. Times here are by her clock."""
+"""All the benches working in step, as the leader sees them. Times are by the leader's clock."""
 
 import numpy as np
 
@@ -38,12 +38,13 @@ class Acquisition:
 
     @property
     def start_ps(self) -> int:
-        """The first moment at which all have settled, and which nobody has used yet."""
+        """The earliest time at which all analysers have settled and no slice has been taken yet."""
         theirs = zip(self.clocks, self.ledger.ready_ps, strict=True)
         return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in theirs))
 
     @property
     def lost(self) -> bool:
+        """Whether the clock lock with any follower is lost."""
         return any(tracker.lost for tracker in self.trackers)
 
     def track(self, calibration: Calibration) -> None:
@@ -101,6 +102,7 @@ class Acquisition:
         return is_in_time
 
     async def set_basis(self, axes: Setting) -> None:
+        """Turn all analysers to these axes, without starting a block."""
         await self.move(m.SetBasis(axes=axes))
 
     async def count(self, length_ps: int) -> tuple[int, list[int]]:
@@ -108,7 +110,10 @@ class Acquisition:
         return await self._count(*self._next_slice(length_ps), length_ps)
 
     async def count_bet(self, start_ps: int, window_ps: tuple[int, int]) -> tuple[int, list[int]]:
-        """Count the stretch that a wager fixed, given by her clock and by the follower's."""
+        """Count the stretch of time that a wager fixed, and return the same as `count`.
+
+        `start_ps` is by the leader's clock, and `window_ps` by the follower's.
+        """
         length_ps = window_ps[1] - window_ps[0]
         self._ready_ps = start_ps + length_ps
         return await self._count(start_ps, (window_ps,), length_ps)
@@ -142,7 +147,7 @@ class Acquisition:
         return len(found[0]), [len(own), *map(len, self.ledger.times_ps)]
 
     async def scan(self, length_ps: int) -> list[Clicks]:
-        """Each party's coincident clicks in a slice that is not counted."""
+        """Return each party's coincident clicks in one slice, which is not counted as evidence."""
         start_ps, windows_ps = self._next_slice(length_ps)
         own = await together(
             self.receiver.scan(start_ps, start_ps + length_ps),
@@ -153,7 +158,11 @@ class Acquisition:
         return [clicks[indices] for clicks, indices in zip(everyone, found, strict=True)]
 
     async def scan_blindly(self, length_ps: int, margin_ps: int) -> list[Clicks]:
-        """With the clocks unknown: the followers' next clicks, and hers with a margin around."""
+        """Return each party's clicks, for use while the relation between the clocks is unknown.
+
+        Each follower records for `length_ps`. The leader records for `margin_ps` longer at both
+        ends, so that her clicks cover theirs.
+        """
         theirs: list[list[Clicks]] = [[] for _ in self.clocks]
 
         async def ask() -> None:
@@ -180,6 +189,7 @@ class Acquisition:
     def match(
         self, own: Times, theirs: list[Times], windows_ps: tuple[tuple[int, int], ...]
     ) -> list[Indices]:
+        """Return the indices of each party's coincident clicks, and update the tracked clocks."""
         if self.trackers:
             # Behind a single detector, an outcome that never occurs is dark and yet in lock.
             may_be_dark = bool(self.ledger.one_detector_parties)

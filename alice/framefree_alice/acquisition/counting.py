@@ -94,7 +94,7 @@ class BlockCounter:
             self._pacing.observe(length_ps, pairs, max(clicks))
 
     def _next_ps(self, measure: Measure, dark_ps: int) -> int:
-        """How long to count next; 0 if the block has enough."""
+        """Return how long to count next, or 0 if the block has enough pairs."""
         block = self._ledger.blocks[-1]
         missing = (
             self._pairs - int(block.pairs)
@@ -110,7 +110,10 @@ class BlockCounter:
         return self._pacing.frugal_slice_ps(min(measure.pairs, missing), dark_ps)
 
     async def _each_outcome_in_turn(self, length_ps: int) -> tuple[int, list[int]]:
-        """Every outcome gets the same time, which is fixed before any of them is counted."""
+        """Count the outcomes one after another, as parties with a single detector must.
+
+        Every outcome gets the same time, which is fixed before any of them is counted.
+        """
         acquisition, axes = self._acquisition, self._ledger.blocks[-1].axes
         ends = [
             [axis, opposite(axis)][: 1 + (p in self._ledger.one_detector_parties)]
@@ -142,9 +145,10 @@ class BlockCounter:
         return sum(pairs for pairs, _ in seen.values()), clicks.max(axis=0).tolist()
 
     def _check_live_time(self, clicks: NDArray[np.int64], length_ps: int) -> None:
-        """A lone detector is dead for longer during a bright outcome, and so misses more of it.
+        """Raise Saturated if a single detector's dead time differs too much between outcomes.
 
-        `clicks` has a row for each aim, and a column for each party.
+        Such a detector is dead for longer during a bright outcome, and so misses more of it.
+        `clicks` has a row for each outcome's axes, and a column for each party.
         """
         tune, ratio = self._ledger.tune, self._acquisition.referee.parameters.detector_ratio
         for party in self._ledger.one_detector_parties if tune else ():

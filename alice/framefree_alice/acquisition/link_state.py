@@ -1,4 +1,4 @@
-"""What the leader knows of a link. It outlives the run that found it out."""
+"""What the leader knows about a link: its rates and calibration, kept from run to run."""
 
 from dataclasses import dataclass, field
 

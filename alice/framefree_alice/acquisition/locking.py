@@ -65,7 +65,7 @@ async def relock(acquisition: Acquisition, axes: Setting, losses: int) -> None:
 def rates_in(
     scans: list[Clicks], clocks: Sequence[Clock], singles_per_s: tuple[float, ...], peak_ps: int
 ) -> Rates:
-    """Return the rates of clicks, with those of the true pairs that these scans hold."""
+    """Return the given singles rates, together with the rates of true pairs in these scans."""
     pairs_per_s = []
     for clock, clicks in zip(clocks, scans[1:], strict=True):
         found = coincidences([scans[0].times_ps, clock.all_to_a(clicks.times_ps)], peak_ps)

@@ -1,4 +1,4 @@
-"""How long to count. It sees only numbers of clicks and pairs, never outcomes."""
+"""Choosing how long to count, from the numbers of clicks and pairs but never from outcomes."""
 
 import math
 
@@ -23,6 +23,7 @@ class Pacing:
         self._clicks = 0
 
     def observe(self, length_ps: int, pairs: int, clicks: int) -> None:
+        """Add one slice to the measured rates. If the light has changed, forget earlier slices."""
         if self._pairs:
             expected = self._pairs * length_ps / self._counted_ps
             spread = math.sqrt(1 + expected + expected**2 / self._pairs)
@@ -33,11 +34,14 @@ class Pacing:
         self._clicks += clicks
 
     def usual_ps(self, pairs: int) -> int:
-        """How long this many pairs take without the filter."""
+        """Return how long it takes to count this many pairs without the filter."""
         return math.ceil(pairs * self._counted_ps / self._pairs) if self._pairs else DARK_PS
 
     def slice_ps(self, missing_pairs: int, dark_ps: int) -> int:
-        """A slice that should complete the block, so that one exchange is usually enough."""
+        """Return a slice length that should complete the block, usually in one exchange.
+
+        `dark_ps` is how long the block has counted since its last pair.
+        """
         wanted_ps = FIRST_SLICE_PS
         if self._pairs:
             spread = math.sqrt(1 / missing_pairs + 1 / self._pairs)
@@ -45,12 +49,19 @@ class Pacing:
         return self._limited(max(wanted_ps, 8 * dark_ps))
 
     def frugal_slice_ps(self, pairs: int, dark_ps: int) -> int:
-        """A slice of about this many pairs. With the rate unknown, it feels its way up."""
+        """Return a slice length that gives about this many pairs.
+
+        While the rate is unknown, the slices start very short and grow.
+        """
         wanted_ps = self.usual_ps(pairs) if self._pairs else _FIRST_FRUGAL_SLICE_PS
         return self._limited(max(wanted_ps, (1 if self._pairs else 3) * dark_ps))
 
     def fix_ps(self, length_ps: int, pairs: int, attempt: int) -> int:
-        """Long enough for a clock's fix, where a slice of this length had this many pairs."""
+        """Return how long to scan for enough pairs to measure the clock offset again.
+
+        The rate is taken from a slice of `length_ps` that had `pairs`. Each attempt doubles the
+        time, up to a limit.
+        """
         wanted_ps = (length_ps * _PAIRS_FOR_A_FIX // max(pairs, 1)) << attempt
         return self._limited(min(wanted_ps, 30 * length_ps))
 

@@ -1,4 +1,4 @@
-"""Learn the state while testing it, and measure where that says the evidence will grow most."""
+"""The `adaptive` strategy, which learns the state while testing it."""
 
 from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.biggest import biggest_correlations
@@ -19,6 +19,7 @@ _GROWTH = 1 / 12
 
 
 def adaptive(lab: Lab) -> Plan:
+    """Yield the settings at which the counts so far say that the evidence will grow most."""
     if lab.parties > 2 or lab.parameters.criterion == "squares":
         yield from biggest_correlations(lab)
         return

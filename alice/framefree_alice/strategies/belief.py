@@ -29,7 +29,7 @@ _MIRROR_ODDS = 5.0  # in log likelihood, against a mirrored frame
 
 
 class Sources(NamedTuple):
-    """Some two-party sources, each a state with its detectors."""
+    """A set of two-party sources, each a state together with its detector ratios."""
 
     states: Reals  # Pauli coordinates, as the benches' own frames show them
     log_ratios: Reals
@@ -59,6 +59,7 @@ class Belief:
         self._weigh()
 
     def learn(self, blocks: Iterable[Block]) -> None:
+        """Refit the guesses with these blocks added. Empty and filtered blocks are ignored."""
         used = [block for block in blocks if block.pairs and not block.filtered]
         for block in used:
             self._seen[block.axes] = np.add(self._seen.get(block.axes, 0.0), block.counts)
@@ -70,15 +71,19 @@ class Belief:
         self._weigh()
 
     def typical(self, count: int) -> Density:
-        """This many guesses, each as often as its weight says."""
+        """Return `count` guessed states, in which each guess occurs in proportion to its weight."""
         return self._states[self._typical_numbers(count)]
 
     def sources(self, count: int) -> Sources:
-        """For two parties: the typical guesses, with their detectors."""
+        """Return the typical guesses with their detector ratios. It is for two parties only."""
         return self._sources(self._typical_numbers(count))
 
     def forecast(self, axes: Setting) -> bytes:
-        """For two parties: a Dirichlet about each guess, as wide as the gaps between guesses."""
+        """Return the packed forecast of a block along these axes. It is for two parties only.
+
+        The forecast mixes Dirichlet distributions, centred on the guesses and as wide as the gaps
+        between them.
+        """
         (chances,) = self._sources(slice(None)).chances(axes)
         default = 0.5 + self._seen.get(axes, np.zeros(4))  # in case every guess is wrong
         rows = [np.array([[0.03, *default]])]

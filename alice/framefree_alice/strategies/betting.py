@@ -23,11 +23,14 @@ _MOST_STAKE_WITH_MOUNTS = 0.9  # now and then they come late, which loses the st
 
 @dataclass(frozen=True)
 class Stake:
+    """A wager, and how much it is expected to raise the logarithm of the evidence."""
+
     wager: Wager
     log_growth: float  # expected, in one block
 
 
 def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
+    """Return the wager on a block of this many pairs that should raise the evidence fastest."""
     state = belief.sources(64).states.mean(axis=0)
     # A mirrored frame shows the partial transpose, whose witness needs the mirrored axes.
     flip = TRANSPOSE if belief.mirrored else 1.0
@@ -70,7 +73,10 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
 
 
 def _witness_settings(state: Reals, flip: Reals | float) -> list[Setting]:
-    """Three settings measure the best witness: the Schmidt axes of ρ^Γ's lowest eigenvector."""
+    """Return the three settings that measure the best witness for this state.
+
+    They are the Schmidt axes of the lowest eigenvector of ρ^Γ.
+    """
     lowest = np.linalg.eigh(matrix_of(state * flip * TRANSPOSE))[1][:, 0]
     witness = coordinates_of(np.outer(lowest, lowest.conj())) * TRANSPOSE * flip
     left, _, right = np.linalg.svd(witness.reshape(4, 4)[1:, 1:])

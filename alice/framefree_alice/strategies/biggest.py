@@ -26,6 +26,7 @@ _NEGLIGIBLE = 0.01
 
 
 def biggest_correlations(lab: Lab) -> Plan:
+    """Yield the settings whose correlations are expected to be biggest, all in one frame."""
     belief, settings = Belief(lab.parties), lab.settings
     if turns := lab.free_axes and lab.parties > 2:
         settings = settings_in((yield from _calibrate(lab, belief)))
@@ -49,7 +50,10 @@ def biggest_correlations(lab: Lab) -> Plan:
 
 
 def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Step, list[Frame]]:
-    """The sum can be tested in one frame only, so that is fixed once the guesses agree on it."""
+    """Measure until the guesses agree on the best frames, and return each party's frame.
+
+    The sum can be tested in one frame only, so that must be fixed before the test begins.
+    """
     belief.learn((yield from local_bloch_vectors(lab)).blocks)
     for _ in range(lab.parties):
         tensors = correlation_tensors(belief.typical(_GUESSES))

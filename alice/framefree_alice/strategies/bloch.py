@@ -19,6 +19,8 @@ _LEAST_LENGTH = 0.1
 
 @dataclass(frozen=True)
 class BlochVectors:
+    """Each party's local Bloch vector, as measured by three blocks."""
+
     blocks: list[Block]  # along x, y and z
 
     @property
@@ -28,18 +30,18 @@ class BlochVectors:
 
     @property
     def vanishes(self) -> bool:
-        """Whether any party's does."""
+        """Whether any party's vector is too short to give a reliable direction."""
         error = 1 / math.sqrt(max(1, min(block.pairs for block in self.blocks)))
         least = max(_LEAST_LENGTH, _LEAST_STANDARD_ERRORS * error)
         return any(math.hypot(*vector) < least for vector in self.vectors)
 
     def frames(self) -> list[Frame]:
-        """With each party's z along its vector."""
+        """Return a frame for each party, with z along its Bloch vector."""
         return [frame_along(unit(v)) if any(v) else own_frame() for v in self.vectors]
 
 
 def local_bloch_vectors(lab: Lab, filtered: bool = False) -> Generator[Measure, Step, BlochVectors]:
-    """All parties take their three local measurements at once."""
+    """Measure every party's Bloch vector at once, in three calibration blocks."""
     blocks = []
     for name in (letter * lab.parties for letter in "xyz"):
         step = yield Measure(lab.settings[name], label=name, filtered=filtered, calibration=True)

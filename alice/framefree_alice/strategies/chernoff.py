@@ -1,4 +1,4 @@
-"""Chernoff's rule: measure where the likely states and the best separable rival disagree most."""
+"""Chernoff's rule: measure where the likely states differ most from the closest separable state."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -60,10 +60,13 @@ class Disagreement:
         return self._rng.normal(size=(count, 2, 3))
 
     def _gains(self, settings: Reals) -> Reals:
-        """The mean evidence that a pair brings at each setting, if the rival stays as it is."""
+        """Return the mean evidence per pair at each setting.
+
+        This assumes that the closest separable state stays as it is.
+        """
         likely = self._likely.chances(settings)
         closest_separable = np.maximum(self._closest_separable.chances(settings), 1e-4)
-        if self._angle_rad:  # the rival may blame this much of the difference on the devices
+        if self._angle_rad:  # device errors may explain this much of the difference
             gaps = np.sqrt(likely) - np.sqrt(closest_separable)
             distances = np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), self._angle_rad)
             closest_separable = (

@@ -38,7 +38,7 @@ class Family:
 
 
 class Cloud:
-    """Guesses of one rank, fitted all at once."""
+    """A set of guessed states of the same rank, which are fitted all at once."""
 
     def __init__(
         self,
@@ -48,7 +48,10 @@ class Cloud:
         rng: np.random.Generator,
         ratios: RatioModel | None = None,
     ) -> None:
-        """With `ratios`, each guess has its own unknown detector ratios as its last parameters."""
+        """Draw the guesses from their families' priors.
+
+        With `ratios`, each guess has its own unknown detector ratios as its last parameters.
+        """
         self._ratios = ratios
         self._rng, self._rank, self._size = rng, rank, 2**parties
         self._basis = _MAGIC if parties == 2 else np.eye(self._size)
@@ -82,13 +85,16 @@ class Cloud:
         self._reweighted = np.hstack([self._reweighted, drawn])
 
     def sound(self) -> NDArray[np.bool_]:
-        """The guesses that are not stuck far below the best of their family."""
+        """Return a mask of the guesses that are not stuck far below the best of their family."""
         best = [self.log_likelihoods[self.family == i].max() for i in range(len(self.families))]
         scatter = math.sqrt(self._points.shape[1])
         return np.asarray(self.log_likelihoods > np.array(best)[self.family] - 6 - 2 * scatter)
 
     def restart_stuck(self) -> None:
-        """Half begin afresh, in case all are wrong, and half from a sound guess."""
+        """Restart the guesses that are stuck.
+
+        About half begin afresh, in case all are wrong, and the others from a sound guess.
+        """
         sound = self.sound()
         for guess in np.flatnonzero(~sound):
             self._anchors[guess] = self._points[guess] = self._rng.normal(
@@ -99,7 +105,7 @@ class Cloud:
                 self._points[guess] = self._points[self._rng.choice(kin)]
 
     def fit(self, steps: int) -> None:
-        """Fisher scoring, each guess taking the best of a few step lengths."""
+        """Fit the guesses by Fisher scoring, each taking the best of a few step lengths."""
         totals = np.repeat(self._counts.reshape(-1, self._size).sum(axis=1), self._size)
         everyone = np.arange(len(self.family))
         losses = self._losses(self._points)
@@ -134,7 +140,7 @@ class Cloud:
         )
 
     def log_ratios(self, points: Reals | None = None) -> Reals:
-        """Return each guess's unknown detector ratios."""
+        """Return the logarithms of each guess's unknown detector ratios."""
         points = self._points if points is None else points
         return np.asarray((points * self._spreads)[..., self._of_state :])
 
@@ -152,7 +158,10 @@ class Cloud:
         return factors.reshape(shape), values[..., -1], np.sum(values**2, axis=-1)
 
     def _amplitudes(self, factors: Density, bras: Density) -> Density:
-        """With the outcomes last, and as one matrix product, which is far faster than many."""
+        """Return the outcomes' amplitudes, with the outcomes on the last axis.
+
+        It uses one large matrix product, which is far faster than many small ones.
+        """
         columns = factors.swapaxes(-1, -2)
         return (columns.reshape(-1, self._size) @ bras.T).reshape(*columns.shape[:-1], -1)
 

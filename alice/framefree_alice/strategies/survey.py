@@ -1,6 +1,6 @@
-"""For a link's health: the whole correlation matrix, and then its strongest directions.
+"""The `survey` strategy, which measures a link's health.
 
-It goes on after the verdict is in, since it is after the figures.
+It goes on after the verdict is decided, since its purpose is the link figures.
 """
 
 import numpy as np
@@ -17,6 +17,7 @@ SETTINGS = len(_ORDER) + 3
 
 
 def survey(lab: Lab) -> Plan:
+    """Yield the whole correlation matrix's settings, and then its strongest directions."""
     blocks = []
     for name in _ORDER:
         if name in lab.settings:

@@ -16,6 +16,7 @@ _ORDER = ("zz", "yy", "xx", "xy", "yx", "xz", "zx", "yz", "zy")
 
 
 def tree(lab: Lab, big: float = BIG) -> Plan:
+    """Yield the settings of the paper's decision tree. A correlation is big if |T| ≥ `big`."""
     if lab.parties > 2:
         yield from _tree_of_many(lab)
         return
@@ -30,7 +31,7 @@ def tree(lab: Lab, big: float = BIG) -> Plan:
 
 
 def _branch(seen: Mapping[str, float], big: float) -> str:
-    """The tree's own next setting, or "" past its leaves."""
+    """Return the decision tree's next setting, or "" once the tree has ended."""
     match list(seen):
         case []:
             return "zz"
@@ -55,13 +56,17 @@ def _tree_of_many(lab: Lab) -> Plan:
 
 
 class Priorities:
-    """The appendix's P. Anticommuting correlations have ΣT² ≤ 1, so a big one leaves little room
-    for those that anticommute with it: for two parties, the rest of its row and column."""
+    """The priority P of each setting not yet measured, as in the paper's appendix.
+
+    Anticommuting correlations have ΣT² ≤ 1, so a big one leaves little room for those that
+    anticommute with it: for two parties, the rest of its row and column. The lowest P goes first.
+    """
 
     def __init__(self, names: Iterable[str]) -> None:
         self.remaining = dict.fromkeys(names, 0.0)
 
     def note(self, measured: str, correlation: float) -> None:
+        """Remove a measured setting, and add its T² to the settings that anticommute with it."""
         del self.remaining[measured]
         for name in self.remaining:
             if sum(map(str.__ne__, name, measured)) % 2:

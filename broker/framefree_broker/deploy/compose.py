@@ -34,6 +34,7 @@ services:
 
 
 def why_no_compose(network: Network) -> str | None:
+    """Return the reason why Docker Compose cannot run this network, or None if it can."""
     hosts = [broker.host for broker in network.brokers.values()]
     if any(site.bench == "hardware" for site in network.sites.values()):
         return "it has real benches"
@@ -47,6 +48,7 @@ def why_no_compose(network: Network) -> str | None:
 
 
 def keeps_history(network: Network, name: str) -> bool:
+    """Return whether this node runs a monitor, and so needs somewhere to write its history."""
     if name == MONITOR and network.description.monitor:
         return True
     return any(k.leader == name and len(k.parties) == 2 for k in network.links_of[name])

@@ -23,6 +23,8 @@ _LONGEST_NAME = 32
 
 
 class Site(Model):
+    """One lab, as a [site.NAME] table of sites.toml describes it."""
+
     broker: BrokerConfig | None = None  # one of its own
     own_keys: bool = False
     bench: Literal["simulated", "hardware"] = "simulated"
@@ -30,10 +32,14 @@ class Site(Model):
 
 
 class SiteLink(Link):
+    """A link in sites.toml, with the light that its source sends if it is simulated."""
+
     light: LightConfig = Field(default_factory=LightConfig)
 
 
 class Description(Model):
+    """The contents of sites.toml: a network's sites, links and brokers."""
+
     format: int
     signature: Scheme = "ed25519"
     monitor: bool = True
@@ -43,6 +49,8 @@ class Description(Model):
 
 
 class Network:
+    """A checked description, with the nodes, brokers and routes that follow from it."""
+
     def __init__(self, description: Description, place: Path | str) -> None:
         self.description, self._place = description, place
         self.sites = description.site
@@ -68,14 +76,16 @@ class Network:
 
     @property
     def names(self) -> list[str]:
+        """The names of all brokers and nodes."""
         return [*self.brokers, *self.home]
 
     def makes_own_keys(self, name: str) -> bool:
+        """Return whether this node or broker makes its private keys at its own site."""
         site = self.sites.get(name.removeprefix(f"{BROKER}-") if name in self.brokers else name)
         return bool(site and site.own_keys)
 
     def peers(self, name: str) -> set[str]:
-        """Those whose signatures it has to check."""
+        """Return the nodes whose signatures this node has to check."""
         return {
             node for link in self.links_of[name] for node in (*link.parties, link.source) if node
         }

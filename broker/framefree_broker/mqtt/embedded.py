@@ -1,4 +1,4 @@
-"""A pure-Python broker for the demo. It checks nobody, so it listens on loopback only."""
+"""A pure-Python broker for the demo. It authenticates nobody, so it listens on loopback only."""
 
 import asyncio
 import logging

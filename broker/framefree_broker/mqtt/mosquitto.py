@@ -20,6 +20,7 @@ ACCESS_LIST = "acl"
 def configuration(
     network: Network, name: str, admitted: Collection[str], has_revocations: bool
 ) -> str:
+    """Return the text of mosquitto.conf for the broker of this name."""
     broker = network.brokers[name]
     address = f" {broker.host}" if is_loopback(broker.host) else ""
     revocations = f"crlfile {REVOCATIONS}\n" if has_revocations else ""
@@ -51,7 +52,11 @@ user root
 
 
 def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
-    """A client gets the topics of its own links and no others. A bridge stands for its nodes."""
+    """Return the text of this broker's access list.
+
+    A client gets the topics of its own links and no others. A bridged broker gets those of its
+    nodes.
+    """
     rules: dict[str, dict[str, None]] = defaultdict(dict)
     for topic, writer, reader in network.routes:
         if name in (network.home[writer], network.home[reader]):
@@ -66,7 +71,10 @@ def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
 
 
 def _bridges(network: Network, name: str, admitted: Collection[str]) -> str:
-    """A broker dials those listed before it. Each topic crosses once, so nothing can loop."""
+    """Return the configuration of this broker's bridges to other brokers.
+
+    A broker connects to those listed before it. Each topic crosses once, so nothing can loop.
+    """
     order = list(network.brokers)
     earlier, topics = set(order[: order.index(name)]) & set(admitted), defaultdict(list)
     for topic, writer, reader in network.routes:

@@ -1,4 +1,4 @@
-"""Where a broker for this machine alone can listen."""
+"""The loopback address and a free port, for a broker that serves only the local machine."""
 
 import socket
 

@@ -30,6 +30,7 @@ def find_mosquitto() -> str | None:
 
 
 def installed_mosquitto() -> str:
+    """Return the path of Mosquitto, or raise InputError with advice on installing it."""
     program = find_mosquitto()
     if program is None:
         raise InputError(
@@ -88,5 +89,8 @@ def _relay(lines: Iterable[bytes]) -> None:
 
 
 def _end_with_parent() -> None:
-    """Otherwise killing this process would leave a broker behind, holding the port."""
+    """Have Linux stop the calling child process when its parent dies.
+
+    Otherwise killing the parent would leave a broker behind, holding the port.
+    """
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""The authority's folder: whose keys count, and the bundles that tell each node so."""
+"""The authority's folder, which records the valid keys and holds a bundle for each node."""
 
 import time
 from collections import defaultdict
@@ -38,6 +38,7 @@ NodeFiles = Callable[[Network, str], dict[str, str]]
 
 
 def found_authority(folder: Path, description: str) -> None:
+    """Create a new authority's folder, with its key, certificate and network description."""
     credential = new_authority()
     write_file(folder / DESCRIPTION, description.encode())
     write_file(folder / tls.AUTHORITY_CERTIFICATE, pem_of(credential.certificate))
@@ -45,6 +46,8 @@ def found_authority(folder: Path, description: str) -> None:
 
 
 class Authority:
+    """A network's certificate authority. It grants and revokes keys, and writes the bundles."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         key = keys.load_pem(folder / KEY, "authority's key", keys.private_key_of)
@@ -66,16 +69,18 @@ class Authority:
         self._used |= {key.fingerprint for key in self._trust.values()}
 
     def admits(self, name: str) -> bool:
+        """Return whether this node or broker holds a certificate that has not been withdrawn."""
         return self.certificate_path(name).exists()
 
     @property
     def removed(self) -> list[str]:
-        """No longer in the description, and not revoked."""
+        """The names that are no longer in the description, but have not been revoked."""
         return sorted(
             {path.stem for path in self.folder.glob(f"{ISSUED}/*.crt")} - {*self.network.names}
         )
 
     def has_known(self, name: str) -> bool:
+        """Return whether this name was ever given a certificate, even one since withdrawn."""
         return self.admits(name) or self._withdrawn_path(name).exists()
 
     def certificate_path(self, name: str) -> Path:
@@ -85,7 +90,7 @@ class Authority:
         return self.folder / BUNDLES / f"{name}.bundle"
 
     def grant(self, request: Request) -> None:
-        """Any keys that the node had before are retired."""
+        """Certify the keys in a request, and retire any that the node had before."""
         name, (signing, tls_key) = request.name, request.keys()
         if name not in self.network.home and name not in self.network.brokers:
             raise InputError(
@@ -101,6 +106,7 @@ class Authority:
         self._certify(name, tls_key)
 
     def revoke(self, name: str) -> None:
+        """Revoke a node's signing key and certificate, and delete its bundle."""
         if not self.has_known(name):
             raise InputError(
                 f"{self.folder}: it has given no keys to {name}. See `framefree keys show`."
@@ -109,13 +115,13 @@ class Authority:
         self.bundle_path(name).unlink(missing_ok=True)
 
     def scheme_for(self, name: str) -> Scheme:
-        """The weakest that this node may have."""
+        """Return the weakest signature scheme that this node's next key may use."""
         own = [old.key for old in self._former[name]] + list(filter(None, [self._trust.get(name)]))
         least = self.network.description.signature
         return next((key.scheme for key in own if is_weaker(least, key.scheme)), least)
 
     def bundles(self, node_files: NodeFiles) -> Iterator[tuple[Bundle, bool]]:
-        """Each node's, and whether it is new."""
+        """Yield each admitted node's bundle and whether it is new, writing those that are."""
         admitted = set(filter(self.admits, self.network.names))
         for name in filter(admitted.__contains__, self.network.names):
             path = self.bundle_path(name)
@@ -199,7 +205,10 @@ class Authority:
         }
 
     def _trust_files(self, name: str, last: Bundle | None) -> dict[str, str]:
-        """Former peers stay in it, so that a node hears if one is revoked later."""
+        """Return the public keys for this node's bundle, by their paths in its folder.
+
+        Former peers' keys stay in the bundle, so that the node hears if one is revoked later.
+        """
         files, peers = {}, {name, *self.network.peers(name)}
         known = [Path(place).name for place in last.files if place.endswith(".pub")] if last else []
         for peer in peers | {file.partition(".")[0] for file in known}:

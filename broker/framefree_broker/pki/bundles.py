@@ -1,4 +1,4 @@
-"""A bundle is all that is public in one node's folder. Installing it never weakens the node."""
+"""Bundles, which carry a node's public files to it. Installing one never weakens the node."""
 
 import shutil
 from collections.abc import Callable
@@ -38,12 +38,15 @@ T = TypeVar("T")
 
 
 class Bundle(EnrolmentFile):
+    """All the public files of one node's folder, as the authority issued them."""
+
     format: Literal[1]
     name: Name
     edition: Annotated[int, Field(ge=1, le=10**12)]
     files: dict[Annotated[str, Field(pattern=_PLACES)], str]
 
     def parsed(self, place: str, parse: Callable[[bytes], T]) -> T:
+        """Return one of the bundle's files, parsed. Raise InputError if it is missing or bad."""
         try:
             return parse(self.files[place].encode())
         except (KeyError, ValueError, UnsupportedAlgorithm, x509.InvalidVersion) as error:
@@ -51,7 +54,11 @@ class Bundle(EnrolmentFile):
 
 
 def install(folder: Path, bundle: Bundle) -> None:
-    """Checks everything before it changes anything, and can be repeated if it was cut short."""
+    """Install a bundle in a node's folder, and put the private keys that it certifies to use.
+
+    Everything is checked before anything changes. An installation that was cut short can be
+    repeated.
+    """
     _check_succession(folder, bundle)
     certificate = bundle.parsed(TLS_CERTIFICATE, certificate_of)
     wanted = {TLS_KEY: certificate.public_key()}
@@ -71,6 +78,7 @@ def install(folder: Path, bundle: Bundle) -> None:
 
 
 def installed_edition(folder: Path) -> int:
+    """Return the edition of the bundle that this folder has, or 0 if it has none."""
     edition = edition_of(folder).strip()
     return int(edition) if edition.isdigit() else 0
 
@@ -94,7 +102,10 @@ def _check_succession(folder: Path, bundle: Bundle) -> None:
 
 
 def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
-    """A former peer's key is kept for old records, apart from the trusted ones."""
+    """Stop trusting the keys that the bundle does not list.
+
+    They are kept apart from the trusted ones, so that old records can still be verified.
+    """
     trust = folder / keys.TRUST_FOLDER
     for name, key in keys.present_keys(folder).items():
         if f"{keys.TRUST_FOLDER}/{name}.pub" not in bundle.files:
@@ -105,7 +116,7 @@ def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
 
 
 def _drop_needless_links(folder: Path, bundle: Bundle) -> None:
-    """Where node.toml says it all, a second file would only confuse."""
+    """Delete links.toml if node.toml says the same, since a second file would only confuse."""
     with suppress(InputError):
         if bundle.files.get(LINKS_FILE) == links_text(
             configured_links(read_config(folder, NodeConfig))
@@ -124,7 +135,10 @@ def _private_half(folder: Path, file: str, public: object, name: str) -> Path:
 
 
 def _put(path: Path, data: bytes) -> None:
-    """The site's own node.toml stays. Mosquitto's files may have been edited, so a copy is kept."""
+    """Write one file of a bundle, but never replace the site's own node.toml.
+
+    Mosquitto's files may have been edited, so a copy of the old one is kept.
+    """
     if path.exists():
         if path.name == CONFIG_FILE or path.read_bytes() == data:
             return

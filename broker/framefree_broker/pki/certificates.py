@@ -18,11 +18,14 @@ _CLOCK_MARGIN = timedelta(days=2)  # lab machines are often set to the wrong tim
 
 @dataclass(frozen=True)
 class Credential:
+    """A private key and its certificate."""
+
     key: ec.EllipticCurvePrivateKey
     certificate: x509.Certificate
 
 
 def new_authority() -> Credential:
+    """Return a new authority's key, with its self-signed certificate."""
     key = new_tls_key()
     # A name of its own makes a mix-up of two networks show as "unknown authority".
     name = _name(f"framefree authority {secrets.token_hex(4)}")
@@ -39,7 +42,10 @@ def new_tls_key() -> ec.EllipticCurvePrivateKey:
 def issue(
     authority: Credential, name: str, key: ec.EllipticCurvePublicKey, hosts: Sequence[str]
 ) -> x509.Certificate:
-    """A node's certificate or, with `hosts`, a broker's. A bridge makes a broker a client too."""
+    """Return a signed certificate for a node or, with `hosts`, for a broker.
+
+    A broker's is valid for a client too, since a broker is the client of those it bridges to.
+    """
     own = authority.certificate
     end = min(datetime.now(UTC) + _LIFETIME, own.not_valid_after_utc)
     builder = _builder(_name(name), key, own.subject, authority.key, end)
@@ -52,6 +58,7 @@ def issue(
 
 
 def names_hosts(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
+    """Return whether the certificate is valid for all of these hosts."""
     names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     return all(_alternative_name(host) in list(names) for host in hosts)
 
@@ -59,7 +66,10 @@ def names_hosts(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
 def revocation_list(
     authority: Credential, earlier: Iterable[x509.RevokedCertificate], serials: Iterable[int]
 ) -> x509.CertificateRevocationList:
-    """It lasts as long as the authority: one that ran out would shut out every node."""
+    """Return a signed revocation list with the earlier entries and these serial numbers.
+
+    It lasts as long as the authority, since a list that expired would shut out every node.
+    """
     start = datetime.now(UTC) - _CLOCK_MARGIN
     dated = x509.RevokedCertificateBuilder().revocation_date(start)
     entries = [dated.serial_number(serial).build() for serial in serials]
@@ -82,7 +92,7 @@ def _builder(
     end: datetime,
     is_authority: bool = False,
 ) -> x509.CertificateBuilder:
-    """With every extension that Python 3.13's strict checking asks for."""
+    """Return a certificate builder with every extension that Python 3.13's strict checks need."""
     now = datetime.now(UTC)
     usage = x509.KeyUsage(
         digital_signature=not is_authority,

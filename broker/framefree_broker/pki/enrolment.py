@@ -18,9 +18,14 @@ from framefree_shared.models import Model, explain
 
 
 class EnrolmentFile(Model):
+    """A JSON file that passes between a site and the authority: a request or a bundle."""
+
     @property
     def fingerprint(self) -> str:
-        """Of the content, so that mail which rewraps the file does not change it."""
+        """A short hash for sender and receiver to compare.
+
+        It covers the parsed content, so mail that rewraps the file does not change it.
+        """
         return grouped(sha256(self.model_dump_json().encode()).digest()[:16])
 
     def write(self, path: Path) -> None:
@@ -39,6 +44,7 @@ class EnrolmentFile(Model):
 
     @classmethod
     def read_checked(cls, path: Path, fingerprint: str) -> Self:
+        """Read the file, and raise InputError unless it has this fingerprint."""
         paper = cls.read(path)
         if re.sub(r"[\s:-]", "", fingerprint).lower() != paper.fingerprint.replace("-", ""):
             raise InputError(
@@ -49,11 +55,12 @@ class EnrolmentFile(Model):
 
 
 def grouped(fingerprint: bytes) -> str:
+    """Return a fingerprint in hexadecimal, in groups of four digits."""
     return fingerprint.hex("-", 2)
 
 
 def write_file(path: Path, data: bytes, private: bool = False) -> None:
-    """Whole or not at all."""
+    """Write a file atomically. A `private` one can be read only by its owner."""
     draft, mode = path.with_name(f"{path.name}.new"), 0o600 if private else 0o644
     with file_errors(path, "write"):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -22,6 +22,8 @@ PENDING = "next"
 
 
 class Request(EnrolmentFile):
+    """A site's request that the authority certify its new public keys."""
+
     format: Literal[1]
     name: Name
     signing_key: str
@@ -29,6 +31,7 @@ class Request(EnrolmentFile):
     proof: str  # that the signing key's holder asks for this name and this certificate
 
     def keys(self) -> tuple[PublicKey, ec.EllipticCurvePublicKey]:
+        """Return the public signing key and TLS key, once both signatures are verified."""
         try:
             signing = public_key_of(self.signing_key.encode())
             asked = x509.load_pem_x509_csr(self.tls_request.encode())
@@ -44,6 +47,7 @@ class Request(EnrolmentFile):
 
 
 def make_request(folder: Path, name: str, scheme: Scheme) -> Request:
+    """Make new private keys in the folder's pending area, and return the request for them."""
     identity, tls = Identity(name, new_key(scheme), {}), new_tls_key()
     builder = x509.CertificateSigningRequestBuilder().subject_name(x509.Name([]))
     asked = pem_of(builder.sign(tls, hashes.SHA256())).decode()

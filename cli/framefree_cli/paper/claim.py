@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Claim:
+    """A value that the paper claims, the value obtained here, and whether they agree."""
+
     what: str
     claimed: str
     obtained: str
@@ -13,10 +15,14 @@ class Claim:
 
 
 def number(what: str, claimed: float, obtained: float, slack: float, note: str = "") -> Claim:
-    """`note` explains a disagreement, and is shown only with one."""
+    """Return a claim about a number, which agrees if the two values are within `slack`.
+
+    `note` explains a disagreement, and is shown only with one.
+    """
     agrees = bool(abs(claimed - obtained) <= slack)
     return Claim(what, f"{claimed:.3f}", f"{obtained:.3f}", agrees, "" if agrees else note)
 
 
 def sequence(what: str, claimed: list[str], obtained: list[str]) -> Claim:
+    """Return a claim about a sequence of settings, which agrees only if the two are equal."""
     return Claim(what, " ".join(claimed), " ".join(obtained), claimed == obtained)

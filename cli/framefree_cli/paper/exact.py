@@ -21,6 +21,7 @@ _ROUNDING = 1e-12
 
 
 def exact_block(state: Density, axes: Setting) -> Block:
+    """Return a block whose counts are the exact probabilities of the outcomes."""
     chances = probabilities(state, [Analyser(axis) for axis in axes])
     return Block(axes, tuple(chances[(slice(2),) * len(axes)].ravel().tolist()))
 
@@ -28,7 +29,10 @@ def exact_block(state: Density, axes: Setting) -> Block:
 def bare_path(
     measure: Callable[[Setting], Block], parties: int = 2, big: float = BIG
 ) -> tuple[list[Block], bool]:
-    """The correlations that were measured, and whether their squares passed 1."""
+    """Follow the tree by the paper's rule, without any statistical test.
+
+    Return the blocks that were summed, and whether their squared correlations passed 1.
+    """
     benches, terms = [_IDEAL] * parties, Terms(criterion="squares")
     lab = Lab(benches, terms, lambda: solution_for(DataSet((), parties, terms.parameters(benches))))
     plan, path = tree(lab, big), []
@@ -44,12 +48,13 @@ def bare_path(
 
 
 def steps_to_detect(state: Density, big: float = BIG) -> float:
-    """Infinite if the tree never does."""
+    """Return how many settings the tree needs on exact values, or infinity if it never detects."""
     path, found = bare_path(lambda axes: exact_block(state, axes), big=big)
     return len(path) if found else np.inf
 
 
 def in_random_frames(state: Density, rng: np.random.Generator) -> Density:
+    """Return a two-qubit state with each qubit turned by a Haar-random unitary."""
     turns = (np.linalg.qr(rng.normal(size=(2, 2)) + 1j * rng.normal(size=(2, 2))) for _ in "ab")
     a, b = (q * np.sign(np.diag(r)) for q, r in turns)
     return np.asarray(np.kron(a, b) @ state @ np.kron(a, b).conj().T, dtype=np.complex128)

@@ -1,5 +1,8 @@
-"""The paper's experiments. It gives no raw counts, so its reported values are worked through
-again, and its states are simulated."""
+"""The claims about the paper's experiments.
+
+The paper gives no raw counts, so its reported values are worked through again, and its states are
+simulated.
+"""
 
 import math
 from collections.abc import Iterator
@@ -42,6 +45,7 @@ _MANY = (
 
 
 def schmidt_experiment() -> Iterator[Claim]:
+    """Yield the claims about the experimental Schmidt decomposition."""
     yield from _sum("reported values", [0.922, -0.864], _ERROR_OF_TWO, 1.597, 0.038)
     singles = _bloch_blocks([(0.031, 0.041, 0.037), (-0.073, -0.091, -0.059)])
     vanish = BlochVectors(singles).vanishes
@@ -80,6 +84,7 @@ def schmidt_experiment() -> Iterator[Claim]:
 
 
 def tree_examples() -> Iterator[Claim]:
+    """Yield the claims about the three states on which the paper ran its decision tree."""
     for name, reported, total, error, ket in _TREE_EXAMPLES:
         path, _ = bare_path(partial(_reported_block, reported, {}))
         yield sequence(f"{name}: path from reported values", list(reported), _names(path))
@@ -90,6 +95,7 @@ def tree_examples() -> Iterator[Claim]:
 
 
 def many_qubits() -> Iterator[Claim]:
+    """Yield the claims about the three-qubit states G and W."""
     for (name, ideal, fidelity), vectors, (reported, total, error) in _MANY:
         local = {block.axes: block for block in _bloch_blocks(vectors)}
         measure = partial(_reported_block, reported, local)
@@ -124,7 +130,10 @@ def _sum(
 
 
 def _unknown_state() -> states.Density:
-    """Maximally entangled with white noise, fitted to the reported zz = 0.768 and yx = -0.922."""
+    """Return a model of the paper's unknown state: maximally entangled, with white noise.
+
+    It is fitted to the reported zz = 0.768 and yx = -0.922.
+    """
     weight = 0.922
     cos = 0.768 / weight
     sin = math.sqrt(1 - cos**2)
@@ -152,7 +161,7 @@ def _reported_block(
 
 
 def _bloch_blocks(vectors: list[tuple[float, float, float]]) -> list[Block]:
-    """Blocks of 4000 pairs along x, y and z, with these local means."""
+    """Return blocks of 4000 pairs along x, y and z, with these local means."""
     blocks = []
     for axis, means in zip(AXES.values(), zip(*vectors, strict=True), strict=True):
         counts = [4000.0]

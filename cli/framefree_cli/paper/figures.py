@@ -23,6 +23,7 @@ _TERMS = "Random frames. On counts: 4000 pairs a setting, alpha 10⁻⁶."
 
 
 def draw(samples: Samples, folder: Path) -> Iterator[Path]:
+    """Save each figure in the folder as a PNG file, and yield its path."""
     for name, plot in (
         ("settings", _settings),
         ("purity", _purity),

@@ -25,6 +25,7 @@ Samples = dict[str, Reals]
 
 
 def sample(runs: int, on_progress: Callable[[int, int], None]) -> Samples:
+    """Run all the Monte Carlo studies, with sizes in proportion to `runs`."""
     sizes = {
         "pure": runs,
         "mixed": runs,
@@ -67,7 +68,10 @@ def _trial(trial: tuple[str, int]) -> list[float]:
 
 
 def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
-    """For the paper's rule on exact values, then for `tree` and `adaptive` on counts."""
+    """Return how many settings three methods need to detect the state, in random frames.
+
+    They are the paper's rule on exact values, and then `tree` and `adaptive` on counts.
+    """
     state = in_random_frames(state, rng)
 
     def on_counts(strategy: str) -> float:
@@ -78,7 +82,10 @@ def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
 
 
 def _share_of_biggest(parties: int, rng: np.random.Generator) -> float:
-    """The correlation along the local Bloch vectors, over the largest along any axes."""
+    """Draw a pure state, and return how good its local Bloch vectors are as axes.
+
+    That is the correlation along them, divided by the largest along any axes.
+    """
     state = states.pure(rng.normal(size=2**parties) + 1j * rng.normal(size=2**parties))
     local = [exact_block(state, (axis,) * parties) for axis in AXES.values()]
     along = tuple(unit(block.local_mean(party) for block in local) for party in range(parties))

@@ -15,12 +15,14 @@ _CLOSE = 0.8
 
 
 def by_purity(samples: Samples) -> list[Reals]:
+    """Return the random states' rows in bins of rising purity, leaving out empty bins."""
     rows = np.vstack([samples["purity"], samples["mixed"]])
     bins = [rows[(low <= rows[:, 0]) & (rows[:, 0] < high)] for low, high in pairwise(PURITY_EDGES)]
     return [each for each in bins if len(each)]
 
 
 def monte_carlo(samples: Samples) -> Iterator[Claim]:
+    """Yield the appendix's Monte Carlo claims, each judged by the samples."""
     steps = samples["threshold"][:, THRESHOLDS.index(0.5)]
     found = float(np.mean(steps <= 9))
     yield Claim("pure states detected in nine steps", "100%", f"{found:.1%}", found == 1)
@@ -54,6 +56,7 @@ def monte_carlo(samples: Samples) -> Iterator[Claim]:
 
 
 def beyond(samples: Samples) -> Iterator[str]:
+    """Yield sentences that compare the paper's rule with `tree` and `adaptive`."""
     for study, name in (("pure", "Haar-random pure"), ("mixed", "entangled Hilbert-Schmidt mixed")):
         parts = []
         for column, method in (

@@ -18,6 +18,7 @@ _EXACT = 1e-6
 
 
 def formulas() -> Iterator[Claim]:
+    """Yield the claims about the paper's formulas and worked examples."""
     theta, phi = 0.3, 0.8
     size = math.sin(2 * theta)
     real, phased = (
@@ -79,6 +80,7 @@ def formulas() -> Iterator[Claim]:
 
 
 def noisy_states() -> Iterator[Claim]:
+    """Yield the claims about Werner states and states with coloured noise."""
     rng = np.random.default_rng(1)
     yield number("Werner 0.6: xx, yy and zz", -0.6, _diagonal(states.werner(0.6)), _EXACT)
     yield number(
@@ -112,7 +114,7 @@ def _correlation(state: states.Density, name: str) -> float:
 
 
 def _diagonal(state: states.Density) -> float:
-    """Of xx, yy and zz, the one furthest from zz."""
+    """Return whichever of the correlations xx, yy and zz is furthest from zz."""
     values = [_correlation(state, 2 * letter) for letter in "xyz"]
     return max(values, key=lambda value: abs(value - values[2]))
 

@@ -1,4 +1,4 @@
-"""An APT rotator: a K10CR1, or a KDC101 with a PRM1Z8."""
+"""An emulator of Thorlabs rotation mounts that speak the APT protocol."""
 
 import asyncio
 import struct
@@ -15,6 +15,8 @@ _FAULTS = ("ignored", "short", "unreported")
 
 
 class AptUnit(Terminal):
+    """An emulated APT rotator: a K10CR1, or a KDC101 with a PRM1Z8."""
+
     def __init__(self, motor: Motor, model: str = "K10CR1") -> None:
         self.motor, self.model = motor, model
         self.is_dead = False

@@ -1,4 +1,4 @@
-"""A bus of Elliptec units."""
+"""An emulator of Thorlabs Elliptec rotation mounts and sliders."""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ _FAULTS = ("ignored", "jammed", "short", "sensor")
 
 @dataclass
 class Unit:
+    """One emulated Elliptec device. By default it is an ELL14 rotation mount."""
+
     motor: Motor
     model: int = 14
     travel: int = 360
@@ -21,14 +23,18 @@ class Unit:
 
     @property
     def position(self) -> int:
+        """The position as the device reports it, which for a rotation mount is in pulses."""
         return round(self.motor.angle_deg * (self.pulses / 360 if self.pulses else 1))
 
 
 def slider(motor: Motor) -> Unit:
+    """Return an emulated ELL6 slider, which moves the filter in and out."""
     return Unit(motor, model=6, travel=31, pulses=0)
 
 
 class ElliptecBus(Terminal):
+    """An emulated serial bus, on which each Elliptec unit answers to its own address."""
+
     def __init__(self, units: dict[str, Unit]) -> None:
         self.units = units
 

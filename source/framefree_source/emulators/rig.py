@@ -18,17 +18,20 @@ PORTS = "ports"
 
 
 class Rig:
+    """The motors of every party's emulated mounts."""
+
     def __init__(self) -> None:
         self.motors: dict[str, list[Motor]] = {}  # a party's quarter, half and filter
         self.on_change: Callable[[str], None] = lambda party: None
 
     def plates(self, party: str) -> tuple[Angles, Axis | None]:
+        """Return a party's plate angles, and its filter's axis or None if the filter is out."""
         quarter, half, slide = self.motors[party]
         return (quarter.angle_deg, half.angle_deg), AXES["z"] if slide.angle_deg > 15 else None
 
 
 def device_tables(kind: str, party: str, source: str) -> str:
-    """The part of a node.toml that reaches this party's emulated mounts."""
+    """Return the tables of a node.toml that connect this party to its emulated mounts."""
     devices = {"filter": ("ell6", "bus", "2")}
     for address, role in enumerate(("quarter", "half")):
         devices[role] = (kind, "bus", str(address)) if kind == "elliptec" else (kind, role, "")
@@ -43,6 +46,7 @@ def device_tables(kind: str, party: str, source: str) -> str:
 async def emulated_rig(
     kind: str, scenario: Scenario, parties: Sequence[str], folder: Path, seed: int | None
 ) -> AsyncIterator[Rig]:
+    """Start every party's emulated mounts, and link their ports into the source's folder."""
     rig, seeds = Rig(), random.Random(seed)
     async with AsyncExitStack() as stack:
         for party in parties:

@@ -15,7 +15,7 @@ from framefree_shared.errors import InputError
 
 @dataclass
 class Motor:
-    """Where a mount really stands, which is what steers the light."""
+    """The motor of an emulated mount. Its true angle, not the reported one, steers the light."""
 
     start_s: float = 0.2
     speed_deg_per_s: float = 480.0
@@ -28,6 +28,7 @@ class Motor:
     _in_a_row: int = 0
 
     def next_fault(self, kinds: tuple[str, ...]) -> str:
+        """Return the fault that the next move suffers, or "" if it has none."""
         if self.faults:
             return self.faults.pop(0)
         # A sound mount gets it right by the third try.
@@ -36,6 +37,7 @@ class Motor:
         return self.rng.choice(kinds) if goes_wrong else ""
 
     async def run_to(self, angle_deg: float) -> None:
+        """Move to this angle, taking as long as a real mount would."""
         way_deg, self.moving = angle_deg - self.angle_deg, True
         try:
             for _ in range(2):
@@ -47,6 +49,8 @@ class Motor:
 
 
 class Terminal(ABC):
+    """The base of the emulated devices, which serves a pseudo-terminal at the path `port`."""
+
     port = ""
 
     async def __aenter__(self) -> Self:
@@ -76,12 +80,14 @@ class Terminal(ABC):
 
     @abstractmethod
     def take(self, data: bytes) -> bytes:
-        """Act on the whole requests, and give back the rest."""
+        """Act on the complete requests in `data`, and return the bytes that are left over."""
 
     def begin(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Start a background task that lasts no longer than the terminal."""
         return self._background.start(work)
 
     async def write(self, data: bytes, split: bool = False) -> None:
+        """Send bytes to the driver. With `split`, they arrive in two parts."""
         async with self._writing:
             for part in (data[:3], data[3:]) if split else (data,):
                 with suppress(BlockingIOError):  # like a real port, it drops what nobody reads
