@@ -1,4 +1,4 @@
-"""Judging a count table."""
+"""Judges whether a count table shows entanglement."""
 
 from dataclasses import replace
 from typing import Any
@@ -24,7 +24,10 @@ _CLAIMS = (
 
 
 def judge_table(table: Table, parameters: TestParameters) -> Result:
-    """An `entangled` has to stand however the table's doubts are read."""
+    """Return the result of testing a table for entanglement.
+
+    If the table can be read in several ways, `entangled` has to stand under each of them.
+    """
     parameters = _with_detectors(parameters, table)
     result = _judged(table, table.counts, parameters)
     link = result.link
@@ -52,7 +55,10 @@ def _with_detectors(parameters: TestParameters, table: Table) -> TestParameters:
 
 
 def _passive_warning(solution: Solution) -> list[str]:
-    """A table does not say whether its bases shared their detectors, as the verdict assumes."""
+    """Return a warning if the verdict would fail with separate detectors for each basis.
+
+    A table does not say whether its bases shared their detectors, as the verdict assumes.
+    """
     data_set = solution.data_set
     shared = data_set.parameters.detectors and not any(
         own.bases for own in data_set.parameters.detectors

@@ -7,7 +7,8 @@ from typing import Any
 class FramefreeError(Exception):
     """The base of every error that framefree raises on purpose.
 
-    If it has ended a run, `steps` holds each `Step` that was measured until then.
+    If it has ended a run, `steps` holds each `Step` that was measured until then. `exit_status` is
+    the status with which the command line usually exits on it.
     """
 
     exit_status = 3
@@ -35,25 +36,34 @@ class InputError(FramefreeError):
 
 
 class LinkError(FramefreeError):
-    """The network, a peer or a device failed. It says nothing about the light."""
+    """The network, a peer or a device failed. This says nothing about entanglement."""
 
     exit_status = 3
 
 
 class DeviceError(LinkError):
-    """A mount, filter or tagger failed. A driver raises it with the cause and the cure."""
+    """A mount, filter, tagger or custom bench failed.
+
+    A driver raises it with a message that gives the cause and the cure.
+    """
 
 
 class PeerDown(LinkError):
-    """The broker works, and a peer is silent or has shut down."""
+    """A peer is silent, has shut down or has no trusted key, while the broker itself works."""
 
 
 class Busy(LinkError):
-    """A follower's bench is promised to another link. The leader lets go, and tries again."""
+    """A follower's bench is reserved for another link.
+
+    The leader then releases its own bench, and tries again.
+    """
 
 
 class NoLock(LinkError):
-    """Clicks arrive, but show no coincidence peak."""
+    """Clicks arrive but show no coincidence peak, so the parties' clocks cannot be aligned.
+
+    `singles_hz` holds each party's click rate, or is empty if the rates are not known.
+    """
 
     def __init__(self, message: str, singles_hz: Sequence[float] = ()) -> None:
         super().__init__(message)
@@ -69,11 +79,11 @@ class BadMessage(LinkError):
 
 
 def printable(text: str, longest: int = 2000) -> str:
-    """Other people's text, made safe for a terminal or a log."""
+    """Return other people's text, made safe for a terminal or a log."""
     short = text if len(text) <= longest else text[:longest] + "..."
     return "".join(c if c.isprintable() else "?" for c in short)
 
 
 def quoted(text: str) -> str:
-    """A user's cell or name, for use inside a message."""
+    """Return a user's cell or name in quotes, shortened and made safe for a message."""
     return f"'{printable(text, 60)}'"

@@ -27,6 +27,7 @@ _CURES: dict[int | None, str] = {
 
 @contextmanager
 def file_errors(path: Path, doing: str = "read") -> Iterator[None]:
+    """Turn any OSError in the body into an InputError that names the path and the cure."""
     try:
         yield
     except OSError as error:
@@ -37,7 +38,10 @@ def file_errors(path: Path, doing: str = "read") -> Iterator[None]:
 
 
 def check_new_file(path: Path, option: str, overwrite: bool) -> None:
-    """Before the work that would go into it."""
+    """Raise InputError unless a new file can be written here.
+
+    Call it before the work that would go into the file. `option` is the one that gave the path.
+    """
     with file_errors(path, "write"):
         if path.is_dir():
             raise InputError(f"{path}: it is a folder. Give `{option}` the name of a file.")
@@ -47,6 +51,7 @@ def check_new_file(path: Path, option: str, overwrite: bool) -> None:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's content. Raise InputError if it is unreadable or over `limit` bytes."""
     with file_errors(path), path.open("rb") as file:
         data = file.read(limit + 1)
     if len(data) > limit:
@@ -58,7 +63,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def encoding_of(head: bytes) -> str:
-    """What the first bytes of a text show, or else UTF-8."""
+    """Return the encoding that the first bytes of a text show, or else UTF-8."""
     if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
         return marked
     if b"\0" in head[:2]:
@@ -67,7 +72,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def decode_text(data: bytes, path: Path) -> str:
-    """With plain line ends, and without byte-order marks."""
+    """Return a file's bytes as text, with plain line ends and without byte-order marks."""
     try:
         text = data.decode(encoding_of(data))
     except UnicodeDecodeError:

@@ -35,6 +35,8 @@ Title = Annotated[str, Field(max_length=100), AfterValidator(_one_line)]
 
 
 class Model(BaseModel):
+    """A frozen pydantic model that refuses unknown keys, wrong types and non-finite numbers."""
+
     model_config = ConfigDict(
         frozen=True, strict=True, extra="forbid", allow_inf_nan=False, defer_build=True
     )
@@ -63,7 +65,7 @@ def plain(value: object) -> object:
 
 
 def explain(error: ValidationError, model: type[Model] | None = None) -> list[tuple[str, str]]:
-    """Each fault as (key, what is wrong with it). With `model`, a misspelt key gets a cure."""
+    """Return each fault as (key, what is wrong). With `model`, a misspelt key gets a cure."""
     faults = []
     for fault in error.errors():
         place = [printable(str(part), 60) for part in fault["loc"]]

@@ -18,13 +18,18 @@ _WARNING_GAP_S = 86_400
 
 
 def edition_of(folder: Path) -> bytes:
+    """Return the mark that changes when new keys are installed, or b"" if there is none."""
     with suppress(OSError), (folder / EDITION).open("rb") as file:
         return file.read(200)
     return b""
 
 
 def watchdog(folder: Path, heartbeat: Path | None, is_well: Callable[[], bool]) -> Iterator[float]:
-    """Does a round of its chores, and then gives the time to wait."""
+    """Do one round of a server's chores at each step, and yield the seconds until the next.
+
+    It warns once a day of a certificate that expires soon, and touches the `heartbeat` file while
+    the server `is_well`.
+    """
     warn_s = time.monotonic()
     while True:
         if time.monotonic() >= warn_s:

@@ -1,4 +1,4 @@
-"""The one interface behind which simulation, replay and hardware differ."""
+"""The interface that simulated, replayed and hardware benches all offer to a run."""
 
 from contextlib import AbstractAsyncContextManager
 from typing import Protocol
@@ -17,7 +17,7 @@ class BenchLease(Protocol):
 
     @property
     def salt(self) -> bytes:
-        """This seeds the bench's random choices among clicks. It is secret if the light is real.
+        """The seed of the bench's random choices among clicks. It is secret if the light is real.
 
         No two parties may share one: equal draws for their double clicks would be a correlation.
         """
@@ -26,14 +26,16 @@ class BenchLease(Protocol):
         """Turn the analyser, and return the time in ps from which it is settled."""
 
     async def now_ps(self) -> int:
-        """The time, for a bench with a clock of its own."""
+        """Return the time, for a bench with a clock of its own."""
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
-        """The clicks from `start_ps` up to, but not at, `stop_ps`."""
+        """Return the clicks from `start_ps` up to, but not at, `stop_ps`."""
 
 
 class Bench(Protocol):
+    """One party's analyser and detectors, which one run at a time can reserve."""
+
     lock: BenchLock
 
     def hold(self, run: bytes, parties: tuple[str, ...]) -> AbstractAsyncContextManager[BenchLease]:
-        """Whoever calls it has the turn."""
+        """Reserve the bench for one run. The caller must hold the bench lock."""

@@ -1,4 +1,4 @@
-"""A node's devices: opened all at once, each called in a thread, and named in every fault."""
+"""Opens a node's devices at once, calls each in a thread, and names the device in every fault."""
 
 import asyncio
 import threading
@@ -18,12 +18,12 @@ from framefree_shared.errors import DeviceError, FramefreeError, InputError
 _PATIENCE_S = 400.0  # beyond any driver's own time-outs; it catches one that has none
 _CLOSING_S = 5.0
 _LOOK_S = 0.005
-# By device. A stuck thread outlives its rack, which a monitor builds anew at each retry.
+# By device. A stuck thread outlives its `Device`, which a monitor builds anew at each retry.
 _ABANDONED: defaultdict[str, Abandoned] = defaultdict(Abandoned)
 
 
 class Device:
-    """A mount, filter or tagger, reached through one connection after another."""
+    """A mount, filter, tagger or custom bench, whose driver is opened afresh after a fault."""
 
     def __init__(
         self, name: str, connect: Callable[[], Any], abandoned: Abandoned | None = None
@@ -42,7 +42,11 @@ class Device:
     async def call(
         self, request: str, action: Callable[[], Any], patience_s: float | None = None
     ) -> Any:
-        """Do `action` in a thread. If it outlasts the patience, abandon the connection."""
+        """Do `action` in a thread. If that outlasts the patience, abandon the driver handle.
+
+        `request` is the action in words. Any fault of the device is raised as a DeviceError that
+        names it.
+        """
         limit_s = patience_s or getattr(self.driver, "patience_s", _PATIENCE_S)
         unwanted = threading.Event()
         try:
@@ -72,10 +76,12 @@ class Device:
             raise DeviceError(f"{self.name} failed to {request}: {cause}.") from error
 
     def fault(self, request: str, cause: str) -> DeviceError:
+        """Mark the device as failed, and return the error to raise."""
         self.has_failed = True
         return DeviceError(f"{self.name} failed to {request}: {cause}.")
 
     async def open(self) -> None:
+        """Open the driver unless it is open already. Refuse while too many earlier ones hang."""
         if self.driver is not None:
             return
         if refusal := self.abandoned.refusal():
@@ -95,7 +101,7 @@ class Device:
             await asyncio.sleep(_LOOK_S)
 
     def abandon(self) -> None:
-        """Give up the connection without waiting. `reconnect` opens a new one."""
+        """Give up the driver handle without waiting. `reconnect` opens a new one."""
         self.has_failed = True
         if self._handle:
             self._handle.abandon()
@@ -114,6 +120,7 @@ class Device:
 
 
 async def _briefly(must_wait: Callable[[], bool], most_s: float) -> None:
+    """Wait while `must_wait` holds, but no longer than `most_s`."""
     end_s = time.monotonic() + most_s
     while must_wait() and time.monotonic() < end_s:
         await asyncio.sleep(_LOOK_S)
@@ -133,6 +140,7 @@ async def reconnect(devices: Collection[Device]) -> None:
 
 
 async def open_device(kind: str, config: DeviceConfig, place: str, folder: Path) -> Device:
+    """Open the device that one table of node.toml describes. `place` is that table's name."""
     options = config.options
     if str(options.get("port", "")).startswith("."):
         options["port"] = str(folder / options["port"])
@@ -149,6 +157,7 @@ async def open_device(kind: str, config: DeviceConfig, place: str, folder: Path)
 
 
 async def open_each(config: BenchConfig, folder: Path) -> dict[str, Device | FramefreeError]:
+    """Try to open all of a bench's devices at once. Return each one, or its error, by role."""
     opened: dict[str, Device | FramefreeError] = {}
 
     async def attempt(role: str) -> None:
@@ -170,7 +179,10 @@ async def open_each(config: BenchConfig, folder: Path) -> dict[str, Device | Fra
 
 @asynccontextmanager
 async def open_devices(config: BenchConfig, folder: Path) -> AsyncIterator[dict[str, Device]]:
-    """By role. If some fail to open, all their faults come in one error."""
+    """Open a bench's devices, yield them by role, and close them afterwards.
+
+    If some fail to open, all their faults come in one error.
+    """
     opened = await open_each(config, folder)
     devices = {role: each for role, each in opened.items() if isinstance(each, Device)}
     try:

@@ -1,4 +1,4 @@
-"""What a driver has to do. These are public, through `framefree`.
+"""The interfaces that a driver has to implement. These are public, through `framefree`.
 
 Drivers are plain blocking classes, and each runs in a thread. The constructor takes the keys of
 its table in node.toml, checks the device's identity, and raises if it is the wrong one.
@@ -12,40 +12,67 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Mount(Protocol):
-    def move_to(self, angle_deg: float) -> float:
-        """Turn to a reading from 0° to 360°. Once at rest, return the reading read back."""
+    """The driver of a rotation mount that holds a wave plate."""
 
-    def close(self) -> None: ...
+    def move_to(self, angle_deg: float) -> float:
+        """Turn the mount to a reading from 0° to 360°, and wait until it is at rest.
+
+        Return the angle that the mount then reports, in degrees. A run fails if that is more than
+        0.1° from `angle_deg`.
+        """
+
+    def close(self) -> None:
+        """Release the hardware. Calling it a second time must do no harm."""
 
 
 class Filter(Protocol):
+    """The driver of a slider or flipper that moves the `schmidt` strategy's filter."""
+
     def place(self, inside: bool) -> None:
         """Move the filter into the beam or out of it, and return once it is there."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the hardware. Calling it a second time must do no harm."""
 
 
 @dataclass(frozen=True)
 class Tags:
-    times_ps: NDArray[np.int64]  # ascending, and not negative
-    channels: NDArray[np.int64]  # the device's own numbers
-    up_to_ps: int  # no later read holds a tag before this time
-    lost: bool = False  # whether tags since the last read may be missing
+    """The time tags that one call of `Tagger.read` returns.
+
+    Attributes:
+        times_ps: The time of each click in picoseconds, as int64; ascending, and not negative.
+        channels: The channel of each click, by the device's own numbers.
+        up_to_ps: No later read holds a tag before this time. It must advance even in the dark.
+        lost: Whether tags since the last read may be missing, as after an overflow.
+    """
+
+    times_ps: NDArray[np.int64]
+    channels: NDArray[np.int64]
+    up_to_ps: int
+    lost: bool = False
 
 
 class Tagger(Protocol):
+    """The driver of a time tagger, which records when each detector clicks.
+
+    Each run calls `start`, then `read` every few milliseconds, and then `stop`.
+    """
+
     @property
-    def tick_ps(self) -> int: ...
+    def tick_ps(self) -> int:
+        """The resolution of the tagger's clock, in whole picoseconds."""
 
     def start(self) -> None:
-        """Begin a run. The clock may start anywhere."""
+        """Begin to record tags for a run. The clock may start at any value."""
 
     def read(self) -> Tags:
-        """All tags since the last read, without waiting for more."""
+        """Return all tags since the last read, without waiting for more."""
 
-    def stop(self) -> None: ...
+    def stop(self) -> None:
+        """Stop recording at the end of a run. `start` may be called again afterwards."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the hardware. Calling it a second time must do no harm."""
 
 
 class ShotBench(Protocol):

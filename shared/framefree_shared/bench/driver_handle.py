@@ -1,7 +1,7 @@
 """One opened driver, and what becomes of it if it hangs.
 
-Python cannot stop a thread. So a connection that hangs is abandoned with its thread, and the next
-run opens a new one. `Abandoned` keeps such threads from piling up.
+Python cannot stop a thread. So a driver handle that hangs is abandoned with its thread, and the
+next run opens a new one. `Abandoned` keeps such threads from piling up.
 """
 
 import logging
@@ -20,7 +20,7 @@ _FIRST_BACK_OFF_S = 60.0
 
 
 class Abandoned:
-    """The abandoned connections to one device in which a thread is still stuck."""
+    """The abandoned driver handles of one device in which a thread is still stuck."""
 
     def __init__(self) -> None:
         # Gets the request of a call that returns from one of them, in that call's thread.
@@ -30,7 +30,7 @@ class Abandoned:
         self._retry_s = 0.0
 
     def refusal(self) -> str | None:
-        """Return why no further connection may be opened now, or None if one may."""
+        """Return why no further driver handle may be opened now, or None if one may."""
         with self._lock:
             stuck, wait_s = len(self._stuck), self._retry_s - time.monotonic()
         if stuck < _MOST_STUCK or wait_s <= 0:
@@ -42,12 +42,14 @@ class Abandoned:
         )
 
     def add(self, handle: "DriverHandle") -> None:
+        """Note an abandoned handle. Each one doubles the wait before the next may be opened."""
         with self._lock:
             self._stuck.add(handle)
             doublings = len(self._stuck) - _MOST_STUCK
             self._retry_s = time.monotonic() + _FIRST_BACK_OFF_S * 2**doublings
 
     def remove(self, handle: "DriverHandle") -> None:
+        """Forget a handle whose threads have all returned, and end the wait."""
         with self._lock:
             self._stuck.remove(handle)
             self._retry_s = 0.0
@@ -80,7 +82,7 @@ class DriverHandle:
     def call(
         self, request: str, action: Callable[[], Any], patience_s: float, unwanted: threading.Event
     ) -> Any:
-        """Do `action` in this thread when its turn comes, unless it is `unwanted` by then."""
+        """Do `action` in this thread once the driver is free, unless it is `unwanted` by then."""
         with self._lock:
             while self.is_busy and not (self.is_abandoned or self.is_hung or unwanted.is_set()):
                 self._lock.wait(_LOOK_S)

@@ -18,6 +18,8 @@ from framefree_shared.timing.clicks import Clicks
 
 
 class HardwareBench:
+    """A bench with a real time tagger, and either wave plates or a passive receiver."""
+
     def __init__(self, config: BenchConfig, devices: Mapping[str, Device]) -> None:
         assert config.tagger is not None
         self.lock = BenchLock()
@@ -43,6 +45,7 @@ class HardwareBench:
 
     @asynccontextmanager
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["HardwareLease"]:
+        """Reconnect any failed devices, and read the tagger for the length of one run."""
         await reconnect(self._devices.values())
         async with (
             TagStream(

@@ -1,4 +1,4 @@
-"""Whose turn it is at a bench that several links share.
+"""The lock that gives a bench to one run at a time, when several links share it.
 
 A run holds one bench while it waits for another, so two runs could wait for each other. To rule
 that out, a follower lets a run wait only behind runs that have all their benches, or that have a
@@ -17,17 +17,22 @@ from framefree_shared.errors import Busy
 
 @dataclass(eq=False)
 class Claim:
+    """One run's place in the queue for a bench."""
+
     run: bytes
     has_all_benches: bool = False
     due: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class BenchLock:
+    """The queue of runs that want one bench. The first in it holds the bench."""
+
     def __init__(self) -> None:
         self._queue: list[Claim] = []  # the first holds the bench
 
     @asynccontextmanager
     async def take(self, connection: Connection) -> AsyncIterator[Claim]:
+        """Wait for the bench and hold it. Raise Busy if waiting could end in a deadlock."""
         # A leader takes her own bench first. She holds nothing yet, so she can always wait.
         is_leader = connection.name == connection.parties[0]
         claim = Claim(connection.run)

@@ -1,4 +1,4 @@
-"""From an axis to the moves of two plates and a filter."""
+"""Turns a measurement axis into the moves of two wave plates and a filter."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -15,6 +15,8 @@ from framefree_shared.quantum.plates import Angles, Plates
 
 
 class Optics:
+    """A bench's quarter-wave plate, half-wave plate and optional filter, moved together."""
+
     def __init__(self, plates: Plates, devices: Mapping[str, Device]) -> None:
         self.plates = plates
         self.has_filter = "filter" in devices
@@ -37,6 +39,7 @@ class Optics:
                     device.abandoned.on_late_return = None
 
     async def set_basis(self, axis: Axis, filtered: bool) -> None:
+        """Move the plates and the filter at once, and return when all are in place."""
         self._angles = self.plates.angles(axis, self._angles)
         wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
         wanted |= {"filter": filtered} if self.has_filter else {}

@@ -12,6 +12,8 @@ _FINE_TICK_PS = 250
 
 
 class Receiver:
+    """One party's view of its bench lease, with the run's tuning applied to the clicks."""
+
     def __init__(self, lease: BenchLease) -> None:
         self.capabilities = lease.capabilities
         self.tuning: Tuning | None = None
@@ -19,6 +21,7 @@ class Receiver:
         self._basis = 0
 
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
+        """Choose the axis, and return the time in ps from which the analyser is settled."""
         if self.capabilities.passive:  # it measures every basis at once, so one is merely chosen
             bases = enumerate(self.capabilities.axes or ())
             self._basis = next(number for number, own in bases if same_axis(axis, own))

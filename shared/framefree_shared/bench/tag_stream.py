@@ -36,6 +36,8 @@ class _Read:
 
 
 class TagStream:
+    """Reads a tagger in a thread of its own, and serves its clicks by stretches of time."""
+
     def __init__(self, device: Device, channels: Sequence[int], latency_s: float) -> None:
         self._device, self._channels, self._latency_s = device, channels, latency_s
         self._lock = threading.Lock()
@@ -67,14 +69,21 @@ class TagStream:
             log.warning("%s It is opened afresh for the next run.", error, extra={"event": "fault"})
 
     async def now_ps(self) -> int:
-        """A time that is surely not before this moment. The newest tag would not do: taggers
-        buffer, so it may be from before the plates had settled."""
+        """Return a time by the tagger's clock that is surely not before this moment.
+
+        The newest tag would not do: taggers buffer, so it may be from before the plates had
+        settled.
+        """
         await self._until(lambda: len(self._leads_ps) > 1)
         with self._lock:
             lead_ps = max(self._leads_ps)
         return 1000 * time.monotonic_ns() + lead_ps + round(self._latency_s * PS_PER_S)
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        """Wait until `stop_ps` has passed, and return the clicks from `start_ps` up to it.
+
+        Earlier clicks are discarded. Raise DeviceError if any in the stretch were lost.
+        """
         self._drop(before_ps=start_ps)
         await self._until(lambda: self._up_to_ps > stop_ps)
         with self._lock:

@@ -1,1 +1,1 @@
-"""Moving signed messages: over MQTT, or in memory."""
+"""Carries signed messages between nodes, over MQTT or in memory."""

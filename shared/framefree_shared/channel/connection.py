@@ -1,4 +1,4 @@
-"""One session between nodes, as something to await."""
+"""The asynchronous connection that carries one run's messages between nodes."""
 
 import asyncio
 import secrets
@@ -26,6 +26,12 @@ _ABORT_PREFIX = pack((Abort.tag, None))[:-1]
 
 
 class Connection:
+    """Sends and receives one run's messages in order, and fails when a peer aborts or times out.
+
+    It greets the peers as soon as it is made. The dispatcher drives it through `deliver` and
+    `tick`.
+    """
+
     def __init__(
         self, identity: Identity, transport: Transport, run: bytes, parties: tuple[str, ...]
     ) -> None:
@@ -59,21 +65,23 @@ class Connection:
 
     @property
     def over(self) -> bool:
-        """Closed, with nothing left to resend."""
+        """Whether it is closed, with nothing left to resend."""
         return self.closed and (self._session.delivered or self._failure is not None)
 
     def send(self, message: Message) -> Envelope:
+        """Sign a message, send it to all peers without waiting, and return its envelope."""
         self._spoke_s = self._now_s()
         envelope = self._session.send(encode(message), self._spoke_s)
         self._flush()
         return envelope
 
     async def receive(self, sender: str) -> Envelope:
+        """Wait for this peer's next message. Raise LinkError if the connection fails first."""
         await self._until(lambda: self._inboxes[sender])
         return self._inboxes[sender].pop(0)
 
     async def wait_for(self, event: asyncio.Event) -> None:
-        """Unless the conversation fails first."""
+        """Wait until the event is set. Raise LinkError if the connection fails first."""
         waiting = asyncio.create_task(event.wait())
         waiting.add_done_callback(lambda _: self._news.set())
         try:
@@ -89,6 +97,7 @@ class Connection:
             await self._news.wait()
 
     async def expect(self, sender: str, *kinds: type[M]) -> M:
+        """Wait for this peer's next message, which must be of one of these kinds, and decode it."""
         envelope = await self.receive(sender)
         try:
             return decode(envelope.body, kinds)
@@ -97,7 +106,10 @@ class Connection:
 
     @asynccontextmanager
     async def held(self) -> AsyncIterator[list[Envelope]]:
-        """Gives everyone's greeting. If the body fails, the peers are told why."""
+        """Yield all parties' greetings once they have come, and close the connection afterwards.
+
+        If the body fails, the peers are told why.
+        """
         try:
             yield [self._hello if n == self.name else await self.receive(n) for n in self.parties]
         except BaseException as error:
@@ -115,11 +127,13 @@ class Connection:
             self.send(abort_for(error))
 
     def fail(self, failure: LinkError) -> None:
+        """Make all waiting on this connection raise this error. Only the first failure counts."""
         if self._failure is None:
             self._failure = failure
             self._news.set()
 
     def deliver(self, envelope: Envelope) -> None:
+        """Take in an envelope whose signature the dispatcher has checked."""
         chains = self._session.chains
         if (
             not chains.greeted
@@ -148,6 +162,7 @@ class Connection:
             self._news.set()
 
     def tick(self, timeout_s: float) -> None:
+        """Resend overdue messages and send heartbeats, or fail if a peer has timed out."""
         now_s = self._now_s()
         if peer := self._session.silent_peer(now_s, timeout_s):
             advice = self.suspicion or self._transport.advice(peer)
@@ -175,6 +190,7 @@ class Connection:
 
 
 def broke_protocol(peer: str, error: BadMessage) -> LinkError:
+    """Return the error that ends a run in which this peer sent a bad message."""
     return LinkError(
         f"A message from {peer} breaks the protocol: {error}. "
         "Check that both sides run the same release of framefree."

@@ -1,4 +1,4 @@
-"""A node's post room: checks all that arrives, and hands it to the right conversation."""
+"""A node's dispatcher, which checks all that arrives and hands it to the right connection."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ from framefree_shared.protocol.messages import Hello, decode
 
 log = logging.getLogger(__name__)
 
-# Outlasts a 10 s partition of bridged brokers, which Mosquitto needs some 16 s to notice and mend.
+# Outlasts a 10 s partition of bridged brokers, from which Mosquitto needs some 16 s to recover.
 DEFAULT_TIMEOUT_S = 30.0
 _TICK_S = 0.25
 _FAREWELL_S = 1.0
@@ -41,6 +41,11 @@ _SAME_KEYS = (
 
 
 class Dispatcher:
+    """Owns a node's connections: opens them, accepts them, and routes envelopes to them.
+
+    It works only inside its `async with`.
+    """
+
     def __init__(
         self, identity: Identity, transport: Transport, timeout_s: float = DEFAULT_TIMEOUT_S
     ) -> None:
@@ -79,6 +84,7 @@ class Dispatcher:
             await asyncio.sleep(_FAREWELL_S / 100)
 
     def call(self, *peers: str) -> Connection:
+        """Open a connection to these peers for a new run. Raise PeerDown if one has no key."""
         for peer in peers:
             if peer not in self.identity.trust:
                 raise PeerDown(
@@ -171,6 +177,7 @@ class Dispatcher:
             connection.fail(error)
 
     def _admit(self, envelope: Envelope) -> None:
+        """Open a connection for a caller's greeting, if this node serves that list of parties."""
         header = envelope.header
         self._forget_ended()
         if not self._allowed_parties or header.run in self._past_runs:
@@ -204,6 +211,7 @@ class Dispatcher:
             self._transport.send(claim.sender, notice.data)
 
     def _hear_refusal(self, notice: Envelope, connection: Connection) -> None:
+        """Fail the connection if a peer's notice says that it does not trust this node's key."""
         # A forger can provoke a notice only about some other key, so this cannot end a good run.
         if notice.body == self.identity.public.fingerprint:
             connection.fail(

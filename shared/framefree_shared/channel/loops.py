@@ -23,7 +23,7 @@ class _SkippingSelector(selectors.SelectSelector):
 
 
 class VirtualTimeLoop(asyncio.SelectorEventLoop):
-    """Its clock stands still while code runs, and jumps over every wait."""
+    """An event loop whose clock stands still while code runs, and jumps over every wait."""
 
     def __init__(self) -> None:
         self._clock = _SkippingSelector()
@@ -34,7 +34,7 @@ class VirtualTimeLoop(asyncio.SelectorEventLoop):
 
 
 def run_blocking(work: Coroutine[Any, Any, T], *, virtual_time: bool = False) -> T:
-    """Run to the end, also where a loop is running already, as in a notebook."""
+    """Run a coroutine and return its result, even inside a running loop, as in a notebook."""
     # Windows' default loop cannot watch the MQTT client's socket; the selector loop can.
     factory = VirtualTimeLoop if virtual_time else asyncio.SelectorEventLoop
     if _in_loop():
@@ -81,8 +81,11 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
 
 
 async def in_thread(work: Callable[[], T], may_hang: bool = True) -> T:
-    """Keeps the loop answering meanwhile. The end of the process waits for no work that `may_hang`.
-    It has to wait for numerical work: cutting off SciPy's C++ aborts the process."""
+    """Run `work` in a thread and return its result, so that the event loop keeps answering.
+
+    At its end, the process waits for no work that `may_hang`. It has to wait for numerical work:
+    cutting off SciPy's C++ aborts the process.
+    """
     if isinstance(asyncio.get_running_loop(), VirtualTimeLoop):
         return work()  # its clock would race ahead while the thread worked
     future: Future[T] = Future()
@@ -99,7 +102,7 @@ async def in_thread(work: Callable[[], T], may_hang: bool = True) -> T:
 
 
 async def together(first: Coroutine[Any, Any, T], second: Coroutine[Any, Any, None]) -> T:
-    """The result of the first, once both are done. A failure of either ends both."""
+    """Run both, and return the first's result once both are done. A failure of either ends both."""
     tasks = asyncio.create_task(second), asyncio.create_task(first)
     try:
         return (await asyncio.gather(*tasks))[1]

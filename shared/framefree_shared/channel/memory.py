@@ -1,4 +1,4 @@
-"""The in-memory twin of a broker."""
+"""A broker and a transport in memory, for nodes that share one process."""
 
 import asyncio
 from collections import defaultdict
@@ -6,16 +6,20 @@ from dataclasses import dataclass
 
 
 class MemoryBroker:
+    """Stands in for an MQTT broker, with one queue for each recipient."""
+
     def __init__(self) -> None:
         self.inboxes: defaultdict[str, asyncio.Queue[bytes]] = defaultdict(asyncio.Queue)
 
     def carry(self, sender: str, recipient: str, data: bytes) -> None:
-        """A subclass can put faults here."""
+        """Put a message into the recipient's queue. A subclass can override this to add faults."""
         self.inboxes[recipient].put_nowait(data)
 
 
 @dataclass
 class MemoryTransport:
+    """One node's transport over a `MemoryBroker`."""
+
     broker: MemoryBroker
     name: str
     connected: bool = True

@@ -49,6 +49,8 @@ _QUEUE_LENGTH = 256
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """Where the broker listens, and the TLS context for reaching it, if any."""
+
     host: str
     port: int
     tls: ssl.SSLContext | None
@@ -58,12 +60,15 @@ class BrokerAddress:
 
 
 class MqttTransport:
-    """Entering waits until the broker has carried a message from this node back to it."""
+    """A node's transport over an MQTT broker, which reconnects by itself.
+
+    Entering waits until the broker has carried a message from this node back to it.
+    """
 
     def __init__(
         self, name: str, broker: BrokerAddress, timeout_s: float, watches: int = 0
     ) -> None:
-        """A node that `watches` some links also receives their statuses."""
+        """Set up the transport. A node that `watches` some links also receives their statuses."""
         self._watches = watches
         self._statuses: dict[str, bytes] = {}
         self._throttle = Throttle()
@@ -98,7 +103,10 @@ class MqttTransport:
         self._queue(topic(self._name, recipient), data)
 
     def announce(self, follower: str, status: bytes) -> None:
-        """The broker keeps a link's last status, and gets it again if it has restarted."""
+        """Publish the status of the link to this follower, as a retained message.
+
+        The broker keeps a link's last status, and gets it again if it has restarted.
+        """
         self._statuses[status_topic(self._name, follower)] = status
         self._queue(status_topic(self._name, follower), status)
 
@@ -139,7 +147,7 @@ class MqttTransport:
             pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
 
     async def _diagnose(self, error: Exception) -> tuple[str, bool]:
-        """The cause and cure, and whether trying again is pointless."""
+        """Return a failure's cause and cure, and whether trying again is pointless."""
         broker = self._broker
         if isinstance(error, LinkError):
             return str(error), True

@@ -1,4 +1,4 @@
-"""A run as one party lives it: every message, sent or heard, passes its referee."""
+"""One party's channel for a run, on which every message, sent or heard, passes its referee."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
@@ -13,15 +13,18 @@ from framefree_shared.protocol.referee import Referee
 
 TranscriptWriter = Callable[[Envelope], None]
 # Opens one run's transcript. It is kept only if the context ends without an error. If it
-# cannot be kept, the context raises NotRecorded as it ends; the scribe itself never raises.
+# cannot be kept, the context raises NotRecorded as it ends; the transcript writer never raises.
 Recorder = Callable[[], AbstractContextManager[TranscriptWriter]]
 
 
 def no_record() -> AbstractContextManager[TranscriptWriter]:
+    """Return a context whose transcript writer keeps nothing, for a run without a record."""
     return nullcontext(lambda envelope: None)
 
 
 class RunChannel:
+    """Passes each of a connection's messages to the referee, and then to the transcript writer."""
+
     def __init__(self, connection: Connection, writer: TranscriptWriter) -> None:
         self.referee = Referee(connection.parties)
         self._connection = connection
@@ -35,7 +38,7 @@ class RunChannel:
         return replace(result, warnings=[*result.warnings, self.record_warning])
 
     async def say(self, message: Message) -> None:
-        """Speak in turn, and hear out the rest of the round."""
+        """Wait for this party's turn, send the message, and receive the rest of the round."""
         while self.referee.speaker != self._connection.name:
             await self.hear()
         envelope = self._connection.send(message)
@@ -45,9 +48,11 @@ class RunChannel:
             await self.hear()
 
     async def hear(self) -> Message:
+        """Wait for the message of the party that speaks next, and return it once it is checked."""
         return self.take(await self._connection.receive(self.referee.speaker))
 
     def take(self, envelope: Envelope) -> Message:
+        """Check and record one envelope, and return its message. Raise LinkError if it is bad."""
         try:
             message = self.referee.take(envelope)
         except BadMessage as error:
@@ -58,6 +63,7 @@ class RunChannel:
 
 @asynccontextmanager
 async def open_run_channel(connection: Connection, recorder: Recorder) -> AsyncIterator[RunChannel]:
+    """Yield a connection's run channel once all parties have greeted, and record the run."""
     async with connection.held() as greetings:
         try:
             with recorder() as writer:

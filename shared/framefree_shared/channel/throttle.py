@@ -6,7 +6,10 @@ from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S
 
 
 class Throttle:
-    """What it refuses counts as lost, and an honest sender sends that again."""
+    """Limits the messages and bytes that each sender may deliver in a second.
+
+    What it refuses counts as lost, and an honest sender sends that again.
+    """
 
     def __init__(self) -> None:
         self._second = 0
@@ -14,6 +17,7 @@ class Throttle:
         self._bytes: Counter[str] = Counter()
 
     def admits(self, sender: str, size: int, now_s: float) -> bool:
+        """Count one message of `size` bytes, and return whether its sender is within the limits."""
         if int(now_s) != self._second:
             self._second = int(now_s)
             self._messages.clear()

@@ -1,4 +1,4 @@
-"""Why a TLS connection fails. The MQTT client reports a refused certificate as a time-out."""
+"""Finds out why a TLS connection fails, since the MQTT client reports a refusal as a time-out."""
 
 import socket
 import ssl
@@ -7,7 +7,7 @@ _PROBE_TIMEOUT_S = 2.0
 
 
 def tls_refusal(host: str, port: int, context: ssl.SSLContext) -> str | None:
-    """The cause and cure if TLS itself is refused; None for any other outcome."""
+    """Try a handshake. Return the cause and cure if TLS itself is refused, and otherwise None."""
     try:
         with (
             socket.create_connection((host, port), _PROBE_TIMEOUT_S) as plain,

@@ -14,4 +14,5 @@ def sender_of(any_topic: str) -> str:
 
 
 def inbox_filter(recipient: str) -> str:
+    """Return the subscription that matches all messages to this node."""
     return topic("+", recipient)

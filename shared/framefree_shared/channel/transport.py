@@ -4,6 +4,8 @@ from typing import Protocol
 
 
 class Transport(Protocol):
+    """Carries bytes between named nodes, with no promise of delivery or order."""
+
     @property
     def connected(self) -> bool: ...
 
@@ -13,4 +15,4 @@ class Transport(Protocol):
     async def receive(self) -> bytes: ...
 
     def advice(self, peer: str) -> str:
-        """What to check when `peer` is silent."""
+        """Return a sentence on what to check when `peer` is silent."""

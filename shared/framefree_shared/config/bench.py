@@ -31,22 +31,30 @@ Axes = Annotated[tuple[Axis, ...], BeforeValidator(_axes)]
 
 
 class DeviceConfig(Model):
-    """Keys that are not listed here go to the driver, which refuses those that it does not know."""
+    """A device's table in node.toml, which names its driver.
+
+    Keys that are not listed here go to the driver, which refuses those that it does not know.
+    """
 
     model_config = ConfigDict(extra="allow")
     driver: str
 
     @property
     def options(self) -> dict[str, Any]:
+        """The keys that go to the driver."""
         return dict(self.model_extra or {})
 
 
 class PlateConfig(DeviceConfig):
+    """The [bench.quarter] or [bench.half] table: a wave plate and its mount."""
+
     zero_deg: Annotated[float, Field(ge=-360, le=360)] = 0.0
     retardance_deg: float | None = None
 
 
 class TaggerConfig(DeviceConfig):
+    """The [bench.tagger] table: a time tagger, and the channels that its detectors use."""
+
     channels: Annotated[list[int], Field(min_length=1, max_length=6)]
     efficiencies: list[Annotated[float, Field(gt=0.01, le=1)]] | None = None
     latency_s: Annotated[float, Field(ge=0, le=10)] = 0.05
@@ -85,6 +93,7 @@ class BenchConfig(Model):
 
     @property
     def plates(self) -> Plates | None:
+        """The optical model of the two wave plates, or None if the bench has none."""
         if self.quarter is None or self.half is None:
             return None
         return Plates(

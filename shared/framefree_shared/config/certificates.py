@@ -20,7 +20,10 @@ _RENEW = "Renew it with `framefree keys rotate`, or `framefree keys request`."
 
 
 def certificate_of(pem: bytes) -> x509.Certificate:
-    """Raises ValueError. The library parses some fields only when they are first used."""
+    """Parse a PEM certificate, or raise ValueError if it is damaged.
+
+    The library parses some fields only when they are first used, so they are all read here.
+    """
     certificate = x509.load_pem_x509_certificate(pem)
     try:
         _ = certificate.public_key(), certificate.subject, certificate.not_valid_before_utc
@@ -39,15 +42,18 @@ def read_certificate(path: Path) -> x509.Certificate:
 
 
 def holder_of(certificate: x509.Certificate) -> str:
+    """Return the name that a certificate is made out to."""
     return certificate.subject.rfc4514_string().removeprefix("CN=")
 
 
 def read_revocations(folder: Path) -> x509.CertificateRevocationList | None:
+    """Return the folder's certificate revocation list, or None if it has none."""
     path = folder / REVOCATIONS
     return load_pem(path, "revocation list", x509.load_pem_x509_crl) if path.exists() else None
 
 
 def client_tls(folder: Path, name: str) -> ssl.SSLContext:
+    """Return the TLS context with which this node connects to the broker, or raise InputError."""
     if holder_of(check_certificate(folder)) != name:
         raise InputError(
             f"{folder / TLS_CERTIFICATE}: the certificate is not made out to {name}, so the "
@@ -69,7 +75,10 @@ def client_tls(folder: Path, name: str) -> ssl.SSLContext:
 
 
 def check_certificate(folder: Path) -> x509.Certificate:
-    """Finds here, with its cause, what the other end would refuse without giving one."""
+    """Return the folder's certificate. Raise InputError if its issuer, key or dates are wrong.
+
+    This finds here, with its cause, what the other end would refuse without giving one.
+    """
     path = folder / TLS_CERTIFICATE
     certificate = read_certificate(path)
     authority = read_certificate(folder / AUTHORITY_CERTIFICATE)
@@ -95,12 +104,16 @@ def check_certificate(folder: Path) -> x509.Certificate:
 
 
 def expiry(folder: Path) -> datetime | None:
-    """Of the folder's certificate. None outlives its authority's."""
+    """Return when the folder's certificate expires, or None if there is no certificate.
+
+    No certificate outlives that of its authority.
+    """
     path = folder / TLS_CERTIFICATE
     return read_certificate(path).not_valid_after_utc if path.exists() else None
 
 
 def expiry_warning(folder: Path) -> str | None:
+    """Return a warning if the folder's certificate expires within 30 days, and otherwise None."""
     end = expiry(folder)
     if end is None or end - datetime.now(UTC) > EXPIRY_WARNING:
         return None

@@ -33,6 +33,7 @@ T = TypeVar("T")
 
 
 def load_pem(path: Path, what: str, parse: Callable[[bytes], T]) -> T:
+    """Read and parse a PEM file, or raise an InputError that calls its content `what`."""
     if not path.exists():
         raise InputError(f"{path}: the {what} is missing. {COPY_AGAIN}")
     try:
@@ -66,7 +67,7 @@ def _keys_in(folder: Path) -> Path:
 def read_former_keys(
     folder: Path, fates: Iterable[str] = (REVOKED, RETIRED, UNLINKED)
 ) -> list[FormerKey]:
-    """The revoked ones first."""
+    """Return the keys that the folder once trusted. By default, the revoked ones come first."""
     return [
         FormerKey(name, load_pem(path, "public key", public_key_of), fate == REVOKED)
         for fate in fates
@@ -76,7 +77,10 @@ def read_former_keys(
 
 
 def present_keys(folder: Path) -> dict[str, PublicKey]:
-    """A key that has once been retired or revoked stays so, whatever is copied in later."""
+    """Return the public keys that the folder trusts now, by the name of their node.
+
+    A key that has once been retired or revoked stays so, whatever is copied in later.
+    """
     former = {old.key.fingerprint for old in read_former_keys(folder, (REVOKED, RETIRED))}
     keys = {
         path.stem: load_pem(path, "public key", public_key_of)
@@ -87,7 +91,10 @@ def present_keys(folder: Path) -> dict[str, PublicKey]:
 
 
 def read_trust(folder: Path) -> Trust:
-    """From a node's folder, or from a folder that holds only the NAME.pub files."""
+    """Return the trusted keys in a node's folder, or in one that holds only NAME.pub files.
+
+    Raise InputError if it holds no keys at all.
+    """
     trust = present_keys(folder)
     if not trust and not read_former_keys(folder):
         raise InputError(
@@ -105,7 +112,10 @@ def write_trust(folder: Path, trust: Trust) -> None:
 
 
 def read_identity(folder: Path, name: str, needed: Iterable[str]) -> Identity:
-    """A peer that is `needed` must have a key, unless that has been revoked."""
+    """Return a node's name, signing key and trusted keys, checked against each other.
+
+    A peer that is `needed` must have a key, unless that has been revoked.
+    """
     identity = Identity(name, read_signing_key(folder), read_trust(folder))
     former = {old.name for old in read_former_keys(folder)} - {name}
     for node in (name, *needed):

@@ -21,7 +21,7 @@ ErrorRate = Annotated[float, BeforeValidator(_error_rate)]
 
 
 class AlarmThresholds(Model):
-    """How one link is checked."""
+    """The alarm thresholds of one link, and the options of the check that measures it."""
 
     name: Title | None = None
     warning: ErrorRate = 0.05
@@ -37,9 +37,12 @@ class AlarmThresholds(Model):
 
 
 class CheckConfig(AlarmThresholds):
+    """The [check] table: alarm thresholds for all links, and exceptions for single peers."""
+
     peer: dict[Name, AlarmThresholds] = Field(default_factory=dict)
 
     def of(self, follower: str) -> AlarmThresholds:
+        """Return the alarm thresholds for the link to this follower, with its exceptions."""
         own = self.peer.get(follower, AlarmThresholds()).model_dump(exclude_unset=True)
         return AlarmThresholds.model_validate(self.model_dump(exclude={"peer"}) | own)
 
@@ -52,6 +55,8 @@ class CheckConfig(AlarmThresholds):
 
 
 class MonitorConfig(Model):
+    """The [monitor] table: how often links are checked, and where results are kept and served."""
+
     every_s: Annotated[float, Field(ge=0.01, le=7 * 86_400)] = 300.0
     keep_days: Annotated[float, Field(ge=1, le=36_500)] = 400.0
     host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] = "127.0.0.1"

@@ -17,6 +17,8 @@ FORMAT = 1
 
 
 class Link(Model):
+    """The parties that measure one source's light together, with the leader first."""
+
     name: Title | None = None
     parties: Annotated[list[Name], Field(min_length=2, max_length=MAX_PARTIES)]
     source: Name | None = None  # of simulated light
@@ -28,6 +30,7 @@ class Link(Model):
 
     @property
     def key(self) -> str:
+        """The parties joined by slashes, such as alice/bob, which identifies the link."""
         return "/".join(self.parties)
 
     @property
@@ -47,6 +50,7 @@ class _LinksFile(Model):
 
 
 def configured_links(config: NodeConfig) -> list[Link]:
+    """Return the one link that node.toml describes, or none if it lists no parties."""
     source = config.name if config.role == "source" else None
     if isinstance(config, PartyConfig) and config.bench.driver == "simulated":
         source = config.bench.source
@@ -54,6 +58,7 @@ def configured_links(config: NodeConfig) -> list[Link]:
 
 
 def read_links(folder: Path, config: NodeConfig) -> list[Link]:
+    """Return a node's links, from links.toml if it exists and otherwise from node.toml."""
     path, links = folder / LINKS_FILE, configured_links(config)
     if path.exists():
         listed = validated(_LinksFile, read_toml(path, FORMAT), path).link
@@ -74,7 +79,11 @@ def read_links(folder: Path, config: NodeConfig) -> list[Link]:
 
 
 def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
-    """By its name, its parties such as alice/bob, or its follower alone."""
+    """Return the one link that `wanted` means, or raise InputError.
+
+    It may be the link's name, its parties such as alice/bob, or its follower alone. None means the
+    only link.
+    """
     if not links:
         raise InputError(f"{folder}: this node leads no link. Use the leader's folder.")
     found = [k for k in links if wanted == k.key] or [
@@ -89,6 +98,7 @@ def chosen_link(links: list[Link], wanted: str | None, folder: Path) -> Link:
 
 
 def links_text(links: Iterable[Link]) -> str:
+    """Return the content of a links.toml that lists these links."""
     head = f"# The network's authority writes this file.\nformat = {FORMAT}\n"
     fields = set(Link.model_fields)
     tables = (toml_lines(link.model_dump(include=fields, exclude_defaults=True)) for link in links)

@@ -1,4 +1,4 @@
-"""node.toml: one model a role, so that a key which would have no effect is refused."""
+"""The schema of node.toml. Each role has its own model, so a key without effect is refused."""
 
 import ipaddress
 from pathlib import Path
@@ -43,6 +43,8 @@ def _host(text: str) -> str:
 
 
 class BrokerConfig(Model):
+    """The [broker] table: where the MQTT broker is, and whether it uses TLS."""
+
     host: Annotated[str, AfterValidator(_host)]
     port: Annotated[int, Field(ge=1, le=65535)]
     tls: bool = True
@@ -55,6 +57,8 @@ class BrokerConfig(Model):
 
 
 class Policy(Model):
+    """The [policy] table: the limits within which a follower accepts a leader's terms."""
+
     max_alpha: Alpha | None = None
     min_tolerance_deg: ToleranceDeg = 0.0
     max_detector_ratio: DetectorRatio = 1.0
@@ -62,6 +66,8 @@ class Policy(Model):
 
 
 class LightConfig(Model):
+    """The [light] table: what a simulated source emits, and any mounts that it emulates."""
+
     state: str = "bell"
     scenario: str | None = None
     mounts: Literal["elliptec", "apt"] | None = None
@@ -70,6 +76,8 @@ class LightConfig(Model):
 
 
 class NodeConfig(Model):
+    """The keys of node.toml that every role has."""
+
     format: int
     role: str
     name: Name
@@ -79,26 +87,36 @@ class NodeConfig(Model):
 
 
 class PartyConfig(NodeConfig):
+    """The configuration of a node that has a bench."""
+
     bench: BenchConfig
 
 
 class WatchingConfig(NodeConfig):
+    """The configuration of a node that can run a monitor."""
+
     monitor: MonitorConfig = Field(default_factory=MonitorConfig)
 
 
 class LeaderConfig(PartyConfig, WatchingConfig):
+    """The configuration of a party that leads runs, as Alice does."""
+
     check: CheckConfig = Field(default_factory=CheckConfig)
 
 
 class FollowerConfig(PartyConfig):
+    """The configuration of a party that answers a leader, as Bob does."""
+
     policy: Policy = Field(default_factory=Policy)
 
 
 class SiteConfig(LeaderConfig, FollowerConfig):
-    """It leads some links and follows others, with one bench."""
+    """The configuration of a party that leads some links and follows others, with one bench."""
 
 
 class SourceConfig(NodeConfig):
+    """The configuration of the node that simulates the light."""
+
     light: LightConfig = Field(default_factory=LightConfig)
 
 
@@ -115,7 +133,7 @@ _ROLES: dict[str, tuple[type[NodeConfig], str]] = {
 
 
 def read_config(folder: Path, kind: type[C]) -> C:
-    """Of any role that can do the job of `kind`."""
+    """Read a folder's node.toml. Raise InputError unless its role can do the job of `kind`."""
     path = folder / CONFIG_FILE
     if not path.exists():
         usual = next(command for model, command in _ROLES.values() if issubclass(model, kind))

@@ -22,6 +22,7 @@ _FOREIGN_NAME = re.compile(r"""\bname *= *(?:"[^"\n]{0,100}|'[^'\n]{0,100})[^\0-
 
 
 def read_toml(path: Path, known_format: int) -> dict[str, Any]:
+    """Return a TOML file's entries. Raise InputError if it is invalid or of another format."""
     text = decode_text(data := read_bytes(path, MAX_CONFIG_BYTES), path)
     # A guess at the code page may garble a comment, but not what a link is called.
     if _FOREIGN_NAME.search(text) and "\ufffd" in data.decode(encoding_of(data), "replace"):
@@ -42,6 +43,7 @@ def read_toml(path: Path, known_format: int) -> dict[str, Any]:
 
 
 def validated(model: type[M], entries: dict[str, Any], path: Path | str) -> M:
+    """Return the model for a file's entries, or raise an InputError that lists every fault."""
     try:
         return model.model_validate(entries)
     except ValidationError as error:
@@ -50,5 +52,8 @@ def validated(model: type[M], entries: dict[str, Any], path: Path | str) -> M:
 
 
 def toml_lines(entries: dict[str, object]) -> str:
-    """JSON spells text, numbers and lists of them as TOML does."""
+    """Return the entries as TOML lines of `key = value`.
+
+    JSON spells text, numbers and lists of them as TOML does.
+    """
     return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in entries.items())

@@ -1,1 +1,1 @@
-"""Counts in, verdict out. Pure; `docs/method.md` has the proofs."""
+"""Computes the verdict from counts, without any I/O. `docs/method.md` has the proofs."""

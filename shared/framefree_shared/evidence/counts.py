@@ -9,13 +9,13 @@ from framefree_shared.quantum.axes import Setting
 
 
 def outcome_names(parties: int) -> list[str]:
-    """In the order of `Block.counts`: "++", "+-", "-+", "--" for two parties."""
+    """Return the outcomes in the order of `Block.counts`: ++, +-, -+, -- for two parties."""
     return ["".join(signs) for signs in product("+-", repeat=parties)]
 
 
 @dataclass(frozen=True)
 class Bet:
-    """In strict mode, what a block's outcomes pay, and what that may average if separable."""
+    """A bet of strict mode: what each outcome pays, and the most a separable source can average."""
 
     payoffs: tuple[float, ...]
     pairs: int  # as expected; in protocols 1 and 2, exactly as many as the block may take
@@ -35,6 +35,8 @@ class Projection:
 
 @dataclass(frozen=True)
 class Block:
+    """The counts of one setting, as one block measured them."""
+
     axes: Setting
     counts: tuple[float, ...]
     label: str = ""
@@ -53,6 +55,7 @@ class Block:
 
     @property
     def tested(self) -> bool:
+        """Whether `squares` tests this block, which it does unless it is filtered or calibrates."""
         return not (self.filtered or self.calibration)
 
     @cached_property
@@ -81,17 +84,18 @@ class Block:
 
     @property
     def correlation(self) -> float:
+        """The mean product of all parties' outcomes, from −1 to 1."""
         return mean_sign(*self.tally)
 
     @property
     def error(self) -> float:
-        """One standard deviation under the Jeffreys prior, so never zero."""
+        """The correlation's standard deviation under the Jeffreys prior, which is never zero."""
         even, odd = self.tally
         mean = (even - odd) / (even + odd + 1)
         return math.sqrt((1 - mean**2) / (even + odd + 2))
 
     def local_mean(self, party: int) -> float:
-        """One party's mean outcome: the component of its Bloch vector along its axis."""
+        """Return one party's mean outcome: the component of its Bloch vector along its axis."""
         bit = 1 << (len(self.axes) - 1 - party)
         minus = sum(n for i, n in enumerate(self.balanced) if i & bit)
         return mean_sign(sum(self.balanced) - minus, minus)
@@ -105,4 +109,5 @@ def parities(counts: tuple[float, ...]) -> tuple[float, float]:
 
 
 def mean_sign(plus: float, minus: float) -> float:
+    """Return the mean of so many +1s and −1s, or 0 if there are none."""
     return (plus - minus) / (plus + minus) if plus + minus else 0.0

@@ -38,6 +38,7 @@ class DeviceErrors:
 
     @property
     def are_none(self) -> bool:
+        """Whether the devices are ideal, up to rounding."""
         return self.axis_delta < 1e-10 and self.least_gain > 1 - 1e-10
 
     @property
@@ -47,6 +48,7 @@ class DeviceErrors:
         return math.asin(min(self.axis_delta, 1.0)) + math.asin((1 - root) / (1 + root))
 
     def rise(self, chances: Reals) -> Rise:
+        """Return the most that axis errors and unequal detectors can raise each probability."""
         if self.is_flat:
             return Rise(np.full_like(chances, self.axis_delta), 0 * chances, 0 * chances)
         chances = np.clip(chances, _SMALLEST, 1 - 1e-15)
@@ -71,7 +73,10 @@ class DeviceErrors:
         return np.maximum(self.rise(chances).size, self.rise(1 - chances).size)
 
     def _by_tilt(self, chances: Reals) -> Rise:
-        """With p = sin²x, the real probability is at most sin²(x + θ), where sin θ = δ."""
+        """Return the rise from axis errors.
+
+        With p = sin²x, the real probability is at most sin²(x + θ), where sin θ = δ.
+        """
         sine = min(self.axis_delta, 1.0)
         twice = 2 * sine * math.sqrt(1 - sine**2)
         spread, lean = np.sqrt(chances * (1 - chances)), 1 - 2 * chances
@@ -83,7 +88,10 @@ class DeviceErrors:
         )
 
     def _by_gain(self, chances: Reals) -> Rise:
-        """The real probability is at most p / (p + g·(1 − p)), where g is the least gain."""
+        """Return the rise from unequal detectors.
+
+        The real probability is at most p / (p + g·(1 − p)), where g is the least gain.
+        """
         gain, loss = self.least_gain, 1 - self.least_gain
         total = gain + loss * chances
         return Rise(

@@ -1,4 +1,4 @@
-"""All the tests that a standard calls for, and how they share alpha."""
+"""All the tests that the test parameters call for, and how they share alpha."""
 
 import math
 from collections.abc import Sequence
@@ -27,6 +27,8 @@ _BISEPARABLE_SUM = 3.0
 
 
 class SeparabilityTest(Protocol):
+    """What every test offers: its evidence, its verdict, and the device errors that it survives."""
+
     @property
     def parameters(self) -> TestParameters: ...
     @property
@@ -41,7 +43,7 @@ class SeparabilityTest(Protocol):
 
 @dataclass(frozen=True)
 class DataSet:
-    """The counts, and the standard that they are held to."""
+    """The counts, and the test parameters by which they are judged."""
 
     blocks: Sequence[Block]
     parties: int
@@ -77,13 +79,16 @@ class DataSet:
 
     @property
     def pair_parameters(self) -> TestParameters:
-        """With more than two parties, the sum gets half of alpha and the pairs share the rest."""
+        """The test parameters for each pair of parties, with its share of alpha.
+
+        With more than two parties, the sum gets half of alpha and the pairs share the rest.
+        """
         share = 1 if self.parties == 2 else 0.5 / math.comb(self.parties, 2)
         return self.parameters.spending(share)
 
 
 class Findings:
-    """A case's tests, with its proof checked."""
+    """The outcome of all tests on a data set. Making one checks the proof, or raises BadMessage."""
 
     def __init__(self, data_set: DataSet, proof: Proof = ()) -> None:
         self.data_set = data_set
@@ -109,7 +114,7 @@ class Findings:
 
     @property
     def judged_parameters(self) -> TestParameters:
-        """The case's standard, with the wider limits that a broken apparatus is judged by."""
+        """The test parameters, with the wider limits that a broken apparatus is judged by."""
         parameters, judged = self.data_set.parameters, [each.judged for each in self.misfits]
         wider = {
             "tolerance_deg": max([parameters.tolerance_deg, *map(tolerance_deg_of, judged)]),
@@ -124,6 +129,7 @@ class Findings:
 
     @property
     def broken(self) -> bool:
+        """Whether no quantum state explains the counts with the devices as declared."""
         return bool(self.misfits) or self.squares.is_impossible
 
     @property
@@ -135,7 +141,7 @@ class Findings:
 
     @cached_property
     def tests(self) -> list[SeparabilityTest]:
-        """Those that can decide."""
+        """The tests that can decide the verdict."""
         if self.wagers:
             return [self.wagers]
         # The sum rests on the same tolerance that a broken apparatus has just disproved.
@@ -149,17 +155,19 @@ class Findings:
 
     @property
     def log10_evidence(self) -> float:
-        """The best test's, times its share of alpha."""
+        """The log₁₀ of the best test's evidence, once that is multiplied by its share of alpha."""
         best = max(test.log_evidence - test.parameters.log_threshold for test in self.tests)
         return best / math.log(10) - math.log10(self.data_set.parameters.alpha)
 
     @property
     def max_tolerance_deg(self) -> float | None:
+        """The largest tolerance at which some test shows entanglement, if there is one."""
         found = (test.max_tolerance_deg for test in self.tests)
         return max((degrees for degrees in found if degrees is not None), default=None)
 
     @property
     def min_detector_ratio(self) -> float:
+        """The worst detector mismatch that some passing test survives, or 1 if none passes."""
         return min((test.min_detector_ratio for test in self.tests if test.entangled), default=1.0)
 
     @property
@@ -170,6 +178,7 @@ class Findings:
 
     @property
     def genuinely_three_party(self) -> bool:
+        """Whether three parties are shown to be entangled across every cut."""
         counts = (
             self.data_set.parties == 3 and self.squares in self.tests and self.squares.entangled
         )

@@ -22,6 +22,7 @@ _DOUBLES_PRIORS = np.array([[0.5, 5.0], [0.5, 500.0], [0.5, 50_000.0]])
 
 
 def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) -> float:
+    """Return the log chance that the forecaster of `squares` gave to these (even, odd) tallies."""
     free = [_jeffreys(even, odd) for even, odd in tallies]
     if parties == 2 or not tallies:
         return math.fsum(free)
@@ -33,13 +34,19 @@ def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) ->
 
 
 def _jeffreys(even: float, odd: float) -> float:
-    """Dirichlet(½, ½): each outcome's chance is (its count so far + ½) / (all so far + 1)."""
+    """Return the log chance of one sequence with this tally, under Dirichlet(½, ½).
+
+    Each outcome's chance is (its count so far + ½) / (all so far + 1).
+    """
     log_beta = math.lgamma(even + 0.5) + math.lgamma(odd + 0.5) - math.lgamma(even + odd + 1)
     return log_beta - math.log(math.pi)
 
 
 def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
-    """The log chance of one sequence with these counts, along the last axis."""
+    """Return the log chance of one sequence with these counts, under these Dirichlet weights.
+
+    The outcomes lie along the last axis.
+    """
     from scipy.special import gammaln  # slow to import, and the source never needs it
 
     total = weights.sum(axis=-1)
@@ -48,7 +55,7 @@ def log_dirichlet(weights: Reals, counts: Reals) -> Reals:
 
 
 def log_default(counts: Reals) -> float:
-    """Dirichlet(½, …, ½) for each row."""
+    """Return the log chance of the counts under the default Dirichlet(½, …, ½) for each row."""
     return float(log_dirichlet(np.full(counts.shape, 0.5), counts).sum())
 
 
@@ -68,7 +75,10 @@ def log_doubles(doubles: Reals, pairs: Reals) -> float:
 
 
 def components_of(forecast: bytes) -> Reals:
-    """A learned forecast is a mixture: each row holds a share, then four Dirichlet weights."""
+    """Unpack a learned forecast, or raise BadMessage.
+
+    It is a mixture: each row holds a share, then four Dirichlet weights.
+    """
     rows = unpacked(forecast, len(forecast) // 40, 5)
     if not 0 < len(rows) <= MAX_COMPONENTS or rows.min() < 1e-30 or rows.max() > MAX_WEIGHT:
         raise BadMessage("its forecast has too many components, or a weight out of range")
@@ -76,6 +86,7 @@ def components_of(forecast: bytes) -> Reals:
 
 
 def log_learned(forecast: bytes, counts: Reals) -> float:
+    """Return the log chance that a learned forecast gave to one block's counts."""
     rows = components_of(forecast)
     shares = rows[:, 0] / rows[:, 0].sum()
     return float(np.logaddexp.reduce(np.log(shares) + log_dirichlet(rows[:, 1:], counts)))

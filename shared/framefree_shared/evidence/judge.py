@@ -26,6 +26,10 @@ def judge(
     warnings: Sequence[str] = (),
     shortfall: str | None = None,
 ) -> Result:
+    """Return the result of these findings, with its reason, warnings and link figures.
+
+    `shortfall` says why the data stop short, with the cure, if the caller knows.
+    """
     data_set, parameters = findings.data_set, findings.data_set.parameters
     steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
     names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]

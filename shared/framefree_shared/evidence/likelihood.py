@@ -28,7 +28,7 @@ class _Term:
         return value + self.minor * math.log(self._below_one(u) / 2) if self.minor else value
 
     def best(self, price: float) -> float:
-        """The u that maximises log likelihood − price·u²."""
+        """Return the u that maximises log likelihood − price·u²."""
         # The condition is a cubic, convex on this range, so Newton's method rises to its root.
         u = 0.0
         for _ in range(100):
@@ -44,7 +44,10 @@ class _Term:
         return min(u, self.reach)
 
     def ceiling(self, price: float) -> float:
-        """An upper bound on that maximum: a concave function lies below its tangent."""
+        """Return an upper bound on the maximum of log likelihood − price·u².
+
+        A concave function lies below its tangent, so the bound holds even if `best` is imprecise.
+        """
         u = self.best(price)
         slope = self.major / (1 + u + self.slack) - 2 * price * u
         if self.minor:
@@ -57,6 +60,8 @@ class _Term:
 
 
 class Likelihood:
+    """The log likelihood of all settings' tallies, maximised under a limit on Σu²."""
+
     def __init__(self, tallies: Sequence[tuple[float, float]], slack: float) -> None:
         self._terms = [_Term(even, odd, slack) for even, odd in tallies if even + odd > 0]
         self._pairs = sum(term.pairs for term in self._terms)
@@ -64,15 +69,15 @@ class Likelihood:
         self._rounding = 2e-15 * self._pairs * math.log(self._pairs + 2)
 
     def unconstrained(self) -> float:
-        """The largest log likelihood of any correlations at all."""
+        """Return the largest log likelihood of any correlations at all."""
         return math.fsum(term.log_likelihood(term.reach) for term in self._terms)
 
     def least_sum(self) -> float:
-        """The observed ΣT² once every correlation has given up its slack."""
+        """Return the observed ΣT² once every correlation has given up its slack."""
         return sum(term.reach**2 for term in self._terms)
 
     def separable_bound(self) -> float:
-        """At least the largest log likelihood with Σu² ≤ 1."""
+        """Return an upper bound on the log likelihood with Σu² ≤ 1."""
 
         def overshoot(price: float) -> float:
             # 1/|u| is nearly linear in the price, so its root takes only a few steps.
@@ -85,7 +90,7 @@ class Likelihood:
         return self._dual(price) + price
 
     def excluded_sum(self, level: float) -> float:
-        """A value of Σu² at and below which the log likelihood cannot exceed `level`."""
+        """Return a value of Σu² at and below which the log likelihood cannot exceed `level`."""
 
         def surplus(log_price: float) -> float:
             price = math.exp(log_price)

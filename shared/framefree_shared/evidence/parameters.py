@@ -1,4 +1,4 @@
-"""The standard of proof: alpha, and how far the devices are trusted."""
+"""The test parameters: alpha, and how far the devices are trusted."""
 
 import math
 from typing import Annotated, Literal
@@ -60,7 +60,7 @@ class TestParameters(Model):
         return self.detector_ratio
 
     def spending(self, share: float) -> "TestParameters":
-        """For one of several tests that have to share alpha."""
+        """Return a copy with this share of alpha, for one of several tests that divide it."""
         return self.model_copy(update={"alpha": self.alpha * share})
 
 
@@ -68,18 +68,21 @@ class TestParameters(Model):
 
 
 def axis_delta(total_error_rad: float) -> float:
-    """The delta from axis errors that add up to this angle over the parties."""
+    """Return the delta from axis errors that add up to this angle over the parties."""
     return math.sin(min(total_error_rad, math.pi) / 2)
 
 
 def detector_delta(ratio: float, parties: int) -> float:
+    """Return the delta from this detector ratio at each of the parties."""
     return parties * (1 - math.sqrt(ratio)) / (1 + math.sqrt(ratio))
 
 
 def total_error_rad_for(delta: float) -> float:
+    """Return the sum of axis errors that gives this delta: the inverse of `axis_delta`."""
     return 2 * math.asin(delta)
 
 
 def detector_ratio_for(delta: float, parties: int) -> float:
+    """Return the detector ratio that gives this delta: the inverse of `detector_delta`."""
     share = delta / parties
     return ((1 - share) / (1 + share)) ** 2

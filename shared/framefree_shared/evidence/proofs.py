@@ -1,4 +1,4 @@
-"""The whole proof for a case: the solver's side of `findings`."""
+"""Makes the whole proof for a data set, which `findings` then checks."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ _MOST_POINTS = 60
 
 @dataclass(frozen=True)
 class Solution:
-    """A case with the proof of its verdict, and the separable source that explains it best."""
+    """A data set with the proof of its verdict, and the closest separable state."""
 
     data_set: DataSet
     proof: Proof
@@ -28,10 +28,14 @@ class Solution:
     closest_log_ratios: Reals | None = None
 
     def findings(self) -> Findings:
+        """Check the proof, and return the outcome of the tests."""
         return Findings(self.data_set, self.proof)
 
     def full_proof(self, of_detectors: bool) -> Proof:
-        """With the certificates that bound the negativity and the devices' errors."""
+        """Return the proof with the certificates that bound the negativity and the device errors.
+
+        With `of_detectors`, these also bound the detector mismatch that the verdict survives.
+        """
         provers = _provers(self.data_set)
         if self.data_set.parameters.criterion == "squares":
             return self.proof or tuple(PairProof(fit=prover.first_fit()) for prover in provers)
@@ -47,7 +51,10 @@ class Solution:
 
 
 def growth_of(data_set: DataSet) -> list[float | None]:
-    """log₁₀ of the evidence after each block. Each takes a solve, so a long run skips some."""
+    """Return log₁₀ of the evidence after each block.
+
+    Each value takes a solve, so a long run skips some, which are None.
+    """
     stride = 1 + len(data_set.blocks) // _MOST_POINTS
     return [
         None
@@ -58,6 +65,7 @@ def growth_of(data_set: DataSet) -> list[float | None]:
 
 
 def solution_for(data_set: DataSet) -> Solution:
+    """Solve a data set, with only as much proof as its verdict needs."""
     if data_set.parameters.criterion == "squares":
         # Only a sum that passes needs the states which show that its counts are possible.
         provers = _provers(data_set) if data_set.squares.entangled else []

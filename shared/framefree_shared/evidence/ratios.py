@@ -47,7 +47,10 @@ class RatioModel:
         return numbers
 
     def at(self, settings: ArrayLike, swapped: ArrayLike = False) -> "BlockRatios":
-        """`swapped` says, for each setting and party, whether the − detector gave outcome +."""
+        """Return how the ratios act on blocks at these settings.
+
+        `swapped` says, for each setting and party, whether the − detector gave outcome +.
+        """
         numbers = self.numbers(settings)
         sides = np.broadcast_to(np.where(swapped, -1.0, 1.0), numbers.shape)
         is_unknown = np.array([self.detectors[party].unknown for party in self.owners])

@@ -18,7 +18,10 @@ _MOST_NAMED = 5
 
 
 def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> str:
-    """`shortfall` says why the data stop short, with the cure, if the caller knows."""
+    """Return the sentence that explains the verdict and, if it is inconclusive, what to do.
+
+    `shortfall` says why the data stop short, with the cure, if the caller knows.
+    """
     if findings.entangled:
         return _entangled(findings, names)
     if (share := findings.data_set.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
@@ -178,7 +181,10 @@ def light_warnings(data_set: DataSet) -> list[str]:
 
 
 def detector_warning(findings: Findings) -> list[str]:
-    """A file says nothing of its detectors, and unequal ones imitate correlation."""
+    """Return a warning if the verdict would not survive a plausible detector mismatch.
+
+    A file says nothing of its detectors, and unequal ones imitate correlation.
+    """
     if not findings.entangled or findings.data_set.parameters.detectors:
         return []
     if findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 
 def root(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
-    """Where a function that has opposite signs at `low` and `high` crosses zero."""
+    """Return where a function that has opposite signs at `low` and `high` crosses zero."""
     from scipy.optimize import brentq
 
     return float(brentq(function, low, high, xtol=precision, rtol=precision, disp=False))

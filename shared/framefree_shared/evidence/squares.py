@@ -21,7 +21,7 @@ _DELTA_PRECISION = 1e-6
 
 
 class Squares:
-    """The tested blocks under one standard. Blocks that fit no one frame give no evidence."""
+    """The test of ΣT² > 1 on the tested blocks. Blocks that fit no one frame give no evidence."""
 
     def __init__(self, blocks: Sequence[Block], parties: int, parameters: TestParameters) -> None:
         self.parties = parties
@@ -49,7 +49,7 @@ class Squares:
 
     @property
     def raw_sum(self) -> float | None:
-        """The paper's sum."""
+        """The observed ΣT² as the paper takes it, with no allowance for errors; None if no data."""
         return sum(mean_sign(*tally) ** 2 for tally in self._seen) if self._seen else None
 
     @cached_property
@@ -74,7 +74,7 @@ class Squares:
 
     @cached_property
     def sum_low(self) -> float | None:
-        """The state's own ΣT² is above this, except with probability alpha."""
+        """A lower bound on the state's own ΣT², which fails with probability at most alpha."""
         level = self._log_forecast - self.parameters.log_threshold
         return self._likelihood.excluded_sum(level) if self._tallies else None
 

@@ -26,7 +26,7 @@ _PRECISION = 1e-6
 def bets_of(
     settings: Sequence[Setting], chances: Reals, payoffs: Reals, dual: bytes, pairs: int
 ) -> list[Bet]:
-    """The bet that stands if each setting is drawn. The chances add up to 1."""
+    """Return, for each setting, the bet that stands if it is drawn. The chances add up to 1."""
     if payoffs.min() < 1e-9 or payoffs.max() > 1e9:
         raise BadMessage("its wager has a payoff out of range")
     weights = chances[:, np.newaxis] * payoffs
@@ -41,7 +41,9 @@ def strict_delta(parameters: TestParameters) -> float:
 
 
 def _detector_delta(parameters: TestParameters) -> float:
-    """Unequal detectors cost about twice as much as usual, since the source may send few pairs.
+    """Return the delta from unequal detectors in strict mode.
+
+    They cost about twice as much as usual, since the source may send few pairs.
 
     Let the weakest outcome have efficiency g, relative to the strongest. Its pair then weighs at
     least g/(2 − g) as much in a block's mean, with equality if the block has just two pairs.
@@ -54,7 +56,7 @@ def _detector_delta(parameters: TestParameters) -> float:
 
 
 def _mean_payoff(block: Block, bet: Bet, legacy: bool) -> float:
-    """A double click pays the least, and so does a block without pairs."""
+    """Return a block's mean payoff. A double click pays the least, as does an empty block."""
     singles = np.subtract(block.counts, block.balanced_doubles)
     pairs, least = bet.pairs if legacy else max(block.pairs, 1), min(bet.payoffs)
     return least + float(singles @ np.subtract(bet.payoffs, least)) / pairs
@@ -81,6 +83,7 @@ class Wagers:
 
     @property
     def max_tolerance_deg(self) -> float | None:
+        """The largest tolerance at which the bets show entanglement, if there is one."""
         spare = self._max_delta - _detector_delta(self.parameters)
         found_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
         if self.entangled:
@@ -89,7 +92,7 @@ class Wagers:
 
     @property
     def min_detector_ratio(self) -> float:
-        """Bets are never judged from a file, so nobody asks for a margin."""
+        """The declared ratio. Bets are never judged from a table, so nobody asks for a margin."""
         return self.parameters.detector_ratio
 
     def _log_evidence(self, delta: float) -> float:

@@ -1,4 +1,4 @@
-"""NumPy's array files, without their pickles."""
+"""Reads NumPy's array files, and refuses any that hold pickles."""
 
 import io
 import math
@@ -19,7 +19,7 @@ _LONGEST_HEADER = 1 << 14
 
 
 def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """The shape, whether columns come first, and the type. Raises ValueError."""
+    """Return the array's shape, whether columns come first, and its type; or raise ValueError."""
     head = io.BytesIO(file.read(_LONGEST_HEADER))  # a damaged length could ask for gigabytes
     try:
         with warnings.catch_warnings(action="ignore"):

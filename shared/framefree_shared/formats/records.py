@@ -118,7 +118,7 @@ def verify_record(path: Path, trust_folder: Path) -> Iterator[CheckedRun]:
 
 
 def verified_results(path: Path, trust_folder: Path) -> tuple[list[Result], TornRecord | None]:
-    """Return the results of a record's whole runs, and its tear if it has one.
+    """Return the results of a record's whole runs, and the TornRecord error if it breaks off.
 
     Each result of a torn record warns of it, since the lost runs may have ended otherwise.
     """

@@ -1,1 +1,1 @@
-"""Signatures, messages, turns and records. Bytes in, events out; no sockets."""
+"""The protocol's signatures, messages, rules and records. Nothing here opens a socket."""

@@ -7,6 +7,8 @@ from framefree_shared.protocol.envelope import Envelope
 
 
 class Chains:
+    """The length and the latest hash of each party's chain of messages in one run."""
+
     def __init__(self, run: bytes, parties: Iterable[str]) -> None:
         self.run = run
         self.lengths = dict.fromkeys(parties, 0)
@@ -14,18 +16,20 @@ class Chains:
 
     @property
     def greeted(self) -> bool:
+        """Whether every party has sent its greeting."""
         return all(self.lengths.values())
 
     def link(self, sender: str) -> tuple[int, bytes]:
-        """The sequence number and previous hash that the sender's next message must carry."""
+        """Return the sequence number and previous hash for the sender's next message."""
         return self.lengths[sender], self._heads[sender]
 
     def belongs(self, envelope: Envelope) -> bool:
+        """Return whether the envelope is of this run, and among exactly its parties."""
         header = envelope.header
         return header.run == self.run and {header.sender, *header.recipients} == set(self.lengths)
 
     def add(self, envelope: Envelope) -> bool:
-        """Extend the sender's chain if this is its next link."""
+        """Extend the sender's chain if this is its next message, and return whether it was."""
         header = envelope.header
         if header.kind != "message" or not self.belongs(envelope):
             return False

@@ -17,7 +17,7 @@ PROTOCOL_VERSION = 3
 # part in such a run, or a peer could choose the weaker rules.
 LEGACY_VERSIONS = (1, 2)
 
-# A "message" is chained and recorded. A "beat" only acknowledges and shows life.
+# A "message" is chained and recorded. A "beat" is a heartbeat, which also acknowledges.
 # A "stranger" tells a node that its key is not the trusted one.
 Kind = Literal["message", "beat", "stranger"]
 _Count = Annotated[int, Field(ge=0)]
@@ -25,6 +25,8 @@ _Short = Annotated[bytes, Field(max_length=32)]
 
 
 class Header(NamedTuple):
+    """The signed part of an envelope. `docs/protocol.md` describes each field."""
+
     version: int
     kind: Kind
     run: _Short
@@ -42,6 +44,8 @@ _HEADER = TypeAdapter(Header, config=ConfigDict(strict=True))
 
 @dataclass(frozen=True)
 class Envelope:
+    """A signed message, with its header decoded and its body still in bytes."""
+
     header: Header
     body: bytes
     data: bytes  # the whole, as sent
@@ -89,7 +93,10 @@ def seal(
 
 
 def unseal(data: bytes, trust: Trust) -> Envelope:
-    """Check the signature. The body stays undecoded."""
+    """Return the envelope if its signature holds, or raise BadMessage.
+
+    The body stays undecoded.
+    """
     parts = unpack(data)
     match parts:
         # Packing again rules out a second spelling of the same envelope.

@@ -27,6 +27,8 @@ def _marked(data: bytes, purpose: Purpose) -> bytes:
 
 @dataclass(frozen=True)
 class PublicKey:
+    """An Ed25519 or ML-DSA-65 key that checks one node's signatures."""
+
     key: CheckingKey
 
     @property
@@ -35,13 +37,14 @@ class PublicKey:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """It covers the key's algorithm too."""
+        """The first 16 bytes of the key's SHA-256, which covers its algorithm too."""
         return sha256(self._encoded(serialization.Encoding.DER)).digest()[:16]
 
     def pem(self) -> bytes:
         return self._encoded(serialization.Encoding.PEM)
 
     def signed(self, data: bytes, signature: bytes, purpose: Purpose = "message") -> bool:
+        """Return whether `signature` is this key's, over this data and for this purpose."""
         try:
             self.key.verify(signature, _marked(data, purpose))
         except (InvalidSignature, ValueError):
@@ -57,7 +60,10 @@ Trust = Mapping[str, PublicKey]
 
 @dataclass(frozen=True)
 class FormerKey:
-    """It still checks old records, and is never accepted from a live node."""
+    """A key that is no longer trusted.
+
+    It still checks old records, and is never accepted from a live node.
+    """
 
     name: str
     key: PublicKey
@@ -66,6 +72,8 @@ class FormerKey:
 
 @dataclass(frozen=True)
 class Identity:
+    """A node's name, its signing key, and the public keys that it trusts."""
+
     name: str
     key: SigningKey
     trust: Trust
@@ -87,7 +95,7 @@ def new_key(scheme: Scheme) -> SigningKey:
 
 
 def new_identities(names: Iterable[str], scheme: Scheme = "ed25519") -> dict[str, Identity]:
-    """Fresh keys for nodes that all trust each other."""
+    """Return identities with fresh keys, for nodes that all trust each other."""
     keys = {name: new_key(scheme) for name in names}
     trust = {name: PublicKey(key.public_key()) for name, key in keys.items()}
     return {name: Identity(name, key, trust) for name, key in keys.items()}

@@ -25,7 +25,10 @@ from framefree_shared.timing.clicks import (
 
 
 class Ledger:
-    """Followers are numbered from 0 here, and always speak in that order."""
+    """The counts of one run, built up from its messages. One that does not fit raises BadMessage.
+
+    Followers are numbered from 0 here, and always speak in that order.
+    """
 
     def __init__(self, terms: Terms, benches: Sequence[Capabilities], legacy: bool = False) -> None:
         self.blocks: list[Block] = []
@@ -53,7 +56,7 @@ class Ledger:
 
     @property
     def missing_pairs(self) -> int:
-        """How many more the present block may take."""
+        """How many more pairs the present block may take."""
         bet = self.blocks[-1].bet
         # Cutting a bet or one outcome's turn short would bias the block.
         if self.one_detector_parties or (bet and not self._legacy):
@@ -63,10 +66,11 @@ class Ledger:
         )
 
     def is_flipped(self, party: int) -> bool:
-        """Whether this party, the leader being 0, points opposite to its axis of the block."""
+        """Return whether this party, the leader being 0, points opposite to its block's axis."""
         return bool(self.flipped and self.flipped[party])
 
     def start_block(self, message: m.StartBlock) -> None:
+        """Begin an empty block. After a wager, it must be at the setting that was drawn."""
         if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
             raise BadMessage("it asks for more settings than were agreed")
         if message.forecast:
@@ -84,6 +88,7 @@ class Ledger:
         self.set_basis(axes)
 
     def set_basis(self, axes: Setting) -> None:
+        """Note whether these axes measure the present block, and which parties are flipped."""
         if len(axes) != len(self._benches):
             raise BadMessage("it does not give each party one axis")
         self.flipped = None
@@ -99,6 +104,7 @@ class Ledger:
                 self.flipped = flipped
 
     def wager(self, message: m.Wager) -> None:
+        """Check and price a wager, which then waits for its draw."""
         sizes = {len(self._benches), *map(len, message.settings)}
         if not self._terms.strict or sizes != {2} or self.one_detector_parties:
             raise BadMessage("a wager needs strict mode, and two parties with two detectors each")
@@ -108,11 +114,15 @@ class Ledger:
         self._draw = Draw(message)
 
     def draw(self, digest: bytes) -> None:
-        """The digest covers the wager and a fresh coin, so nobody knew it when she bet."""
+        """Draw the wager's setting from the digest of the transcript.
+
+        The digest covers the wager and a fresh coin, so nobody knew it when she bet.
+        """
         assert self._draw is not None
         self.drawn = self._draw.outcome(digest)
 
     def tuned(self, message: m.Tune) -> None:
+        """Check and keep the run's calibration, which must come before the first block."""
         sizes = [(len(tuning.delays_ps), len(tuning.keep)) for tuning in message.tunings]
         if sizes != [(bench.detectors,) * 2 for bench in self._benches] or self.blocks:
             raise BadMessage("it does not tune each detector once, before the first block")
@@ -121,10 +131,12 @@ class Ledger:
         self.tune = message
 
     def settled(self, follower: int, message: m.Settled) -> None:
+        """Note the time from which a follower's analyser is at rest."""
         self.settled_ps[follower] = message.at_ps
         self.ready_ps[follower] = max(self.ready_ps[follower], message.at_ps)
 
     def open_slice(self, message: m.Count | m.Scan) -> None:
+        """Begin a slice or a scan. Its stretches must be settled, and not counted before."""
         if len(message.windows_ps) != len(self.ready_ps):
             raise BadMessage("it does not give each follower one stretch of time")
         if isinstance(message, m.Count) and self.flipped is None:
@@ -142,9 +154,11 @@ class Ledger:
         self.times_ps, self.scans = [], []
 
     def click_times(self, follower: int, message: m.ClickTimes) -> None:
+        """Take in a follower's click times for the present slice."""
         self.times_ps.append(unpack_times(message.gaps, message.count, *self._windows_ps[follower]))
 
     def scanned(self, follower: int, message: m.Scanned) -> None:
+        """Take in a follower's clicks for the present scan."""
         times_ps = unpack_times(message.gaps, message.count, *self._windows_ps[follower])
         detectors = self._benches[follower + 1].detectors
         self.scans.append(
@@ -152,6 +166,7 @@ class Ledger:
         )
 
     def pairs(self, message: m.Pairs) -> None:
+        """Take in the leader's choice of coinciding clicks, and her outcomes."""
         if len(message.picks) != len(self.times_ps):
             raise BadMessage("it does not pick clicks of each follower")
         self.picks = [
@@ -171,6 +186,7 @@ class Ledger:
             self.traffic.add(stop_ps - start_ps, message.clicks, theirs, message.found)
 
     def outcomes(self, message: m.Outcomes) -> None:
+        """Take in a follower's outcomes. After the last follower's, add the slice to the block."""
         self._outcomes.append(unpack_bits(message.outcomes, len(self._outcomes[0])))
         self._note_doubles(message.doubles)
         if len(self._outcomes) < len(self._benches):
@@ -192,7 +208,7 @@ class Ledger:
             self._is_double |= unpack_bits(bits, len(self._is_double))
 
     def _with_exposures(self, block: Block) -> Block:
-        """A block is empty until every outcome has had its turn."""
+        """Return the block with each outcome's counting time. It is empty until all have some."""
         assert self.flipped is not None
         seen = tuple(
             int(flip) if p in self.one_detector_parties else slice(2)

@@ -58,11 +58,15 @@ class Abort(Message):
 
 
 class Propose(Message):
+    """The leader's terms for the run, with the capabilities of her bench."""
+
     terms: Terms
     bench: Capabilities
 
 
 class Accept(Message):
+    """A follower's agreement to the terms, with the capabilities of its bench."""
+
     bench: Capabilities
 
 
@@ -89,6 +93,8 @@ class Wager(Message):
 
 
 class Coin(Message):
+    """A follower's fresh random number, which makes the draw of a wager unpredictable."""
+
     nonce: Annotated[bytes, Field(min_length=16, max_length=16)]
 
 
@@ -99,6 +105,8 @@ class SetBasis(Message, tag="Aim"):
 
 
 class Settled(Message):
+    """A follower's report that its analyser is at rest from this time on, by its own clock."""
+
     at_ps: TimePs
 
 
@@ -115,13 +123,15 @@ class Scan(Message):
 
 
 class Scanned(Message):
+    """A follower's answer to `Scan`: its packed click times, with the detector of each."""
+
     count: ClickCount
     gaps: bytes
     channels: bytes
 
 
 class Tuning(Model):
-    """For one party's detectors."""
+    """The corrections that one party applies to its detectors' clicks."""
 
     delays_ps: tuple[Annotated[int, Field(ge=-(10**7), le=10**7)], ...]
     hold_off_ps: Annotated[int, Field(ge=0, le=10**10)]
@@ -130,6 +140,8 @@ class Tuning(Model):
 
 
 class Tune(Message):
+    """The result of the calibration: each party's tuning, the coincidence window and the clocks."""
+
     tunings: tuple[Tuning, ...]
     window_ps: Annotated[int, Field(ge=2, le=10**9)]
     offsets_ps: tuple[int, ...]  # each follower's clock against the leader's, when they were locked
@@ -138,15 +150,19 @@ class Tune(Message):
 
 
 class Tuned(Message):
-    pass
+    """A follower's acknowledgement of `Tune`."""
 
 
 class ClickTimes(Message):
+    """A follower's answer to `Count`: its packed click times in the slice, without outcomes."""
+
     count: ClickCount
     gaps: bytes
 
 
 class Pairs(Message):
+    """The leader's list of the clicks that coincide, with her own outcome for each pair."""
+
     picks: tuple[bytes, ...]  # for each follower, a bit a click: set if it coincides
     outcomes: bytes  # the leader's, a bit a pair: set for −
     clicks: Annotated[int, Field(ge=0, le=10**10)] | None = None  # the leader's, for the rates
@@ -155,11 +171,15 @@ class Pairs(Message):
 
 
 class Outcomes(Message):
+    """A follower's outcomes and double clicks for the pairs that the leader picked, as bits."""
+
     outcomes: bytes
     doubles: bytes = b""
 
 
 class Conclude(Message):
+    """A party's verdict by its own count, which ends its part in the run."""
+
     verdict: Verdict
     log10_evidence: float
     transcript: bytes  # the digest of every message before the first Conclude
@@ -174,6 +194,7 @@ def encode(message: Message) -> bytes:
 
 
 def decode(body: bytes, allowed: Iterable[type[M]]) -> M:
+    """Return the message in a body. Raise BadMessage unless it is valid and of an allowed kind."""
     kinds = {kind.tag: kind for kind in allowed}
     match unpack(body):
         case (str(name), dict(fields)) if name in kinds:

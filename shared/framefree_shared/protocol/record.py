@@ -32,10 +32,13 @@ Read = Callable[[int], bytes]
 
 
 def entry(envelope: Envelope) -> bytes:
+    """Return an envelope as a record stores it, behind its length in four bytes."""
     return len(envelope.data).to_bytes(4, "big") + envelope.data
 
 
 class CheckedRun(NamedTuple):
+    """One verified run of a record, with its recomputed result."""
+
     result: Result
     referee: Referee
     keys: Trust  # those that signed it

@@ -55,11 +55,12 @@ class Referee:
 
     @property
     def speaker(self) -> str:
+        """The party whose message is due next."""
         return self.parties[self._speaker]
 
     @property
     def due(self) -> tuple[type[m.Message], ...]:
-        """What the speaker may say now."""
+        """The kinds of message that the speaker may send now."""
         if self._led is None:
             return (m.Hello,)
         answer, following = ANSWERS[self._led]
@@ -92,6 +93,7 @@ class Referee:
 
     @property
     def data_set(self) -> DataSet:
+        """The blocks so far, with the run's test parameters."""
         return DataSet(tuple(self.ledger.blocks), len(self.parties), self.parameters)
 
     def lacking(self, features: Sequence[str]) -> str | None:

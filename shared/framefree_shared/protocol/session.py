@@ -1,6 +1,6 @@
 """Delivery in order and exactly once, over a broker that may drop, repeat or delay.
 
-The caller supplies the time, and posts whatever appears in `outbox`.
+The caller supplies the time, and sends whatever appears in `outbox`.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from framefree_shared.protocol.envelope import Envelope, seal
 from framefree_shared.protocol.keys import Identity
 
 BEAT_S = 1.0
-# Longer than a beat, which acknowledges. Haste would pile copies on a peer that is overloaded.
+# Longer than a heartbeat, which acknowledges. Haste would pile copies on an overloaded peer.
 RESEND_S = 2.0
 # A greeting is often lost, to a peer that is still starting.
 FIRST_GREETING_RESEND_S = 0.5
@@ -28,6 +28,8 @@ class _Peer:
 
 
 class Session:
+    """One node's state of delivery in one run: acknowledgements, resends and heartbeats."""
+
     def __init__(self, identity: Identity, run: bytes, peers: Sequence[str], now_s: float) -> None:
         self.chains = Chains(run, (identity.name, *peers))
         self.outbox: list[tuple[str, bytes]] = []
@@ -43,6 +45,7 @@ class Session:
         return not any(peer.unacknowledged for peer in self._peers.values())
 
     def send(self, body: bytes, now_s: float) -> Envelope:
+        """Sign the next message, queue it for all peers, and keep it until each acknowledges it."""
         sequence, previous = self.chains.link(self._identity.name)
         envelope = seal(
             self._identity, "message", self.chains.run, self._acks(), body, sequence, previous
@@ -57,7 +60,7 @@ class Session:
         return envelope
 
     def receive(self, envelope: Envelope, now_s: float) -> bool:
-        """Take in a checked envelope. True if it is the sender's next message."""
+        """Take in a checked envelope, and return whether it is the sender's next message."""
         header = envelope.header
         peer = self._peers.get(header.sender)
         if peer is None or not self.chains.belongs(envelope):
@@ -76,7 +79,7 @@ class Session:
         return is_next
 
     def tick(self, now_s: float) -> None:
-        """Resend what is overdue, and show life while the bench is busy."""
+        """Resend what is overdue, and send a heartbeat if this node has been quiet."""
         for name, peer in self._peers.items():
             if peer.unacknowledged and now_s >= peer.resend_s:
                 self.outbox += [(name, envelope.data) for envelope in peer.unacknowledged]
@@ -91,7 +94,11 @@ class Session:
             self._beat(now_s)
 
     def silent_peer(self, now_s: float, timeout_s: float) -> str | None:
-        """Or one that beats and takes nothing in, as one does that restarted in the greeting."""
+        """Return a peer that has timed out, if any.
+
+        This includes one that still sends heartbeats but acknowledges nothing, which happens when
+        it restarts during the handshake.
+        """
         for name, peer in self._peers.items():
             if now_s - peer.heard_s > timeout_s or now_s - peer.advanced_s > 2 * timeout_s:
                 return name

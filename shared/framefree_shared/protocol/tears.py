@@ -1,4 +1,4 @@
-"""Telling a torn record from an altered one.
+"""Tells a torn record, which breaks off early, from an altered one.
 
 A write that is cut off leaves the beginning of the record. After a power cut, zeros may follow.
 """

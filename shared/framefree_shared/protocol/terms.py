@@ -88,6 +88,7 @@ class Capabilities(Model):
         return self.own_clock and self.detectors == 2 and not self.passive
 
     def offers(self, axis: Axis) -> bool:
+        """Return whether the bench can measure along this axis."""
         ends = [axis] if self.passive else [axis, opposite(axis)]
         return self.axes is None or any(same_axis(end, own) for end in ends for own in self.axes)
 

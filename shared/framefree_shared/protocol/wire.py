@@ -1,4 +1,4 @@
-"""msgpack for bytes that anyone may have written."""
+"""Packs msgpack, and unpacks it within limits, since anyone may have written the bytes."""
 
 from collections.abc import Sized
 from typing import NoReturn, TypeVar
@@ -16,7 +16,7 @@ def pack(value: object) -> bytes:
 
 
 def unpack(data: bytes) -> object:
-    """Arrays come back as tuples."""
+    """Decode msgpack within the protocol's limits, or raise BadMessage. Arrays become tuples."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise BadMessage(f"it has {len(data)} bytes, over the limit of {MAX_MESSAGE_BYTES}")
     budget = MAX_MESSAGE_ITEMS

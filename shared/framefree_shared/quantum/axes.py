@@ -13,6 +13,7 @@ SAME_AXIS_RAD = 1e-4
 
 
 def unit(vector: Iterable[float]) -> Axis:
+    """Return the vector scaled to length 1."""
     x, y, z = map(float, vector)
     length = math.hypot(x, y, z)
     # Adding zero turns -0.0 into 0.0, which keeps printed axes tidy.
@@ -24,6 +25,7 @@ def opposite(axis: Axis) -> Axis:
 
 
 def same_axis(a: Axis, b: Axis) -> bool:
+    """Return whether two directions are equal up to rounding. Opposite ones are not."""
     return math.dist(a, b) <= SAME_AXIS_RAD
 
 
@@ -32,7 +34,7 @@ def same_setting(a: Setting, b: Setting) -> bool:
 
 
 def axis_of_ket(h: complex, v: complex) -> Axis:
-    """The Bloch vector of h|H> + v|V>, whatever its length and overall phase."""
+    """Return the Bloch vector of h|H> + v|V>, whatever its length and overall phase."""
     scale = max(abs(h), abs(v))
     h, v = h / scale, v / scale
     coherence = 2 * h.conjugate() * v
@@ -40,16 +42,17 @@ def axis_of_ket(h: complex, v: complex) -> Axis:
 
 
 def axis_of_polariser(angle_deg: float) -> Axis:
-    """The direction that a linear polariser passes, with its angle counted from H."""
+    """Return the direction that a linear polariser passes, with its angle counted from H."""
     doubled_rad = 2 * math.radians(angle_deg)
     return unit((math.sin(doubled_rad), 0.0, math.cos(doubled_rad)))
 
 
 def axis_name(axis: Axis) -> str | None:
+    """Return "x", "y" or "z" if the direction is the + end of that axis, and otherwise None."""
     return next((name for name, known in AXES.items() if same_axis(axis, known)), None)
 
 
 def setting_name(axes: Sequence[Axis]) -> str | None:
-    """Such as "zx", or None unless every party measures along its own x, y or z."""
+    """Return a name such as "zx", or None unless every party measures along its own x, y or z."""
     name = "".join(axis_name(axis) or "" for axis in axes)
     return name if len(name) == len(axes) else None

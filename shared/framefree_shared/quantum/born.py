@@ -18,11 +18,13 @@ FILTER_AMPLITUDE = 0.5
 
 @dataclass(frozen=True)
 class Analyser:
+    """One party's polarisation measurement along an axis, perhaps behind the filter."""
+
     axis: Axis
     filter_axis: Axis | None = None  # the polarisation that the filter passes whole
 
     def effects(self) -> Density:
-        """The operators of the results PLUS, MINUS and LOST."""
+        """Return the operators of the results PLUS, MINUS and LOST."""
         one = np.eye(2, dtype=np.complex128)
         plus = _projector(self.axis)
         minus = one - plus
@@ -34,7 +36,7 @@ class Analyser:
 
 
 def probabilities(state: Density, analysers: Sequence[Analyser]) -> NDArray[np.float64]:
-    """The chance of each joint result, with one array axis of length 3 a party."""
+    """Return the chance of each joint result, with one array axis of length 3 a party."""
     rest = state[np.newaxis]
     for analyser in analysers:
         half = rest.shape[-1] // 2
@@ -50,5 +52,5 @@ def _projector(axis: Axis) -> Density:
 
 
 def eigenbras(axis: Axis) -> Density:
-    """The rows <+| and <-| of a measurement along this axis."""
+    """Return the rows <+| and <-| of a measurement along this axis."""
     return np.asarray(np.linalg.eigh(_projector(axis))[1][:, ::-1].conj().T, dtype=np.complex128)

@@ -15,12 +15,16 @@ _X, _Y = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
 
 
 def compensator_rotation(angles_deg: Sequence[float]) -> Frame:
+    """Return the rotation of the Bloch sphere that the three plates make at these angles."""
     a, b, c = angles_deg
     return rotation(_Y, 2 * c) @ rotation(_X, 2 * a + 2 * c - 4 * b) @ rotation(_Y, -2 * a)
 
 
 def compensator_angles(turn: Frame) -> tuple[float, float, float]:
-    """From 0° to 180°. Behind them, the own x, y and z measure what the rows of `turn` did."""
+    """Return the three plates' angles, from 0° to 180°, that make this rotation.
+
+    Behind them, a party's own x, y and z measure what the rows of `turn` did.
+    """
     x, y, z = turn[:, 1]
     last_deg = math.degrees(math.atan2(x, z))
     middle_deg = math.degrees(math.atan2(math.hypot(x, z), y))

@@ -17,11 +17,12 @@ MAX_SKEW_RAD = math.radians(1.0)
 
 
 def own_frame() -> Frame:
+    """Return a party's own x, y and z, which is the identity matrix."""
     return np.eye(3)
 
 
 def rotation(axis: Axis, angle_deg: float) -> Frame:
-    """The matrix that turns a vector about this axis, by the right-hand rule."""
+    """Return the matrix that turns a vector about this axis, by the right-hand rule."""
     x, y, z = axis
     cross, angle_rad = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]), math.radians(angle_deg)
     turn = math.sin(angle_rad) * cross + (1 - math.cos(angle_rad)) * cross @ cross
@@ -29,13 +30,16 @@ def rotation(axis: Axis, angle_deg: float) -> Frame:
 
 
 def random_frame(rng: np.random.Generator) -> Frame:
-    """A rotation drawn uniformly: two Gaussian vectors favour no direction."""
+    """Return a rotation drawn uniformly: two Gaussian vectors favour no direction."""
     return frame_along(unit(rng.normal(size=3)), unit(rng.normal(size=3)))
 
 
 def frame_along(z: Axis, near_x: Axis | None = None) -> Frame:
-    """The frame with this z. Its x leans towards `near_x`, or else towards the own axis that
-    follows the one nearest to z: for z along an own axis, that just renames the three."""
+    """Return a frame with this z, whose x leans towards `near_x`.
+
+    By default, x leans towards the own axis that follows the one nearest to z. For z along an own
+    axis, that just renames the three.
+    """
     pole = np.array(z)
     lean = np.eye(3)[(np.argmax(np.abs(pole)) + 1) % 3] if near_x is None else np.array(near_x)
     x = np.array(unit(lean - (lean @ pole) * pole))
@@ -43,7 +47,7 @@ def frame_along(z: Axis, near_x: Axis | None = None) -> Frame:
 
 
 def setting_in(frames: Sequence[Frame], name: str) -> Setting:
-    """The axes that a name such as "zx" means when each party uses its frame."""
+    """Return the axes that a name such as "zx" means when each party uses its frame."""
     return tuple(unit(frame["xyz".index(c)]) for frame, c in zip(frames, name, strict=True))
 
 
@@ -58,13 +62,13 @@ class Triad:
         return next(i for i, known in enumerate(self.axes) if same_axis(axis, known))
 
     def named(self) -> dict[str, Axis]:
-        """The axes as x, y and z: by their own names if all have one, else z first."""
+        """Return the axes as x, y and z: by their own names if all have one, else z first."""
         own = {axis_name(axis) or "": axis for axis in self.axes}
         return dict(zip("zyx", self.axes, strict=False)) if "" in own else own
 
 
 def triad_of(used: Iterable[Axis]) -> Triad | None:
-    """None unless any two of the axes are either the same or at right angles."""
+    """Return the triad of these axes, or None unless any two are the same or at right angles."""
     axes: list[Axis] = []
     for axis in used:
         if not any(same_axis(axis, known) for known in axes):
@@ -80,7 +84,7 @@ def triad_of(used: Iterable[Axis]) -> Triad | None:
 
 
 def triads_of(settings: Sequence[Setting]) -> list[Triad] | None:
-    """One triad a party, or None if some party's axes do not fit one frame."""
+    """Return one triad a party, or None if some party's axes do not fit one frame."""
     triads = [triad_of(axes) for axes in zip(*settings, strict=True)]
     found = [triad for triad in triads if triad is not None]
     return found if found and len(found) == len(triads) else None

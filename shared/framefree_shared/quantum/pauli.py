@@ -18,17 +18,21 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 def matrix_of(coordinates: Reals) -> Density:
+    """Return the 4×4 matrix that has these Pauli coordinates."""
     return np.asarray((coordinates @ PRODUCTS.reshape(16, 16)).reshape(4, 4) / 4)
 
 
 def coordinates_of(operators: NDArray[Any]) -> Reals:
-    """For a state: its trace, Bloch vectors and correlations. Leading axes are kept."""
+    """Return the Pauli coordinates of 4×4 operators. Leading axes are kept.
+
+    For a state, they are its trace, its Bloch vectors and its correlations.
+    """
     flat = operators.reshape(*operators.shape[:-2], 16)
     return np.asarray((flat @ PRODUCTS.reshape(16, 16).conj().T).real)
 
 
 def outcome_rows(settings: ArrayLike) -> Reals:
-    """For S settings, an (S, 4, 16) array that turns a state's coordinates into probabilities."""
+    """Return the (S, 4, 16) array that turns a state's coordinates into chances at S settings."""
     axes = np.asarray(settings, dtype=np.float64).reshape(-1, 2, 1, 3)
     ends = np.concatenate([np.ones((len(axes), 2, 2, 1)), axes * _SIGNS], axis=3)
     rows = ends[:, 0, :, None, :, None] * ends[:, 1, None, :, None, :]

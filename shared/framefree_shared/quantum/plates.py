@@ -20,11 +20,13 @@ _NEARBY_DEG = np.linspace(-45, 45, 13)
 
 @dataclass(frozen=True)
 class Plate:
+    """One wave plate in a rotation mount."""
+
     retardance_deg: float
     zero_deg: float = 0.0  # the mount's reading when the fast axis is along H
 
     def undo(self, directions: Reals, reading_deg: Reals) -> Reals:
-        """The light that this plate turns into `directions`."""
+        """Return the polarisations that this plate, at these readings, turns into `directions`."""
         doubled_rad = 2 * np.radians(reading_deg - self.zero_deg)
         fast = np.stack([np.sin(doubled_rad), 0 * doubled_rad, np.cos(doubled_rad)], axis=-1)
         along = fast * np.sum(fast * directions, axis=-1, keepdims=True)
@@ -37,15 +39,17 @@ class Plate:
 
 @dataclass(frozen=True)
 class Plates:
+    """An analyser's quarter- and half-wave plate. It converts between readings and axes."""
+
     quarter: Plate = Plate(90.0)
     half: Plate = Plate(180.0)
 
     def axis(self, angles: Angles) -> Axis:
-        """The direction whose light reaches the + detector."""
+        """Return the direction whose light reaches the + detector at these readings."""
         return unit(self._axes(np.array(angles)))
 
     def angles(self, axis: Axis, present: Angles) -> Angles:
-        """Of all the readings from 0° to 360° that measure `axis`, those nearest the present."""
+        """Return the readings from 0° to 360° that measure `axis` and are nearest to `present`."""
         options, errors_deg = self._solutions(np.array([axis]), present[0])
         good = options[0, errors_deg[0] <= errors_deg.min() + _EQUALLY_GOOD_DEG] % 180
         # Half a turn changes nothing. A mount may not pass 0°, so the way is measured straight.
@@ -71,7 +75,10 @@ class Plates:
         return self.quarter.undo(passed, angles[..., 0])
 
     def _solutions(self, axes: Reals, present_quarter_deg: float) -> tuple[Reals, Reals]:
-        """The solutions for perfect plates, corrected by damped Newton steps."""
+        """Return candidate readings for each axis, and the angle in degrees by which each misses.
+
+        They are the solutions for perfect plates, corrected by damped Newton steps.
+        """
         # The quarter-wave plate lies along an axis of the ellipse. For R and L any angle serves.
         ellipse_deg = np.degrees(np.arctan2(axes[:, 0], axes[:, 2])) / 2 + self.quarter.zero_deg
         nearby_deg = np.tile(present_quarter_deg + _NEARBY_DEG, (len(axes), 1))

@@ -19,6 +19,7 @@ _SHAPE_SLACK = 1e-4
 
 
 def pure(ket: ArrayLike) -> Density:
+    """Return the density matrix of a ket, which need not be normalised."""
     amplitudes = np.asarray(ket, dtype=np.complex128)
     amplitudes = amplitudes / np.linalg.norm(amplitudes)
     return np.asarray(np.outer(amplitudes, amplitudes.conj()), dtype=np.complex128)
@@ -29,14 +30,17 @@ def singlet() -> Density:
 
 
 def product() -> Density:
+    """Return the product state HH."""
     return pure([1, 0, 0, 0])
 
 
 def werner(weight: float) -> Density:
+    """Return the singlet with this weight, mixed with white noise."""
     return weight * singlet() + (1 - weight) * np.eye(4, dtype=np.complex128) / 4
 
 
 def coloured(weight: float) -> Density:
+    """Return the singlet with this weight, mixed with the product state HV."""
     return weight * singlet() + (1 - weight) * pure([0, 1, 0, 0])
 
 
@@ -45,26 +49,28 @@ def ghz(parties: int) -> Density:
 
 
 def w(parties: int) -> Density:
+    """Return the W state: the even superposition in which exactly one photon is V."""
     return pure([index.bit_count() == 1 for index in range(2**parties)])
 
 
 def g() -> Density:
-    """W plus W with H and V exchanged."""
+    """Return the three-party state G, which is W plus W with H and V exchanged."""
     return pure([0, 1, 1, 1, 1, 1, 1, 0])
 
 
 def anticorrelated(axis: int) -> Density:
-    """An even mixture of two product states: opposite along x, y or z (0, 1 or 2)."""
+    """Return an even mixture of two product states, opposite along x, y or z (0, 1 or 2)."""
     pauli = SIGMAS[1 + axis]
     return np.asarray((np.eye(4) - np.kron(pauli, pauli)) / 4, dtype=np.complex128)
 
 
 def intercepted(share: float) -> Density:
-    """A singlet of which a spy measures this share in z or x, and sends on what she saw."""
+    """Return a singlet of which a spy measures this share in z or x, and sends on what she saw."""
     return (1 - share) * singlet() + share * (anticorrelated(0) + anticorrelated(2)) / 2
 
 
 def haar(rng: np.random.Generator) -> Density:
+    """Return a pure state of two qubits, drawn uniformly."""
     return pure(rng.normal(size=4) + 1j * rng.normal(size=4))
 
 
@@ -73,7 +79,7 @@ def parties_of(states: Density) -> int:
 
 
 def checked_states(array: NDArray[Any], place: str) -> Density:
-    """A stack of density matrices from a ket, one matrix or a stack; else an InputError."""
+    """Return a stack of density matrices from a ket, one matrix or a stack; or raise InputError."""
     if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
         raise InputError(f"{place}: holds entries that are not finite numbers. Save numbers only.")
     is_ket = array.ndim == 1 or (array.ndim == 2 and 1 in array.shape)
@@ -120,12 +126,15 @@ def _checked_densities(stack: Density, place: str) -> Density:
 
 
 def random_mixed(rng: np.random.Generator, rank: int = 4) -> Density:
-    """Of two qubits. At rank 4 this is the Hilbert-Schmidt measure, and at rank 1 Haar's."""
+    """Return a random two-qubit state of this rank.
+
+    At rank 4 this is the Hilbert-Schmidt measure, and at rank 1 Haar's.
+    """
     root = rng.normal(size=(4, rank)) + 1j * rng.normal(size=(4, rank))
     return np.asarray(root @ root.conj().T / np.sum(np.abs(root) ** 2), dtype=np.complex128)
 
 
 def negativity(state: Density) -> float:
-    """Of two qubits: positive exactly if they are entangled."""
+    """Return the negativity of two qubits, which is positive exactly if they are entangled."""
     transposed = state.reshape(2, 2, 2, 2).transpose(0, 3, 2, 1).reshape(4, 4)
     return max(0.0, -float(np.linalg.eigvalsh(transposed)[0]))

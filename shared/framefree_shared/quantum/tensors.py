@@ -15,7 +15,7 @@ _STARTS = 8
 
 
 def correlation_tensors(states: Density) -> Reals:
-    """For a stack of states, a stack of tensors."""
+    """Return the correlation tensor of each state in a stack."""
     parties, rest = parties_of(states), states
     for _ in range(parties):
         half = rest.shape[-1] // 2
@@ -25,14 +25,14 @@ def correlation_tensors(states: Density) -> Reals:
 
 
 def turned(tensors: Reals, frames: Sequence[Frame]) -> Reals:
-    """A stack of tensors along other axes: the rows of each party's frame."""
+    """Return a stack of tensors along other axes, which are the rows of each party's frame."""
     for frame in frames:
         tensors = np.tensordot(tensors, frame, axes=([1], [1]))
     return tensors
 
 
 def in_settings(tensors: Reals, settings: Sequence[Setting]) -> Reals:
-    """Each tensor's correlation at each setting."""
+    """Return each tensor's correlation at each setting."""
     axes = np.array(settings)
     products = np.ones((len(axes), 1))
     for party in range(axes.shape[1]):
@@ -41,8 +41,11 @@ def in_settings(tensors: Reals, settings: Sequence[Setting]) -> Reals:
 
 
 def frames_of_two_biggest(tensor: Reals, rng: np.random.Generator) -> list[Frame]:
-    """Frames whose z's give the biggest correlation, and whose x's serve the biggest of those
-    that commute with it: where an even number of parties turn away from z."""
+    """Return a frame for each party, so that together they hold two big commuting correlations.
+
+    Their z's give the biggest correlation. Their x's serve the biggest of those that commute with
+    it, which are those where an even number of parties turn away from z.
+    """
     parties = tensor.ndim
     _, poles = biggest_correlation(tensor, rng)
     frames = [frame_along(unit(pole)) for pole in poles]
@@ -59,7 +62,10 @@ def frames_of_two_biggest(tensor: Reals, rng: np.random.Generator) -> list[Frame
 
 
 def biggest_correlation(tensor: Reals, rng: np.random.Generator) -> tuple[float, list[Reals]]:
-    """The largest value over unit vectors, improving one party's at a time from several starts."""
+    """Return the tensor's largest value over unit vectors, and each party's vector there.
+
+    It improves one party's vector at a time, from several random starts.
+    """
     vectors = [rng.normal(size=(_STARTS, size)) for size in tensor.shape]
     sizes = np.zeros(_STARTS)
     for _ in range(_SWEEPS if tensor.ndim > 2 else 2 * _SWEEPS):

@@ -21,6 +21,8 @@ _HEAD = struct.Struct("<QIB")
 
 @dataclass(frozen=True)
 class Clicks:
+    """One party's clicks: when each came, and from which detector."""
+
     times_ps: Times  # ascending
     channels: Channels  # on a bench: twice the number of the basis, plus 1 for the − detector
     doubles: Bits | None = None  # set where several detectors fired, and the channel was drawn
@@ -33,6 +35,7 @@ class Clicks:
         return Clicks(self.times_ps[which], self.channels[which], doubles)
 
     def between(self, start_ps: int, stop_ps: int) -> "Clicks":
+        """Return the clicks from `start_ps` up to, but not at, `stop_ps`."""
         return self[slice(*np.searchsorted(self.times_ps, (start_ps, stop_ps)))]
 
     def in_order(self) -> "Clicks":
@@ -44,6 +47,7 @@ NO_CLICKS = Clicks(np.zeros(0, np.int64), np.zeros(0, np.uint8))
 
 
 def joined(parts: Sequence[Clicks]) -> Clicks:
+    """Return the parts one after another, without sorting them."""
     if len(parts) == 1:
         return parts[0]
     times_ps = np.concatenate([NO_CLICKS.times_ps, *(part.times_ps for part in parts)])
@@ -55,7 +59,10 @@ def joined(parts: Sequence[Clicks]) -> Clicks:
 
 
 def pack_times(times_ps: Times, start_ps: int) -> bytes:
-    """A Rice code of the gaps, in ticks: their low bytes as they are, and the rest in unary."""
+    """Pack ascending times for the wire.
+
+    It is a Rice code of the gaps, in ticks: their low bytes as they are, and the rest in unary.
+    """
     if len(times_ps) == 0:
         return b""
     gaps = times_ps[1:] - times_ps[:-1]
@@ -74,6 +81,7 @@ def pack_times(times_ps: Times, start_ps: int) -> bytes:
 
 
 def unpack_times(data: bytes, count: int, start_ps: int, stop_ps: int) -> Times:
+    """Undo `pack_times`. Raise BadMessage unless it gives `count` times within the stretch."""
     malformed = BadMessage(
         f"its {len(data)} bytes are not {count} click times in the stretch asked for"
     )
@@ -122,6 +130,7 @@ def unpack_bits(data: bytes, count: int) -> Bits:
 
 
 def pack_channels(channels: Channels, detectors: int) -> bytes:
+    """Pack each click's detector: as a bit for up to two detectors, and otherwise as a byte."""
     return pack_bits(channels.view(np.bool_)) if detectors <= 2 else channels.tobytes()
 
 

@@ -18,7 +18,7 @@ _BLOCKS_FOR_THREADS = 16
 
 
 def coincidences(streams: Sequence[Times], window_ps: int = WINDOW_PS) -> list[Indices]:
-    """For each stream, the ascending indices of its clicks that all streams share.
+    """Return, for each stream, the ascending indices of its clicks that all streams share.
 
     Two clicks coincide if they are neighbours in time, and within half the window. Where such
     neighbours overlap, the closer two win, so no click is used twice.
@@ -32,7 +32,7 @@ def coincidences(streams: Sequence[Times], window_ps: int = WINDOW_PS) -> list[I
 
 
 def differences(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
-    """The indices of every two clicks that lie within `reach_ps` of each other."""
+    """Return the indices of every two clicks that lie within `reach_ps` of each other."""
     low = np.searchsorted(a, b - reach_ps)
     counts = np.searchsorted(a, b + reach_ps, side="right") - low
     in_b = np.repeat(np.arange(len(b)), counts)
@@ -66,7 +66,10 @@ def _partners(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
 
 
 def _neighbours(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
-    """Merging the two, with the lowest bit saying whose a click is, beats searching one by one."""
+    """Return the indices of the clicks of `a` and `b` that are adjacent in time and within reach.
+
+    Merging the two, with the lowest bit saying whose a click is, beats searching one by one.
+    """
     merged = np.concatenate([a, b])
     merged -= a[0]
     merged <<= 1

@@ -74,8 +74,10 @@ def corrected_tags(
 def _merged(
     clicks: Clicks, firsts: Indices, double_ps: int, spared: Bits | None, rng: np.random.Generator
 ) -> tuple[Indices, Channels, Bits]:
-    """Return, for each burst with a spared click: its first click, a detector drawn from those
-    that fired in it, and whether there were several."""
+    """Return each burst's first click, a detector drawn from it, and whether several fired.
+
+    Only spared clicks count, so a burst without one is left out.
+    """
     members, bursts = differences(clicks.times_ps, clicks.times_ps[firsts], double_ps)
     codes = bursts << 8 | clicks.channels[members]
     fired = np.unique(codes if spared is None else codes[spared[members]])

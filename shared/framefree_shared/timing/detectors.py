@@ -25,6 +25,8 @@ _LEAST_ECHO = 0.05
 
 @dataclass(frozen=True)
 class Delays:
+    """The delay of each detector on two sides, and the coincidence window that then fits."""
+
     a_ps: list[int]  # relative to each side's first detector
     b_ps: list[int]
     shift_ps: int  # what the clock's offset must gain for the peak to lie at zero
@@ -33,7 +35,7 @@ class Delays:
 
 
 def hold_off_ps(clicks: Clicks) -> int:
-    """How long after a click its echo may come, or 0 if no detector has one."""
+    """Return how long after a click its echo may come, or 0 if no detector has one."""
     longest_ps = 0
     for channel in np.flatnonzero(np.bincount(clicks.channels)):
         gaps = np.diff(clicks.times_ps[clicks.channels == channel])
@@ -46,7 +48,7 @@ def hold_off_ps(clicks: Clicks) -> int:
 
 
 def dead_time_ps(clicks: Clicks) -> int:
-    """The longest of the busy detectors' dead times, seen in their shortest gaps."""
+    """Return the longest of the busy detectors' dead times, seen in their shortest gaps."""
     counts, longest_ps = np.bincount(clicks.channels), 0
     for channel in np.flatnonzero(counts > _busy_count(clicks)):
         gaps = np.diff(clicks.times_ps[clicks.channels == channel])
@@ -75,12 +77,12 @@ def blind_ps(clicks: Clicks, echo_ps: int) -> int:
 
 
 def _busy_count(clicks: Clicks) -> float:
-    """A detector with more of these clicks than this has enough gaps to show its dead time."""
+    """Return how many clicks a detector needs for its gaps to show its dead time."""
     return max(1000, len(clicks) / 20)
 
 
 def dead_share(clicks: Clicks) -> float:
-    """Of the time, how much follows a click within the dead time."""
+    """Return the share of the time that lies within the dead time after a click."""
     span_ps = int(np.ptp(clicks.times_ps)) if len(clicks) else 0
     return dead_time_ps(clicks) * len(clicks) / max(span_ps, 1)
 
@@ -88,7 +90,10 @@ def dead_share(clicks: Clicks) -> float:
 def find_delays(
     clicks_a: Clicks, clicks_b: Clicks, clock: Clock, detectors: tuple[int, int]
 ) -> Delays | None:
-    """Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system."""
+    """Return each detector's delay, or None if no two detectors show a coincidence peak.
+
+    Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system.
+    """
     b_by_a = clock.all_to_a(clicks_b.times_ps)
     at_a, at_b = differences(clicks_a.times_ps, b_by_a, 2 * MAX_DELAY_PS)
     in_a, in_b = clicks_a.channels[at_a], clicks_b.channels[at_b]
@@ -133,7 +138,7 @@ def find_delays(
 
 
 def _linked(touches: Bits, start: Indices) -> Bits:
-    """The detectors that a chain of peaks joins to those of the strongest one."""
+    """Return the detectors that a chain of peaks joins to those of the strongest one."""
     linked = np.zeros(touches.shape[1], dtype=np.bool_)
     linked[start] = True
     for _ in linked:

@@ -17,6 +17,8 @@ CERTAIN = 25.0
 
 @dataclass(frozen=True)
 class Peak:
+    """A coincidence peak. Its `surprise` is about minus the log chance that noise made it."""
+
     centre_ps: float
     half_width_ps: float  # of the window in which it stands out most
     pairs: float  # above the accidentals, in that window
@@ -24,7 +26,7 @@ class Peak:
 
 
 def residuals(a: Times, b: Times, clock: Clock, reach_ps: float) -> tuple[Times, Times]:
-    """For every two clicks within reach: when by A's clock, and how much later B's is."""
+    """Return, for every two clicks within reach, when B's came by A's clock and how much later."""
     b_by_a = clock.all_to_a(b)
     in_a, in_b = differences(a, b_by_a, math.ceil(reach_ps))
     at_ps = b_by_a[in_b]
@@ -32,7 +34,7 @@ def residuals(a: Times, b: Times, clock: Clock, reach_ps: float) -> tuple[Times,
 
 
 def surprise(count: float, expected: float, least: float = 0.5) -> float:
-    """Minus the log of Chernoff's bound on the chance of so many Poisson events."""
+    """Return minus the log of Chernoff's bound on the chance of so many Poisson events."""
     expected = max(expected, least)  # a background that was estimated as zero is merely small
     return count * math.log(count / expected) - count + expected if count > expected else 0.0
 
@@ -40,7 +42,10 @@ def surprise(count: float, expected: float, least: float = 0.5) -> float:
 def highest_peak(
     late_ps: Times | Reals, reach_ps: float, half_width_ps: float | None = None
 ) -> Peak:
-    """Of the given width, or else of whichever width stands out most."""
+    """Return the peak that stands out most among time differences within ±`reach_ps`.
+
+    It has the given width, or else whichever width stands out most.
+    """
     ordered = np.sort(late_ps)
     widths = [half_width_ps] if half_width_ps else np.geomspace(LEAST_WIDTH_PS, reach_ps / 4, 16)
     best, best_contrast = Peak(0.0, widths[0], 0.0, 0.0), 0.0

@@ -32,10 +32,13 @@ SAMPLE_REACH_WINDOWS = 4
 
 
 class Stream:
-    """Holds only the clicks between those that were dropped and those that were asked for."""
+    """One recording, read a piece at a time.
+
+    It holds only the clicks between those that were dropped and those that were asked for.
+    """
 
     def __init__(self, pieces: Iterator[Clicks], seed: int) -> None:
-        """Each side needs its own `seed`, or their double clicks would get equal outcomes."""
+        """Wrap the pieces. Each side needs its own `seed`, or double clicks would be correlated."""
         self._rng = np.random.default_rng(seed)
         self._pieces, self._held = pieces, NO_CLICKS
         self.seen = np.zeros(CHANNELS, dtype=np.int64)
@@ -44,6 +47,7 @@ class Stream:
         self.delays_ps, self.hold_off_ps, self.double_ps = [0] * CHANNELS, 0, 0
 
     def next_ps(self) -> int | None:
+        """Return the time of the next click, or None at the end of the recording."""
         while not len(self._held):
             if (piece := self._more()) is None:
                 return None
@@ -51,6 +55,7 @@ class Stream:
         return int(self._held.times_ps[0])
 
     def peek(self, stop_ps: int) -> Clicks:
+        """Return the raw clicks before `stop_ps`, without consuming them."""
         parts = [self._held]
         while not (len(parts[-1]) and parts[-1].times_ps[-1] >= stop_ps):
             if (piece := self._more()) is None:
@@ -60,20 +65,24 @@ class Stream:
         return self._held[: np.searchsorted(self._held.times_ps, stop_ps)]
 
     def take(self, stop_ps: int) -> Clicks:
+        """Consume the clicks before `stop_ps`, and return them corrected."""
         clicks = self.peek(stop_ps)
         self._held = self._held[len(clicks) :]
         return self.tidy(clicks)
 
     def drop(self, stop_ps: float) -> None:
+        """Discard the clicks before `stop_ps`."""
         while self.next_ps() is not None and self._held.times_ps[-1] < stop_ps:
             self._held = NO_CLICKS
         self._held = self._held[np.searchsorted(self._held.times_ps, stop_ps) :]
 
     def opening(self) -> Clicks:
+        """Return as many of the next raw clicks as a clock search needs, without consuming them."""
         first_ps = self.next_ps()
         return NO_CLICKS if first_ps is None else self.peek(first_ps + NEEDED_PS)
 
     def tidy(self, clicks: Clicks) -> Clicks:
+        """Return the clicks corrected for this side's delays, hold-off and double clicks."""
         clicks = undelayed(clicks, self.delays_ps)
         return corrected_tags(clicks, self.hold_off_ps, self.double_ps, self._rng)
 
@@ -86,6 +95,8 @@ class Stream:
 
 @dataclass
 class Matched:
+    """The coincidences of two recordings by pair of channels, with their clock and window."""
+
     clock: Clock  # at A's first tag
     window_ps: int
     unlinked: list[tuple[int, int]]  # (side, channel) of those whose delay is unknown
@@ -107,7 +118,10 @@ class Matched:
 
 
 def match_recordings(a: Stream, b: Stream, window_ps: int | None) -> Matched | None:
-    """None without a lock. Either way both are read to the end, so damage there is noticed."""
+    """Lock two recordings' clocks and count their coincidences. Return None without a lock.
+
+    Either way both are read to the end, so that damage there is noticed.
+    """
     first_ps = a.next_ps() or 0
     found = None
     for _ in range(_FIRST_ATTEMPTS):
@@ -123,7 +137,10 @@ def match_recordings(a: Stream, b: Stream, window_ps: int | None) -> Matched | N
 
 
 def _calibrate(a: Stream, b: Stream, window_ps: int | None) -> tuple[Matched, Tracker, int] | None:
-    """With a tracker, and a good length for a step."""
+    """Find the clock, the delays and the window from the next clicks; None without a lock.
+
+    Return a tally with no counts yet, a tracker, and a good length for a step in ps.
+    """
     for stream in (a, b):
         first = stream.opening()[: 4 * _CLICKS_A_STEP]
         stream.hold_off_ps, stream.dead_share = hold_off_ps(first), dead_share(first)
@@ -209,7 +226,7 @@ def _tally(matched: Matched, own: Clicks, theirs: Clicks, aligned: Times, length
 
 
 def _regain(a: Stream, b: Stream, tracker: Tracker) -> int:
-    """Searches ever further ahead. Gives the time that it had to pass over."""
+    """Search ever further ahead for a lost lock, and return the time in ps that was passed over."""
     skipped_ps = 0
     while (next_b := b.next_ps()) is not None and a.next_ps() is not None:
         if lock := lock_recordings(a.tidy(a.opening()).times_ps, b.tidy(b.opening()).times_ps):

@@ -37,12 +37,14 @@ _MOST_FOR_PEAK = 100_000
 
 @dataclass(frozen=True)
 class Lock:
+    """Two clocks' relation as the photons show it, and the half width of the coincidence peak."""
+
     clock: Clock
     half_width_ps: float
 
 
 def lock_recordings(a: Times, b: Times) -> Lock | None:
-    """For two recordings that began within the margin of each other."""
+    """Return the lock of two recordings that began within the margin of each other, or None."""
     if min(len(a), len(b)) == 0:
         return None
     a, b = (times[: np.searchsorted(times, times[0] + NEEDED_PS)] for times in (a, b))
@@ -53,7 +55,7 @@ def lock_recordings(a: Times, b: Times) -> Lock | None:
 
 
 def find_lock(a: Times, b: Times) -> Lock | None:
-    """For any offset at which the two overlap. None unless a lock is confirmed."""
+    """Search every offset at which the two overlap. Return None unless a lock is confirmed."""
     if min(len(a), len(b)) < 20 or min(a[-1] - a[0], b[-1] - b[0]) < 10**7:
         return None
     # Every fourth stripe is kept back. Whole stripes, since neighbouring clicks can be echoes.
@@ -72,7 +74,7 @@ def find_lock(a: Times, b: Times) -> Lock | None:
 def _candidates(
     a: Times, b: Times, bins: int, most_drift: float
 ) -> Iterator[tuple[Clock, float, float]]:
-    """Clocks, each with how far its offset and its drift may be wrong."""
+    """Yield candidate clocks, each with how far its offset and its drift may be wrong."""
     from scipy import fft  # slow to import, and most runs have no clocks to find
 
     span_a, span_b = int(a[-1] - a[0]), int(b[-1] - b[0])
@@ -117,8 +119,10 @@ def _histogram(times: Times, bin_ps: int) -> NDArray[np.intp]:
 
 
 def narrowed(a: Times, b: Times, clock: Clock, offset_ps: float, drift: float) -> Clock:
-    """The best line through the time differences, in ever finer steps. `offset_ps` and `drift` say
-    how wrong the clock may be, in the middle of the overlap."""
+    """Return the clock that lines up the time differences best, found in ever finer steps.
+
+    `offset_ps` and `drift` say how wrong the given clock may be, in the middle of the overlap.
+    """
     start_ps, stop_ps = (
         max(clock.to_a(int(b[0])), int(a[0])),
         min(clock.to_a(int(b[-1])), int(a[-1])),
@@ -151,7 +155,7 @@ def narrowed(a: Times, b: Times, clock: Clock, offset_ps: float, drift: float) -
 
 
 def _polished(a: Times, b: Times, clock: Clock) -> Lock | None:
-    """Least squares on the peak itself."""
+    """Refine the clock by least squares on the peak itself. Return None if there is no peak."""
     b = b[:: math.ceil(len(b) / _MOST_FOR_PEAK)]
     at_ps, late_ps = residuals(a, b, clock, _PEAK_REACH_PS)
     since_s, lates = (at_ps - clock.at_ps) / PS_PER_S, late_ps.astype(np.float64)
@@ -169,7 +173,10 @@ def _polished(a: Times, b: Times, clock: Clock) -> Lock | None:
 
 
 def _confirmed(a: Times, kept_back: Times, lock: Lock) -> bool:
-    """One test, in a window that was fixed without these clicks."""
+    """Return whether the kept-back clicks show the peak too.
+
+    It is a single test, in a window that was fixed without these clicks.
+    """
     _, late_ps = residuals(a, kept_back[: _MOST_FOR_PEAK * 4], lock.clock, 5 * _PEAK_REACH_PS)
     inside = int(np.count_nonzero(np.abs(late_ps) <= lock.half_width_ps))
     share = lock.half_width_ps / (5 * _PEAK_REACH_PS - lock.half_width_ps)

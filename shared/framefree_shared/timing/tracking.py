@@ -23,6 +23,8 @@ _PAIRS_TO_MISS = 60
 
 
 class Tracker:
+    """Keeps a `Clock` up to date from the coincidence peak, and sets `lost` if that vanishes."""
+
     def __init__(self, clock: Clock, window_ps: int, pairs_per_s: float) -> None:
         self.clock = clock
         self.first_fix: Clock | None = None
@@ -35,7 +37,10 @@ class Tracker:
     def aligned(
         self, a: Times, b: Times, start_ps: int, stop_ps: int, may_be_dark: bool = False
     ) -> Times:
-        """B's times by A's clock, up to any loss of the lock. The stretch is by B's clock."""
+        """Return B's times by A's clock, up to any loss of the lock, and update the clock.
+
+        The stretch is by B's clock. If it `may_be_dark`, a missing peak does not count as a loss.
+        """
         done: list[Times] = [b[:0]]
         for own, length_ps in self._pieces(b, start_ps, stop_ps):
             fixed = len(own) > 0 and len(a) > 0 and self._fix(a, own, length_ps)
@@ -49,7 +54,7 @@ class Tracker:
         return np.maximum.accumulate(times) if len(done) > 2 else times
 
     def _pieces(self, b: Times, start_ps: int, stop_ps: int) -> Iterator[tuple[Times, int]]:
-        """Short enough for the wander, and long enough to hold a peak."""
+        """Cut B's times into pieces short enough for the wander, and long enough to hold a peak."""
         usual_ps = max(_PIECE_PS, _PAIRS_A_PIECE / self._pairs_per_ps)
         pieces = max(1, round((stop_ps - start_ps) / usual_ps))
         length_ps = (stop_ps - start_ps) // pieces
@@ -57,6 +62,7 @@ class Tracker:
         return ((own, length_ps) for own in np.split(b, cuts))
 
     def _fix(self, a: Times, b: Times, length_ps: int) -> bool:
+        """Correct the clock from one piece's peak, and return whether there was one."""
         sample = b[:: max(1, int(length_ps * self._pairs_per_ps / _PAIRS_A_FIX))]
         middle_ps = self.clock.to_a(int(b[len(b) // 2]))
         gap_ps = abs(middle_ps - self.clock.at_ps) + 1

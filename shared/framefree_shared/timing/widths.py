@@ -39,8 +39,11 @@ class Window:
     least_ps: int  # the narrowest that a user may ask for
 
     def with_tick(self, tick_ps: int) -> "Window":
-        """Allow for a tagger's tick. Time differences then lie on a comb, and the usual window
-        ends between its teeth, since an edge on a tooth would keep or lose all of it."""
+        """Return the window, widened to allow for a tagger's tick.
+
+        Time differences then lie on a comb, and the usual window ends between its teeth, since an
+        edge on a tooth would keep or lose all of it.
+        """
         return Window(max(self.usual_ps, 3 * tick_ps), max(self.least_ps, 2 * tick_ps))
 
 

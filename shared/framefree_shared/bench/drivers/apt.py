@@ -31,6 +31,8 @@ _STARTING_S = 0.5  # a unit may still say that it is at rest this long after a r
 
 
 class Rotator:
+    """The mount driver for a Thorlabs APT rotator on a serial port. It homes the unit if needed."""
+
     @validate_call
     def __init__(self, port: str, timeout_s: Annotated[float, Field(gt=0, le=600)] = 120.0) -> None:
         self._where, self._timeout_s = f"the APT unit on {port}", timeout_s
@@ -62,7 +64,10 @@ class Rotator:
         self._port.close()
 
     def _reach(self, angle_deg: float, request: int, data: bytes = b"") -> float:
-        """Goes by the status alone, since some models never say that a move is complete."""
+        """Send a move, wait until the unit rests at `angle_deg`, and return its reading.
+
+        It goes by the status alone, since some models never say that a move is complete.
+        """
         for _ in range(_ATTEMPTS):
             self._send(request, 1, data=data)
             started_s = time.monotonic()
@@ -104,7 +109,7 @@ class Rotator:
             self._port.write(struct.pack("<HBBBB", request, first, second, _UNIT, _HOST))
 
     def _query(self, request: int, first: int = 0) -> bytes:
-        """A reply's number is its request's plus one."""
+        """Send a request, and return the data of its reply, whose number is one higher."""
         for _ in range(_ATTEMPTS):
             self._pending += self._port.read(self._port.in_waiting)
             while self._next_message():

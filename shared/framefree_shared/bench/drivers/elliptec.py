@@ -45,6 +45,8 @@ _STATUS = {
 
 
 class _Bus:
+    """A serial port that several units share. It closes when the last of them leaves."""
+
     _open: ClassVar[dict[str, "_Bus"]] = {}
     _opening = threading.Lock()
 
@@ -72,7 +74,7 @@ class _Bus:
     def ask(
         self, address: str, request: str, kind: str, timeout_s: float
     ) -> tuple[str, str] | None:
-        """This unit's reply of this kind, or its error. None if it stays silent."""
+        """Send a request, and return the unit's reply of this kind or its error; None if silent."""
         with self._lock:
             # Late replies are stale. Flushing would cut one in half, so whole lines are dropped.
             self._pending += self._port.read(self._port.in_waiting)
@@ -125,8 +127,11 @@ class _Unit(ABC):
         raise DeviceError(f"{self._where} does not answer `{request}`. Check its power and address")
 
     def _move(self, request: str, is_there: Callable[[int], bool]) -> int:
-        """Only the position read back counts: a unit may ignore a move, or stop short of it, or
-        report an error although it has arrived."""
+        """Send a move until the unit is at its target, and return its position in pulses.
+
+        Only the position read back counts: a unit may ignore a move, or stop short of it, or report
+        an error although it has arrived.
+        """
         for _ in range(_ATTEMPTS):
             reply = self._ask(request, "PO")
             is_busy = self._query("gs", "GS") == _BUSY  # asking also clears a stored error
@@ -143,6 +148,8 @@ class _Unit(ABC):
 
 
 class Rotator(_Unit):
+    """The mount driver for an Elliptec rotator such as the ELL14. It homes the unit on opening."""
+
     @validate_call
     def __init__(self, port: str, address: Address = "0", timeout_s: Seconds = 2.0) -> None:
         super().__init__(port, address, timeout_s)
@@ -155,6 +162,7 @@ class Rotator(_Unit):
         self.move_to(0.0, request="ho0")
 
     def move_to(self, angle_deg: float, request: str = "") -> float:
+        """Turn to this angle, and return the reading. A `request` replaces the usual command."""
         # What a target outside one turn does is not documented, so none is sent.
         target = round(angle_deg / 360 * self._pulses) % self._pulses
 
@@ -165,6 +173,8 @@ class Rotator(_Unit):
 
 
 class Slider(_Unit):
+    """The filter driver for an ELL6 slider. `filter_slot` says which slot holds the filter."""
+
     @validate_call
     def __init__(
         self,

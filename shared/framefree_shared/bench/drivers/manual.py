@@ -1,4 +1,4 @@
-"""A person with a pair of hands."""
+"""The driver for mounts and filters that are moved by hand."""
 
 import sys
 import threading
@@ -9,7 +9,9 @@ _one_at_a_time = threading.Lock()
 
 
 class Person:
-    patience_s = 840.0  # within the longest turn that a peer waits for
+    """A mount or filter driver that asks for each move on the terminal, and waits for Enter."""
+
+    patience_s = 840.0  # within the longest time that a peer waits for an answer
 
     def __init__(self, name: str) -> None:
         self._name = name.removeprefix("bench.")

@@ -17,6 +17,8 @@ _PERIOD_TICKS = 1 << 27
 
 
 class Tdc1:
+    """The tagger driver for an S-Fifteen TDC1. `level` is the logic level of its inputs."""
+
     tick_ps = 2000
 
     @validate_call

@@ -14,6 +14,8 @@ _PHOTON, _OVERFLOW_BEGINS, _OVERFLOW_ENDS = 0, 2, 3
 
 
 class TimeTagger:
+    """The tagger driver for a Swabian Time Tagger. `serial` chooses one of several devices."""
+
     tick_ps = 1
 
     @validate_call

@@ -23,7 +23,10 @@ _LAST_BLOCKS = 3
 def link_of(
     blocks: Sequence[Block], projections: Sequence[Projection], parameters: TestParameters
 ) -> Figures | None:
-    """Return the figures, with intervals that allow for the devices as the standard has them."""
+    """Return a link's figures, or None if the counts determine none.
+
+    Their intervals allow for the device errors that the test parameters declare.
+    """
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
             fit = (
@@ -43,11 +46,12 @@ def link_of(
 
 
 def with_spans(link: Figures | None, spans: Mapping[str, Span]) -> Figures:
+    """Return the figures with these intervals added."""
     return (link or {"confidence": CONFIDENCE}) | {k: span._asdict() for k, span in spans.items()}
 
 
 def widened(link: Figures | None, other: Figures | None) -> Figures | None:
-    """Intervals that hold under two readings of the same table."""
+    """Return the figures with intervals that hold under two readings of the same table."""
     if link is None or other is None:
         return None
     shared = {name: link[name] for name in link if name in other}
@@ -59,7 +63,7 @@ def widened(link: Figures | None, other: Figures | None) -> Figures | None:
 
 
 def key_fraction(error_rate: float) -> float:
-    """Shor and Preskill's 1 − 2h(e), with error correction at the Shannon limit."""
+    """Return Shor and Preskill's 1 − 2h(e), with error correction at the Shannon limit."""
     entropy = -sum(p * math.log2(p) for p in (error_rate, 1 - error_rate) if p > 0)
     return max(0.0, 1 - 2 * entropy)
 
@@ -86,6 +90,9 @@ def _spans(fit: Fit, hints: list[Reals]) -> dict[str, Span]:
 
 
 def _hints(blocks: Sequence[Block]) -> list[Reals]:
-    """A run's last settings tend to lie along the strongest correlations."""
+    """Return a matrix made from the last blocks, as a hint for `norm_span`.
+
+    A run's last settings tend to lie along the strongest correlations.
+    """
     last = [b.correlation * np.kron(b.axes[0], b.axes[1]) for b in blocks[-_LAST_BLOCKS:]]
     return [np.sum(last, axis=0)] if last else []

@@ -25,7 +25,7 @@ _CORRELATIONS = [4 * a + b for a in (1, 2, 3) for b in (1, 2, 3)]
 
 @dataclass(frozen=True)
 class Fit:
-    """Of the nine correlations xx, xy, … zz, with Alice's axis first."""
+    """An estimate of the nine correlations xx, xy, … zz, with Alice's axis first."""
 
     values: Reals
     covariance: Reals
@@ -35,6 +35,7 @@ class Fit:
 
 
 def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Fit | None:
+    """Fit the correlations to the unfiltered blocks. Return None if none has a pair."""
     used = [block for block in blocks if not block.filtered and max(block.tally) > 0]
     if not used:
         return None
@@ -52,7 +53,10 @@ def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Fit | Non
 
 
 def fit_projections(projections: Sequence[Projection], parameters: TestParameters) -> Fit | None:
-    """Loose rows are Poisson counts of a state with unknown brightness."""
+    """Fit the correlations to loose rows, as Poisson counts of a state of unknown brightness.
+
+    Return None if the rows do not determine the brightness well enough.
+    """
     counts = np.array([row.count for row in projections])
     exposures = np.array([row.exposure for row in projections])
     exposures /= exposures.max()

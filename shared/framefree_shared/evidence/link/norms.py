@@ -31,30 +31,36 @@ BestForm = Callable[[Reals], Reals]
 
 
 class Span(NamedTuple):
+    """A best estimate, with the two ends of its confidence interval."""
+
     low: float
     best: float
     high: float
 
     def through(self, function: Callable[[float], float]) -> "Span":
-        """For a function that only rises or only falls."""
+        """Return the span of a function of this value. The function must only rise or only fall."""
         return Span(*sorted(map(function, self)))
 
 
 def sum_of_sizes(values: Reals) -> Reals:
+    """Return the linear form that attains the sum of the absolute values."""
     return np.where(values < 0, -1.0, 1.0)
 
 
 def length(values: Reals) -> Reals:
+    """Return the linear form that attains the Euclidean length."""
     size = float(np.linalg.norm(values))
     return values / size if size else np.eye(len(values))[0]
 
 
 def two_singular_values(values: Reals) -> Reals:
+    """Return the linear form that attains the sum of the two largest singular values."""
     left, _, right = np.linalg.svd(values.reshape(3, 3))
     return np.asarray((left[:, :2] @ right[:2]).ravel())
 
 
 def length_of_two_singular_values(values: Reals) -> Reals:
+    """Return the linear form that attains √(s₁² + s₂²), of the two largest singular values."""
     left, sizes, right = np.linalg.svd(values.reshape(3, 3))
     return np.asarray((left[:, :2] * length(sizes[:2]) @ right[:2]).ravel())
 
@@ -62,8 +68,11 @@ def length_of_two_singular_values(values: Reals) -> Reals:
 def norm_span(
     fit: Fit, entries: Sequence[int], best_form: BestForm, hints: Iterable[Reals] = ()
 ) -> Span:
-    """`best_form` gives the form that attains the norm. `hints` are matrices whose best forms
-    were measured well, and so may give a better lower end."""
+    """Return the interval for a norm of these entries of the correlation matrix.
+
+    `best_form` gives the form that attains the norm. `hints` are matrices whose best forms were
+    measured well, and so may give a better lower end.
+    """
     values, covariance = fit.values[list(entries)], fit.covariance[np.ix_(entries, entries)]
     sigmas = _ALL_FORMS_SIGMAS[len(entries)]
 

@@ -29,7 +29,7 @@ class Traffic:
 
 
 def rate_span(count: float, length_ps: float) -> Span:
-    """The score interval of a Poisson count, widened by half a count."""
+    """Return the rate in Hz, with the score interval of a Poisson count widened by half a count."""
     half = ONE_FORM_SIGMAS / 2
     low = max(math.sqrt(max(count - 0.5, 0) + half**2) - half, 0) ** 2
     high = (math.sqrt(count + 0.5 + half**2) + half) ** 2
@@ -37,6 +37,7 @@ def rate_span(count: float, length_ps: float) -> Span:
 
 
 def rate_spans(traffic: Traffic, window_ps: int) -> dict[str, Span]:
+    """Return the rates of singles, coincidences and accidentals, and the heralding efficiencies."""
     a, b, both = (
         rate_span(count, traffic.length_ps)
         for count in (traffic.clicks_a, traffic.clicks_b, traffic.coincidences)
@@ -55,6 +56,7 @@ def rate_spans(traffic: Traffic, window_ps: int) -> dict[str, Span]:
 
 
 def clock_spans(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Span]:
+    """Return the clocks' offset and drift, with the uncertainty that the window leaves."""
     doubt_ppm = 1e6 * window_ps / _DRIFT_BASE_PS
     return {
         "clock_offset_ps": Span(offset_ps - window_ps // 2, offset_ps, offset_ps + window_ps // 2),

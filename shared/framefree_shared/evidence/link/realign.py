@@ -17,7 +17,7 @@ _WORTH_TURNING = 0.002
 
 
 def realignment(fit: Fit) -> list[dict[str, Any]]:
-    """One entry for each party that should turn."""
+    """Return the rotation and the plate angles for each party that should turn its light."""
     matrix = fit.values.reshape(3, 3)
     left, sizes, _ = np.linalg.svd(matrix)
     by_bob_alone = np.linalg.svd(matrix[_X_AND_Z], compute_uv=False).sum()
@@ -35,7 +35,10 @@ def realignment(fit: Fit) -> list[dict[str, Any]]:
 
 
 def _nearest(frame: Frame) -> Frame:
-    """A sign flip is free, so of four equally good frames this takes the smallest turn."""
+    """Return the smallest turn among the four frames that differ from this one only in signs.
+
+    A sign flip is free, so they are equally good.
+    """
     signs = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     return np.asarray(frame * signs[np.argmax(signs @ np.diag(frame))][:, np.newaxis])
 

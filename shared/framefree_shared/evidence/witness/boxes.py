@@ -38,6 +38,7 @@ class Witnesses(NamedTuple):
     expected: Reals  # the detected chances near which each is tight
 
     def chosen(self, numbers: Numbers | list[int]) -> "Witnesses":
+        """Return the witnesses with these numbers, in that order."""
         return Witnesses(*(array[numbers] for array in self))
 
 
@@ -80,15 +81,16 @@ class BoxTest:
 
     @property
     def most_boxes(self) -> int:
+        """The most boxes that a certificate for these counts may have."""
         return min(_MOST_BOXES, _MOST_BOXES_TIMES_BLOCKS // len(self.counts))
 
     def least_at(self, points: Reals, witnesses: Witnesses) -> Reals:
-        """Each point has all the log ratios."""
+        """Return a lower bound on the misfit at each point, which holds all the log ratios."""
         costs = self._costs(points[:, np.newaxis, self.ratios.numbers], witnesses)
         return np.asarray(costs.sum(axis=(1, 2)) - witnesses.mosts)
 
     def least_in(self, boxes: Reals, witnesses: Witnesses) -> Reals:
-        """Each box has its two opposite corners."""
+        """Return a lower bound on the misfit within each box, given by two opposite corners."""
         # A block depends on just two ratios, so four values serve all corners of the box.
         costs = self._costs(boxes[:, _CORNERS[:, np.newaxis], self.ratios.numbers], witnesses)
         least = (costs.reshape(len(boxes), -1) @ self._corner_sums).min(axis=1) - witnesses.mosts

@@ -16,7 +16,7 @@ _LARGEST = 1e30  # so that no product in a check can overflow
 
 
 class Allowed(Model):
-    """A set of sources and devices."""
+    """The set of sources and device errors that a certificate or a fit is about."""
 
     axis_delta: Annotated[float, Field(ge=0, le=10)]
     detector_ratio: DetectorRatio
@@ -24,13 +24,14 @@ class Allowed(Model):
     mirrored: bool = False  # whether the second party's frame is left-handed
 
     def covers(self, other: "Allowed") -> bool:
+        """Return whether this set allows device errors at least as large as the other does."""
         # Another machine's sine may differ in its last digit.
         as_wide = self.axis_delta >= other.axis_delta * (1 - 1e-12)
         return as_wide and self.detector_ratio <= other.detector_ratio
 
 
 class Certificate(Model):
-    """Bounds the likelihood of all that is allowed from above.
+    """The proof of an upper bound on the likelihood of all that is allowed.
 
     It holds one witness or, if the detector ratios are unknown, several in a row. Their range is
     then cut into boxes, and each box names the witness that serves it.
@@ -46,7 +47,7 @@ class Certificate(Model):
 
 
 class Fit(Model):
-    """Bounds it from below, with one quantum state that explains the counts."""
+    """One quantum state that explains the counts, and so bounds the best likelihood from below."""
 
     allowed: Allowed
     state: bytes  # its Pauli coordinates
@@ -66,10 +67,12 @@ Proof = tuple[PairProof, ...]  # one for each pair of parties, in order
 
 
 def packed(values: ArrayLike) -> bytes:
+    """Return the values as little-endian float64 bytes."""
     return np.asarray(values, dtype="<f8").tobytes()
 
 
 def unpacked(data: bytes, *shape: int) -> Reals:
+    """Return the array that `packed` wrote. Raise BadMessage for a wrong size or a huge value."""
     if len(data) != 8 * math.prod(shape):
         raise BadMessage("an array in it has the wrong size")
     values = np.frombuffer(data, dtype="<f8").reshape(shape)

@@ -15,7 +15,7 @@ from framefree_shared.evidence.witness.data import Data
 
 
 def declared(parameters: TestParameters) -> Allowed:
-    """Return the separable sources, with the devices that the standard allows."""
+    """Return the separable sources, with the device errors that the test parameters allow."""
     delta = axis_delta(2 * math.radians(parameters.tolerance_deg))
     return Allowed(axis_delta=delta, detector_ratio=parameters.detector_ratio)
 
@@ -26,12 +26,16 @@ def declared_errors(parameters: TestParameters) -> DeviceErrors:
 
 
 def doubled(fitting: Allowed, parties: int) -> Allowed:
-    """Twice the whole delta at which some state first fits a broken apparatus."""
+    """Return the device errors by which a broken apparatus is judged.
+
+    They are twice the whole delta at which some state first fits it.
+    """
     delta = 2 * fitting.axis_delta + detector_delta(fitting.detector_ratio, parties)
     return Allowed(axis_delta=delta, detector_ratio=fitting.detector_ratio)
 
 
 def tolerance_deg_of(allowed: Allowed) -> float:
+    """Return the error of each of two parties' axes that this set allows."""
     return math.degrees(total_error_rad_for(min(allowed.axis_delta, 1.0))) / 2
 
 
@@ -53,6 +57,7 @@ class Apparatus:
 
 
 def missing_fit() -> BadMessage:
+    """Return the error for a proof that needs a fit and has none."""
     return BadMessage("its proof does not show that any quantum state fits the counts")
 
 
@@ -83,6 +88,7 @@ class PairTest:
 
     @property
     def negativity_low(self) -> float:
+        """The lower bound on the negativity that the proof shows, or 0."""
         # In the wrong handedness no state at all fits, which would exclude every negativity.
         found = (
             allowed.negativity
@@ -93,6 +99,7 @@ class PairTest:
 
     @property
     def max_tolerance_deg(self) -> float | None:
+        """The largest tolerance at which the proof shows entanglement, if there is one."""
         ratio = self.parameters.detector_ratio
         found = [tolerance_deg_of(a) for a in self._excluded if a.detector_ratio <= ratio]
         return (
@@ -103,6 +110,7 @@ class PairTest:
 
     @property
     def min_detector_ratio(self) -> float:
+        """The worst detector mismatch that the proof shows the verdict to survive."""
         found = (a.detector_ratio for a in self._excluded if a.covers(self.judged))
         return min(found, default=1.0)
 

@@ -30,7 +30,7 @@ MAX_WITNESSES = 64
 
 
 def largest_mean(rows: Reals, weights: Reals, root: bytes, negativity: float = 0.0) -> float:
-    """At least Σ w·tr(ρΠ), for every state ρ of at most this negativity.
+    """Return an upper bound on Σ w·tr(ρΠ), for every state ρ of at most this negativity.
 
     Adding Q^Γ can only raise a separable state's mean, since tr(Q^Γ ρ) = tr(Q ρ^Γ) ≥ 0.
     """
@@ -56,34 +56,36 @@ class Data(ABC):
 
     @property
     def rounding(self) -> float:
-        """Covers float64 rounding, here and in the forecaster's log-gamma functions."""
+        """A margin for float64 rounding, here and in the forecaster's log-gamma functions."""
         total = float(self.counts.sum())
         return 4e-15 * total * math.log(total + 2)
 
     @abstractmethod
     def saturated(self) -> float:
-        """The largest log likelihood of any chances at all."""
+        """Return the largest log likelihood of any chances at all."""
 
     @abstractmethod
     def observed(self) -> Reals:
-        """The chances that reach it, as a fit gives them."""
+        """Return the chances that reach the saturated likelihood, in the form that a fit has."""
 
     @abstractmethod
     def _bound(self, certificate: Certificate) -> float:
-        """At least the log likelihood of all that the certificate allows."""
+        """Return an upper bound on the log likelihood of all that the certificate allows."""
 
     @abstractmethod
     def _reachable(self, ideal: Reals, chances: Reals, fit: Fit) -> Reals | None:
-        """The multinomial's chances, if the fit's devices can turn `ideal` into them."""
+        """Return the multinomial's chances, if the fit's devices can turn `ideal` into them."""
 
     def rows_in(self, allowed: Allowed) -> Reals:
-        """The rows that give a state's probabilities, in the frames that `allowed` has."""
+        """Return the rows that give a state's probabilities, in the frames that `allowed` has."""
         return self.rows * TRANSPOSE if allowed.mirrored else self.rows
 
     def upper_bound(self, certificate: Certificate) -> float:
+        """Check a certificate, and return the log likelihood that nothing it allows can exceed."""
         return min(self._bound(certificate), self.saturated()) + self.rounding
 
     def lower_bound(self, fit: Fit) -> float:
+        """Check a fit, and return its log likelihood. Raise BadMessage if it is not physical."""
         state = unpacked(fit.state, 16)
         chances = self._reachable(
             self.rows_in(fit.allowed) @ state, unpacked(fit.chances, *self.counts.shape), fit
@@ -111,7 +113,7 @@ class Data(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings(Data):
-    """Each group is a block with its four outcomes, and a multinomial of its own.
+    """Data in which each group is a block with four outcomes, and a multinomial of its own.
 
     A fifth column of counts holds the pairs with a double click, if there are any. Each of those
     may stand for any outcome, so it gets the least weight and the least efficiency.
@@ -130,6 +132,7 @@ class Settings(Data):
         return BoxTest(self.counts, self.ratios)
 
     def errors(self, allowed: Allowed) -> DeviceErrors:
+        """Return what the allowed devices can do to one block's probabilities."""
         if self.legacy:
             delta = allowed.axis_delta + detector_delta(allowed.detector_ratio, self.parties)
             return DeviceErrors(delta, is_flat=True)
@@ -219,11 +222,15 @@ class Settings(Data):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Projections(Data):
-    """Each group is one projection. All form one multinomial, which assumes a steady source."""
+    """Data in which each group is one projection.
+
+    All form one multinomial, which assumes a steady source.
+    """
 
     exposures: Reals  # (groups, 1), adding up to 4, so that white noise has chances of sum 1
 
     def least_gain(self, allowed: Allowed) -> float:
+        """Return the lowest efficiency that one row may have, relative to the highest."""
         return allowed.detector_ratio**self.parties
 
     def saturated(self) -> float:

@@ -1,4 +1,4 @@
-"""From blocks, or a table's loose rows, to the data of one pair of parties."""
+"""Gathers the data of one pair of parties from blocks, or from a table's loose rows."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ Pair = tuple[int, int]
 def settings_of(
     blocks: Sequence[Block], parties: int, pair: Pair, parameters: TestParameters
 ) -> Settings | None:
-    """Every unfiltered block counts, whatever its axes. None if none has a pair."""
+    """Return one pair's data from all unfiltered blocks, along any axes; None if all are empty."""
     used = [block for block in blocks if block.pairs and not block.filtered]
     if not used:
         return None
@@ -75,6 +75,7 @@ def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...])
 
 
 def projections_of(projections: Sequence[Projection]) -> Projections | None:
+    """Return the data of a table's loose rows, or None if all their counts are zero."""
     counts = np.array([[row.count] for row in projections])
     if not counts.any():
         return None

@@ -52,7 +52,7 @@ def majorant(counts: Reals, log_efficiencies: Reals, expected: Reals) -> Majoran
 
 
 def least_cost(bound: Majorant, weights: Reals) -> Reals:
-    """Return at most the least misfit + w·q of any chances q, from the dual of that problem.
+    """Return a lower bound on misfit + w·q over all chances q, from the dual of that problem.
 
     The result is a true bound at any price for Σ q = 1. The loop only makes it tight.
     """

@@ -19,7 +19,10 @@ TRACE = np.eye(16)[0]
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Each limit is its linear part plus `rise_shares` times the largest rise of its event."""
+    """The arrays that define one optimisation problem.
+
+    Each limit is its linear part plus `rise_shares` times the largest rise of its event.
+    """
 
     of_state: Reals  # (groups, forms, 16)
     of_errors: Reals  # (forms, errors)
@@ -34,6 +37,7 @@ class Problem:
 
 
 def problem_of(data: Data, allowed: Allowed) -> Problem:
+    """Return the problem of maximising the data's likelihood over all that is allowed."""
     if isinstance(data, Projections):
         return _of_projections(data, allowed)
     assert isinstance(data, Settings)

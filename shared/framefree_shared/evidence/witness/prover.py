@@ -56,11 +56,15 @@ class Prover:
         return search(self.data, allowed, _SEARCH_PRECISION, log_ratios)
 
     def excludes(self, optimum: Optimum) -> bool:
+        """Return whether this source fits the counts so badly that the test excludes it."""
         return optimum.log_likelihood <= self._level
 
     def with_margins(self, proof: PairProof, of_detectors: bool) -> PairProof:
-        """Adds certificates for how much worse the devices, or how much more entangled the
-        rivals, could be with the counts still excluding them."""
+        """Return the proof with further certificates, which show the verdict's margins.
+
+        They say how much worse the devices, or how much more entangled the allowed states, could be
+        with the counts still excluding them.
+        """
         assert proof.separable is not None
         judged = proof.separable.allowed
         start: Optimum | None = None
@@ -131,7 +135,7 @@ class Prover:
         return cover(self._unequal, found, self._needed_misfit, effort)
 
     def _furthest(self, start: Optimum, change: _Change, end: float) -> Certificate | None:
-        """The certificate for nearly the largest x in [0, end] whose change is still excluded."""
+        """Return the certificate for nearly the largest x ≤ `end` whose change is excluded."""
         x, best = self._edge(start, change, end)
         if self._unequal is None:
             return best.certificate

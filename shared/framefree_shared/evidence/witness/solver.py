@@ -41,7 +41,10 @@ class Optimum:
 def solve(
     data: Data, allowed: Allowed, precision: float = 1e-4, log_ratios: Reals | None = None
 ) -> Optimum:
-    """Stop once the bound is within 0.01 of the truth, or `precision` of the misfit."""
+    """Return the likeliest allowed source, with its certificate. Unknown ratios stay as given.
+
+    It stops once the bound is within 0.01 of the truth, or `precision` of the misfit.
+    """
     return _converge(_Point(data, allowed, log_ratios, moves_ratios=False), precision, math.inf)
 
 
@@ -52,7 +55,7 @@ def search(
     log_ratios: Reals | None = None,
     good_enough: float = math.inf,
 ) -> Optimum:
-    """Like `solve`, but any unknown ratios are fitted too, starting from `log_ratios`.
+    """Solve as `solve` does, but fit any unknown ratios too, starting from `log_ratios`.
 
     A caller who needs only a fit can give the log likelihood that is `good_enough`.
     """
@@ -115,7 +118,7 @@ class _Point:
         return self.mu * int(self.barriers) + self.ratio_gain if self.reach > 0.5 else math.inf
 
     def advance(self) -> bool:
-        """One Newton step towards a lower μ. False once rounding has the upper hand."""
+        """Take one Newton step towards a lower μ. Return False if rounding prevents it."""
         shrink = max(0.1, (1 - self.reach) ** 0.5) if self.reach > 0.3 else 1.0
         try:
             self._step(shrink * self.mu)
@@ -124,7 +127,7 @@ class _Point:
         return True
 
     def _edges(self) -> Reals:
-        """How far each free ratio is from the two ends of its range."""
+        """Return how far each free ratio is from the two ends of its range."""
         return np.abs(self.ranges - self.log_ratios)[:, : self.free_ratios]
 
     def _linearised(self) -> tuple[Reals, Reals, Reals]:

@@ -23,6 +23,8 @@ _SAMPLE_LINES = 500
 
 @dataclass(frozen=True)
 class Body:
+    """A table's column names and data lines, without its titles, comments and totals."""
+
     grid: Grid
     names: list[str]  # "" where a column has none
     lines: list[Line]
@@ -30,6 +32,7 @@ class Body:
     units: Line | None  # a second line of the header
 
     def unit(self, column: int) -> str:
+        """Return the column's cell in a second header line, or "" if there is none."""
         return self.units.cell(column) if self.units else ""
 
     @property
@@ -37,15 +40,19 @@ class Body:
         return any(self.names)
 
     def title(self, column: int) -> str:
+        """Return what a message calls the column: its name if unique, or else its number."""
         name = self.names[column]
         return name if name and self.names.count(name) == 1 else f"column {column + 1}"
 
     def key(self, column: int) -> str:
-        """The name in one spelling: "Time (s)" is time_s."""
+        """Return the column's name in a normal spelling: "Time (s)" becomes time_s."""
         return "_".join(re.findall(r"[^\W_]+", self.names[column].lower()))
 
     def columns_where(self, fits: Callable[[str], object]) -> list[int]:
-        """Most cells decide, so that one bad cell is reported instead of hiding its column."""
+        """Return the columns in which most cells pass `fits`.
+
+        A majority is enough, so that one bad cell is reported instead of hiding its column.
+        """
         sample = self.lines[:_SAMPLE_LINES]
         return [
             column
@@ -58,10 +65,12 @@ class Body:
 
 
 def has_rows(grid: Grid) -> bool:
+    """Return whether any line looks like a row of counts."""
     return any(map(_is_data, grid.lines))
 
 
 def body_of(grid: Grid) -> Body:
+    """Find the header and the data lines of a grid, or raise InputError."""
     start = _first_data(grid.lines)
     if start is None:
         raise InputError(
@@ -146,7 +155,7 @@ def _header(above: list[Line], first: Line, width: int) -> Line | None:
 
 
 def _resembles(line: Line, data: Line) -> bool:
-    """Whether a line above the data is a damaged row of them, which must not vanish."""
+    """Return whether a line above the data is a damaged row of them, which must not vanish."""
     if _name_score(line) or abs(len(line.cells) - len(data.cells)) > 1:
         return False
     pairs = list(zip(line.cells, data.cells, strict=False))

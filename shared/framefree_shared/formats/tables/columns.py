@@ -1,4 +1,4 @@
-"""Which column holds the counts. In doubt, the user says."""
+"""Finds the column that holds the counts. In doubt, it asks the user to name it."""
 
 import re
 from collections.abc import Collection
@@ -29,6 +29,7 @@ class Choices:
 
 
 def count_column(body: Body, free: list[int], choices: Choices) -> int:
+    """Return which of the `free` columns holds the counts. Raise InputError if that is unclear."""
     wanted = choices.counts
     column = _guess(body, free) if wanted is None else named(body, wanted, "counts", free)
     if is_rate(body, column):
@@ -40,6 +41,7 @@ def count_column(body: Body, free: list[int], choices: Choices) -> int:
 
 
 def count_warnings(body: Body, column: int) -> list[str]:
+    """Return a warning if the column's name suggests that its counts are not raw."""
     if not _PROCESSED.search(body.key(column)):
         return []
     return [
@@ -53,7 +55,7 @@ def is_rate(body: Body, column: int) -> bool:
 
 
 def has_other_use(body: Body, column: int) -> bool:
-    """Whether it holds singles, errors, row numbers or the like."""
+    """Return whether the column holds singles, errors, row numbers or the like."""
     key = body.key(column)
     if _NEVER.search(key) and body.has_header:
         return True
@@ -81,6 +83,7 @@ def _guess(body: Body, free: list[int]) -> int:
 
 
 def named(body: Body, wanted: str, option: str, free: Collection[int]) -> int:
+    """Return the column that the user gave for `option`, by name or number; or raise InputError."""
     name, columns = wanted.strip(), range(len(body.names))
     found = [c for c in columns if name and body.names[c] == name]
     found = found or [c for c in columns if name and body.names[c].lower() == name.lower()]
@@ -95,5 +98,6 @@ def named(body: Body, wanted: str, option: str, free: Collection[int]) -> int:
 
 
 def listed(body: Body, columns: Collection[int]) -> str:
+    """Return the columns' titles for a message, as in "a, b or c"."""
     *most, last = [printable(body.title(column), 40) for column in columns] or [""]
     return f"{', '.join(most)} or {last}" if most else last

@@ -56,12 +56,12 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
 
 
 def _line(row: Row) -> str:
-    """Such as "line 10", without the file's name, which a signed result should not hold."""
+    """Return a row's place, such as "line 10". A signed result should not hold the file's name."""
     return row.place.rpartition(", ")[2]
 
 
 def _outcome_name(row: Row) -> str:
-    """Such as "zx,+-", for a row of a tidy table."""
+    """Return the setting and outcome of a tidy table's row, such as "zx,+-"."""
     signs = row.minus_detectors or ()
     axes = [opposite(d) if minus else d for d, minus in zip(row.directions, signs, strict=True)]
     return f"{setting_name(axes)},{''.join('+-'[minus] for minus in signs)}"

@@ -1,4 +1,7 @@
-"""Which column holds the counting times. Missing one can imitate correlation, so it asks early."""
+"""Finds the column that holds the counting times.
+
+Overlooking one can imitate correlation, so in any doubt it asks the user.
+"""
 
 import re
 from contextlib import suppress
@@ -21,12 +24,17 @@ _ENDS = re.compile(r"(?:^|_)(?:start|stop|end)(?:_|$)")
 
 
 def time_like(body: Body, column: int) -> bool:
+    """Return whether the column's name suggests a counting time, or its start or end."""
     key = body.key(column)
     is_named = _CLEAR.search(key) or _VAGUE.search(key) or _ENDS.search(key)
     return bool(is_named) and not _OTHER.search(key) and not is_rate(body, column)
 
 
 def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, list[float]] | None:
+    """Return the column of counting times with its values, or None if there is none.
+
+    Raise InputError if it is unclear which column that is.
+    """
     if choices.time is not None:
         if choices.time.lower() == "none":
             return None
@@ -65,7 +73,10 @@ def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, lis
 
 
 def possible_times(body: Body, free: list[int]) -> dict[str, list[float]]:
-    """Columns of any name that look like durations: a few positive values, often repeated."""
+    """Return the columns that look like durations, whatever their names, by title.
+
+    Such a column has a few positive values, often repeated.
+    """
     found = {}
     for column in body.columns_where(looks_numeric):
         if column in free and not has_other_use(body, column):

@@ -26,16 +26,21 @@ _TIDY = str.maketrans(
 
 @dataclass(frozen=True, slots=True)
 class Line:
+    """One line of a text file, or one row of a sheet, split into cells."""
+
     number: int
     cells: list[str]  # trimmed, with no empty one at the end
     is_comment: bool = False
 
     def cell(self, column: int) -> str:
+        """Return the cell in this column, or "" if the line is shorter."""
         return self.cells[column] if column < len(self.cells) else ""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The lines of one file or sheet that are not empty. `place` names it in messages."""
+
     place: str
     lines: list[Line]
     delimiter: str | None  # None for a spreadsheet
@@ -48,6 +53,7 @@ class Grid:
 
 
 def text_grid(text: str, place: str) -> Grid:
+    """Split a text into cells, at the delimiter that it declares or that fits it best."""
     if text.count("\n") > 2 * MAX_TABLE_ROWS:  # some programs leave every other line blank
         raise _too_long(place)
     try:
@@ -70,7 +76,7 @@ def rows_grid(rows: Iterable[list[str]], place: str) -> Grid:
 
 
 def sheet_grids(data: bytes, place: str) -> dict[str, Grid]:
-    """Each worksheet that holds anything, by its name."""
+    """Return the grid of each worksheet that holds anything, by the sheet's name."""
     import openpyxl  # slow to import, and seldom needed
 
     try:
@@ -108,7 +114,7 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _fit(text: str, delimiter: str) -> int:
-    """On how many of the first lines this delimiter gives one and the same number of cells."""
+    """Score a delimiter by how many of the first lines it splits into the same number of cells."""
     rows = (cells for _, cells in islice(_split(text[:50_000], delimiter), 200))
     widths = Counter(len(c) for c in rows if len(c) > 1 and not c[0].startswith(_COMMENT))
     lines = max(widths.values(), default=0)

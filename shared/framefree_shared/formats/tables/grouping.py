@@ -19,11 +19,15 @@ _LEAST_CHANCE = 0.05
 
 @dataclass(frozen=True)
 class Counts:
+    """A table's counts, in the form that the tests take."""
+
     blocks: list[Block]  # the complete settings
     projections: list[Projection]  # every row, if most belong to no complete setting
 
 
 class Groups:
+    """A table's rows, sorted by their setting and outcome."""
+
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = rows
         axes = _Axes()
@@ -38,7 +42,10 @@ class Groups:
             self._cells.setdefault(key, {}).setdefault(outcome, []).append(number)
 
     def counts(self, exposures: Sequence[float | None], may_join: bool) -> tuple[Counts, int]:
-        """The counts with these exposures of the rows, and how many settings are incomplete."""
+        """Return the counts with these exposures of the rows, and how many settings are incomplete.
+
+        With `may_join`, the rows also come as loose projections if most are in no complete setting.
+        """
         blocks: list[Block] = []
         projections: list[Projection] = []
         for (axes, swapped), cells in self._cells.items():
@@ -81,7 +88,10 @@ class Groups:
 
 
 class _Axes:
-    """The + end of an axis is that of x, y or z, or else the end that the table names first."""
+    """The distinct axes that a table uses.
+
+    The + end of an axis is that of x, y or z, or else the end that the table names first.
+    """
 
     def __init__(self) -> None:
         self._axes = list(AXES.values())
@@ -90,7 +100,7 @@ class _Axes:
         self._known: dict[Axis, tuple[Axis, bool]] = {}
 
     def find(self, direction: Axis, place: str) -> tuple[Axis, bool]:
-        """The axis, and whether `direction` is its − end."""
+        """Return the axis, and whether `direction` is its − end."""
         if direction not in self._known:
             self._known[direction] = self._search(direction, place)
         return self._known[direction]

@@ -29,11 +29,12 @@ _Numbers = list[tuple[str, list[complex]]]  # each row's place and cells
 
 
 def is_script(text: str) -> bool:
+    """Return whether the text assigns to one of this format's variables, such as tomo_input."""
     return bool(_ASSIGNMENT.search(text))
 
 
 def is_bare_table(body: Body) -> bool:
-    """The same rows as a CSV file with no header."""
+    """Return whether the table holds this format's rows as plain numbers, with no header."""
     width = len(body.names)
     return (
         not body.has_header and width in _SHAPES and len(body.columns_where(looks_numeric)) == width
@@ -47,6 +48,7 @@ def read_bare_table(body: Body) -> Reading:
 
 
 def read_script(text: str, place: str) -> Reading:
+    """Return the rows of a file that assigns tomo_input, with its intensities and efficiencies."""
     parts = _ASSIGNMENT.split(re.sub(r"#.*", "", text))
     values = {(parts[i] or parts[i + 1]).lower(): parts[i + 2] for i in range(1, len(parts), 3)}
     if "tomo_input" not in values:
@@ -72,7 +74,7 @@ def read_script(text: str, place: str) -> Reading:
 
 
 def _matrix(source: str, place: str) -> _Numbers:
-    """The innermost lists of such as `np.array([[1, 0.7j], [2, 0]])`."""
+    """Return the innermost lists of a literal such as `np.array([[1, 0.7j], [2, 0]])`."""
     if source.count("[") > MAX_TABLE_ROWS:
         raise InputError(f"{place}: it has over {MAX_TABLE_ROWS:,} rows. Add up repeated ones.")
     lists = re.findall(r"\[([^\[\]]*)\]", source)

@@ -20,7 +20,10 @@ _LONGEST = 40
 
 
 def letters(cell: str, alphabet: str) -> str | None:
-    """A character a party, from such as "HV", "h,v" or "|HV>"; None if anything else is there."""
+    """Return one lower-case character for each party, from a cell such as "HV", "h,v" or "|HV>".
+
+    Return None if the cell holds anything else that is not in `alphabet`.
+    """
     bare = _DECORATION.sub("", cell.lower()) if len(cell) < _LONGEST else ""
     if "-" not in alphabet:
         bare = bare.replace("-", "")

@@ -35,6 +35,7 @@ class _Layout:
 
 
 def read_body(body: Body, choices: Choices) -> Reading:
+    """Recognise a table's layout, and return its rows and what each column was taken for."""
     if sum(bool(labels.outcome_letters(n) or n in tuple("HVDRL")) for n in body.names) > 3:
         raise body.error(
             "it has a column for each outcome. Give each projection a row of its own, as in "
@@ -91,7 +92,7 @@ def _channels(body: Body, layout: _Layout, free: list[int]) -> list[int]:
 
 
 def _pooling(body: Body, layout: _Layout, ignored: list[int]) -> list[str]:
-    """Warns where a column shows that the file holds several whole data sets."""
+    """Return a warning if a column shows that the file holds several whole sets of counts."""
     projections = len(set(layout.directions))
     for column in ignored if len(body.lines) >= 2 * projections else ():
         cells = [line.cell(column) for line in body.lines]
@@ -185,7 +186,7 @@ def _degrees(body: Body, column: int) -> list[float]:
 
 
 def _label_columns(body: Body, read: Callable[[str], str | None]) -> list[int]:
-    """One column for all parties, or one a party."""
+    """Return the columns whose labels `read` accepts: one for all parties, or one for each."""
     columns = body.columns_where(read)
     # A column that never changes, such as the prepared state, is a remark beside those that do.
     varying = [c for c in columns if len({line.cell(c) for line in body.lines}) > 1]

@@ -22,11 +22,12 @@ DEGREES = {"°": 1.0, "deg": 1.0}
 
 
 def looks_numeric(cell: str) -> bool:
+    """Return whether a cell looks like a number in any notation, perhaps with a unit."""
     return len(cell) < 80 and bool(_LOOKS_NUMERIC.fullmatch(cell) or _CLOCK.fullmatch(cell))
 
 
 def complex_of(cell: str) -> complex | None:
-    """Python's 0.7j or MATLAB's 0.7i; None unless it is a finite number."""
+    """Parse a number such as Python's 0.7j or MATLAB's 0.7i. Return None unless it is finite."""
     try:
         value = complex(re.sub(r"(?:im|[iI])(?=\)?$)", "j", cell.replace(" ", "")))
     except ValueError:
@@ -37,7 +38,10 @@ def complex_of(cell: str) -> complex | None:
 def real_column(
     grid: Grid, lines: Sequence[Line], column: int, what: str, units: Mapping[str, float] = {}
 ) -> list[float]:
-    """A whole column at once, since one cell can show what the marks in another mean."""
+    """Return a column's numbers, scaled by any `units`, or raise InputError.
+
+    It reads the whole column at once, since one cell can show what the marks in another mean.
+    """
     cells, scales = [], []
     for line in lines:
         cell = line.cell(column)
@@ -64,7 +68,10 @@ def real_column(
 
 
 def _check_unambiguous(grid: Grid, line: Line, column: int, cells: list[str], what: str) -> None:
-    """Every cell is like 3,281 or 3.281, which may hold thousands or decimals."""
+    """Raise InputError unless the file shows whether its marks are for thousands or decimals.
+
+    It is for a column in which every cell is like 3,281 or 3.281.
+    """
     # Spreadsheets store true numbers, and files split at commas write decimals with points...
     uses_points = grid.delimiter in (",", None)
     # ...but 3.281 beside a plain 460 is a count with a thousands mark as likely as not.

@@ -9,6 +9,8 @@ from framefree_shared.quantum.axes import Setting
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """The count of one projection, with its place in the file."""
+
     place: str
     directions: Setting  # the Bloch direction that clicked, at each party
     count: float
@@ -36,6 +38,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Reading:
+    """The rows of a table, and how its columns were understood."""
+
     rows: list[Row]
     columns: dict[str, str]  # what each column was taken for
     warnings: list[str] = field(default_factory=list)

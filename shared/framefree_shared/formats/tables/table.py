@@ -1,4 +1,4 @@
-"""Count tables, from a file to blocks."""
+"""Reads a count table from a file, and groups its rows into blocks."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,8 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 @dataclass(frozen=True)
 class Table:
+    """A count table that is ready to be judged, with any warnings and other possible readings."""
+
     name: str
     parties: int
     counts: Counts
@@ -34,7 +36,7 @@ class Table:
 
     @property
     def omissions(self) -> list[str]:
-        """A warning for whoever uses only the complete settings."""
+        """The warning that incomplete settings were left out, for tests that skip them."""
         if not self.incomplete_settings:
             return []
         settings = self.incomplete_settings + len(self.counts.blocks)

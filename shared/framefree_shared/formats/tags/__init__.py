@@ -32,7 +32,11 @@ FORMATS = (*_FIXED, *_IN_TICKS)
 def read_tags(
     path: Path, kind: str | None = None, tick_ps: float | None = None
 ) -> Iterator[Clicks]:
-    """In order of time, with the file's own channel numbers."""
+    """Yield a file's clicks in pieces, in order of time and with its own channel numbers.
+
+    Without `kind`, the format is recognised from the content. `tick_ps` is the unit of the times in
+    a text or .npy file.
+    """
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
     with file_errors(path), path.open("rb") as file:

@@ -34,7 +34,7 @@ _ROW = re.compile(rf"\s*{_NUMBER.pattern}(\s.*)?")
 
 
 def first_lines(head: bytes) -> list[str] | None:
-    """None if it is no text."""
+    """Return the lines in a file's first bytes, or None if they are not text."""
     text = head.decode(encoding_of(head), "replace")
     is_text = not re.search(r"[\x00-\x08\x0e-\x19]", text) and sum(
         map(str.isascii, text)
@@ -43,6 +43,7 @@ def first_lines(head: bytes) -> list[str] | None:
 
 
 def text_lines(file: BinaryIO) -> Iterator[str]:
+    """Yield a file's lines, with each separator turned into a space."""
     encoding = encoding_of(file.read(4))
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, errors="replace")

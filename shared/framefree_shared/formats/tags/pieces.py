@@ -1,4 +1,4 @@
-"""What the readers share."""
+"""What the readers of time-tag files share."""
 
 import os
 from collections.abc import Iterator
@@ -14,7 +14,10 @@ FIRST_MARKER = 100  # quTAG's channels from here up are no photons
 
 
 class BadTags(Exception):
-    """The cause and the cure. The caller adds the file's name."""
+    """A time-tag file is unusable.
+
+    The message gives the cause and the cure, and the caller adds the file's name.
+    """
 
 
 def bytes_left(file: BinaryIO) -> int:
@@ -22,7 +25,10 @@ def bytes_left(file: BinaryIO) -> int:
 
 
 def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Iterator[NDArray[Any]]:
-    """From here to the end. A file that is cut short is refused before any is read."""
+    """Yield the fixed-size records from the file's position to its end, in pieces.
+
+    A file that is cut short is refused before any is read.
+    """
     size, left = np.dtype(kind).itemsize, bytes_left(file)
     if left < 0 or left % size or left // size < (promised or 0):
         due = (
@@ -38,7 +44,10 @@ def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Ite
 
 
 def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:
-    """Exact for whole ticks, however late: a float alone would lose the last digits."""
+    """Convert ticks to whole picoseconds.
+
+    It is exact for whole ticks, however late: a float alone would lose the last digits.
+    """
     if len(ticks) and not max(abs(float(ticks.min())), float(ticks.max())) * tick_ps < MAX_TIME_PS:
         raise BadTags(
             "a time is not finite, or is beyond 53 days. Check the unit, or count from the start"

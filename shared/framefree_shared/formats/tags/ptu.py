@@ -16,6 +16,7 @@ _MOST_TAGS = 100_000
 
 
 def read(file: BinaryIO) -> Iterator[Clicks]:
+    """Yield the clicks of a PTU file in pieces, or raise BadTags."""
     header = _header(file)
     kind, tick_s = (
         header.get("TTResultFormat_TTTRRecType"),
@@ -35,7 +36,7 @@ def read(file: BinaryIO) -> Iterator[Clicks]:
 
 
 def _decode(words: Times, kind: int) -> tuple[Times, Times, Times]:
-    """Each record's ticks, its channel (-1 if it is no photon), and what it adds to the clock."""
+    """Return each record's ticks, its channel (-1 if no photon), and what it adds to the clock."""
     if kind == _PICOHARP_300:
         channels, special = words >> 28, words >> 28 == 15
         return (

@@ -26,11 +26,15 @@ _QUTAG = np.dtype([("time_ps", "<i8"), ("channel", "<u2")])
 
 
 def read_a1(file: BinaryIO, legacy: bool) -> Iterator[Clicks]:
+    """Read S-Fifteen's binary format a1. In `legacy` files, each word's halves are swapped."""
     return _events(_swapped(piece) if legacy else piece for piece in records(file, "<u8"))
 
 
 def read_hex(file: BinaryIO, digits: int) -> Iterator[Clicks]:
-    """a2 has a line of 16 digits for each event, and a0 two lines of 8, the low word first."""
+    """Read one of S-Fifteen's hexadecimal formats.
+
+    a2 has a line of 16 digits for each event, and a0 two lines of 8, the low word first.
+    """
 
     def pieces() -> Iterator[Words]:
         lines = filter(None, (line.strip() for line in text_lines(file)))
@@ -47,6 +51,7 @@ def read_hex(file: BinaryIO, digits: int) -> Iterator[Clicks]:
 
 
 def read_qutag(file: BinaryIO, header: int) -> Iterator[Clicks]:
+    """Yield the clicks of a binary quTAG file, whose first `header` bytes are skipped."""
     file.seek(header)
     for piece in records(file, _QUTAG):
         photons = piece[piece["channel"] < FIRST_MARKER]
@@ -54,7 +59,10 @@ def read_qutag(file: BinaryIO, header: int) -> Iterator[Clicks]:
 
 
 def hex_format(lines: list[str]) -> str | None:
-    """Decimal numbers can have 8 or 16 digits too, so some letter has to occur."""
+    """Return "a0" or "a2" if the lines are in that format, and otherwise None.
+
+    Decimal numbers can have 8 or 16 digits too, so some letter has to occur.
+    """
     for name, digits in (("a0", 8), ("a2", 16)):
         is_hex = all(
             re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", line.strip())
@@ -67,7 +75,11 @@ def hex_format(lines: list[str]) -> str | None:
 
 
 def binary_formats(head: bytes) -> list[str]:
-    """None of these says what it is. But read wrongly, its times do not rise."""
+    """Return the binary formats that a file's first bytes could be in.
+
+    None of these formats names itself. But if a file is read in the wrong one, its times do not
+    rise.
+    """
     words = np.frombuffer(head[: len(head) // 8 * 8], "<u8")
     found = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
     fitting = [name for name, ticks in found.items() if _rises(ticks.astype(np.int64))]
