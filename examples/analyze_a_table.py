@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-import framefree_api as ff
+import framefree as ff
 
 result = ff.analyze(Path(__file__).with_name("counts.csv"), tolerance_deg=0.5, detector_ratio=0.95)
 print(result.verdict)

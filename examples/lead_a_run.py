@@ -5,7 +5,7 @@ The broker, the source and Bob must be running.
 
 import sys
 
-import framefree_api as ff
+import framefree as ff
 
 folder, record = sys.argv[1:]
 try:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-import framefree_api as ff
+import framefree as ff
 
 ket = np.array([np.cos(0.3), 0, 0, 1j * np.sin(0.3)])  # amplitudes of HH, HV, VH, VV
 result = ff.simulate(ket, strategy="schmidt", seed=1)

@@ -86,7 +86,7 @@ class Network:
     def __truediv__(self, name):
         return self.root / name
 
-    def launch(self, name, *options, command=None):
+    def launch(self, name, *options, command=None, env=None):
         with (self / f"{name}.out").open("w") as out, (self / f"{name}.log").open("w") as log:
             arguments = [
                 *self._inside(name),
@@ -95,7 +95,7 @@ class Network:
                 str(self / name),
                 *map(str, options),
             ]
-            self.processes[name] = subprocess.Popen(arguments, stdout=out, stderr=log)
+            self.processes[name] = subprocess.Popen(arguments, stdout=out, stderr=log, env=env)
         return self.processes[name]
 
     def start(self, *names, **options):

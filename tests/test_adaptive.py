@@ -87,5 +87,5 @@ def test_tilted_axes_show_as_broken_in_a_run_that_declares_none():
     ],
 )
 def test_options_that_do_not_go_together_are_refused(options):
-    with pytest.raises(ff.InputError, match="`[a-z]+"):
+    with pytest.raises(ff.InputError, match=r"`[a-z]+"):
         ff.simulate(**options)

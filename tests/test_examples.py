@@ -1,12 +1,18 @@
 """The examples and the docs' snippets do what they say."""
 
+import base64
+import os
 import re
 import runpy
+import shutil
 import sys
 import tomllib
 from dataclasses import fields
 from pathlib import Path
 
+import nbclient
+import nbformat
+import pytest
 import typer
 
 import framefree as ff
@@ -16,12 +22,14 @@ from framefree_monitor.figures import FIGURES
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.config.health import AlarmThresholds, MonitorConfig
 from framefree_source.scenario import Arm, scenario_of
+from tests.installing import python
+from tests.network import edit, framefree, json_lines
 
 ROOT = Path(__file__).parent.parent
 
 
 def example(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / name))
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     return capsys.readouterr().out
 
 
@@ -42,11 +50,79 @@ def test_lead_a_run(network, capsys, monkeypatch):
     assert example("lead_a_run.py", capsys) == "entangled, signed by alice and bob\n"
 
 
+def test_own_strategy(capsys):
+    said = example("own_strategy.py", capsys).splitlines()
+    assert [line.split()[1] for line in said] == ["entangled", "inconclusive"]
+
+
+def test_detect_with_qiskit(capsys):
+    said = example("detect_with_qiskit.py", capsys).splitlines()
+    assert [line.split()[2] for line in said] == ["entangled:", "inconclusive:"]
+
+
+def test_shot_benches(network, capsys, monkeypatch):
+    network.start("broker")
+    monkeypatch.setattr(sys, "argv", ["", str(network.root)])
+    assert "Alice: entangled. Bob: entangled." in example("shot_benches.py", capsys)
+
+
+def test_the_notebook_shows_a_table_and_one_plot():
+    notebook = nbformat.read(ROOT / "examples/counts_to_plot.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, timeout=120).execute()
+    _, (table,), _, (plot,) = (cell.outputs for cell in notebook.cells if "outputs" in cell)
+    assert "<strong>entangled" in table.data["text/html"]
+    assert base64.b64decode(plot.data["image/png"]).startswith(b"\x89PNG")
+
+
+def test_an_installed_strategy_and_bench_run_against_a_stock_follower(network, tmp_path):
+    target = tmp_path / "packages"
+    python(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        target,
+        ROOT / "examples/my_ions",
+    )
+    with_package = os.environ | {"PYTHONPATH": str(target)}
+    for name in ("alice", "bob"):
+        head, _, _ = (path := network / name / "node.toml").read_text().partition("[bench]")
+        path.write_text(f"{head}[bench]\ndriver = 'my-ions'\ntrap = '{tmp_path / 'trap'}'\n")
+    # Bob has the bench, but not the strategy.
+    bobs = shutil.copytree(target, tmp_path / "bobs")
+    edit(next(bobs.glob("*/entry_points.txt")), "framefree.strategies", "unused")
+    network.start("broker")
+    network.launch("bob", env=os.environ | {"PYTHONPATH": str(bobs)})
+    options = ["--strategy", "row-by-row", "--pairs", 200, "--record", tmp_path / "r.ffr", "--json"]
+    (run,) = json_lines(framefree("alice", network / "alice", *options, env=with_package).stdout)
+    assert (run["verdict"], run["strategy"], run["tolerance_deg"]) == (
+        "entangled",
+        "row-by-row",
+        0.5,
+    )
+    assert [k.to_dict() for k in ff.verify(tmp_path / "r.ffr", trust=network / "bob")] == [run]
+    with pytest.raises(ff.InputError, match="'my-ions', which is no bench driver here"):
+        ff.lead(network / "alice")
+    for command in (
+        ["doctor", network / "alice"],
+        ["conform", "bench", "my-ions", f"trap={tmp_path / 't'}"],
+    ):
+        assert framefree(*command, env=with_package).returncode == 0
+
+
 async def test_the_readmes_python_runs_inside_a_notebooks_event_loop(capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     exec(snippet, {})
     assert capsys.readouterr().out.startswith("entangled")
+
+
+def test_the_python_pages_programs_run_in_order(capsys):
+    text = (ROOT / "docs/python.md").read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
+    assert capsys.readouterr().out.count("entangled") == 3
 
 
 def test_the_docs_configuration_and_scenario_are_valid(tmp_path):
@@ -84,7 +160,7 @@ def test_every_link_in_the_docs_leads_somewhere():
 
 
 def test_the_reference_names_every_command_option_key_and_function():
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    reference = "".join((ROOT / f"docs/{k}.md").read_text("utf-8") for k in ("reference", "python"))
     commands = [c for c in typer.main.get_command(app).commands.values() if not c.hidden]
     commands += [inner for c in commands for inner in getattr(c, "commands", {}).values()]
     names = [command.name for command in commands] + ff.__all__

@@ -26,7 +26,9 @@ def exposed(*settings, every=None, bob=None, length_ps=SECOND, wait_ps=0, **keys
         beam = LifelikeBeam(StateLight([singlet()]), scenario, PARTIES, rng, False)
         for setting in settings:
             turns = zip(PARTIES, setting, strict=True)
-            at_ps = wait_ps + max(beam.turn(party, Analyser(AXES[axis])) for party, axis in turns)
+            at_ps = wait_ps + max(
+                beam.set_analyser(party, Analyser(AXES[axis])) for party, axis in turns
+            )
             found = [beam.expose(party, at_ps, at_ps + length_ps)[0] for party in PARTIES]
         return [[clicks.times_ps[clicks.channels == n] for n in range(4)] for clicks in found]
 

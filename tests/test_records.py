@@ -70,7 +70,7 @@ def test_two_signatures_on_a_false_verdict_do_not_verify(monkeypatch):
         (m.Settled, {"at_ps": 5}, "unsettled"),
         (m.StartBlock, {"axes": ((0.0, 0.0, 2.0),) * 2}, "length 1"),
         (m.StartBlock, {"axes": ((0.0, 0.0, 1.0),) * 3}, "one axis"),
-        (m.StartBlock, {"label": "[red]"}, "label"),
+        (m.StartBlock, {"label": "\x1b[31m"}, "label"),
         (m.Outcomes, {"outcomes": b""}, "wrong size"),
         (m.Pairs, {"picks": ()}, "each follower"),
         (m.StartBlock, {"forecast": bytes(40)}, "forecast"),

@@ -2,10 +2,12 @@
 
 import serial
 
-from framefree_api import DeviceError
+from framefree import DeviceError
 
 
 class MyMount:
+    """A rotation mount on a serial port."""
+
     def __init__(self, port: str, timeout_s: float = 5.0) -> None:
         # The parameters are the keys of [bench.quarter] or [bench.half] in node.toml.
         self._port = serial.Serial(port, 9600, timeout=timeout_s)

@@ -83,9 +83,9 @@ def evidence_chart(run: RunSummary) -> Chart:
     """Return the chart of a run's evidence after each block."""
     threshold, blocks = -math.log10(run.alpha), max(len(run.strides), 1)
     points = [(0, 0.0)] + [
-        (number, stride.log10_evidence)
-        for number, stride in enumerate(run.strides, start=1)
-        if stride.log10_evidence is not None
+        (number, block.log10_evidence)
+        for number, block in enumerate(run.strides, start=1)
+        if block.log10_evidence is not None
     ]
     values = [0.0, threshold, *(value for _, value in points)]
     top, bottom = (math.asinh(end(values) / _LINEAR_EVIDENCE) for end in (max, min))

@@ -32,7 +32,7 @@ class Beam:
     def capabilities(self, party: str) -> Capabilities:
         return self._light.capabilities
 
-    def turn(self, party: str, analyser: Analyser | None) -> int:
+    def set_analyser(self, party: str, analyser: Analyser | None) -> int:
         """Set a party's analyser, and return the time from which it stands there."""
         if analyser is None:
             raise LinkError("This source has no emulated mounts.")

@@ -35,7 +35,7 @@ class SimulatedBench:
     ) -> None:
         self.lock = BenchLock()
         self._sources = sources or {}
-        self._post = dispatcher
+        self._dispatcher = dispatcher
         self._config = config
         self._optics = optics
         # With the name mixed in, one seed gives each party frames of its own.
@@ -46,7 +46,7 @@ class SimulatedBench:
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
         """Connect to the source for one run, and yield the bench lease."""
         source = self._sources.get(parties, self._config.source)
-        connection = self._post.call(source)
+        connection = self._dispatcher.call(source)
         async with connection.held():
             connection.send(fibre.Plug(run=run, mounts=self._optics is not None))
             capabilities = (await connection.expect(source, fibre.Plugged)).bench
@@ -64,7 +64,7 @@ class SimulatedBench:
                 and not self._optics
             )
             frame = random_frame(self._rng) if turned and not capabilities.passive else own_frame()
-            salt = self._post.identity.name.encode()  # a simulation has to repeat
+            salt = self._dispatcher.identity.name.encode()  # a simulation has to repeat
             async with self._optics.in_run() if self._optics else nullcontext():
                 yield _Lease(capabilities, salt, connection, source, frame, self._optics)
             connection.send(fibre.Unplug())
@@ -84,14 +84,14 @@ class _Lease:
             await self._optics.set_basis(axis, filtered)
             return await self.now_ps()
         filter_axis = self._physical(AXES["z"]) if filtered else None
-        return await self._turn(
+        return await self._set_analyser(
             fibre.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
         )
 
     async def now_ps(self) -> int:
-        return await self._turn(fibre.SetAnalyser(axis=None, filter_axis=None))
+        return await self._set_analyser(fibre.SetAnalyser(axis=None, filter_axis=None))
 
-    async def _turn(self, request: fibre.SetAnalyser) -> int:
+    async def _set_analyser(self, request: fibre.SetAnalyser) -> int:
         self._connection.send(request)
         return (await self._connection.expect(self._source, fibre.AnalyserSet)).at_ps
 

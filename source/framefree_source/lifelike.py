@@ -69,7 +69,7 @@ class LifelikeBeam:
     def capabilities(self, party: str) -> Capabilities:
         return self._arms[party].capabilities
 
-    def turn(self, party: str, analyser: Analyser | None) -> int:
+    def set_analyser(self, party: str, analyser: Analyser | None) -> int:
         """Move a party's plates, and return the time by its clock at which they have settled.
 
         Without an analyser, nothing moves and the present time is returned.

@@ -38,7 +38,7 @@ class Source:
                 f"{len(parties)}. "
                 "Give a state that fits, or write new folders with `framefree init --state`."
             )
-        self._post = dispatcher
+        self._dispatcher = dispatcher
         self._parties = parties
         self._source_model = source_model
         self._seeds = np.random.SeedSequence(seed)
@@ -50,8 +50,8 @@ class Source:
 
     async def serve(self) -> NoReturn:
         """Answer the benches until cancelled."""
-        name = self._post.identity.name
-        await self._post.serve([(party, name) for party in self._parties], self._answer)
+        name = self._dispatcher.identity.name
+        await self._dispatcher.serve([(party, name) for party in self._parties], self._answer)
 
     async def _answer(self, connection: Connection) -> None:
         party = connection.parties[0]
@@ -69,7 +69,7 @@ class Source:
                         party, fibre.SetAnalyser, fibre.Expose, fibre.Unplug
                     )
                     if isinstance(request, fibre.SetAnalyser):
-                        at_ps = beam.turn(
+                        at_ps = beam.set_analyser(
                             party, request.axis and Analyser(request.axis, request.filter_axis)
                         )
                         connection.send(fibre.AnalyserSet(at_ps=at_ps))

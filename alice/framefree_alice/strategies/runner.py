@@ -27,6 +27,8 @@ class StrategyRunner:
             raise InputError(f"The strategy {name} failed {when}. {error}") from error
         except Exception as error:
             cause = printable(repr(error), 300)
+            if isinstance(error, AttributeError) and error.name == "send":
+                cause += ". `yield from` a list cannot take steps back, so yield in a loop"
             raise FramefreeError(f"The strategy {name} failed {when}: {cause}.") from error
         if fault := self._fault(request):
             raise InputError(f"The strategy {name} failed {when}: {fault}.")

@@ -45,13 +45,13 @@ class EnrolmentFile(Model):
     @classmethod
     def read_checked(cls, path: Path, fingerprint: str) -> Self:
         """Read the file, and raise InputError unless it has this fingerprint."""
-        paper = cls.read(path)
-        if re.sub(r"[\s:-]", "", fingerprint).lower() != paper.fingerprint.replace("-", ""):
+        item = cls.read(path)
+        if re.sub(r"[\s:-]", "", fingerprint).lower() != item.fingerprint.replace("-", ""):
             raise InputError(
                 f"{path}: its fingerprint is not the one that you gave, so it may have been "
                 "changed on the way. Check with its sender, by another channel."
             )
-        return paper
+        return item
 
 
 def grouped(fingerprint: bytes) -> str:
@@ -77,6 +77,6 @@ def write_key(path: Path, key: PrivateKeyTypes) -> None:
 
 
 def pem_of(
-    paper: x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest,
+    item: x509.Certificate | x509.CertificateRevocationList | x509.CertificateSigningRequest,
 ) -> bytes:
-    return paper.public_bytes(serialization.Encoding.PEM)
+    return item.public_bytes(serialization.Encoding.PEM)
