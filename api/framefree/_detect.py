@@ -1,5 +1,7 @@
 """A run against a lab's own measuring function."""
 
+from __future__ import annotations  # so that help() shows short types
+
 from collections.abc import Callable, Sequence
 
 from framefree._arguments import check_callable, plan_of, public, watcher_of

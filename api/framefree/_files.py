@@ -1,5 +1,7 @@
 """The functions that work on stored data: count tables, time tags and records."""
 
+from __future__ import annotations  # so that help() shows short types
+
 from collections.abc import Iterable, Mapping
 from functools import partial
 from os import PathLike

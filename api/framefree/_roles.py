@@ -1,5 +1,7 @@
 """A node's roles on a network: leading, following, and checking a link."""
 
+from __future__ import annotations  # so that help() shows short types
+
 import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,5 +1,7 @@
 """Runs on simulated light."""
 
+from __future__ import annotations  # so that help() shows short types
+
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 

@@ -30,7 +30,7 @@ class Registry:
             return known[name].load()
         except Exception as error:  # a lab's own code can fail in any way
             raise InputError(
-                f"{place}: the {self.kind} {name} does not load: {error!r}. Mend or reinstall its "
+                f"{place}: the {self.kind} {name} does not load: {error!r}. Correct or reinstall its "
                 "package."
             ) from error
 

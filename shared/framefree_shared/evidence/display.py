@@ -55,7 +55,7 @@ def draw(result: "Result", axes: "Axes | None") -> "Figure":
     steps = result.steps
     if axes is None:
         axes = _new_figure(height=1.7 + 0.3 * min(len(steps), _MOST_NAMED_BARS)).subplots()
-    for color, label in ((_TESTED, "correlation"), (_UNTESTED, "calibration or filtered")):
+    for color in (_TESTED, _UNTESTED):
         bars = [
             (number, step.correlation, step.error)
             for number, step in enumerate(steps, start=1)
@@ -64,7 +64,7 @@ def draw(result: "Result", axes: "Axes | None") -> "Figure":
         ]
         if bars:
             numbers, values, errors = zip(*bars, strict=True)
-            axes.barh(numbers, values, 0.6, xerr=errors, color=color, label=label)
+            axes.barh(numbers, values, 0.6, xerr=errors, color=color)
     if len(steps) <= _MOST_NAMED_BARS:
         axes.set_yticks(range(1, len(steps) + 1), [s.name for s in steps], parse_math=False)
         for number, step in enumerate(steps, start=1):
