@@ -74,6 +74,19 @@ def test_records_of_protocol_2_keep_the_rules_under_which_they_were_signed():
     assert ["timing" in " ".join(run.warnings) for run in runs] == [True] + [False] * 4
 
 
+def test_records_of_protocol_3():
+    runs = verified(
+        (STORED / "format-1-protocol-3.ffr").read_bytes(), known_identities()["bob"].trust
+    )
+    assert [(run.strategy, run.verdict, round(run.log10_evidence, 1)) for run in runs] == [
+        ("adaptive", "entangled", 17.0),
+        ("tree", "entangled", 21.4),
+        ("adaptive", "entangled", 1.2),
+        ("claims_false_forecasts", "entangled", 22.5),
+    ]
+    assert (runs[0].unknown_detectors["parties"], runs[0].double_clicks > 0) == ([1, 2], True)
+
+
 def test_site_and_links_format_1(tmp_path):
     shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
     shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")

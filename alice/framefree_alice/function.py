@@ -123,10 +123,8 @@ def _counts(reply: Any, parties: int, pairs: int) -> tuple[int, ...]:
                 f"its keys must be outcomes such as '{names[1]}', with + or - for each party in "
                 "the order of the axes"
             )
-        reply, missing = (
-            [given.get(name, 0) for name in names],
-            [n for n in names if n not in given],
-        )
+        missing = [name for name in names if name not in given]
+        reply = [given.get(name, 0) for name in names]
     array = np.zeros(0)
     with suppress(TypeError, ValueError, OverflowError):
         array = np.asarray(reply)

@@ -30,8 +30,8 @@ class Registry:
             return known[name].load()
         except Exception as error:  # a lab's own code can fail in any way
             raise InputError(
-                f"{place}: the {self.kind} {name} does not load: {error!r}. Correct or reinstall its "
-                "package."
+                f"{place}: the {self.kind} {name} does not load: {error!r}. Correct or reinstall "
+                "its package."
             ) from error
 
     def _built_in_points(self) -> dict[str, EntryPoint]:

@@ -131,9 +131,8 @@ class SimulatedArm:
         first_ps = self.reading_ps(start_ps)
         slope = (self.reading_ps(start_ps + length_ps - 1) - first_ps) / (length_ps - 1)
         if start_ps < self.arm.clock_jump_at_s * PS_PER_S < start_ps + length_ps:
-            slope -= (
-                1000 * self.arm.clock_jump_ns / (length_ps - 1)
-            )  # the jump waits for the next cell
+            # The jump waits for the next cell.
+            slope -= 1000 * self.arm.clock_jump_ns / (length_ps - 1)
         coded = []
         for detector, photons in enumerate(arrivals):
             times_ps = self._fire(photons, detector, len(arrivals), length_ps, rng)

@@ -88,10 +88,8 @@ class Source:
         if run not in self._beams:
             number = self._seeds.n_children_spawned
             rng = np.random.default_rng(self._seeds.spawn(1)[0])
-            light, scenario = (
-                self._source_model.light_of_run(number, rng),
-                self._source_model.scenario,
-            )
+            light = self._source_model.light_of_run(number, rng)
+            scenario = self._source_model.scenario
             if scenario and isinstance(light, StateLight):
                 self._beams[run] = LifelikeBeam(
                     light, scenario, self._parties, rng, bool(self._rig)

@@ -43,9 +43,8 @@ def biggest_correlations(lab: Lab) -> Plan:
         index = int(np.argmax(worth))
         block = block_of((yield measure_named(names[index], settings[names[index]], turns)))
         found[index] = block.correlation**2 if block.pairs else found[index]
-        visits[index] += (
-            1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
-        )  # a replay ran out
+        # A setting at which a replay has run out is never visited again.
+        visits[index] += 1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
         belief.learn([block])
 
 

@@ -40,9 +40,8 @@ class Solution:
         if self.data_set.parameters.criterion == "squares":
             return self.proof or tuple(PairProof(fit=prover.first_fit()) for prover in provers)
         proofs = self.proof
-        if (
-            self.data_set.parameters.detectors
-        ):  # so far, the evidence was refined only as far as needed
+        # So far, the evidence was refined only as far as needed.
+        if self.data_set.parameters.detectors:
             proofs = tuple(prover.prove(THOROUGH)[0] for prover in provers)
         return tuple(
             prover.with_margins(proof, of_detectors)

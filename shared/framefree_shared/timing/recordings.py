@@ -108,9 +108,8 @@ class Matched:
     accidentals: float = 0.0
     locked_ps: int = 0
     unlocked_ps: int = 0
-    samples_ps: Times = field(
-        default_factory=lambda: NO_CLICKS.times_ps
-    )  # for a picture of the peak
+    # For a picture of the peak.
+    samples_ps: Times = field(default_factory=lambda: NO_CLICKS.times_ps)
 
     @property
     def double_share(self) -> float:

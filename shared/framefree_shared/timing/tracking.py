@@ -69,9 +69,8 @@ class Tracker:
         doubt = _WANDER * math.sqrt(gap_ps / PS_PER_S)
         reach_ps = min(8 * self._window_ps + doubt * gap_ps, _WIDEST_PS)
         clock = self.clock
-        if (
-            doubt * length_ps > 8 * self._window_ps
-        ):  # the rate may be wrong enough to smear the peak
+        # The rate may be wrong enough to smear the peak.
+        if doubt * length_ps > 8 * self._window_ps:
             clock = narrowed(a, sample, clock, reach_ps, doubt)
         _, late_ps = residuals(a, sample, clock, reach_ps)
         peak = highest_peak(late_ps, reach_ps, self._window_ps / 2)

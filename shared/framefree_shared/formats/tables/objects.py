@@ -104,10 +104,8 @@ def _of_settings(given: Mapping[Any, Any]) -> Reading:
         else:
             raise InputError(f"{place}: give it a count for each of {', '.join(names)}.")
         for outcome, count in cells:
-            signs, where = (
-                outcome_letters(_text(outcome)),
-                f"{place}[{printable(repr(outcome), 40)}]",
-            )
+            signs = outcome_letters(_text(outcome))
+            where = f"{place}[{printable(repr(outcome), 40)}]"
             if signs is None or signs not in names:
                 raise InputError(f"{where}: that is no outcome. Use {', '.join(names)}.")
             if isinstance(count, bool) or not isinstance(count, Real) or math.isnan(count):

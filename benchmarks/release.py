@@ -1,0 +1,37 @@
+"""`simulate` and a decision, against the first release. The two take turns in one run."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.figure import Figure
+
+RELEASE = "da48286"
+ROUNDS = 5
+ROOT = Path(__file__).parent.parent
+# Rounds differ by this much on a quiet machine.
+NOISE = 0.05
+
+
+def timings(root):
+    packages = [str(path) for path in root.iterdir() if any(path.glob("framefree*/__init__.py"))]
+    worker = [sys.executable, "-P", ROOT / "benchmarks/release_worker.py"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(packages)}
+    return json.loads(subprocess.check_output(worker, env=environment))
+
+
+def figures():
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        rounds = [(timings(ROOT), timings(Path(folder))) for _ in range(ROUNDS)]
+    for name in rounds[0][0]:
+        ratio = np.median([now[name] / then[name] for now, then in rounds])
+        yield Figure(f"{name}: CPU time / that at {RELEASE}", ratio, ".2f", at_most=1 + NOISE)
