@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.figure import Figure
 
 RELEASE = "da48286"
-ROUNDS = 5
+ROUNDS = 9
 ROOT = Path(__file__).parent.parent
 # Rounds differ by this much on a quiet machine.
 NOISE = 0.05

@@ -125,7 +125,7 @@ class Cloud:
             gains = losses - tried[best, everyone]
             self._points[gains > 0] = trials[best, everyone][gains > 0]
             losses = np.minimum(losses, tried[best, everyone])
-            if np.quantile(gains, 0.8) < 0.3:
+            if np.count_nonzero(gains >= 0.3) < 0.2 * len(gains):
                 break
         self.log_likelihoods = np.log(self._detected(self._points)) @ self._counts
         self.log_volumes = -np.linalg.slogdet(curvature)[1] / 2

@@ -51,7 +51,7 @@ class DeviceErrors:
         """Return the most that axis errors and unequal detectors can raise each probability."""
         if self.is_flat:
             return Rise(np.full_like(chances, self.axis_delta), 0 * chances, 0 * chances)
-        chances = np.clip(chances, _SMALLEST, 1 - 1e-15)
+        chances = _inside(chances)
         tilt = self._by_tilt(chances)
         if self.least_gain == 1:
             return tilt
@@ -64,7 +64,7 @@ class DeviceErrors:
 
     def tangents(self, anchors: Reals) -> tuple[Reals, Reals]:
         """Return (a, b) such that every probability p can rise by at most a + b·p."""
-        anchors = np.clip(anchors, _SMALLEST, 1 - 1e-15)
+        anchors = _inside(anchors)
         rise = self.rise(anchors)
         return rise.size - rise.slope * anchors, rise.slope
 
@@ -80,12 +80,17 @@ class DeviceErrors:
         sine = min(self.axis_delta, 1.0)
         twice = 2 * sine * math.sqrt(1 - sine**2)
         spread, lean = np.sqrt(chances * (1 - chances)), 1 - 2 * chances
-        is_certain = chances >= 1 - sine**2
-        return Rise(
-            np.where(is_certain, 1 - chances, sine**2 * lean + twice * spread),
-            np.where(is_certain, -1.0, twice * lean / (2 * spread) - 2 * sine**2),
-            np.where(is_certain, 0.0, -twice / (4 * spread**3)),
+        steepness = twice / (2 * spread)
+        rise = Rise(
+            sine**2 * lean + twice * spread,
+            steepness * lean - 2 * sine**2,
+            -steepness / (2 * spread * spread),
         )
+        is_certain = chances >= 1 - sine**2
+        if not is_certain.any():
+            return rise
+        capped = zip((1 - chances, -1.0, 0.0), rise, strict=True)
+        return Rise(*(np.where(is_certain, cap, value) for cap, value in capped))
 
     def _by_gain(self, chances: Reals) -> Rise:
         """Return the rise from unequal detectors.
@@ -99,3 +104,8 @@ class DeviceErrors:
             gain / total**2 - 1,
             -2 * gain * loss / total**3,
         )
+
+
+def _inside(chances: Reals) -> Reals:
+    """Return the probabilities, kept just away from 0 and 1."""
+    return np.minimum(np.maximum(chances, _SMALLEST), 1 - 1e-15)

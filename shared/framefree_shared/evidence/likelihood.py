@@ -30,11 +30,12 @@ class _Term:
     def best(self, price: float) -> float:
         """Return the u that maximises log likelihood − price·u²."""
         # The condition is a cubic, convex on this range, so Newton's method rises to its root.
-        u = 0.0
+        u, pairs, seen, slack, twice = 0.0, self.pairs, self.seen, self.slack, 2 * price
         for _ in range(100):
-            t = u + self.slack
-            excess = self.pairs * (self.seen - t) - 2 * price * u * (1 - t * t)
-            descent = self.pairs + 2 * price * (1 - t * t - 2 * u * t)
+            t = u + slack
+            room = 1 - t * t
+            excess = pairs * (seen - t) - twice * u * room
+            descent = pairs + twice * (room - 2 * u * t)
             if excess <= 0 or descent <= 0:
                 break
             step = excess / descent

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 from framefree_shared.evidence.counts import Block, mean_sign, parities
 from framefree_shared.evidence.forecast import log_parity_forecast
@@ -104,10 +104,10 @@ class Squares:
     @cached_property
     def _max_delta(self) -> float:
         """The largest delta at which the evidence passes; negative if none does."""
-
         best = self._likelihood.unconstrained()
         needed = math.sqrt(max(best - self._log_forecast, 0.0) + self.parameters.log_threshold)
 
+        @cache
         def margin(delta: float) -> float:
             # The misfit grows about as a square, so its root is found in fewer steps.
             misfit = best - Likelihood(self._tallies, 2 * delta).separable_bound()
@@ -115,8 +115,9 @@ class Squares:
 
         if self.is_impossible or margin(0.0) < 0:
             return -1.0
-        # At ½ every correlation is explained by the devices, so the margin is negative.
-        return max(0.0, root(margin, 0, 0.5, _DELTA_PRECISION) - 2 * _DELTA_PRECISION)
+        # With this delta the devices explain all that the sum has above 1, so no misfit is left.
+        enough = (math.hypot(*(mean_sign(*tally) for tally in self._tallies)) - 1) / 2
+        return max(0.0, root(margin, 0, min(enough, 0.5), _DELTA_PRECISION) - 2 * _DELTA_PRECISION)
 
 
 def _total(tallies: Sequence[tuple[float, float]]) -> tuple[float, float]:

@@ -19,11 +19,12 @@ def unpack(data: bytes) -> object:
     """Decode msgpack within the protocol's limits, or raise BadMessage. Arrays become tuples."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise BadMessage(f"it has {len(data)} bytes, over the limit of {MAX_MESSAGE_BYTES}")
-    budget = MAX_MESSAGE_ITEMS
+    budget, containers = MAX_MESSAGE_ITEMS, 0
 
     # Limits on each container's length are not enough, since nesting multiplies them.
     def spend(container: _Container) -> _Container:
-        nonlocal budget
+        nonlocal budget, containers
+        containers += 1
         budget -= len(container) + 1
         if budget < 0:
             raise ValueError("too many items")
@@ -41,7 +42,7 @@ def unpack(data: bytes) -> object:
         )
     except (ValueError, TypeError) as error:
         raise BadMessage("it is not msgpack within this protocol's limits") from error
-    if budget < MAX_MESSAGE_ITEMS - 2 * MAX_MESSAGE_DEPTH and _is_too_deep(value):
+    if containers > MAX_MESSAGE_DEPTH and _is_too_deep(value):
         raise BadMessage(f"it is nested more than {MAX_MESSAGE_DEPTH} deep")
     return value
 

@@ -54,7 +54,7 @@ class Data(ABC):
     parties: int  # whose detectors all had to click
     legacy: bool = False
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """A margin for float64 rounding, here and in the forecaster's log-gamma functions."""
         total = float(self.counts.sum())
@@ -98,7 +98,7 @@ class Data(ABC):
         return self.log_likelihood(chances)
 
     def log_likelihood(self, chances: Reals) -> float:
-        return float(np.sum(self.counts * np.log(np.maximum(chances, 1e-300))))
+        return float((self.counts * np.log(np.maximum(chances, 1e-300))).sum())
 
     def _weights(self, data: bytes) -> Reals:
         weights = unpacked(data, *self.rows.shape[:2])

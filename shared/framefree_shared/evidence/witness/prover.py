@@ -40,19 +40,17 @@ class Prover:
     def prove(self, effort: Effort = THOROUGH) -> tuple[PairProof, Optimum]:
         """Return the proof of the verdict, and the separable source that fits the counts best."""
         allowed = declared(self.parameters)
-        certificate, closest_separable = self._certify(self.likeliest(allowed), effort)
+        certificate, closest_separable = self._certify(allowed, effort)
         if not self._shows(certificate):
             return PairProof(separable=certificate), closest_separable
         fit = self.first_fit(closest_separable.log_ratios)
         if not allowed.covers(fit.allowed):
             wider = doubled(fit.allowed, self.data.parties)
-            certificate, closest_separable = self._certify(self.likeliest(wider), effort)
+            certificate, closest_separable = self._certify(wider, effort)
         return PairProof(separable=certificate, fit=fit), closest_separable
 
     def likeliest(self, allowed: Allowed, log_ratios: Reals | None = None) -> Optimum:
-        """Return the allowed source that fits best; with unknown ratios, the best nearby."""
-        if self._unequal is None:
-            return solve(self.data, allowed)
+        """Return an allowed source that fits nearly best; with unknown ratios, the best nearby."""
         return search(self.data, allowed, _SEARCH_PRECISION, log_ratios)
 
     def excludes(self, optimum: Optimum) -> bool:
@@ -126,12 +124,14 @@ class Prover:
     def _shows(self, certificate: Certificate) -> bool:
         return self.data.upper_bound(certificate) <= self._level
 
-    def _certify(self, found: Optimum, effort: Effort) -> tuple[Certificate, Optimum]:
-        """Extend a solution's witness to all unknown ratios, where a likelier source may lie."""
+    def _certify(self, allowed: Allowed, effort: Effort) -> tuple[Certificate, Optimum]:
+        """Return a certificate that holds at all unknown ratios, and the likeliest source."""
         if self._unequal is None:
+            found = solve(self.data, allowed)
             return found.certificate, found
+        found = self.likeliest(allowed)
         if self.excludes(found) or effort != QUICK:
-            found = solve(self.data, found.certificate.allowed, log_ratios=found.log_ratios)
+            found = solve(self.data, allowed, log_ratios=found.log_ratios)
         return cover(self._unequal, found, self._needed_misfit, effort)
 
     def _furthest(self, start: Optimum, change: _Change, end: float) -> Certificate | None:

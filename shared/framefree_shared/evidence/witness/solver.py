@@ -26,6 +26,11 @@ _MOST_SEARCH_STEPS = 36  # by then a search only creeps along a flat valley
 _TO_EDGE = 0.97
 _LONGEST_RATIO_STEP = 0.3
 
+# ρ and ρ^Γ, as the two blocks of one matrix, for each Pauli coordinate.
+_BLOCKS = np.zeros((16, 8, 8), dtype=np.complex128)
+_BLOCKS[:, :4, :4] = PRODUCTS / 4
+_BLOCKS[:, 4:, 4:] = PRODUCTS * TRANSPOSE[:, None, None] / 4
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -63,14 +68,14 @@ def search(
 
 
 def _converge(point: "_Point", precision: float, good_enough: float) -> Optimum:
-    data, saturated = point.data, point.data.saturated()
+    saturated, rounding = point.data.saturated(), point.data.rounding
     best: Optimum | None = None
     most = _MOST_SEARCH_STEPS if point.free_ratios else _MOST_STEPS
     for step in range(1, most + 1):
         is_last, reached = not point.advance() or step == most, point.log_likelihood()
         if reached > good_enough and point.log_likelihood(point.feasible_chances()) > good_enough:
             return point.optimum()
-        enough = 0.01 + 4 * data.rounding + precision * max(saturated - reached, 0)
+        enough = 0.01 + 4 * rounding + precision * max(saturated - reached, 0)
         if is_last or point.gap < enough:
             found = point.optimum()
             best = found if best is None or found.log_likelihood < best.log_likelihood else best
@@ -89,12 +94,10 @@ class _Point:
     ) -> None:
         self.data, self.allowed = data, allowed
         self.problem = problem = problem_of(data, allowed)
-        # ρ and ρ^Γ + negativity, as the two blocks of one matrix.
-        self.basis = np.zeros((16, 8, 8), dtype=np.complex128)
-        self.basis[:, :4, :4] = PRODUCTS / 4
-        self.basis[:, 4:, 4:] = PRODUCTS * TRANSPOSE[:, None, None] / 4
+        self.basis = _BLOCKS.copy()
         self.basis[0, 4:, 4:] += allowed.negativity * np.eye(4)
         self.flat = self.basis.reshape(16, 64)
+        self.conjugate = self.flat.conj()
         self.state, self.errors = TRACE.copy(), problem.errors
 
         self.unequal = data if isinstance(data, Settings) and data.ratios else None
@@ -104,7 +107,8 @@ class _Point:
         if self.free_ratios:
             self.log_ratios = np.clip(self.log_ratios, *(0.9 * self.ranges))
 
-        self.forms = self._linearised()[0]
+        self.linearised = self._linearise()
+        self.forms = self.linearised[0]
         self.barriers = 8 + np.count_nonzero(problem.counts == 0) + 2 * self.free_ratios
         self.mu = float(problem.counts.sum()) / self.barriers / 4 + 1e-3
         self.prices = (problem.counts + self.mu) / self.forms
@@ -130,10 +134,12 @@ class _Point:
         """Return how far each free ratio is from the two ends of its range."""
         return np.abs(self.ranges - self.log_ratios)[:, : self.free_ratios]
 
-    def _linearised(self) -> tuple[Reals, Reals, Reals]:
+    def _linearise(self) -> tuple[Reals, Reals, Reals]:
         """Return the forms, their slopes along the state, and the roots of the limits' bends."""
         problem, trace = self.problem, self.state[0]
         forms = problem.of_state @ self.state + self.errors @ problem.of_errors.T
+        if not problem.events.size:
+            return forms, problem.of_state, problem.events
         chances = problem.events @ self.state / trace
         size, slope, curvature = (problem.rise_shares * x for x in problem.devices.rise(chances))
         forms[:, problem.outcomes :] += trace * size
@@ -144,7 +150,7 @@ class _Point:
 
     def _step(self, mu: float) -> None:
         problem, outcomes, shared = self.problem, self.problem.outcomes, 16 + self.free_ratios
-        true_forms, of_state, bends = self._linearised()
+        true_forms, of_state, bends = self.linearised
         # The outcomes' forms are linear, and more exact as they are carried along.
         lags = true_forms - self.forms
         lags[:, :outcomes] = 0
@@ -164,12 +170,13 @@ class _Point:
         matrix = (self.state @ self.flat).reshape(8, 8)
         whiten = np.linalg.inv(np.linalg.cholesky(np.array([matrix, self.dual])))
         inverse = whiten[0].conj().T @ whiten[0]
-        cones = self.flat.conj() @ (inverse @ self.basis @ self.dual).reshape(16, 64).T
+        cones = self.conjugate @ (inverse @ self.basis @ self.dual).reshape(16, 64).T
         hessian[:16, :16] += bends.T @ bends + cones.real
-        ascent[:16] += mu * (self.flat.conj() @ inverse.ravel()).real
-        edges = self._edges()
-        hessian[16:, 16:] += np.diag((self.edge_prices / edges).sum(axis=0))
-        ascent[16:] += mu / edges[0] - mu / edges[1]
+        ascent[:16] += mu * (self.conjugate @ inverse.ravel()).real
+        if self.free_ratios:
+            edges = self._edges()
+            hessian[16:, 16:] += np.diag((self.edge_prices / edges).sum(axis=0))
+            ascent[16:] += mu / edges[0] - mu / edges[1]
 
         # Each group's errors are eliminated on their own.
         coupling = np.concatenate([hessians[:, shared:, :shared], ascents[:, shared:, None]], 2)
@@ -181,22 +188,24 @@ class _Point:
         d_errors = error_step[:, :, -1] - error_step[:, :, :-1] @ move
         d_forms = of_state @ d_state + d_errors @ problem.of_errors.T + lags
         d_prices = aims - self.prices - (stiffness + firmness) * d_forms
-        d_edges = np.array([d_ratios, -d_ratios])
-        d_edge_prices = (mu - self.edge_prices * d_edges) / edges - self.edge_prices
         d_matrix = (d_state @ self.flat).reshape(8, 8)
         turn = inverse @ d_matrix @ self.dual
         d_dual = mu * inverse - self.dual - (turn + turn.conj().T) / 2
 
         relative = whiten @ np.array([d_matrix, d_dual]) @ whiten.conj().transpose(0, 2, 1)
         falls = -np.linalg.eigvalsh(relative)[:, 0]
-        primal = _length(falls[0], d_forms / self.forms, d_edges / edges)
-        dual = _length(falls[1], d_prices / self.prices, d_edge_prices / self.edge_prices)
-        self.state, self.errors = self.state + primal * d_state, self.errors + primal * d_errors
-        self.forms = self.forms + primal * d_forms
-        self.prices, self.dual = self.prices + dual * d_prices, self.dual + dual * d_dual
+        primal = _length(falls[0], d_forms / self.forms)
+        dual = _length(falls[1], d_prices / self.prices)
         if self.free_ratios:
+            d_edges = np.array([d_ratios, -d_ratios])
+            d_edge_prices = (mu - self.edge_prices * d_edges) / edges - self.edge_prices
+            primal = min(primal, _length(0.0, d_edges / edges))
+            dual = min(dual, _length(0.0, d_edge_prices / self.edge_prices))
             self.log_ratios = self.log_ratios + primal * d_ratios
             self.edge_prices = self.edge_prices + dual * d_edge_prices
+        self.state, self.errors = self.state + primal * d_state, self.errors + primal * d_errors
+        self.forms, self.linearised = self.forms + primal * d_forms, self._linearise()
+        self.prices, self.dual = self.prices + dual * d_prices, self.dual + dual * d_dual
         self.reach = min(primal, dual)
         self.mu += self.reach * (mu - self.mu)
 
@@ -247,21 +256,23 @@ class _Point:
     def _newton_move(self, hessian: Reals, ascent: Reals) -> Reals:
         """Return the step of the state and the ratios. It goes uphill even where they bend up."""
         state, move = slice(0 if self.problem.moves_trace else 1, 16), np.zeros(len(ascent))
-        coupling = np.c_[hessian[state, 16:], ascent[state]]
+        if not self.free_ratios:
+            move[state] = np.linalg.solve(hessian[state, state], ascent[state])
+            return move
+        coupling = np.column_stack([hessian[state, 16:], ascent[state]])
         following = np.linalg.solve(hessian[state, state], coupling)
-        if self.free_ratios:
-            left = np.c_[hessian[16:, 16:], ascent[16:]] - hessian[16:, state] @ following
-            bends, directions = np.linalg.eigh(left[:, :-1])
-            pulls = left[:, -1] @ directions
-            steps = pulls / np.maximum(np.abs(bends), np.abs(pulls) / _LONGEST_RATIO_STEP + 1e-9)
-            move[16:], self.ratio_gain = directions @ steps, float(pulls @ steps)
+        left = np.column_stack([hessian[16:, 16:], ascent[16:]]) - hessian[16:, state] @ following
+        bends, directions = np.linalg.eigh(left[:, :-1])
+        pulls = left[:, -1] @ directions
+        steps = pulls / np.maximum(np.abs(bends), np.abs(pulls) / _LONGEST_RATIO_STEP + 1e-9)
+        move[16:], self.ratio_gain = directions @ steps, float(pulls @ steps)
         move[state] = following[:, -1] - following[:, :-1] @ move[16:]
         return move
 
     def feasible_chances(self) -> Reals:
         """Return the outcomes' chances, pulled towards the ideal ones if they pass a limit."""
         problem, outcomes = self.problem, self.problem.outcomes
-        limits = self._linearised()[0][:, outcomes:]
+        limits = self.linearised[0][:, outcomes:]
         used = -self.errors @ problem.of_errors[outcomes:].T
         overdrawn = np.where(limits < 0, -limits / np.maximum(used, 1e-300), 0.0)
         back = np.minimum(overdrawn.max(axis=1, initial=0.0, keepdims=True), 1)
@@ -315,9 +326,9 @@ class _Point:
         return Optimum(certificate, fit, state, self.log_ratios, float(bound))
 
 
-def _length(fall: float, *changes: Reals) -> float:
+def _length(fall: float, changes: Reals) -> float:
     """Return the longest step, up to 1, that keeps every variable some way from zero."""
-    return _TO_EDGE / max(_TO_EDGE, fall, *(-change.min(initial=0.0) for change in changes))
+    return _TO_EDGE / max(_TO_EDGE, fall, -float(changes.min()))
 
 
 def _packed_root(dual: Density) -> bytes:
