@@ -89,8 +89,8 @@ class DeviceErrors:
         is_certain = chances >= 1 - sine**2
         if not is_certain.any():
             return rise
-        capped = zip((1 - chances, -1.0, 0.0), rise, strict=True)
-        return Rise(*(np.where(is_certain, cap, value) for cap, value in capped))
+        caps: tuple[Reals | float, ...] = (1 - chances, -1.0, 0.0)
+        return Rise(*(np.where(is_certain, *pair) for pair in zip(caps, rise, strict=True)))
 
     def _by_gain(self, chances: Reals) -> Rise:
         """Return the rise from unequal detectors.
