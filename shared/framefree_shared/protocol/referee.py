@@ -52,6 +52,7 @@ class Referee:
         self._led: type[m.Message] | None = None
         self._transcript = sha256()
         self._final: Findings | None = None
+        self._checked: tuple[bytes, Proof, Findings] | None = None  # at this transcript
 
     @property
     def speaker(self) -> str:
@@ -105,7 +106,12 @@ class Referee:
 
     def findings(self, proof: Proof = ()) -> Findings:
         """Return the tests that the leader has signed or, until then, those of this proof."""
-        return self._final or Findings(self.data_set, proof)
+        if self._final:
+            return self._final
+        transcript = self._transcript.digest()
+        if self._checked is None or self._checked[:2] != (transcript, proof):
+            self._checked = transcript, proof, Findings(self.data_set, proof)
+        return self._checked[2]
 
     def conclusion(self, proof: Proof = ()) -> m.Conclude:
         """Return the verdict by this referee's count. A follower's rests on the leader's proof."""
@@ -165,7 +171,7 @@ class Referee:
         self.benches.append(bench)
 
     def _check(self, signed: m.Conclude) -> None:
-        self._final = self._final or Findings(self.data_set, signed.proof)
+        self._final = self.findings(signed.proof)
         own = self.conclusion()
         if signed.transcript != own.transcript:
             raise BadMessage("its verdict is about another transcript")

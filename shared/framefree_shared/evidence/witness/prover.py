@@ -19,10 +19,11 @@ from framefree_shared.evidence.witness.check import declared, doubled
 from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
 from framefree_shared.evidence.witness.data import Data, Settings
 from framefree_shared.evidence.witness.solver import Optimum, search, solve
-from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.pauli import Reals, coordinates_of, matrix_of
 
 _EVERY_STATE = 0.5
 _MOST_SOLVES = 12
+_INVERSION_ROUNDS = 8
 _SEARCH_PRECISION = 5e-3
 # A search over unknown ratios finds only a local best, so a proof may have to claim less.
 _RETREATS = (0.92, 0.6)
@@ -89,7 +90,7 @@ class Prover:
     def first_fit(self, log_ratios: Reals | None = None) -> Fit:
         """Return a state that fits, with nearly the least axis error that lets one."""
         allowed = declared(self.parameters)
-        if fit := self._fit(allowed, log_ratios):
+        if fit := self._inverted(allowed) or self._fit(allowed, log_ratios):
             return fit
         # With a delta of 1, white noise explains any counts.
         low, high = max(allowed.axis_delta, 1e-6), 1.0
@@ -175,6 +176,24 @@ class Prover:
             last, last_excess = (x, now) if is_sloped else (last, last_excess)
             x = 0.997 * guess if low < 0.997 * guess < high else (low + high) / 2
         return low, best
+
+    def _inverted(self, allowed: Allowed) -> Fit | None:
+        """Return the state from linear inversion if it fits, which saves a search."""
+        data = self.data
+        if not isinstance(data, Settings) or data.ratios or data.counts.shape[1] > 4:
+            return None
+        rows, seen = data.rows.reshape(-1, 16), data.observed().ravel()
+        inverse, state = np.linalg.pinv(rows, rcond=1e-3), np.zeros(16)
+        # Each round restores what was measured, and then makes the matrix a state again.
+        for _ in range(_INVERSION_ROUNDS):
+            values, vectors = np.linalg.eigh(matrix_of(state + inverse @ (seen - rows @ state)))
+            values = np.maximum(values, 1e-9)
+            state = coordinates_of((vectors * values / values.sum()) @ vectors.conj().T)
+            chances = data.rows @ state
+            if data.log_likelihood(chances) > self._level + 0.01:
+                wider = allowed.model_copy(update={"negativity": _EVERY_STATE})
+                return Fit(allowed=wider, state=packed(state), chances=packed(chances))
+        return None
 
     def _fit(self, allowed: Allowed, log_ratios: Reals | None = None) -> Fit | None:
         """Return a state that fits with these devices. A mirrored frame is tried only second.
