@@ -143,6 +143,23 @@ def test_a_function_that_reuses_its_seed_gives_no_verdict():
     assert "same counts again" in result.warnings[-1]
 
 
+@pytest.mark.parametrize("pairs", [300, 4000])
+def test_a_counter_that_is_never_cleared_gives_no_verdict(rng, pairs):
+    fresh, counts = measuring(PRODUCT, rng), []
+
+    def measure(axes, pairs):
+        counts.append(fresh(axes, pairs))
+        return np.sum(counts, axis=0)
+
+    result = ff.detect(measure, pairs=pairs)
+    assert (result.verdict, "Clear the counters" in result.warnings[-1]) == ("inconclusive", True)
+
+
+def test_a_source_that_grows_brighter_is_no_running_total(rng):
+    fresh, calls = measuring(BELL, rng), count(1)
+    assert ff.detect(lambda axes, pairs: fresh(axes, pairs * next(calls))).entangled
+
+
 def test_a_strategy_gets_each_step_and_a_watcher_each_result():
     got, watched = [], []
 

@@ -207,6 +207,41 @@ def test_a_tidy_row_that_repeats_unevenly_is_named(analyze, criterion, extra):
     assert any("line 1" in warning and "xx,++" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize(
+    ("titles", "cells"),
+    [
+        (("total_time", "gate_time"), lambda time, row: (time + row % 3 / 100, 3e-9)),
+        (("repeats", "integration_time"), lambda time, row: (time, 1)),
+        (("n_reps", "seconds"), lambda time, row: (time, 1 + row // 8)),
+        (("pulses",), lambda time, row: (time * 8 * 10**9 + row,)),
+    ],
+)
+def test_no_other_column_hides_the_one_that_the_counts_grew_with(titles, cells):
+    classical = {"HH": 500, "VV": 500, "HV": 0, "VH": 0, "DD": 250, "AA": 250, "DA": 250, "AD": 250}
+    times = dict.fromkeys(classical, 1) | {"DD": 3, "AA": 3}
+    rows = [(k, n * times[k], *cells(times[k], i)) for i, (k, n) in enumerate(classical.items())]
+    result = ff.analyze([("projection", "counts", *titles), *rows])
+    assert (result.entangled, f"'{titles[0]}' may be" in result.reason) == (False, True)
+
+
+@pytest.mark.parametrize("copies", [2, 30, 200])
+def test_any_number_of_copies_adds_no_evidence(copies):
+    counts = {"zz": (14, 0, 0, 16), "xx": (10, 5, 6, 9)}
+    outcomes = "++", "+-", "-+", "--"
+    rows = [(s, o, n) for s, own in counts.items() for o, n in zip(outcomes, own, strict=True)]
+    result = ff.analyze(rows * copies)
+    assert (result.entangled, "pasted twice" in result.warnings[0]) == (False, True)
+
+
+@pytest.mark.parametrize("mean", [0.05, 1, 5])
+def test_a_long_log_of_small_counts_is_no_copy(mean):
+    rng = np.random.default_rng(1)
+    shares = {"++": 1, "+-": 0.02, "-+": 0.02, "--": 1}
+    visits = [(s, o, mean * w) for s in ("zz", "xx") * 1000 for o, w in shares.items()]
+    result = ff.analyze([(s, o, int(rng.poisson(n))) for s, o, n in visits])
+    assert not any("pasted" in warning for warning in result.warnings)
+
+
 def test_a_pasted_copy_of_a_table_adds_no_evidence(analyze):
     once = oracle.tidy_text({"zz": (25, 1, 0, 24), "xx": (24, 0, 1, 25)})
     body = once.partition("\n")[2]

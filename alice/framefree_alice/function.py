@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from operator import lt
 from typing import Annotated, Any
 
 import numpy as np
@@ -65,29 +66,25 @@ def detect_with(
         error.steps = [step_of(block) for block in run.blocks]  # type: ignore[attr-defined]
         raise
     result = run.result(is_final=True)
-    if counter.copied is None:
-        return result
-    told = (
-        f"The function gave exactly the same counts again at {counter.copied}, so the run stopped. "
-        "Copies are no new evidence: count afresh at each call, and do not reuse a seed."
-    )
-    return replace(result, warnings=[*result.warnings, told])
+    return replace(result, warnings=[*result.warnings, counter.stale]) if counter.stale else result
 
 
 class _Counter:
     """Calls the function, and checks that it gives fresh counts."""
 
     def __init__(self, function: CountsFunction) -> None:
-        self.copied: str | None = None  # the setting at which the function repeated itself
+        self.stale: str | None = None  # the warning, once the function has given old counts
         self.has_filter = False
         with suppress(TypeError, ValueError):  # not every callable has a signature
             self.has_filter = "filtered" in inspect.signature(function).parameters
         self._function = function
         # For each setting, its last counts and the chance that they have repeated so often.
         self._last: dict[tuple[Setting, bool], tuple[tuple[int, ...], float]] = {}
+        self._first: tuple[int, int] | None = None  # the pairs given, and those asked for
+        self._risen: tuple[int, ...] | None = ()  # the last counts, until any has fallen
 
     def count(self, block: Block, pairs: int) -> tuple[int, ...] | None:
-        """Return the block's counts, or None if they are a copy of earlier ones."""
+        """Return the block's counts, or None if they hold earlier ones again."""
         name = step_of(block).name
         options = {"filtered": block.filtered} if self.has_filter else {}
         try:
@@ -101,14 +98,35 @@ class _Counter:
         except ValueError as error:
             shown = printable(repr(reply), 120)
             raise InputError(f"measure gave {shown} at {name}, but {error}.") from None
-        key = block.axes, block.filtered
+        if self._is_copy((block.axes, block.filtered), counts):
+            self.stale = (
+                f"The function gave exactly the same counts again at {name}, so the run stopped. "
+                "Copies are no new evidence: count afresh at each call, and do not reuse a seed."
+            )
+        elif self._is_running_total(counts, pairs):
+            self.stale = (
+                f"The function's counts at {name} seem to include the earlier ones, so the run "
+                "stopped. Clear the counters before each call."
+            )
+        return None if self.stale else counts
+
+    def _is_copy(self, key: tuple[Setting, bool], counts: tuple[int, ...]) -> bool:
         last, chance = self._last.get(key, ((), 1.0))
         chance = chance * _chance_of_repeat(counts) if counts == last else 1.0
         self._last[key] = counts, chance
-        if chance < _LEAST_CHANCE:
-            self.copied = name
-            return None
-        return counts
+        return chance < _LEAST_CHANCE
+
+    def _is_running_total(self, counts: tuple[int, ...], pairs: int) -> bool:
+        """Return whether no count has ever fallen, and the total is too large for one block."""
+        total = sum(counts)
+        self._first = given, asked = self._first or (total, pairs)
+        if self._risen is None or any(map(lt, counts, self._risen)):
+            self._risen = None
+            return False
+        self._risen = counts
+        # A function may count the pairs that it is asked for, or for a fixed time.
+        scale = max(1, pairs / asked)
+        return given > 0 and total > scale * (1.4 * given + 5 * math.sqrt(2 * given))
 
 
 def _counts(reply: Any, parties: int, pairs: int) -> tuple[int, ...]:

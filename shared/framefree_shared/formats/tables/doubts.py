@@ -27,11 +27,7 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
             f"Some projections have more rows than others{where}, and so may have been counted "
             "for longer. Add a column named seconds with each row's counting time."
         )
-        readings = {repeats: [1.0] * len(rows)} | {
-            f"The column {quoted(title)} may be the counting time. Name it with `time=COLUMN`, or "
-            "say `time='none'`.": times
-            for title, times in reading.possible_times.items()
-        }
+        readings = {repeats: [1.0] * len(rows)}
     elif rows[0].exposure is None and not is_list_of_pairs and (row := groups.uneven_row()):
         repeats = (
             f"At {_line(row)}, the outcome {_outcome_name(row)} has more rows than another of its "
@@ -39,12 +35,18 @@ def doubts_of(reading: Reading, groups: Groups, counts: Counts, may_join: bool) 
             "outcome's rows."
         )
         readings = {repeats: [1.0] * len(rows)}
+    for title, times in reading.possible_times.items() if not reading.simultaneous else ():
+        sentence = (
+            f"The column {quoted(title)} may be the counting time. Name the column that is with "
+            "`time=COLUMN`, or say `time='none'`."
+        )
+        readings[sentence] = [t * (own.exposure or 1) for t, own in zip(times, rows, strict=True)]
     doubts = []
     for sentence, exposures in readings.items():
         other, _ = groups.counts(exposures, may_join)
         if other.blocks != counts.blocks or len({p.exposure for p in other.projections}) > 1:
             doubts.append(Doubt(sentence, other))
-    if copies := set(groups.copied_rows()):
+    if not is_list_of_pairs and (copies := set(groups.copied_rows())):
         originals = [row for number, row in enumerate(rows) if number not in copies]
         sentence = (
             f"From {_line(rows[min(copies)])}, counts repeat earlier ones exactly, so they may "

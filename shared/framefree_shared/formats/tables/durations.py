@@ -20,6 +20,7 @@ _VAGUE = re.compile(
     r"|_(?:s|ms|sec|seconds)$"
 )
 _OTHER = re.compile(r"stamp|date|dead|coinc|_[np]s$")
+_REPEATS = re.compile(r"repeat|repetition|pulses|shots|cycles|(?:^|_)(?:reps|gates|frames)$")
 _ENDS = re.compile(r"(?:^|_)(?:start|stop|end)(?:_|$)")
 
 
@@ -62,9 +63,7 @@ def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, lis
             f"{error} If that column is no counting time, say `time='none'`."
         ) from error
     varies = any(len(set(times)) > 1 for times in (first, *others))
-    # A column that only ever grows is more likely a clock than a duration.
-    grows = len(set(first)) > 2 and first == sorted(first)
-    if varies and (grows or not clear or any(times != first for times in others)):
+    if varies and (_is_clock(first) or not clear or any(times != first for times in others)):
         raise body.error(
             f"it is unclear whether {listed(body, clear or found)} is the time for which each row "
             "was counted. Name the column that is with `time=COLUMN`, or say `time='none'`."
@@ -72,19 +71,38 @@ def time_column(body: Body, free: list[int], choices: Choices) -> tuple[int, lis
     return (clear or found)[0], first
 
 
-def possible_times(body: Body, free: list[int]) -> dict[str, list[float]]:
-    """Return the columns that look like durations, whatever their names, by title.
+def possible_times(
+    body: Body, free: list[int], known: list[float] | None
+) -> dict[str, list[float]]:
+    """Return, by title, the unused columns that may say how long each row was counted.
 
-    Such a column has a few positive values, often repeated.
+    `known` holds the times from the table's own column, if it has one. Equal ones may be those of
+    a single gate or repeat, so they do not clear the other columns.
     """
     found = {}
     for column in body.columns_where(looks_numeric):
         if column in free and not has_other_use(body, column):
             with suppress(InputError):
                 times = _times(body, column)
-                if 1 < len(set(times)) <= len(times) / 3 and 1e-9 < min(times) <= max(times) < 1e9:
+                if 1e-9 < min(times) < max(times) and _may_scale(body, column, times, known):
                     found[body.title(column)] = times
     return dict(list(found.items())[:4])
+
+
+def _may_scale(body: Body, column: int, values: list[float], known: list[float] | None) -> bool:
+    """Return whether a column's name or values suggest that the counts grow with it."""
+    key, spreads = body.key(column), max(values) > 1.02 * min(values)
+    if _REPEATS.search(key):
+        return spreads
+    if known is None:  # whatever its name, a duration has a few values, often repeated
+        return len(set(values)) <= len(values) / 3 and max(values) < 1e9
+    is_rival = time_like(body, column) and not _ENDS.search(key) and not _is_clock(values)
+    return is_rival and spreads and len(set(known)) == 1
+
+
+def _is_clock(times: list[float]) -> bool:
+    """Return whether a column only ever grows, which a clock does and a duration seldom."""
+    return len(set(times)) > 2 and times == sorted(times)
 
 
 def _timed(cell: str) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from operator import ne
 
 import numpy as np
@@ -15,6 +16,7 @@ from framefree_shared.quantum.axes import AXES, SAME_AXIS_RAD, Axis, Setting
 
 _Key = tuple[Setting, tuple[bool, ...] | None]  # a setting, and whose detectors are exchanged
 _LEAST_CHANCE = 0.05
+_LEAST_CHANCE_OF_MANY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,26 @@ class Groups:
         """
         copies: list[int] = []
         for cells in self._cells.values():
-            seen: set[tuple[float, ...]] = set()
             visits = list(zip(*cells.values(), strict=False))
+            alike: dict[tuple[float, ...], list[tuple[int, ...]]] = {}
             for visit in visits if len(visits) > 1 else ():
-                counts = tuple(self._rows[number].count for number in visit)
-                # Two Poisson counts of mean n agree with a chance of about 1/√(4πn).
-                chance = math.prod((1 + 4 * math.pi * count) ** -0.5 for count in counts)
-                if counts in seen and chance * len(visits) ** 2 < _LEAST_CHANCE:
-                    copies += visit
-                seen.add(counts)
+                alike.setdefault(tuple(self._rows[n].count for n in visit), []).append(visit)
+            for counts, (_, *repeats) in alike.items():
+                if repeats and _are_copies(counts, len(repeats), len(visits)):
+                    copies += chain.from_iterable(repeats)
         return copies
+
+
+def _are_copies(counts: tuple[float, ...], repeats: int, visits: int) -> bool:
+    """Return whether so many of a setting's visits could hardly repeat these counts by chance."""
+    # Two Poisson counts of mean n agree with a chance of about 1/√(4πn).
+    if math.prod((1 + 4 * math.pi * n) ** -0.5 for n in counts) * visits**2 < _LEAST_CHANCE:
+        return True
+    # Many visits make one repeat likely, but not many, even if each visit has the same total.
+    log_chance = math.log1p(2 * math.pi * sum(counts)) / 2
+    log_chance -= sum(math.log1p(2 * math.pi * n) for n in counts) / 2
+    log_ways = math.lgamma(visits + 1) - math.lgamma(repeats + 1) - math.lgamma(visits - repeats)
+    return log_ways + repeats * log_chance < math.log(_LEAST_CHANCE_OF_MANY)
 
 
 class _Axes:

@@ -76,7 +76,8 @@ def read_body(body: Body, choices: Choices) -> Reading:
     if not timed and not simultaneous:
         columns["no column of times"] = "every row taken as counted equally long"
     warnings = body.warnings + count_warnings(body, counted) + _pooling(body, layout, free())
-    possible = possible_times(body, free()) if choices.time is None else {}
+    known = timed[1] if timed else None
+    possible = possible_times(body, free(), known) if choices.time is None else {}
     return Reading(rows, columns, warnings, simultaneous, passive, possible)
 
 
