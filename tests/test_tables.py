@@ -242,6 +242,11 @@ def test_a_long_log_of_small_counts_is_no_copy(mean):
     assert not any("pasted" in warning for warning in result.warnings)
 
 
+def test_a_first_row_with_a_spoilt_label_is_not_dropped_in_silence(analyze):
+    result = analyze("projection,count\n<b>HH</b>,490\nHV,5\nVH,7\nVV,502\n")
+    assert "Left out as remarks or totals: line 2." in result.warnings
+
+
 def test_a_pasted_copy_of_a_table_adds_no_evidence(analyze):
     once = oracle.tidy_text({"zz": (25, 1, 0, 24), "xx": (24, 0, 1, 25)})
     body = once.partition("\n")[2]

@@ -94,8 +94,10 @@ def body_of(grid: Grid) -> Body:
         if line.is_comment or (header and line.cells == header.cells):
             continue
         if index < start and not _resembles(line, grid.lines[start]):
-            continue
-        if _is_remark(line):
+            # Under the header, a line with a number may be a first row whose label is spoilt.
+            if header and line.number > header.number and any(map(looks_numeric, line.cells)):
+                skipped.append(str(line.number))
+        elif _is_remark(line):
             skipped.append(str(line.number))
         elif any(map(looks_numeric, line.cells[width:])):
             raise grid.error(
