@@ -18,11 +18,13 @@ WORDS = ((TIMES // 125 * 32) << 10 | 1 << (INPUTS - 1)).astype("<u8")
 
 
 def ptu(kind, mode=2, times=TIMES - 10**15):
-    period, words, turns = 210698240 if kind == 0x00010203 else 1 << 25, [], 0
+    period, words, turns = {0x00010203: 210698240, 0x00010204: 33552000}.get(kind, 1 << 25), [], 0
     for tick, channel in zip((times // 5).tolist(), INPUTS.tolist(), strict=True):
         jump, turns = tick // period - turns, tick // period
         if kind == 0x00010203:
             words += [15 << 28] * jump + [channel << 28 | tick % period]
+        elif kind == 0x00010204:  # the time field of its overflows means nothing
+            words += [127 << 25 | 7] * jump + [channel - 1 << 25 | tick % period]
         else:
             words += [127 << 25 | jump] * bool(jump) + [channel - 1 << 25 | tick % period, 66 << 25]
     tags = {
@@ -89,7 +91,7 @@ def test_every_format_is_recognised_and_exact(read, content):
     assert np.array_equal(clicks.channels, INPUTS)
 
 
-@pytest.mark.parametrize("kind", [0x00010207, 0x01010204, 0x00010203])
+@pytest.mark.parametrize("kind", [0x00010207, 0x01010204, 0x00010204, 0x00010203])
 def test_ptu_agrees_with_ptufile(read, kind):
     theirs = ptufile.PtuFile(io.BytesIO(ptu(kind))).decode_records()
     clicks = read(ptu(kind))
@@ -98,6 +100,31 @@ def test_ptu_agrees_with_ptufile(read, kind):
     )
     assert np.array_equal(clicks.times_ps, TIMES - 10**15)
     assert np.array_equal(clicks.channels, INPUTS)
+
+
+def qutools_file(rate_hz, tick_ps):
+    """Two detectors with 25 ns of dead time. Returns the records, their ticks and their inputs."""
+    rng = np.random.default_rng(5)
+    times_ps = np.cumsum(25_000 + rng.exponential(1e12 / rate_hz, (2, 4000)), axis=1).ravel()
+    order = np.argsort(times_ps)
+    ticks, channels = (times_ps[order] // tick_ps).astype(np.int64), order // 4000 * 7
+    return np.rec.fromarrays([ticks, channels], formats="<i8,<u2").tobytes(), ticks, channels + 1
+
+
+@pytest.mark.parametrize("header", [b"", bytes(40), b"\x87\xb3\x91\xfa".ljust(40, b"\1")])
+@pytest.mark.parametrize(("rate_hz", "tick_ps"), [(3e4, 81), (2e6, 81), (300, 1), (2e7, 1)])
+def test_an_id800_is_told_from_a_qutag(read, header, rate_hz, tick_ps):
+    records, ticks, inputs = qutools_file(rate_hz, tick_ps)
+    clicks = read(header + records)
+    assert np.array_equal(clicks.times_ps, ticks * tick_ps)
+    assert np.array_equal(clicks.channels, inputs)
+
+
+def test_a_dim_id800_file_is_named_and_its_exact_tick_given(read):
+    records, ticks, _ = qutools_file(300, 81)
+    assert np.array_equal(read(bytes(40) + records, kind="id800").times_ps, 81 * ticks)
+    exact = read(bytes(40) + records, tick_ps=80.955)
+    assert np.abs(exact.times_ps - ticks * 80955 // 1000).max() <= 1
 
 
 def test_the_s_fifteen_counter_may_wrap(read):
@@ -115,6 +142,7 @@ BAD = {
     "cut header": (ptu(0x00010207)[:100], "header is cut short"),
     "cut line": (lines("{t}\n")[:-5].encode(), "backwards at tag 3,000"),
     "T3": (ptu(0x00010207, mode=3), "T2"),
+    "ht2": (b"HydraHarp".ljust(16, b"\0") + b"1.0" + bytes(900), "Convert it to PTU"),
     "noise": (RNG.bytes(9000), "no known time-tag format"),
     "prose": (b"Dear Bob,\nhow are you?\n", "no lines of numbers"),
     "bad line": (b"1,100\n2,200\n1,oops\n", "line 3"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import file_errors
-from framefree_shared.formats.tags import columns, ptu, words
+from framefree_shared.formats.tags import columns, ptu, qutools, words
 from framefree_shared.formats.tags.pieces import BadTags
 from framefree_shared.timing.clicks import NO_CLICKS, Clicks, joined
 
@@ -22,10 +22,12 @@ _FIXED: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
     "a1": partial(words.read_a1, legacy=False),
     "a1-legacy": partial(words.read_a1, legacy=True),
     "a2": partial(words.read_hex, digits=16),
-    "qutag": partial(words.read_qutag, header=40),
-    "qutag-raw": partial(words.read_qutag, header=0),
 }
-_IN_TICKS = {"text": columns.read_text, "npy": columns.read_npy}
+_IN_TICKS: dict[str, Callable[[BinaryIO, float | None], Iterator[Clicks]]] = {
+    **{kind: partial(qutools.read, kind=kind) for kind in qutools.FORMATS},
+    "text": columns.read_text,
+    "npy": columns.read_npy,
+}
 FORMATS = (*_FIXED, *_IN_TICKS)
 
 
@@ -35,7 +37,7 @@ def read_tags(
     """Yield a file's clicks in pieces, in order of time and with its own channel numbers.
 
     Without `kind`, the format is recognised from the content. `tick_ps` is the unit of the times in
-    a text or .npy file.
+    a text, .npy, quTAG or ID800 file.
     """
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
@@ -60,9 +62,11 @@ def _recognise(head: bytes) -> str:
         raise BadTags("it is empty. Name a file of time tags")
     if head.startswith((b"PQTTTR", b"\x93NUMPY")):
         return "ptu" if head.startswith(b"PQ") else "npy"
+    if head.startswith((b"HydraHarp\0", b"PicoHarp 300\0")):
+        raise BadTags("it is in one of PicoQuant's formats from before PTU. Convert it to PTU")
     if (lines := columns.first_lines(head)) is not None:
         return words.hex_format(lines) or "text"
-    fitting = words.binary_formats(head)
+    fitting = words.binary_formats(head) + qutools.binary_formats(head)
     if len(fitting) != 1:
         cause = f"could be {' or '.join(fitting)}" if fitting else "is in no known time-tag format"
         raise BadTags(

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from framefree_shared.limits import MAX_TIME_PS
 
 RECORDS_A_PIECE = 1 << 18
-FIRST_MARKER = 100  # quTAG's channels from here up are no photons
+FIRST_MARKER = 100  # qutools' channels from here up are no photons
 
 
 class BadTags(Exception):
@@ -41,6 +41,15 @@ def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Ite
         )
     while piece := file.read(size * RECORDS_A_PIECE):
         yield np.frombuffer(piece, dtype=kind)
+
+
+def rises(ticks: NDArray[Any], most_falls: int = 1) -> bool:
+    """Return whether these could be a recording's times.
+
+    Most binary formats do not name themselves. But in the wrong one, a file's times do not rise.
+    """
+    steps = np.diff(ticks.astype(np.float64))
+    return len(steps) > 3 and (steps < -1e9).sum() <= most_falls and (steps > 0).mean() > 0.6
 
 
 def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:

@@ -10,6 +10,7 @@ from framefree_shared.formats.tags.pieces import BadTags, bytes_left, in_ps, rec
 from framefree_shared.timing.clicks import Clicks, Times
 
 _PICOHARP_300 = 0x00010203
+_HYDRAHARP_V1 = 0x00010204
 _GENERIC = (0x00010207, 0x01010204, 0x00010205, 0x00010206)
 _DOUBLE = 0x20000008
 _MOST_TAGS = 100_000
@@ -24,7 +25,7 @@ def read(file: BinaryIO) -> Iterator[Clicks]:
     )
     if header.get("Measurement_Mode") != 2:
         raise BadTags("it is not in T2 mode, and so has no absolute times. Record in T2 mode")
-    if kind not in (_PICOHARP_300, *_GENERIC) or not 1e-14 < tick_s < 1e-6:
+    if kind not in (_PICOHARP_300, _HYDRAHARP_V1, *_GENERIC) or not 1e-14 < tick_s < 1e-6:
         raise BadTags("its record type or resolution is unknown. Export the tags as text")
     overflow, promised = 0, int(np.nan_to_num(header.get("TTResult_NumberOfRecords", 0)))
     for piece in records(file, "<u4", promised):
@@ -45,7 +46,8 @@ def _decode(words: Times, kind: int) -> tuple[Times, Times, Times]:
             (special & (words & 15 == 0)) * 210698240,
         )
     special, code, ticks = words >> 31 == 1, words >> 25 & 63, words & 0x1FFFFFF
-    turns = np.maximum(ticks, 1) << 25
+    # A HydraHarp v1 wraps a little before 2²⁵, and its overflow records hold no count.
+    turns = 33552000 if kind == _HYDRAHARP_V1 else np.maximum(ticks, 1) << 25
     channels = np.where(special, np.where(code == 0, 0, -1), code + 1)
     return ticks, channels, (special & (code == 63)) * turns
 

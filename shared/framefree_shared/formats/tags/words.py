@@ -1,20 +1,20 @@
-"""Files of fixed-size words: S-Fifteen's a0, a1 and a2, and quTAG's. Inputs count from 1."""
+"""S-Fifteen's files of 64-bit words: a0, a1 and a2. Inputs count from 1."""
 
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from framefree_shared.formats.tags.columns import text_lines
 from framefree_shared.formats.tags.pieces import (
-    FIRST_MARKER,
     RECORDS_A_PIECE,
     BadTags,
     in_ps,
     records,
+    rises,
 )
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
@@ -22,7 +22,6 @@ from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
 Words = NDArray[np.uint64]
 
 _PERIOD_TICKS = 1 << 54  # 19.5 hours, and a recording may begin anywhere in it
-_QUTAG = np.dtype([("time_ps", "<i8"), ("channel", "<u2")])
 
 
 def read_a1(file: BinaryIO, legacy: bool) -> Iterator[Clicks]:
@@ -50,14 +49,6 @@ def read_hex(file: BinaryIO, digits: int) -> Iterator[Clicks]:
     return _events(pieces())
 
 
-def read_qutag(file: BinaryIO, header: int) -> Iterator[Clicks]:
-    """Yield the clicks of a binary quTAG file, whose first `header` bytes are skipped."""
-    file.seek(header)
-    for piece in records(file, _QUTAG):
-        photons = piece[piece["channel"] < FIRST_MARKER]
-        yield Clicks(in_ps(photons["time_ps"], 1), (photons["channel"] + 1).astype(np.uint8))
-
-
 def hex_format(lines: list[str]) -> str | None:
     """Return "a0" or "a2" if the lines are in that format, and otherwise None.
 
@@ -75,31 +66,10 @@ def hex_format(lines: list[str]) -> str | None:
 
 
 def binary_formats(head: bytes) -> list[str]:
-    """Return the binary formats that a file's first bytes could be in.
-
-    None of these formats names itself. But if a file is read in the wrong one, its times do not
-    rise.
-    """
+    """Return those of S-Fifteen's binary formats that a file's first bytes could be in."""
     words = np.frombuffer(head[: len(head) // 8 * 8], "<u8")
     found = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
-    fitting = [name for name, ticks in found.items() if _rises(ticks.astype(np.int64))]
-    for name, header in (("qutag", 40), ("qutag-raw", 0)):
-        body = head[header:]
-        tags = np.frombuffer(body[: len(body) // 10 * 10], _QUTAG)
-        is_plausible = _rises(tags["time_ps"]) and tags["channel"].max() < 256
-        # A header of four records' size shows as a break at the start.
-        starts_well = (
-            is_plausible
-            and _rises(tags["time_ps"][:6], most_falls=0)
-            and len({*tags["time_ps"][:4]}) > 2
-        )
-        fitting += [name] if starts_well and 0 <= tags["time_ps"][0] <= tags["time_ps"][-1] else []
-    return [name for name in fitting if name != "qutag" or "qutag-raw" not in fitting]
-
-
-def _rises(ticks: NDArray[Any], most_falls: int = 1) -> bool:
-    steps = np.diff(ticks.astype(np.float64))
-    return len(steps) > 3 and (steps < -1e9).sum() <= most_falls and (steps > 0).mean() > 0.6
+    return [name for name, ticks in found.items() if rises(ticks.astype(np.int64))]
 
 
 def _swapped(words: Words) -> Words:
