@@ -30,13 +30,13 @@ class Recording:
 class Swabian:
     """Stands for the vendor's module. Its tags arrive `lag_ps` late, as over USB."""
 
-    def __init__(self, recording, lag_ps=0):
-        self.recording, self.lag_ps = recording, lag_ps
+    def __init__(self, recording, lag_ps=0, has_usb_access=True):
+        self.recording, self.lag_ps, self.has_usb_access = recording, lag_ps, has_usb_access
         self.levels, self.freed, self.events, self.is_frozen = {}, False, [], False
 
     def createTimeTagger(self, serial):
-        if serial not in ("", "123"):
-            raise RuntimeError("no such device")
+        if serial not in ("", "123") or not self.has_usb_access:
+            raise RuntimeError("No Time Tagger attached or already in use.")
         return SimpleNamespace(
             getSerial=lambda: "123",
             setTriggerLevel=self.levels.__setitem__,
@@ -67,38 +67,61 @@ class Swabian:
         )
 
 
+def tdc1_words(times_ps, patterns):
+    return (times_ps // 2000 % 2**27 << 5 | patterns).astype("<u4").tobytes()
+
+
+def garbled(data, at, fault):
+    """A TDC1's bytes, with this fault at the word that begins at byte `at`."""
+    before, word, after = data[:at], data[at : at + 4], data[at + 4 :]
+    return before + {
+        "swapped words": after[:4] + word + after[4:],
+        "swapped halves": word[2:] + word[:2] + after,
+        "1 byte lost": word[1:] + after,
+        "2 bytes lost": word[:2] + after,
+        "3 bytes lost": word[:1] + after,
+        "2 bytes more": word[:2] + word + after,
+        "two slips": word[2:] + after[:9] + after[10:],
+    }[fault]  # fmt: skip
+
+
 class Tdc1(Terminal):
-    def __init__(self, recording, identity="TDC1"):
-        self.recording, self.identity = recording, identity
-        self._mode, self._stream = 0, None
+    """Wakes up counting singles for a second. It suffers the next of `faults` every 100 words."""
+
+    def __init__(self, recording, identity="TDC1", faults=()):
+        self.recording, self.identity, self.faults = recording, identity, list(faults)
+        self._mode, self._time_ms, self._stream = 0, 1000, None
 
     def take(self, data):
-        *commands, rest = data.decode().replace("\r\n", ";").split(";")
-        for command in commands:
-            self._mode = 3 if command == "timestamp" else self._mode
-            if command in ("*IDN?", "mode?"):
-                self.begin(
-                    self.write(
-                        f"{self.identity if command == '*IDN?' else self._mode}\r\n".encode()
-                    )
-                )
-            elif command == "counts?":
+        *lines, rest = data.decode().split("\r\n")
+        for command in ";".join(lines).split(";"):
+            replies = {"*IDN?": self.identity, "mode?": self._mode, "counts?": "0 0 0 0"}
+            if command == "timestamp":
+                self._mode = 3
+            elif command.startswith("time "):
+                self._time_ms = int(command[5:])
+            elif command == "counts?" and self._mode == 3:
                 self._stream = self.begin(self._play())
+            elif command in replies:
+                self.begin(self.write(f"{replies[command]}\r\n".encode()))
             elif command == "abort" and self._stream:
                 self._stream.cancel()
         return rest.encode()
 
     async def _play(self):
         zero_ps = sent_ps = self.recording.now_ps()
-        while True:
+        sound_words = 0
+        while not 0 < self._time_ms * 10**9 < sent_ps - zero_ps:
             await asyncio.sleep(0.002)
             start_ps, sent_ps = sent_ps, min(self.recording.now_ps(), sent_ps + 10**10)
             times_ps, channels = self.recording.between(start_ps, sent_ps)
-            ticks = (np.append(times_ps, sent_ps) - zero_ps) // 2000 % 2**27
             # The last word is a dummy, and has a detector's bit set as real ones can.
-            words = ticks << 5 | np.append(1 << (channels - 1), 0x18)
-            data = words.astype("<u4").tobytes()
-            while data:  # a busy test machine must not lose bytes, which would shift every word
+            patterns = np.append(1 << (channels - 1), 0x18)
+            data = tdc1_words(np.append(times_ps, sent_ps) - zero_ps, patterns)
+            if self.faults and sound_words >= 100 and len(patterns) > 2:
+                data, sound_words = garbled(data, 0, self.faults.pop(0)), 0
+            sound_words += len(patterns)
+            while data:  # a busy test machine must lose no bytes beyond those of `faults`
                 with suppress(BlockingIOError):
                     data = data[os.write(self._master, data) :]
                 await asyncio.sleep(0.001 * bool(data))

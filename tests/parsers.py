@@ -229,8 +229,21 @@ def devices(folder):
     ell = b"0IN0E1140000120211701016800023000\r\n~0PO00000000\r\n~0GS00\r\n~0PO00000000\r\n"
     yield ell, partial(rotator, elliptec), damaged
     status = apt_reply(0x481, struct.pack("<Hi4xI", 1, 0, 0x400))
-    yield apt_reply(6, b"1234K10CR1\0\0\0\0") + b"~~~" + status, partial(rotator, apt), damaged
-    words = b"".join(struct.pack("<I", tick << 5 | 1) for tick in range(0, 2**27, 2**24))
+    speed = apt_reply(0x415, struct.pack("<Hiii", 1, 0, 15020, 73300775))
+    homing = apt_reply(0x442, struct.pack("<HHHii", 1, 2, 1, 73300775, 546133))
+    replies = (
+        apt_reply(6, b"1234K10CR1\0\0\0\0"),
+        b"",
+        b"",
+        speed,
+        homing,
+        b"",
+        homing,
+        b"",
+        status,
+    )
+    yield b"~".join(replies), partial(rotator, apt), damaged
+    words = b"".join(struct.pack("<I", tick << 5 | 1) for tick in range(0, 2**22, 65_003))
     yield b"~TDC1\r\n~~3\r\n~" + words, tagger, damaged
 
 

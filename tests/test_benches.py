@@ -220,9 +220,10 @@ async def test_two_passive_benches_with_different_real_tagger_drivers(monkeypatc
         fakes.Swabian(fakes.Recording(times_ps, inputs[0], began_s)),
     )
     later_ps = (times_ps * (1 + 3e-5)).astype(np.int64)
+    faults = ["swapped words", "2 bytes lost", "swapped halves"] * 100
     async with AsyncExitStack() as stack:
         tdc1 = await stack.enter_async_context(
-            fakes.Tdc1(fakes.Recording(later_ps, inputs[1], began_s))
+            fakes.Tdc1(fakes.Recording(later_ps, inputs[1], began_s), faults=faults)
         )
         broker, nodes = MemoryBroker(), []
         for name, tagger in (

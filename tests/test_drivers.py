@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import platform
 import random
 import sys
 from contextlib import asynccontextmanager
@@ -19,7 +20,7 @@ from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import BenchConfig, TaggerConfig
 from framefree_shared.quantum.axes import AXES
 from framefree_source.emulators.apt import AptUnit
-from framefree_source.emulators.elliptec import ElliptecBus, Unit, slider
+from framefree_source.emulators.elliptec import ElliptecBus, Unit, ell18, slider
 from framefree_source.emulators.terminal import Motor, Terminal
 from tests import fakes
 from tests.installing import ROOT, python
@@ -39,6 +40,14 @@ async def rack(**tables):
 
 def ell(bus, address, driver="elliptec"):
     return {"driver": driver, "port": bus.port, "address": address, "timeout_s": 0.3}
+
+
+@asynccontextmanager
+async def mount(driver, terminal, **keys):
+    """Opens a mount, and gives a function that turns it."""
+    table = {"driver": driver, "port": terminal.port, **keys}
+    async with rack(quarter=table, half={"driver": "manual"}) as (_, devices):
+        yield lambda angle_deg: in_thread(lambda: devices["quarter"].driver.move_to(angle_deg))
 
 
 async def test_misbehaving_elliptec_mounts_end_up_where_they_should():
@@ -80,6 +89,47 @@ async def test_a_lasting_elliptec_fault_is_retried_and_then_names_device_and_req
         ):
             await optics.set_basis(AXES["x"], False)
         assert len(units["1"].motor.faults) == 1
+
+
+async def test_a_slow_and_silent_ell18_is_waited_for_as_long_as_is_set():
+    unit = ell18(Motor(0, 100))
+    async with ElliptecBus({"0": unit}) as bus:
+        async with mount("elliptec", bus, timeout_s=0.1) as turn:
+            await turn(120)  # this outlasts twelve replies' time, and ends 42 pulses off
+            assert unit.motor.angle_deg == pytest.approx(120, abs=0.01)
+        unit.motor.angle_deg, unit.motor.speed_deg_per_s = 0, 1e9
+        async with mount("elliptec", bus, timeout_s=0.1, move_timeout_s=0.3) as turn:
+            unit.motor.speed_deg_per_s = 0.01
+            with pytest.raises(ff.DeviceError, match=r"after 0.3 s.*raise move_timeout_s"):
+                await turn(120)
+
+
+async def test_slow_elliptec_mounts_on_one_port_move_at_once():
+    def note():
+        together.append(all(unit.motor.moving for unit in units.values()))
+
+    together, units = [], {address: ell18(Motor(0, 50, on_change=note)) for address in "01"}
+    async with ElliptecBus(units) as bus:
+        quarter, half = (ell(bus, address) | {"timeout_s": 0.1} for address in "01")
+        async with rack(quarter=quarter, half=half) as (_, devices):
+            together.clear()
+            await asyncio.gather(
+                *(in_thread(lambda d=d: d.driver.move_to(30)) for d in devices.values())
+            )
+    assert any(together)
+
+
+async def test_an_elliptec_miss_is_tried_again_and_then_accepted_as_far_as_is_set():
+    unit = Unit(motor())
+    async with ElliptecBus({"0": unit}) as bus:
+        async with mount("elliptec", bus) as turn:
+            unit.motor.faults = ["short"] * 4
+            with pytest.raises(ff.DeviceError, match="raise max_miss_deg"):
+                await turn(45)
+        async with mount("elliptec", bus, max_miss_deg=0.3) as turn:
+            unit.motor.faults = ["short"] * 4
+            assert await turn(45) == pytest.approx(45.1, abs=0.001)
+            assert not unit.motor.faults
 
 
 async def test_all_wrong_devices_are_reported_at_once():
@@ -128,6 +178,37 @@ async def test_misbehaving_apt_mounts_end_up_where_they_should():
             await optics.set_basis(AXES["y"], False)
 
 
+@pytest.mark.parametrize("model", ["K10CR1", "KDC101"])
+async def test_an_apt_mount_finds_its_true_zero_after_each_power_up(model):
+    async with AptUnit(motor(), model) as unit:
+        for start_deg, faults in ((137, []), (301, ["ignored"])):
+            unit.motor.angle_deg, unit.motor.faults = start_deg, faults
+            unit.power_up()
+            async with mount("apt", unit, timeout_s=2) as turn:
+                await turn(45)
+                assert unit.motor.angle_deg == pytest.approx(45, abs=0.001)
+
+
+async def test_a_homed_apt_mount_homes_again_only_for_another_offset():
+    async with AptUnit(motor()) as unit:
+        async with mount("apt", unit, home_offset_deg=1, speed_deg_per_s=5):
+            assert unit.motor.angle_deg == pytest.approx(-3, abs=0.001)
+            assert unit.parameters[0x0413][-1] == pytest.approx(5 * 7329109, rel=0.001)
+        async with mount("apt", unit) as turn:
+            await turn(45)
+        async with mount("apt", unit):
+            assert unit.motor.angle_deg == pytest.approx(45, abs=0.001)
+
+
+async def test_an_apt_mount_may_end_a_little_off_but_must_not_stall():
+    async with AptUnit(motor()) as unit, mount("apt", unit, timeout_s=1) as turn:
+        unit.motor.faults = ["a little short"] * 3
+        assert await turn(45) == pytest.approx(45.08, abs=0.001)
+        unit.motor.speed_deg_per_s = 0.01
+        with pytest.raises(ff.DeviceError, match=r"still moves.*raise timeout_s"):
+            await turn(90)
+
+
 async def test_apt_bytes_agree_with_another_implementation():
     heard, said = bytearray(), bytearray()
 
@@ -154,7 +235,10 @@ async def test_apt_bytes_agree_with_another_implementation():
         ),
     ):
         await in_thread(lambda: devices["quarter"].driver.move_to(45))
-    assert apt.mot_move_home(0x50, 1, 1) in heard
+    before_homing, homing, _ = heard.partition(apt.mot_move_home(0x50, 1, 1))
+    assert homing
+    assert apt.mot_set_homeparams(0x50, 1, 1, 2, 1, 73300775, 546133) in before_homing
+    assert apt.mot_set_velparams(0x50, 1, 1, 0, 15020, 73300775) in before_homing
     assert apt.mot_move_absolute(0x50, 1, 1, 6_144_000) in heard
     replies = {reply.msg: reply for reply in apt.Unpacker(io.BytesIO(said))}
     assert replies["hw_get_info"].model_number.startswith(b"K10CR1")
@@ -220,6 +304,34 @@ async def test_an_overflow_or_a_stall_stops_the_count(steady, monkeypatch, fault
         setattr(vendor, fault, [2])  # an overflow that begins before the stretch, and never ends
         with pytest.raises(ff.DeviceError, match=rf"bench.tagger \(swabian\).*{told}"):
             await stream.count(start_ps, start_ps + 10**11)
+
+
+@pytest.mark.parametrize(
+    ("system", "told"),
+    [("Windows", "Opal Kelly's USB driver"), ("Linux", "udev.*151f.*set TIMETAGGER_CONFIG_DIR")],
+)
+async def test_a_swabian_that_is_not_set_up_names_the_missing_steps(
+    steady, monkeypatch, tmp_path, system, told
+):
+    monkeypatch.setattr(platform, "system", lambda: system)
+    monkeypatch.setenv("TIMETAGGER_CONFIG_DIR", str(tmp_path / "absent"))
+    vendor = fakes.Swabian(steady, has_usb_access=False)
+    monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor)
+    with pytest.raises(ff.DeviceError, match=told):
+        async with stream_of(driver="swabian"):
+            pass
+
+
+async def test_the_tdc1s_clock_outlasts_swapped_words_and_slips(steady):
+    faults = ["swapped words", "2 bytes lost", "swapped halves", "1 byte lost"]
+    async with (
+        fakes.Tdc1(steady, faults=faults) as device,
+        stream_of(driver="s-fifteen", port=device.port) as stream,
+    ):
+        start_ps = await stream.now_ps()
+        clicks = await stream.count(start_ps, start_ps + 8 * 10**11)
+    assert not device.faults
+    assert 390 <= len(clicks) <= 400
 
 
 async def test_the_tdc1s_counter_is_unwrapped_and_its_dummies_dropped(steady):

@@ -2,29 +2,54 @@
 
 import asyncio
 import struct
+from dataclasses import dataclass
 
 from framefree_source.emulators.terminal import Motor, Terminal
 
-# Each model's serial number, counts a degree, and request for its status.
+
+@dataclass(frozen=True)
+class _Model:
+    serial: int
+    counts_per_deg: float
+    status_request: int
+    usual_speed: int  # 10°/s in the unit's own terms, which stands for the motor's speed
+    switch_deg: float  # how far the limit switch is before the true zero
+    homing_at_power_up: tuple[int, int, int, int]  # direction, switch, speed and offset
+    moving_at_power_up: tuple[int, int, int]  # least speed, acceleration and top speed
+
+
+# A K10CR1 wakes up homing at 0.01°/s to a wrong zero, and its moves stall. What a KDC101 wakes up
+# with is not documented, so this one has an offset that no driver could guess.
 _MODELS = {
-    "K10CR1": (55000001, 409600 / 3, 0x0480),
-    "KDC101": (27000001, 1919.6418578623391, 0x0490),
+    "K10CR1": _Model(55000001, 409600 / 3, 0x0480, 73300775, 4.0, (2, 1, 73291, 0), (0, 0, 1)),
+    "KDC101": _Model(
+        27000001, 1919.6418578623391, 0x0490, 429417, 2.5, (2, 1, 429417, 4799), (0, 147, 429417)
+    ),
 }
+_HOMING, _MOVING = 0x0440, 0x0413  # each sets parameters, and the next number asks for them
+_LAYOUTS = {_HOMING: "<HHHii", _MOVING: "<Hiii"}
 # A move is ignored, stops 0.1° off, or is never reported as complete.
 _FAULTS = ("ignored", "short", "unreported")
 
 
 class AptUnit(Terminal):
-    """An emulated APT rotator: a K10CR1, or a KDC101 with a PRM1Z8."""
+    """An emulated APT rotator, just switched on: a K10CR1, or a KDC101 with a PRM1Z8."""
 
     def __init__(self, motor: Motor, model: str = "K10CR1") -> None:
         self.motor, self.model = motor, model
         self.is_dead = False
-        self._serial, self._counts_per_deg, self._status_request = _MODELS.get(
-            model, _MODELS["KDC101"]
-        )
-        self._flags = 0  # neither enabled nor homed, as after switching on
+        self._facts = _MODELS.get(model, _MODELS["KDC101"])
         self._move: asyncio.Task[None] | None = None
+        self.power_up()
+
+    def power_up(self) -> None:
+        """Forget the parameters and the zero, and become neither enabled nor homed."""
+        self._flags = 0
+        self._zero_deg = self.motor.angle_deg  # the true angle at which the counter reads 0
+        self.parameters: dict[int, tuple[int, ...]] = {
+            _HOMING: self._facts.homing_at_power_up,
+            _MOVING: self._facts.moving_at_power_up,
+        }
 
     def take(self, data: bytes) -> bytes:
         while len(data) >= 6:
@@ -39,12 +64,16 @@ class AptUnit(Terminal):
 
     def _act(self, request: int, parameters: bytes, data: bytes) -> None:
         if request == 0x0005:
-            self._reply(
-                0x0006, struct.pack("<i8sH64x3H", self._serial, self.model.encode(), 16, 1, 0, 1)
-            )
+            identity = (self._facts.serial, self.model.encode(), 16, 1, 0, 1)
+            self._reply(0x0006, struct.pack("<i8sH64x3H", *identity))
         elif request == 0x0210:
             self._flags = self._flags & ~(1 << 31) | (parameters[1] == 1) << 31
-        elif request == self._status_request:
+        elif request in _LAYOUTS:
+            if not self.motor.next_fault(("ignored",)):
+                self.parameters[request] = struct.unpack(_LAYOUTS[request], data)[1:]
+        elif (setter := request - 1) in _LAYOUTS:
+            self._reply(request + 1, struct.pack(_LAYOUTS[setter], 1, *self.parameters[setter]))
+        elif request == self._facts.status_request:
             # A K10CR2 sends a longer status, so a driver must trust the length field.
             self._reply(request + 1, self._status() + bytes(14 * self._by_chance()))
         elif request in (0x0443, 0x0453, 0x0465) and self._flags >> 31:
@@ -53,21 +82,30 @@ class AptUnit(Terminal):
             if request == 0x0465:
                 self._reply(0x0466, self._status())
             else:
-                counts = struct.unpack("<Hi", data)[1] if data else 0
-                self._move = self.begin(self._run(counts / self._counts_per_deg, homing=not data))
+                self._move = self.begin(self._run(struct.unpack("<Hi", data)[1] if data else None))
 
-    async def _run(self, goal_deg: float, homing: bool) -> None:
+    async def _run(self, counts: int | None) -> None:
+        """Move to this reading of the counter, or home if there is none."""
+        facts, homing = self._facts, counts is None
         fault = self.motor.next_fault(_FAULTS)
         self._flags |= 0x4000 * (fault == "jammed")
         if fault in ("ignored", "jammed"):
             return
-        await self.motor.run_to(goal_deg + {"short": 0.1, "two degrees": 2}.get(fault, 0))
+        if counts is None:
+            *_, speed, offset = self.parameters[_HOMING]
+            zero_deg = goal_deg = offset / facts.counts_per_deg - facts.switch_deg
+        else:
+            speed, zero_deg = self.parameters[_MOVING][-1], self._zero_deg
+            goal_deg = zero_deg + counts / facts.counts_per_deg
+        miss_deg = {"short": 0.1, "a little short": 0.08, "two degrees": 2}.get(fault, 0)
+        await self.motor.run_to(goal_deg + miss_deg, max(speed, 1) / facts.usual_speed)
+        self._zero_deg = zero_deg
         self._flags |= 0x400 * homing
         if fault != "unreported":
             self._reply(0x0444 if homing else 0x0464, b"" if homing else self._status())
 
     def _status(self) -> bytes:
-        counts = round(self.motor.angle_deg * self._counts_per_deg)
+        counts = round((self.motor.angle_deg - self._zero_deg) * self._facts.counts_per_deg)
         return struct.pack("<Hi4xI", 1, counts, self._flags | 0x10 * self.motor.moving)
 
     def _by_chance(self) -> bool:

@@ -20,11 +20,17 @@ class Unit:
     pulses: int = 143_360
     status: int = 0
     is_dead: bool = False
+    long_move_miss: int = 0  # how many pulses too far a move of over 45° ends
 
     @property
     def position(self) -> int:
         """The position as the device reports it, which for a rotation mount is in pulses."""
         return round(self.motor.angle_deg * (self.pulses / 360 if self.pulses else 1))
+
+
+def ell18(motor: Motor) -> Unit:
+    """Return an emulated ELL18 rotation stage, whose long moves need a second try."""
+    return Unit(motor, model=18, long_move_miss=42)
 
 
 def slider(motor: Motor) -> Unit:
@@ -67,6 +73,7 @@ class ElliptecBus(Terminal):
         pulses = int(request[2:], 16) if request[:2] == "ma" else unit.travel * (request == "fw")
         if unit.pulses:  # near zero, this makes the counter go negative
             pulses += 40 if fault == "short" else motor.rng.randint(-3, 3)
+            pulses += unit.long_move_miss * (abs(pulses * per_pulse - motor.angle_deg) > 45)
         goal = pulses * per_pulse + 2 * (fault == "two degrees")
         if motor.rng.random() < motor.misbehaviour:
             await self._reply(address, unit, "GS09")

@@ -10,7 +10,7 @@ from framefree_shared.files import file_errors
 from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.quantum.plates import Angles
 from framefree_source.emulators.apt import AptUnit
-from framefree_source.emulators.elliptec import ElliptecBus, Unit, slider
+from framefree_source.emulators.elliptec import ElliptecBus, Unit, ell18, slider
 from framefree_source.emulators.terminal import Motor, Terminal
 from framefree_source.scenario import Scenario
 
@@ -46,7 +46,7 @@ def device_tables(kind: str, party: str, source: str) -> str:
 async def emulated_rig(
     kind: str, scenario: Scenario, parties: Sequence[str], folder: Path, seed: int | None
 ) -> AsyncIterator[Rig]:
-    """Start every party's emulated mounts, and link their ports into the source's folder."""
+    """Switch on every party's emulated mounts, and link their ports into the source's folder."""
     rig, seeds = Rig(), random.Random(seed)
     async with AsyncExitStack() as stack:
         for party in parties:
@@ -67,8 +67,10 @@ async def emulated_rig(
             units = {"2": slider(slide)}
             terminals: dict[str, Terminal] = {"bus": ElliptecBus(units)}
             if kind == "elliptec":
-                units |= {"0": Unit(quarter), "1": Unit(half)}
+                units |= {"0": Unit(quarter), "1": ell18(half)}
             else:
+                for each in (quarter, half):  # unlike Elliptec units, these do not home themselves
+                    each.angle_deg = each.rng.uniform(0, 360)
                 terminals |= {
                     "quarter": AptUnit(quarter, "K10CR1"),
                     "half": AptUnit(half, "KDC101"),

@@ -36,12 +36,13 @@ class Motor:
         self._in_a_row = self._in_a_row + 1 if goes_wrong else 0
         return self.rng.choice(kinds) if goes_wrong else ""
 
-    async def run_to(self, angle_deg: float) -> None:
-        """Move to this angle, taking as long as a real mount would."""
+    async def run_to(self, angle_deg: float, speed_share: float = 1.0) -> None:
+        """Move to this angle at a share of the usual speed, taking as long as a mount would."""
         way_deg, self.moving = angle_deg - self.angle_deg, True
+        speed_deg_per_s = speed_share * self.speed_deg_per_s
         try:
             for _ in range(2):
-                await asyncio.sleep((self.start_s + abs(way_deg) / self.speed_deg_per_s) / 2)
+                await asyncio.sleep((self.start_s + abs(way_deg) / speed_deg_per_s) / 2)
                 self.angle_deg += way_deg / 2
                 self.on_change()
         finally:

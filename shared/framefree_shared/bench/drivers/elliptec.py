@@ -1,4 +1,4 @@
-"""Thorlabs Elliptec: the ELL14 rotator and the ELL6 slider. Up to 16 units share a port."""
+"""Thorlabs Elliptec: the ELL14 and ELL18 rotators and the ELL6 slider. Up to 16 share a port."""
 
 import os
 import re
@@ -10,7 +10,9 @@ from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field, validate_call
 
-from framefree_shared.bench.drivers.ports import angle_between_deg, open_port, read_some
+from framefree_shared.bench.drivers.ports import POLL_S, open_port, read_some
+from framefree_shared.bench.drivers.settling import MaxMissDeg, is_settled
+from framefree_shared.bench.replies import MOST_MISS_DEG
 from framefree_shared.errors import DeviceError
 
 
@@ -22,10 +24,10 @@ def _address(given: object) -> str:
 
 Address = Annotated[str, BeforeValidator(_address)]
 Seconds = Annotated[float, Field(gt=0, le=60)]
+MoveSeconds = Annotated[float, Field(gt=0, le=300)]
 
 _REPLY = re.compile(rb"([0-9A-F])(GS(?=[0-9A-F]{2}$)|PO(?=[0-9A-F]{8}$)|IN(?=[0-9A-F]{30}$))(.*)")
 _ATTEMPTS = 4
-_ON_TARGET_DEG = 0.05
 _BUSY = "09"
 _STATUS = {
     "01": "link time-out",
@@ -72,9 +74,9 @@ class _Bus:
                 self._port.close()
 
     def ask(
-        self, address: str, request: str, kind: str, timeout_s: float
+        self, address: str, request: str, kinds: tuple[str, ...], timeout_s: float
     ) -> tuple[str, str] | None:
-        """Send a request, and return the unit's reply of this kind or its error; None if silent."""
+        """Send a request, and return the unit's reply of these kinds, its error, or None."""
         with self._lock:
             # Late replies are stale. Flushing would cut one in half, so whole lines are dropped.
             self._pending += self._port.read(self._port.in_waiting)
@@ -86,14 +88,14 @@ class _Bus:
                 for found in filter(None, (_REPLY.search(line.strip()) for line in lines)):
                     sender, its_kind, data = (part.decode() for part in found.groups())
                     is_error = its_kind == "GS" and data not in ("00", _BUSY)
-                    if sender == address and (its_kind == kind or is_error):
+                    if sender == address and (its_kind in kinds or is_error):
                         return its_kind, data
         return None
 
 
 class _Unit(ABC):
-    def __init__(self, port: str, address: str, timeout_s: float) -> None:
-        self._address, self._timeout_s = address, timeout_s
+    def __init__(self, port: str, address: str, timeout_s: float, move_timeout_s: float) -> None:
+        self._address, self._timeout_s, self._move_timeout_s = address, timeout_s, move_timeout_s
         self._where = f"the unit at address {address} on {port}"
         self._bus: _Bus | None = _Bus.join(port)
         try:
@@ -115,28 +117,33 @@ class _Unit(ABC):
             self._bus.leave()
             self._bus = None
 
-    def _ask(self, request: str, kind: str) -> tuple[str, str] | None:
+    def _ask(self, request: str, *kinds: str) -> tuple[str, str] | None:
         if self._bus is None:
             raise DeviceError(f"{self._where} is closed")
-        return self._bus.ask(self._address, request, kind, self._timeout_s)
+        return self._bus.ask(self._address, request, kinds, self._timeout_s)
 
     def _query(self, request: str, kind: str) -> str:
         for _ in range(_ATTEMPTS - 1):
             if (reply := self._ask(request, kind)) and reply[0] == kind:
                 return reply[1]
-        raise DeviceError(f"{self._where} does not answer `{request}`. Check its power and address")
+        raise DeviceError(
+            f"{self._where} does not answer `{request}`. Check its power and address, and let it "
+            "finish homing if it was just switched on"
+        )
 
-    def _move(self, request: str, is_there: Callable[[int], bool]) -> int:
+    def _move(self, request: str, is_there: Callable[[int, bool], bool]) -> int:
         """Send a move until the unit is at its target, and return its position in pulses.
 
-        Only the position read back counts: a unit may ignore a move, or stop short of it, or report
-        an error although it has arrived.
+        `is_there` is given the position, and whether this is the last try. Only the position read
+        back counts: a unit may ignore a move, or stop short of it, or report an error although it
+        has arrived.
         """
-        for _ in range(_ATTEMPTS):
+        deadline_s = time.monotonic() + self._move_timeout_s
+        for attempt in range(1, _ATTEMPTS + 1):
             reply = self._ask(request, "PO")
-            is_busy = self._query("gs", "GS") == _BUSY  # asking also clears a stored error
+            reply = self._wait_for_rest(request, deadline_s) or reply
             position = int.from_bytes(bytes.fromhex(self._query("gp", "PO")), signed=True)
-            if is_there(position) and not is_busy:
+            if is_there(position, attempt == _ATTEMPTS):
                 return position
         trouble = "gave no reply" if reply is None else "stopped off target"
         if reply and reply[0] == "GS":
@@ -144,15 +151,49 @@ class _Unit(ABC):
         raise DeviceError(
             f"{self._where} {trouble} in {_ATTEMPTS} tries of `{request}`, and stands at "
             f"{position} pulses. Check that it can move freely, and let it cool"
+            + (". If the miss is small, raise max_miss_deg" if self._pulses and reply else "")
         )
+
+    def _wait_for_rest(self, request: str, deadline_s: float) -> tuple[str, str] | None:
+        """Ask for the status until the unit rests, and return its late reply or error, if any.
+
+        A moving unit says that it is busy or, like the ELL18, nothing at all. Asking also clears a
+        stored error.
+        """
+        late = None
+        while True:
+            reply = self._ask("gs", "GS", "PO")
+            if reply and reply[0] == "GS" and reply[1] != _BUSY:
+                return late if reply[1] == "00" else reply
+            if reply and reply[0] == "PO" and late is None:
+                late = reply
+            elif time.monotonic() > deadline_s:
+                raise DeviceError(
+                    f"{self._where} has not finished `{request}` after {self._move_timeout_s:g} s. "
+                    "Check its power, and that it can move freely, or raise move_timeout_s"
+                )
+            else:
+                time.sleep(POLL_S)  # which also lets the other units have the port
 
 
 class Rotator(_Unit):
-    """The mount driver for an Elliptec rotator such as the ELL14. It homes the unit on opening."""
+    """The mount driver for an Elliptec rotator such as the ELL14. It homes the unit on opening.
+
+    `timeout_s` is the time for a reply, and `move_timeout_s` that for a move with all its tries.
+    `max_miss_deg` is how far from its target the unit may stand after them.
+    """
 
     @validate_call
-    def __init__(self, port: str, address: Address = "0", timeout_s: Seconds = 2.0) -> None:
-        super().__init__(port, address, timeout_s)
+    def __init__(
+        self,
+        port: str,
+        address: Address = "0",
+        timeout_s: Seconds = 2.0,
+        move_timeout_s: MoveSeconds = 60.0,
+        max_miss_deg: MaxMissDeg = MOST_MISS_DEG,
+    ) -> None:
+        self.max_miss_deg = max_miss_deg
+        super().__init__(port, address, timeout_s, move_timeout_s)
 
     def _begin(self) -> None:
         if self._travel != 360 or not self._pulses:
@@ -166,8 +207,9 @@ class Rotator(_Unit):
         # What a target outside one turn does is not documented, so none is sent.
         target = round(angle_deg / 360 * self._pulses) % self._pulses
 
-        def is_there(position: int) -> bool:
-            return angle_between_deg(360 * position / self._pulses, angle_deg) <= _ON_TARGET_DEG
+        def is_there(position: int, is_last_try: bool) -> bool:
+            reading_deg = 360 * position / self._pulses
+            return is_settled(reading_deg, angle_deg, self.max_miss_deg, is_last_try)
 
         return 360 * self._move(request or f"ma{target:08X}", is_there) / self._pulses
 
@@ -182,9 +224,10 @@ class Slider(_Unit):
         address: Address = "0",
         filter_slot: Annotated[int, Field(ge=0, le=1)] = 1,
         timeout_s: Seconds = 2.0,
+        move_timeout_s: MoveSeconds = 60.0,
     ) -> None:
         self._filter_slot = filter_slot
-        super().__init__(port, address, timeout_s)
+        super().__init__(port, address, timeout_s, move_timeout_s)
 
     def _begin(self) -> None:
         if self._model != 6:
@@ -194,4 +237,5 @@ class Slider(_Unit):
 
     def place(self, inside: bool) -> None:
         forward = inside == (self._filter_slot == 1)
-        self._move("fw" if forward else "bw", lambda position: position == forward * self._travel)
+        goal = forward * self._travel
+        self._move("fw" if forward else "bw", lambda position, _: position == goal)

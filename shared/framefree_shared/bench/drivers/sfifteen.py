@@ -4,35 +4,33 @@ import time
 from contextlib import suppress
 from typing import Literal
 
-import numpy as np
 from pydantic import validate_call
 
 from framefree_shared.bench.devices import Tags
 from framefree_shared.bench.drivers.ports import open_port, read_some
+from framefree_shared.bench.drivers.tdc1_stream import TICK_PS, Decoder
 from framefree_shared.errors import DeviceError
-from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
 
 _REPLY_S = 1.0
-_PERIOD_TICKS = 1 << 27
 
 
 class Tdc1:
     """The tagger driver for an S-Fifteen TDC1. `level` is the logic level of its inputs."""
 
-    tick_ps = 2000
+    tick_ps = TICK_PS
 
     @validate_call
     def __init__(self, port: str, level: Literal["TTL", "NIM"] = "TTL") -> None:
         self._where = f"the tagger on {port}"
         self._port = open_port(port, 115200)
-        self._pending, self._last_tick = b"", 0
+        self._decoder = Decoder(self._where)
         try:
             self.stop()
             if "TDC1" not in (identity := self._query("*IDN?")):
                 raise DeviceError(
                     f"{self._where} says that it is {identity[:40]!r}, not a TDC1. Correct the port"
                 )
-            self._port.write(f"{level};timestamp;".encode())
+            self._port.write(f"{level}\r\ntimestamp\r\n".encode())
             if self._query("mode?") != "3":
                 raise DeviceError(
                     f"{self._where} does not enter its timestamp mode. Switch it off and on"
@@ -42,24 +40,14 @@ class Tdc1:
             raise
 
     def start(self) -> None:
-        self._pending, self._last_tick = b"", 0
-        self._port.write(b"INPKT;time 0;timestamp;counts?\r\n")  # a time of 0 means no end
+        self._decoder = Decoder(self._where)
+        self._port.write(b"INPKT;time 0;counts?;\r\n")  # a time of 0 means no end
 
     def read(self) -> Tags:
-        data = self._pending
-        while waiting := self._port.in_waiting:
+        data = bytearray()
+        while len(data) <= 1 << 20 and (waiting := self._port.in_waiting):
             data += self._port.read(waiting)
-            if len(data) > 1 << 20:
-                break
-        whole = len(data) // 4 * 4
-        words, self._pending = np.frombuffer(data[:whole], "<u4").astype(np.int64), data[whole:]
-        # Dummy words exist to mark the counter's turns, so they are dropped only afterwards.
-        ticks = unwrapped(words >> 5, _PERIOD_TICKS, self._last_tick)
-        self._last_tick = int(ticks[-1]) if len(ticks) else self._last_tick
-        clicks = clicks_of_patterns(ticks * self.tick_ps, words)
-        return Tags(
-            clicks.times_ps, clicks.channels.astype(np.int64), self._last_tick * self.tick_ps
-        )
+        return self._decoder.decode(bytes(data))
 
     def stop(self) -> None:
         self._port.write(b"\r\nabort\r\n")

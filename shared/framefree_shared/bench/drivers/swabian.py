@@ -1,5 +1,7 @@
 """Swabian Instruments' Time Taggers, through the vendor's package."""
 
+import os
+import platform
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -11,6 +13,20 @@ from framefree_shared.errors import DeviceError
 
 _BUFFER_TAGS = 4_000_000
 _PHOTON, _OVERFLOW_BEGINS, _OVERFLOW_ENDS = 0, 2, 3
+
+
+def _set_up_advice() -> str:
+    """Return the steps that pip leaves undone. The vendor's errors do not tell them apart."""
+    if platform.system() == "Windows":
+        return (
+            "Install Opal Kelly's USB driver, and do not use the package from pip together with "
+            "the Python bindings of Swabian's installer"
+        )
+    advice = "Add a udev rule that lets this user write to USB devices of vendor 151f"
+    folder = os.environ.get("TIMETAGGER_CONFIG_DIR") or os.environ.get("HOME") or "/"
+    if not os.access(folder, os.W_OK):
+        advice += f". Also, {folder} is not writable: set TIMETAGGER_CONFIG_DIR to a folder that is"
+    return advice
 
 
 class TimeTagger:
@@ -27,10 +43,12 @@ class TimeTagger:
     ) -> None:
         try:
             self._vendor = import_module("Swabian.TimeTagger")
-        except ImportError as error:
+        except ModuleNotFoundError as error:
             raise DeviceError(
                 "its package is missing. Run `pip install Swabian-TimeTagger`"
             ) from error
+        except (ImportError, OSError, RuntimeError) as error:
+            raise DeviceError(f"its package does not load ({error}). {_set_up_advice()}") from error
         self._channels = channels
         self._stream: Any = None
         self._overflowing = False
@@ -38,7 +56,8 @@ class TimeTagger:
             self._device = self._vendor.createTimeTagger(serial)
         except RuntimeError as error:
             raise DeviceError(
-                f"no free Time Tagger {serial} is found ({error}). Check its cable"
+                f"{f'Time Tagger {serial}'.strip()} does not open ({error}). Check its cable, and "
+                f"that no other program uses it. {_set_up_advice()}"
             ) from error
         try:
             if serial and self._device.getSerial() != serial:
