@@ -132,6 +132,18 @@ async def test_an_elliptec_miss_is_tried_again_and_then_accepted_as_far_as_is_se
             assert not unit.motor.faults
 
 
+async def test_a_run_accepts_a_declared_miss_and_widens_the_tolerance():
+    units = {"0": Unit(motor()), "1": Unit(motor())}
+    async with (
+        ElliptecBus(units) as bus,
+        rack(quarter=ell(bus, 0), half=ell(bus, 1) | {"max_miss_deg": 0.3}) as (optics, _),
+    ):
+        units["1"].motor.faults = ["short"] * 4
+        await optics.set_basis(AXES["z"], False)
+        assert units["1"].motor.angle_deg > 0.1
+        assert optics.extra_tilt_deg == pytest.approx(0.8)
+
+
 async def test_all_wrong_devices_are_reported_at_once():
     units = {"0": Unit(motor(), model=20, travel=60, pulses=1024), "2": Unit(motor())}
     async with ElliptecBus(units) as bus:

@@ -115,7 +115,8 @@ async def match_async(
         channels_b: Likewise for the second file.
         format_a: The file's format, such as "ptu", if it cannot be recognised.
         format_b: Likewise for the second file.
-        tick_a_ps: The unit of the times in a text or .npy file; 1 by default.
+        tick_a_ps: The unit of the times in a text, .npy, quTAG or ID800 file. It is 1 by default,
+            and 81 for an ID800.
         tick_b_ps: Likewise for the second file.
         table: A file in which to write the counts for `analyze`. It needs projections.
         plot: A .png, .pdf or .svg file in which to draw the coincidence peak.

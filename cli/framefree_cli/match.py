@@ -14,7 +14,7 @@ from framefree_shared.spelling import as_flags
 File = Annotated[Path, typer.Argument(help="A file of time tags.")]
 Format = Annotated[str | None, typer.Option(metavar="F", help="If it cannot be recognised.")]
 Tick = Annotated[
-    str | None, typer.Option(metavar="TIME", help="The unit of text or .npy. [default: 1ps]")
+    str | None, typer.Option(metavar="TIME", help="The unit of text, .npy, quTAG or ID800 files.")
 ]
 Channels = Annotated[
     str | None,

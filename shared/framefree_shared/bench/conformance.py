@@ -9,7 +9,7 @@ import numpy as np
 
 from framefree_shared.bench.declaration import declaration_of
 from framefree_shared.bench.drivers.ports import angle_between_deg
-from framefree_shared.bench.replies import MOST_MISS_DEG, check_tags, checked_outcomes, checked_shot
+from framefree_shared.bench.replies import check_tags, checked_outcomes, checked_shot, max_miss_deg
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.timing.clicks import PS_PER_S
@@ -70,13 +70,9 @@ def _shoot(bench: Any, axis: Axis) -> None:
 
 def _turn(mount: Any, angle_deg: float) -> None:
     reached = mount.move_to(angle_deg)
-    if (
-        not isinstance(reached, int | float)
-        or not angle_between_deg(reached, angle_deg) <= MOST_MISS_DEG
-    ):
-        raise DeviceError(
-            f"move_to gave {reached!r}, not a reading within {MOST_MISS_DEG}° of that"
-        )
+    most_deg = max_miss_deg(mount)
+    if not (isinstance(reached, int | float) and angle_between_deg(reached, angle_deg) <= most_deg):
+        raise DeviceError(f"move_to gave {reached!r}, not a reading within {most_deg}° of that")
 
 
 def _listen(tagger: Any) -> None:

@@ -18,7 +18,7 @@ class Mount(Protocol):
         """Turn the mount to a reading from 0° to 360°, and wait until it is at rest.
 
         Return the angle that the mount then reports, in degrees. A run fails if that is more than
-        0.1° from `angle_deg`.
+        0.1° from `angle_deg`, or more than the driver's attribute `max_miss_deg` if that is larger.
         """
 
     def close(self) -> None:

@@ -29,7 +29,8 @@ class HardwareBench:
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
         self.capabilities = Capabilities(
             light="measured",
-            tolerance_deg=config.tolerance_deg + round(self._optics.plates.blind_deg, 3)
+            tolerance_deg=config.tolerance_deg
+            + round(self._optics.plates.blind_deg + self._optics.extra_tilt_deg, 3)
             if self._optics
             else config.tolerance_deg,
             detector_ratio=config.detector_ratio or usual_ratio,

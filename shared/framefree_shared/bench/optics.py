@@ -7,7 +7,7 @@ from functools import partial
 
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.drivers.ports import angle_between_deg
-from framefree_shared.bench.replies import MOST_MISS_DEG
+from framefree_shared.bench.replies import MOST_MISS_DEG, max_miss_deg
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import Axis
@@ -23,6 +23,16 @@ class Optics:
         self.devices = devices
         self._angles: Angles = (0.0, 0.0)
         self._known: dict[str, float | bool] = {}
+
+    @property
+    def extra_tilt_deg(self) -> float:
+        """How much further an axis may be wrong, if mounts may miss by more than usual."""
+        # A turn of a plate by 1° moves the axis by at most 4° times sin(retardance / 2).
+        gains = {"quarter": 3.3, "half": 4.0}
+        return sum(
+            gain * (max_miss_deg(self.devices[role].driver) - MOST_MISS_DEG)
+            for role, gain in gains.items()
+        )
 
     @asynccontextmanager
     async def in_run(self) -> AsyncIterator[None]:
@@ -58,7 +68,7 @@ class Optics:
         else:
             request = f"turn to {goal:.2f}°"
             reached_deg = await device.call(request, lambda: float(driver.move_to(goal)))
-            if not angle_between_deg(reached_deg, goal) <= MOST_MISS_DEG:
+            if not angle_between_deg(reached_deg, goal) <= max_miss_deg(driver):
                 raise device.fault(request, f"it reads {reached_deg:.2f}°")
         self._known[role] = goal
 

@@ -15,6 +15,11 @@ from framefree_shared.limits import MAX_SHOT
 MOST_MISS_DEG = 0.1
 
 
+def max_miss_deg(mount: object) -> float:
+    """Return how far from its target a mount may stand. Its driver may declare more than usual."""
+    return max(MOST_MISS_DEG, float(getattr(mount, "max_miss_deg", MOST_MISS_DEG)))
+
+
 def check_tags(tags: Tags, last_up_to_ps: int) -> None:
     """Raise DeviceError unless these tags are well formed, and follow those read before."""
     times_ps = tags.times_ps
