@@ -149,11 +149,11 @@ class Findings:
             return [*self.pairs.values()]
         return [self.squares, *self.pairs.values()]
 
-    @property
+    @cached_property
     def entangled(self) -> bool:
         return any(test.entangled for test in self.tests)
 
-    @property
+    @cached_property
     def log10_evidence(self) -> float:
         """The log₁₀ of the best test's evidence, once that is multiplied by its share of alpha."""
         best = max(test.log_evidence - test.parameters.log_threshold for test in self.tests)

@@ -6,6 +6,7 @@ number here comes from the Lagrange dual, so an imprecise root costs power and n
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 from framefree_shared.evidence.counts import mean_sign
 from framefree_shared.evidence.roots import root
@@ -40,7 +41,7 @@ class _Term:
                 break
             step = excess / descent
             u += step
-            if step < 1e-14:
+            if step < 1e-10:  # the next would be about its square
                 break
         return min(u, self.reach)
 
@@ -80,6 +81,7 @@ class Likelihood:
     def separable_bound(self) -> float:
         """Return an upper bound on the log likelihood with Σu² ≤ 1."""
 
+        @cache
         def overshoot(price: float) -> float:
             # 1/|u| is nearly linear in the price, so its root takes only a few steps.
             return 1 - 1 / math.hypot(*(term.best(price) for term in self._terms))

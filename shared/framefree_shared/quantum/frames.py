@@ -70,7 +70,7 @@ class Triad:
 def triad_of(used: Iterable[Axis]) -> Triad | None:
     """Return the triad of these axes, or None unless any two are the same or at right angles."""
     axes: list[Axis] = []
-    for axis in used:
+    for axis in dict.fromkeys(used):
         if not any(same_axis(axis, known) for known in axes):
             axes.append(axis)
             if len(axes) > 3:
