@@ -5,9 +5,9 @@ import pytest
 
 import framefree as ff
 from framefree_shared.timing.clicks import Clicks
-from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.corrections import corrected_tags
-from framefree_shared.timing.detectors import blind_ps, find_delays
+from framefree_shared.timing.delays import DetectorPairs
+from framefree_shared.timing.detectors import blind_ps
 from tests.network import invoke, json_lines
 from tests.streams import SECOND
 from tests.test_receiver import clicks_of
@@ -83,9 +83,9 @@ def test_a_dim_run_holds_off_for_the_longer_dead_time(simulate):
 def test_the_window_covers_the_widest_peak_even_a_weak_or_dark_one(pairs, background, chances):
     rng = np.random.default_rng(3)
     outcomes = np.c_[np.divmod(rng.choice(4, pairs, p=chances), 2)]
-    window = find_delays(
-        *jittered(rng, outcomes, (50, 600), background), Clock(0, 0), (2, 2)
-    ).window
+    window = (
+        DetectorPairs(*jittered(rng, outcomes, (50, 600), background), (2, 2), 0).delays().window
+    )
     assert 5 < window.usual_ps / np.hypot(600, 600) < 7.5
     assert window.least_ps > 0.8 * window.usual_ps
 
@@ -94,7 +94,7 @@ def test_the_window_covers_the_widest_peak_even_a_weak_or_dark_one(pairs, backgr
 def test_noise_does_not_make_like_peaks_unlike(seed):
     rng = np.random.default_rng(seed)
     sides = jittered(rng, rng.integers(2, size=(2000, 2)), (200, 200), 30_000)
-    window = find_delays(*sides, Clock(0, 0), (2, 2)).window
+    window = DetectorPairs(*sides, (2, 2), 0).delays().window
     assert window.usual_ps == pytest.approx(6 * 283, rel=0.15)
     assert window.least_ps == window.usual_ps // 2
 

@@ -297,7 +297,7 @@ async def test_a_buffering_tagger_gives_no_click_from_before_now(steady, monkeyp
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor)
     async with stream_of(driver="swabian", serial="123") as stream:
         settled_ps = steady.now_ps()
-        start_ps = await stream.now_ps()
+        start_ps = (await stream.read_clock()).latest_ps
         clicks = await stream.count(start_ps, start_ps + 10**11)
     assert clicks.times_ps[0] > settled_ps
     assert np.array_equal(clicks.channels, clicks.times_ps // 10**9 % 4 == 0)
@@ -312,7 +312,7 @@ async def test_an_overflow_or_a_stall_stops_the_count(steady, monkeypatch, fault
     monkeypatch.setattr("framefree_shared.bench.tag_stream._STALL_S", 0.5)
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", vendor := fakes.Swabian(steady))
     async with stream_of(driver="swabian") as stream:
-        start_ps = await stream.now_ps()
+        start_ps = (await stream.read_clock()).latest_ps
         setattr(vendor, fault, [2])  # an overflow that begins before the stretch, and never ends
         with pytest.raises(ff.DeviceError, match=rf"bench.tagger \(swabian\).*{told}"):
             await stream.count(start_ps, start_ps + 10**11)
@@ -340,7 +340,7 @@ async def test_the_tdc1s_clock_outlasts_swapped_words_and_slips(steady):
         fakes.Tdc1(steady, faults=faults) as device,
         stream_of(driver="s-fifteen", port=device.port) as stream,
     ):
-        start_ps = await stream.now_ps()
+        start_ps = (await stream.read_clock()).latest_ps
         clicks = await stream.count(start_ps, start_ps + 8 * 10**11)
     assert not device.faults
     assert 390 <= len(clicks) <= 400
@@ -351,7 +351,7 @@ async def test_the_tdc1s_counter_is_unwrapped_and_its_dummies_dropped(steady):
         fakes.Tdc1(steady) as device,
         stream_of(driver="s-fifteen", port=device.port) as stream,
     ):
-        start_ps = await stream.now_ps()
+        start_ps = (await stream.read_clock()).latest_ps
         clicks = await stream.count(start_ps, start_ps + 8 * 10**11)
     assert len(clicks) == 400
     assert np.diff(clicks.times_ps) == pytest.approx(2e9, abs=2000)

@@ -7,6 +7,7 @@ import framefree as ff
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.states import singlet
+from framefree_source.clocks import WorldTime
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario, scenario_of
@@ -23,7 +24,8 @@ def exposed(*settings, every=None, bob=None, length_ps=SECOND, wait_ps=0, **keys
 
     async def expose():
         rng = np.random.default_rng(1)
-        beam = LifelikeBeam(StateLight([singlet()]), scenario, PARTIES, rng, False)
+        time = WorldTime(scenario, PARTIES, 1)
+        beam = LifelikeBeam(StateLight([singlet()]), scenario, PARTIES, rng, False, time)
         for setting in settings:
             turns = zip(PARTIES, setting, strict=True)
             at_ps = wait_ps + max(

@@ -5,7 +5,6 @@ from framefree_shared.errors import BadMessage
 from framefree_shared.timing.clicks import pack_bits, pack_times, unpack_bits, unpack_times
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import coincidences
-from framefree_shared.timing.search import find_lock, lock_recordings
 from tests.streams import streams
 
 
@@ -75,25 +74,3 @@ def test_a_clock_is_exact_after_days():
     later = np.array([clock.to_b(int(time)) for time in times])
     assert later[-1] == 12345 + 10**15 + 7 + 10**11
     assert np.abs(clock.all_to_a(later) - times).max() <= 1
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_any_offset_and_drift_are_found_to_a_nanosecond(seed):
-    rng = np.random.default_rng(seed)
-    drift, offset_ps = rng.uniform(-1e-4, 1e-4), int(rng.integers(-(10**16), 10**16))
-    a, b = streams(rng, late_s=rng.uniform(-1, 1), offset_ps=offset_ps, drift=drift)
-    clock = lock_recordings(a, b).clock
-    assert abs(clock.offset_at(int(a[0])) - offset_ps - round(drift * a[0])) < 1000
-    assert clock.drift == pytest.approx(drift, abs=1e-9)
-
-
-def test_unrelated_or_empty_streams_give_no_lock():
-    a, b = streams(np.random.default_rng(1), seconds=1, pairs_hz=0, singles_hz=30_000)
-    assert [lock_recordings(a, other) for other in (b, b[:0], b[:5])] == [None] * 3
-
-
-def test_a_peak_that_only_the_searched_clicks_show_is_no_lock():
-    a, b = streams(np.random.default_rng(2), seconds=0.5, singles_hz=30_000)
-    stripe = (b - b[0]) * 32 // (b[-1] - b[0])
-    assert find_lock(a, b) is not None
-    assert find_lock(a, np.sort(b + 5_000_000 * (stripe % 4 == 1))) is None

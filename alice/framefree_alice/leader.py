@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager
 from itertools import count
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.calibration import calibrate
+from framefree_alice.acquisition.calibration import calibrate, remember
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
-from framefree_alice.planner import Planner, RunPlan, TimeBudget
+from framefree_alice.planner import Planner, RunPlan
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.dispatcher import Dispatcher
@@ -20,11 +20,8 @@ from framefree_shared.evidence.result import Result, Step, step_of
 from framefree_shared.protocol.messages import Propose, Wager
 from framefree_shared.protocol.report import result_of
 from framefree_shared.protocol.terms import Terms
-from framefree_shared.timing.clicks import PS_PER_S
 
 _MOST_ATTEMPTS = 600
-# Of the time that a budget leaves, the rest is for moving plates and for messages.
-_COUNTING_SHARE = 0.6
 
 Watcher = Callable[[Result], None]
 
@@ -36,6 +33,7 @@ async def begin_run(
     followers: Sequence[str],
     terms: Terms,
     recorder: Recorder = no_record,
+    deadline_s: float = math.inf,
 ) -> AsyncIterator[Acquisition]:
     """Get every bench, and agree on the terms of a run. The caller has to conclude it."""
     for attempt in count(1):
@@ -52,7 +50,10 @@ async def begin_run(
                     )
                 await channel.say(Propose(terms=terms, bench=lease.capabilities))
                 agreed = claim.has_all_benches = True
-                yield Acquisition(channel, Receiver(lease))
+                acquisition = Acquisition(channel, Receiver(lease), deadline_s)
+                if lease.capabilities.own_clock:
+                    acquisition.time.begin((await lease.read_clock()).earliest_ps)
+                yield acquisition
                 return
         except Busy:
             if agreed or attempt == _MOST_ATTEMPTS:
@@ -76,10 +77,15 @@ async def lead_run(
     `watcher` gets the result so far, at the start and after each block. Runs on one link can share
     its state. If Ctrl-C or a fault ends the run, `on_cut_short` gets the steps that were measured.
     """
-    acquisition = None
+    acquisition, link = None, link or LinkState()
+    link.calibration = None
     try:
-        async with begin_run(dispatcher, bench, followers, plan.terms, recorder) as acquisition:
-            result = await _conduct(acquisition, plan, link or LinkState(), watcher)
+        beginning = begin_run(dispatcher, bench, followers, plan.terms, recorder, plan.deadline_s)
+        async with beginning as acquisition:
+            try:
+                result = await _conduct(acquisition, plan, link, watcher)
+            finally:
+                remember(acquisition, link)
     except BaseException as error:
         steps = [step_of(b) for b in acquisition.ledger.blocks if b.pairs] if acquisition else []
         if isinstance(error, FramefreeError):
@@ -94,26 +100,23 @@ async def _conduct(
     acquisition: Acquisition, plan: RunPlan, link: LinkState, watcher: Watcher | None
 ) -> Result:
     referee, blocks = acquisition.referee, acquisition.ledger.blocks
-    planner, counter = Planner(plan, referee.benches), BlockCounter(acquisition, link.pacing)
+    planner, counter = Planner(plan, referee.benches), None
     while True:
         if watcher:
             planner.judge(blocks)
             watcher(result_of(referee, planner.proof(with_margins=False)))
-        if (request := planner.next(blocks)) is None:
+        request = planner.next(blocks)
+        if request is None or (blocks and not acquisition.time.fits_another_block):
             break
-        if not blocks:  # only now is it sure that the run will measure anything
-            link.calibration = await calibrate(acquisition)
+        if counter is None:  # only now is it sure that the run will measure anything
+            await calibrate(acquisition, link)
+            counter = BlockCounter(acquisition, link, plan.sizes_blocks)
         if isinstance(request, Wager):
             await counter.bet(request)
         else:
-            await counter.measure(request, _longest_block_ps(plan.budget, len(blocks)))
-    await acquisition.channel.say(referee.conclusion(planner.proof(with_margins=True)))
+            wanted = planner.budgeted_settings if plan.deadline_s < math.inf else 0
+            await counter.measure(request, wanted - len(blocks))
+    conclusion = referee.conclusion(planner.proof(with_margins=True))
+    light = {"light_ps": acquisition.time.light_ps}
+    await acquisition.channel.say(conclusion.model_copy(update=light))
     return result_of(referee)
-
-
-def _longest_block_ps(budget: TimeBudget | None, blocks_done: int) -> float:
-    """Share out the time that is left, so that a dim link gets wider intervals and not none."""
-    if budget is None:
-        return math.inf
-    left_s = budget.deadline_s - asyncio.get_running_loop().time()
-    return max(_COUNTING_SHARE * left_s / max(budget.blocks - blocks_done, 1), 0.01) * PS_PER_S

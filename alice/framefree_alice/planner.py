@@ -22,6 +22,7 @@ from framefree_shared.limits import MAX_SETTINGS
 from framefree_shared.models import checked
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.protocol.terms import Capabilities, Terms
+from framefree_shared.quantum.axes import same_setting
 
 _FEW_PAIRS_A_BET = 8  # on average; an empty block loses its bet
 # Strict mode gives up once the evidence has fallen this far below its best.
@@ -30,20 +31,14 @@ _MOST_EMPTY_BETS = 4  # beyond a quarter of all
 
 
 @dataclass(frozen=True)
-class TimeBudget:
-    """The time by which a run has to end, and how many blocks must fit before then."""
-
-    deadline_s: float  # by the event loop's clock
-    blocks: int
-
-
-@dataclass(frozen=True)
 class RunPlan:
     """All that the leader settles before a run. The followers see only its terms."""
 
     terms: Terms
     strategy: Strategy
-    budget: TimeBudget | None = None
+    sizes_blocks: bool = False  # by the link's rate, up to the terms' number of pairs
+    deadline_s: float = math.inf  # by the event loop's clock
+    free_settings: int = 0  # that should fit before then, beyond those along the benches' axes
 
     @classmethod
     def of(cls, strategy: StrategySpec | None = None, **options: object) -> Self:
@@ -51,7 +46,8 @@ class RunPlan:
         own = strategy_of("adaptive" if strategy is None else strategy)
         usual = {"criterion": own.criterion, "max_settings": own.max_settings}
         given = usual | {key: value for key, value in options.items() if value is not None}
-        return cls(checked(Terms, strategy=own.name, may_balance=own.may_balance, **given), own)
+        terms = checked(Terms, strategy=own.name, may_balance=own.may_balance, **given)
+        return cls(terms, own, sizes_blocks="pairs" not in given)
 
 
 class Planner:
@@ -66,6 +62,15 @@ class Planner:
         self._learning = self._lab.parameters.model_copy(update={"strict": False})
         self._solution: Solution = solution_for(DataSet((), len(benches), self._learning))
         self._bettor: _Bettor | None = None
+        self._free_settings = plan.free_settings
+        # Passive receivers count other settings along with the one that the strategy asked for.
+        self._unread: list[Block] = []
+        self._blocks_seen = 0
+
+    @property
+    def budgeted_settings(self) -> int:
+        """How many settings a run with a time limit should measure."""
+        return len(self._lab.settings) + self._free_settings * self._lab.free_axes
 
     def judge(self, blocks: Sequence[Block]) -> None:
         """Bring the proof up to date with these blocks."""
@@ -88,7 +93,20 @@ class Planner:
             return None
         if self._bettor:
             return self._bettor.next(blocks)
-        return self._strategy.next(step_of(blocks[-1]))
+        self._unread += blocks[self._blocks_seen : -1]
+        self._blocks_seen = len(blocks)
+        request = self._strategy.next(step_of(blocks[-1]))
+        while request and (block := self._take_unread(request)):
+            request = self._strategy.next(step_of(block))
+        return request
+
+    def _take_unread(self, request: Measure) -> Block | None:
+        """Return a block that answers this request already, and that the strategy has not seen."""
+        for block in () if request.filtered or request.calibration else self._unread:
+            if block.pairs and same_setting(block.axes, request.axes):
+                self._unread.remove(block)
+                return block
+        return None
 
     def proof(self, with_margins: bool) -> Proof:
         """Return the proof for the blocks that were last judged."""

@@ -14,6 +14,8 @@ from framefree_alice.planner import RunPlan
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import FramefreeError, InputError, printable
 from framefree_shared.evidence.result import Result
+from framefree_shared.models import checked
+from framefree_shared.timing.ranges import DeclaredClocks
 
 AnyPath = str | PathLike[str]
 P = ParamSpec("P")
@@ -30,13 +32,18 @@ _RUN_OPTIONS = {
     "the worst that a bench declares.",
     "detector_ratio": "The efficiency of a party's weaker detector over that of its stronger. By "
     "default it is unknown, where the test allows that.",
-    "pairs": "How many pairs to count at each setting.",
+    "pairs": "How many pairs to count at each setting. By default 4000, or fewer on a dim link.",
     "max_settings": "Give up after this many settings. By default the strategy decides.",
     "minimize": 'What "adaptive" saves: "settings" or "pairs".',
     "strict": "Make the verdict hold even if the source drifts or is hostile.",
     "window_ps": "The full width of the coincidence window. By default it is measured.",
 }
 _DESCRIPTIONS = _RUN_OPTIONS | {
+    "offset_s": "The follower's clock reading minus the leader's at the start, for the two photons "
+    "of a pair; 0 by default.",
+    "offset_within_s": "How far `offset_s` may be wrong. The less, the dimmer a link can be.",
+    "drift_ppm": "How much faster the follower's clock runs; 0 by default.",
+    "drift_within_ppm": "How far `drift_ppm` may be wrong; 110 by default.",
     "on_step": "Called after each setting with the `Result` so far, which ends with that step.",
     "bench": "Your own `ShotBench` or `TagBench`, in place of the bench in node.toml.",
     "link": "Which of the node's links: its name, or its follower's. By default, the only one.",
@@ -101,6 +108,13 @@ def blocking(twin: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
 def plan_of(arguments: Mapping[str, Any]) -> RunPlan:
     """Return the plan for those of a function's arguments that are a run's options."""
     return RunPlan.of(**{name: arguments.get(name) for name in _RUN_OPTIONS})
+
+
+def clocks_of(arguments: Mapping[str, Any]) -> DeclaredClocks:
+    """Return what a function's arguments declare of the clocks."""
+    return checked(
+        DeclaredClocks, **{name: arguments[name] for name in DeclaredClocks.model_fields}
+    )
 
 
 def path_of(given: object, name: str) -> Path:

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
-from framefree._arguments import AnyPath, blocking, optional_path, path_of, public
+from framefree._arguments import AnyPath, blocking, clocks_of, optional_path, path_of, public
 from framefree_node.matching import Channels, Match, TagFile, match_files
 from framefree_shared.analysis import judge_table
 from framefree_shared.channel.loops import in_thread
@@ -100,6 +100,10 @@ async def match_async(
     tick_a_ps: float | None = None,
     tick_b_ps: float | None = None,
     window_ps: int | None = None,
+    offset_s: float | None = None,
+    offset_within_s: float | None = None,
+    drift_ppm: float | None = None,
+    drift_within_ppm: float | None = None,
     table: AnyPath | None = None,
     plot: AnyPath | None = None,
     overwrite: bool = False,
@@ -110,7 +114,7 @@ async def match_async(
 
     Args:
         a: The first lab's file.
-        b: The second lab's, begun within a second of the first.
+        b: The second lab's, begun within a second of the first, unless an offset is given.
         channels_a: The channels to use, as [1, 2], or with their projections, as {1: "H", 2: "V"}.
         channels_b: Likewise for the second file.
         format_a: The file's format, such as "ptu", if it cannot be recognised.
@@ -118,6 +122,8 @@ async def match_async(
         tick_a_ps: The unit of the times in a text, .npy, quTAG or ID800 file. It is 1 by default,
             and 81 for an ID800.
         tick_b_ps: Likewise for the second file.
+        offset_s: The second file's clock reading minus the first's, at the first's first tag.
+        drift_ppm: How much faster the second file's clock runs.
         table: A file in which to write the counts for `analyze`. It needs projections.
         plot: A .png, .pdf or .svg file in which to draw the coincidence peak.
 
@@ -133,6 +139,7 @@ async def match_async(
         TagFile(path_of(a, "a"), channels_a, format_a, tick_a_ps),
         TagFile(path_of(b, "b"), channels_b, format_b, tick_b_ps),
         window_ps,
+        clocks_of(locals()),
         optional_path(table, "table"),
         optional_path(plot, "plot"),
         overwrite,

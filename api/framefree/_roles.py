@@ -10,6 +10,7 @@ from framefree._arguments import (
     AnyPath,
     blocking,
     check_callable,
+    clocks_of,
     optional_path,
     path_of,
     plan_of,
@@ -27,7 +28,6 @@ from framefree_shared.channel.background import alongside
 from framefree_shared.evidence.parameters import DEFAULT_ALPHA
 from framefree_shared.evidence.result import Result
 from framefree_shared.models import checked
-from framefree_shared.protocol.terms import DEFAULT_PAIRS
 
 
 @public
@@ -39,11 +39,15 @@ async def lead_async(
     alpha: float = DEFAULT_ALPHA,
     tolerance_deg: float | None = None,
     detector_ratio: float | None = None,
-    pairs: int = DEFAULT_PAIRS,
+    pairs: int | None = None,
     max_settings: int | None = None,
     minimize: str = "settings",
     strict: bool = False,
     window_ps: int | None = None,
+    offset_s: float | None = None,
+    offset_within_s: float | None = None,
+    drift_ppm: float | None = None,
+    drift_within_ppm: float | None = None,
     bench: ShotBench | TagBench | None = None,
     link: str | None = None,
     record: AnyPath | None = None,
@@ -68,7 +72,7 @@ async def lead_async(
     """
     plan, results = plan_of(locals()), list[Result]()
     series = Series(plan, 1, results.append, watcher_of(on_step))
-    node = checked(NodeOptions, timeout_s=timeout_s, bench=bench)
+    node = checked(NodeOptions, timeout_s=timeout_s, bench=bench, clocks=clocks_of(locals()))
     recorder = Recording(optional_path(record, "record"), overwrite).recorder()
     await lead_from_folder(path_of(folder, "folder"), series, node, recorder, link)
     return results[0]
@@ -139,6 +143,10 @@ async def check_async(
     alpha: float | None = None,
     tolerance_deg: float | None = None,
     detector_ratio: float | None = None,
+    offset_s: float | None = None,
+    offset_within_s: float | None = None,
+    drift_ppm: float | None = None,
+    drift_within_ppm: float | None = None,
     bench: ShotBench | TagBench | None = None,
     link: str | None = None,
     record: AnyPath | None = None,
@@ -156,6 +164,7 @@ async def check_async(
         critical: The link is critical if even realignment leaves more; usually 0.11.
         timeout_s: The most that the check takes; usually 50.
         name: What to call the link.
+        pairs: How many pairs to count at each setting, as far as the time allows; usually 4000.
         compensator_deg: The three angles at which the follower's compensator stands now.
 
     Returns:
@@ -176,7 +185,8 @@ async def check_async(
         "tolerance_deg": tolerance_deg,
         "detector_ratio": detector_ratio,
     }
-    path, node = path_of(folder, "folder"), checked(NodeOptions, bench=bench)
+    path = path_of(folder, "folder")
+    node = checked(NodeOptions, bench=bench, clocks=clocks_of(locals()))
     recorder = Recording(optional_path(record, "record"), overwrite).recorder()
     watcher = watcher_of(on_step)
     return health_of(*await check_from_folder(path, link, overrides, node, None, recorder, watcher))

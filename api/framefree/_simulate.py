@@ -5,7 +5,7 @@ from __future__ import annotations  # so that help() shows short types
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from framefree._arguments import AnyPath, plan_of, public, watcher_of
+from framefree._arguments import AnyPath, clocks_of, plan_of, public, watcher_of
 from framefree_alice.strategies.plan import StrategySpec
 from framefree_node.options import LightOptions, NodeOptions, number_of_runs
 from framefree_node.series import Recording, Series
@@ -15,7 +15,6 @@ from framefree_shared.errors import InputError
 from framefree_shared.evidence.parameters import DEFAULT_ALPHA
 from framefree_shared.evidence.result import Result
 from framefree_shared.models import checked
-from framefree_shared.protocol.terms import DEFAULT_PAIRS
 from framefree_source.model import StateSpec
 
 
@@ -28,11 +27,15 @@ def simulate(
     alpha: float = DEFAULT_ALPHA,
     tolerance_deg: float | None = None,
     detector_ratio: float | None = None,
-    pairs: int = DEFAULT_PAIRS,
+    pairs: int | None = None,
     max_settings: int | None = None,
     minimize: str = "settings",
     strict: bool = False,
     window_ps: int | None = None,
+    offset_s: float | None = None,
+    offset_within_s: float | None = None,
+    drift_ppm: float | None = None,
+    drift_within_ppm: float | None = None,
     frames: Literal["random", "aligned"] | None = None,
     seed: int | None = None,
     axes: str | None = None,
@@ -66,11 +69,15 @@ def simulate_runs(
     alpha: float = DEFAULT_ALPHA,
     tolerance_deg: float | None = None,
     detector_ratio: float | None = None,
-    pairs: int = DEFAULT_PAIRS,
+    pairs: int | None = None,
     max_settings: int | None = None,
     minimize: str = "settings",
     strict: bool = False,
     window_ps: int | None = None,
+    offset_s: float | None = None,
+    offset_within_s: float | None = None,
+    drift_ppm: float | None = None,
+    drift_within_ppm: float | None = None,
     frames: Literal["random", "aligned"] | None = None,
     seed: int | None = None,
     axes: str | None = None,
@@ -95,7 +102,13 @@ def simulate_runs(
 
 
 def _simulate(given: Mapping[str, Any], is_single: bool) -> list[Result]:
-    node = checked(NodeOptions, frames=given["frames"], seed=given["seed"], axes=given["axes"])
+    node = checked(
+        NodeOptions,
+        frames=given["frames"],
+        seed=given["seed"],
+        axes=given["axes"],
+        clocks=clocks_of(given),
+    )
     scenario = None if given["scenario"] is None else str(given["scenario"])
     light = LightOptions(given["state"], axis_error_deg=given["axis_error_deg"], scenario=scenario)
     source_model = light.source_model(node)

@@ -1,19 +1,16 @@
 """What a follower does for each of the leader's requests, once its referee has passed it."""
 
 import secrets
+from dataclasses import asdict
 
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
 from framefree_shared.protocol import messages as m
-from framefree_shared.timing.clicks import (
-    Clicks,
-    pack_bits,
-    pack_channels,
-    pack_doubles,
-    pack_times,
-)
+from framefree_shared.protocol.outcomes import packed_outcomes
+from framefree_shared.timing.clicks import Clicks, pack_channels, pack_times
+from framefree_shared.timing.coincidences import near
 
 
 async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -> None:
@@ -42,15 +39,27 @@ async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -
                 await channel.say(
                     m.Scanned(gaps=_gaps(clicks, start_ps), count=len(clicks), channels=channels)
                 )
+            case m.ReadClock():
+                await channel.say(m.ClockRead(**asdict(await receiver.read_clock())))
             case m.Count():
-                start_ps, stop_ps = request.windows_ps[party - 1]
-                clicks = await receiver.count(start_ps, stop_ps, ledger.is_flipped(party))
-                await channel.say(m.ClickTimes(gaps=_gaps(clicks, start_ps), count=len(clicks)))
-                # Outcomes stay here until the leader has committed to her choice of pairs.
-                await channel.hear()
-                paired = clicks[ledger.picks[party - 1]]
-                minus = pack_bits(paired.channels == 1)
-                await channel.say(m.Outcomes(outcomes=minus, doubles=pack_doubles(paired)))
+                await _count(channel, receiver, party, *request.windows_ps[party - 1])
+
+
+async def _count(
+    channel: RunChannel, receiver: Receiver, party: int, start_ps: int, stop_ps: int
+) -> None:
+    """Send the times of one slice's clicks, and then the outcomes of those that were picked."""
+    ledger = channel.referee.ledger
+    all_bases = ledger.open_blocks > 1
+    sent = clicks = await receiver.count(start_ps, stop_ps, ledger.is_flipped(party), all_bases)
+    if gates := ledger.gates[party - 1]:
+        sent = clicks[near(clicks.times_ps, *gates)]
+    gaps, outside = _gaps(sent, start_ps), len(clicks) - len(sent)
+    await channel.say(m.ClickTimes(gaps=gaps, count=len(sent), outside_gates=outside))
+    # Outcomes stay here until the leader has committed to her choice of pairs.
+    await channel.hear()
+    paired = sent[ledger.picks[party - 1]]
+    await channel.say(m.Outcomes(**packed_outcomes(paired, receiver.capabilities, all_bases)))
 
 
 def _gaps(clicks: Clicks, start_ps: int) -> bytes:

@@ -97,6 +97,10 @@ def check(
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
+    offset: o.Offset = None,
+    offset_within: o.OffsetWithin = None,
+    drift_ppm: o.DriftPpm = None,
+    drift_within_ppm: o.DriftWithinPpm = None,
     frames: o.Frames = None,
     seed: o.Seed = None,
     history: HistoryFile = None,
@@ -107,13 +111,15 @@ def check(
     """Judge a link once, as a Nagios plugin: 0 ok, 1 warning, 2 critical, 3 unknown."""
     with _unknown_on_error(json):
         thresholds, result = _thresholds(context.params), None
+        clocks = o.declared_clocks(context.params)
+        unused = (*thresholds.values(), *clocks.model_dump().values(), frames, seed, record)
         if not latest:
-            node = checked(NodeOptions, frames=frames, seed=seed)
+            node = checked(NodeOptions, frames=frames, seed=seed, clocks=clocks)
             recorder = Recording(record, overwrite).recorder()
             checkup, result = run_blocking(
                 check_from_folder(folder, link, thresholds, node, history, recorder)
             )
-        elif any(given is not None for given in (*thresholds.values(), frames, seed, record)):
+        elif any(given is not None for given in unused):
             raise InputError("--latest measures nothing. Give the other options to the monitor.")
         else:
             checkup = latest_checkup(folder, link, history)
@@ -149,6 +155,10 @@ def monitor(
     alpha: o.Alpha = None,
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
+    offset: o.Offset = None,
+    offset_within: o.OffsetWithin = None,
+    drift_ppm: o.DriftPpm = None,
+    drift_within_ppm: o.DriftWithinPpm = None,
     frames: o.Frames = None,
     seed: o.Seed = None,
     json: o.Json = False,
@@ -160,7 +170,13 @@ def monitor(
     options = MonitorOptions(
         schedule={"every_s": every, "host": host, "port": port, "keep_days": keep_days},
         thresholds=_thresholds(context.params),
-        node=checked(NodeOptions, frames=frames, seed=seed, heartbeat=heartbeat),
+        node=checked(
+            NodeOptions,
+            frames=frames,
+            seed=seed,
+            heartbeat=heartbeat,
+            clocks=o.declared_clocks(context.params),
+        ),
         history=history,
         rounds=None if runs is None else number_of_runs(runs),
     )

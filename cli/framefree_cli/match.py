@@ -23,9 +23,14 @@ Channels = Annotated[
 
 
 def match(
+    context: typer.Context,
     a: File,
     b: File,
     window: o.Window = None,
+    offset: o.Offset = None,
+    offset_within: o.OffsetWithin = None,
+    drift_ppm: o.DriftPpm = None,
+    drift_within_ppm: o.DriftWithinPpm = None,
     channels_a: Channels = None,
     channels_b: Channels = None,
     format_a: Format = None,
@@ -44,18 +49,16 @@ def match(
     """Find the clock relation and the coincidences of two time-tag files."""
     first = TagFile(a, channels_a, format_a, picoseconds(tick_a, "--tick-a"))
     second = TagFile(b, channels_b, format_b, picoseconds(tick_b, "--tick-b"))
-    found = match_files(first, second, picoseconds(window, "--window"), table, plot, overwrite)
+    window_ps, declared = picoseconds(window, "--window"), o.declared_clocks(context.params)
+    found = match_files(first, second, window_ps, declared, table, plot, overwrite)
     report = found.to_dict() | {"warnings": list(map(as_flags, found.warnings))}
+    report["reason"] = found.reason and as_flags(found.reason)
     print(json_text.dumps(report, allow_nan=False) if json else _in_words(report))
     raise typer.Exit(0 if found.locked else 1)
 
 
 def _in_words(report: dict[str, Any]) -> str:
-    lines = [
-        "No lock: no coincidence peak shows in the first 9 s. Check that the recordings began "
-        "within a second of each other, and their unit. It takes some 100 pairs/s, and 3% of the "
-        "clicks."
-    ]
+    lines = [report["reason"]]
     if report["locked"]:
         lines = [
             f"Locked. At A's first tag B reads {report['offset_ps']:+,} ps, "
@@ -65,12 +68,17 @@ def _in_words(report: dict[str, Any]) -> str:
             f"About {report['accidentals']:,.0f} are accidental.",
             f"{report['double_clicks']:.2%} hold a double click, with a random outcome.",
         ]
+    if period_ps := report["pump_period_ps"]:
+        lines.append(
+            f"The pump is pulsed, at {1e6 / period_ps:.5g} MHz. Side teeth give the accidentals."
+        )
     if report["unlocked_s"]:
         lines.append(f"The lock was lost for {report['unlocked_s']:.3g} s, which were left out.")
     for name in "ab":
         side = report[name]
         for channel, clicks in side["clicks"].items():
             delay = f", delay {side['delays_ps'][channel]:+,} ps" if report["locked"] else ""
+            delay = ", a marker" if channel in side["markers_hz"] else delay
             lines.append(f"  {name.upper()} channel {channel}: {clicks:,} clicks{delay}")
         if side["hold_off_ps"]:
             lines.append(

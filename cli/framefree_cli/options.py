@@ -1,9 +1,14 @@
 """The options that several commands share. None means the library's default."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from framefree_node.options import seconds
+from framefree_shared.models import checked
+from framefree_shared.timing.ranges import DeclaredClocks
 
 Folder = Annotated[
     Path, Argument(metavar="FOLDER", help="This node's folder, which `framefree init` wrote.")
@@ -57,7 +62,9 @@ DetectorRatio = Annotated[
         "[default: unknown where the test allows it, else 1 or as benches declare]",
     ),
 ]
-Pairs = Annotated[int | None, Option(metavar="N", help="Pairs a setting. [default: 4000]")]
+Pairs = Annotated[
+    int | None, Option(metavar="N", help="Pairs a setting. [default: 4000, or fewer on a dim link]")
+]
 MaxSettings = Annotated[
     int | None, Option(metavar="N", help="Give up after N settings. [default: the strategy's end]")
 ]
@@ -103,9 +110,35 @@ Window = Annotated[
         help="The coincidence window's full width, as in 1ns. [default: measured]",
     ),
 ]
+Offset = Annotated[
+    str | None,
+    Option(metavar="TIME", help="The follower's clock minus the leader's, as in 2ms. [default: 0]"),
+]
+OffsetWithin = Annotated[
+    str | None,
+    Option(metavar="TIME", help="How far --offset may be wrong. It helps to lock a dim link."),
+]
+DriftPpm = Annotated[
+    float | None,
+    Option(metavar="X", help="How much faster the follower's clock runs. [default: 0]"),
+]
+DriftWithinPpm = Annotated[
+    float | None, Option(metavar="Y", help="How far --drift-ppm may be wrong. [default: 110]")
+]
 Seed = Annotated[int | None, Option(metavar="N", help="Makes simulated light and frames repeat.")]
 Replay = Annotated[Path | None, Option(metavar="FILE", help="Deal out a count table's pairs.")]
 
 Counts = Annotated[str | None, Option(metavar="COLUMN", help="The table's coincidence counts.")]
 Time = Annotated[str | None, Option(metavar="COLUMN", help="The table's counting times, or none.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
+
+
+def declared_clocks(given: Mapping[str, Any]) -> DeclaredClocks:
+    """Return what a command's four options declare of the clocks."""
+    return checked(
+        DeclaredClocks,
+        offset_s=seconds(given["offset"], "--offset"),
+        offset_within_s=seconds(given["offset_within"], "--offset-within"),
+        drift_ppm=given["drift_ppm"],
+        drift_within_ppm=given["drift_within_ppm"],
+    )

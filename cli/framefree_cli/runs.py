@@ -42,6 +42,10 @@ def local_runs(
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
     window: o.Window = None,
+    offset: o.Offset = None,
+    offset_within: o.OffsetWithin = None,
+    drift_ppm: o.DriftPpm = None,
+    drift_within_ppm: o.DriftWithinPpm = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
@@ -66,7 +70,8 @@ def local_runs(
         _monitor_demo(context)
         return
     plan = _plan(context.params)
-    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed)
+    clocks = o.declared_clocks(context.params)
+    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, clocks=clocks)
     if mounts and context.info_name == "simulate":
         raise InputError("Emulated mounts move in real time. Use --mounts with `framefree demo`.")
     scenario = scenario or (USUAL_SCENARIO if mounts else None)
@@ -92,7 +97,17 @@ def _monitor_demo(context: typer.Context) -> None:
     given = context.params
     if context.info_name != "demo" or not given["monitor"]:
         raise InputError("The dashboard runs in real time. Use `framefree demo --monitor`.")
-    usable = ("monitor", "port", "state", "scenario", "seed", "runs", "pairs", "json")
+    usable: tuple[str, ...] = (
+        "monitor",
+        "port",
+        "state",
+        "scenario",
+        "seed",
+        "runs",
+        "pairs",
+        "json",
+    )
+    usable += ("offset", "offset_within", "drift_ppm", "drift_within_ppm")
     if unused := [
         k for k, value in given.items() if k not in usable and value not in (None, False)
     ]:
@@ -100,7 +115,9 @@ def _monitor_demo(context: typer.Context) -> None:
             f"--{unused[0].replace('_', '-')} has no effect with --monitor. Leave it out."
         )
     given = given | {"state": given["state"] or "troubled", "frames": "aligned"}
-    node = checked(NodeOptions, frames="aligned", seed=given["seed"])
+    node = checked(
+        NodeOptions, frames="aligned", seed=given["seed"], clocks=o.declared_clocks(given)
+    )
     if LightOptions(given["state"], scenario=given["scenario"]).source_model(node).parties > 2:
         raise InputError("A link's health needs two parties. Give another --state.")
     set_up_server("text", None)
@@ -125,6 +142,10 @@ def alice(
     tolerance: o.Tolerance = None,
     detector_ratio: o.DetectorRatio = None,
     window: o.Window = None,
+    offset: o.Offset = None,
+    offset_within: o.OffsetWithin = None,
+    drift_ppm: o.DriftPpm = None,
+    drift_within_ppm: o.DriftWithinPpm = None,
     pairs: o.Pairs = None,
     max_settings: o.MaxSettings = None,
     frames: o.Frames = None,
@@ -138,7 +159,10 @@ def alice(
     link: o.Link = None,
 ) -> None:
     """Lead a run from Alice's folder."""
-    node = checked(NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout)
+    clocks = o.declared_clocks(context.params)
+    node = checked(
+        NodeOptions, frames=frames, axes=axes, seed=seed, timeout_s=timeout, clocks=clocks
+    )
     recording = Recording(record, overwrite)
     with _shown(_plan(context.params), number_of_runs(runs), json, recording) as series:
         run_blocking(lead_from_folder(folder, series, node, recording.recorder(), link))

@@ -12,12 +12,15 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import Result
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.compensator import compensator_angles, compensator_rotation
+from framefree_shared.timing.hunting import in_vain
 
 # An interval that straddles a threshold still decides if its upper end is this close, so that
 # a link which sits at the threshold is not "unknown" for ever.
 _SHARP = 0.02
 # Against the rates at the last lock.
 _LEAST_FALL, _LEAST_RISE = 0.05, 0.3
+# So few pairs, or such a share of the dimmer side's clicks, count as none.
+_FEW_HZ, _FEW = 5.0, 0.05
 
 _MORE_DATA = "Raise `pairs`, or `timeout_s` if the link is dim."
 _DARK = "Check the source, the fibre and its connectors."
@@ -113,23 +116,31 @@ def diagnose_failure(
         return unknown(said)
     if not error.singles_hz:
         return Finding("critical", "no clock lock", said, "")
-    rates_hz = error.singles_hz
-    found = "No pairs show among " + " and ".join(
+    rates_hz, excluded_hz = error.singles_hz, error.excluded_pairs_hz
+    among = " and ".join(
         f"{hz:,.0f} clicks/s at {name}" for hz, name in zip(rates_hz, parties, strict=True)
     )
-    is_dark, is_bright = min(rates_hz) < thresholds.dark_hz, max(rates_hz) > thresholds.bright_hz
+    found = f"Among {among}, {in_vain(error.searched_s, excluded_hz)}"
+    # A lossy link has few clicks too. It is dark only if hardly any of them can be of pairs.
+    is_dim = min(rates_hz) < thresholds.dark_hz
+    is_dark = is_dim and min(excluded_hz, min(rates_hz)) <= max(_FEW_HZ, _FEW * min(rates_hz))
+    is_bright = max(rates_hz) > thresholds.bright_hz and not is_dim
     if baseline:
-        found += "; at the last lock there were {:,.0f} and {:,.0f}".format(*baseline.singles_hz)
+        found += "; at the last lock there were {:,.0f} and {:,.0f} clicks/s".format(
+            *baseline.singles_hz
+        )
         changes = list(zip(baseline.singles_hz, rates_hz, strict=True))
         # Light that is lost takes at least its pairs' clicks with it.
-        is_dark |= any(a - b > max(0.7 * baseline.pairs_hz, _LEAST_FALL * a) for a, b in changes)
+        is_dark = any(a - b > max(0.7 * baseline.pairs_hz, _LEAST_FALL * a) for a, b in changes)
         is_bright = any(b > (1 + _LEAST_RISE) * a for a, b in changes)
     if is_dark:
         return Finding("critical", "dark fibre", f"{found}.", _DARK)
     if is_bright:
-        return Finding("critical", "background light", f"{found}.", _STRAY)
+        return Finding(
+            "critical", "background light", f"{found}.", f"{_STRAY} {error.advice}".strip()
+        )
     advice = "Check the taggers' clocks, that both get the same source, and that its light arrives."
-    return Finding("critical", "no clock lock", f"{found}.", advice)
+    return Finding("critical", "no clock lock", f"{found}.", f"{advice} {error.advice}".strip())
 
 
 def percent(interval: Interval) -> str:

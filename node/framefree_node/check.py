@@ -8,11 +8,12 @@ from pathlib import Path
 
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import Watcher, lead_run
-from framefree_alice.planner import RunPlan, TimeBudget
-from framefree_alice.strategies.survey import SETTINGS
+from framefree_alice.planner import RunPlan
+from framefree_alice.strategies.survey import FREE_SETTINGS
 from framefree_monitor.checkup import BaselineRates, Checkup, intervals_of, summary_of
 from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
 from framefree_node.folder import Node, node_in, party_of
+from framefree_node.link_memory import link_state_of
 from framefree_node.options import NodeOptions, Overrides
 from framefree_node.watching import history_path, last_checkup, thresholds_for, watched_links
 from framefree_shared.bench.base import Bench
@@ -32,6 +33,7 @@ class Check:
     link: Link
     thresholds: AlarmThresholds
     earlier_baseline: BaselineRates | None = None
+    link_state: LinkState = field(default_factory=LinkState)
     result: Result | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -39,7 +41,7 @@ class Check:
         self._began_s = self._now_s()
         self._has_called = False
         self._growth: list[float | None] = []  # the evidence at the start, and after each block
-        self._link_state = LinkState()
+        self.link_state.calibration = None
 
     @property
     def deadline_s(self) -> float:
@@ -55,6 +57,8 @@ class Check:
         """Survey the link, and return the diagnosis. A fault of the link is a diagnosis too."""
 
         def watch(so_far: Result) -> None:
+            # Blocks that were counted together have just one figure between them.
+            self._growth += [None] * (len(so_far.steps) - len(self._growth))
             self._growth.append(so_far.log10_evidence)
             if watcher:
                 watcher(so_far)
@@ -63,13 +67,13 @@ class Check:
             include={"pairs", "alpha", "tolerance_deg", "detector_ratio"}
         )
         plan = replace(
-            RunPlan.of("survey", **options), budget=TimeBudget(self.deadline_s, SETTINGS)
+            RunPlan.of("survey", **options), deadline_s=self.deadline_s, free_settings=FREE_SETTINGS
         )
         followers, self._has_called = self.link.parties[1:], True
         try:
             async with asyncio.timeout_at(self.deadline_s):
                 self.result = await lead_run(
-                    dispatcher, bench, followers, plan, recorder, watch, self._link_state
+                    dispatcher, bench, followers, plan, recorder, watch, self.link_state
                 )
         except (TimeoutError, LinkError) as error:
             return self.failure(error)
@@ -87,12 +91,13 @@ class Check:
         """Return this check in its stored form, which goes stale after `fresh_s`."""
         result = self.result
         growth = [*self._growth[1:-1], result.log10_evidence][: result.settings] if result else []
+        light_s = (result.light_s if result else None) or 0  # in a simulation, it can be the longer
         return Checkup(
             name=self.thresholds.name or self.link.title,
             leader=self.link.leader,
             follower=self.link.parties[1],
             time_s=time.time(),
-            duration_s=round(self._now_s() - self._began_s, 3),
+            duration_s=round(max(self._now_s() - self._began_s, light_s), 3),
             fresh_s=fresh_s,
             warning=self.thresholds.warning,
             critical=self.thresholds.critical,
@@ -105,7 +110,7 @@ class Check:
     @property
     def _baseline(self) -> BaselineRates | None:
         """The count rates at this check's clock lock or, without one, at the previous lock."""
-        calibration = self._link_state.calibration
+        calibration = self.link_state.calibration
         if calibration is None or not calibration.rates.pairs_per_s:
             return self.earlier_baseline
         (own, theirs), (pairs_hz,) = calibration.rates.singles_per_s, calibration.rates.pairs_per_s
@@ -117,7 +122,7 @@ class Check:
             return "connecting, and opening the devices"
         if not self._growth:
             return "waiting for the benches"
-        if self._link_state.calibration is None:
+        if self.link_state.calibration is None:
             return "locking the clocks"
         return f"measuring setting {len(self._growth)}"
 
@@ -147,7 +152,8 @@ async def check_from_folder(
         raise InputError(f"{folder}: this monitor has no bench. Add `latest`.")
     node = node_in(folder, LeaderConfig)
     link = chosen_link(watched_links(node), wanted, folder)
-    check = Check(link, thresholds_for(node.config, link, overrides))
+    thresholds = thresholds_for(node.config, link, overrides)
+    check = Check(link, thresholds, link_state=link_state_of(node, link, options))
     with suppress(InputError):  # a history only sharpens the diagnosis
         last = last_checkup(history_path(node, history), link)
         check.earlier_baseline = last.usual if last else None

@@ -10,7 +10,8 @@ from typing import cast
 
 import numpy as np
 
-from framefree_alice.acquisition.calibration import calibrate
+from framefree_alice.acquisition.calibration import calibrate, remember
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
 from framefree_broker.mqtt.process import installed_mosquitto
@@ -18,6 +19,7 @@ from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
 from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.requests import PENDING
 from framefree_node.folder import Node, bench_of, connected, node_in
+from framefree_node.link_memory import link_state_of
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.roles import configured_source_model
 from framefree_shared.bench.base import Bench
@@ -33,6 +35,7 @@ from framefree_shared.config.certificates import (
     expiry_warning,
 )
 from framefree_shared.config.node import (
+    LeaderConfig,
     NodeConfig,
     PartyConfig,
     SourceConfig,
@@ -170,7 +173,8 @@ class Doctor:
         else:
             for led in node.led:
                 with self._checking("clock lock") as ok:
-                    ok(await _lock(dispatcher, bench, led.parties[1:]))
+                    state = link_state_of(cast(Node[LeaderConfig], node), led, NodeOptions())
+                    ok(await _lock(dispatcher, bench, led.parties[1:], state))
 
     @contextmanager
     def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
@@ -188,7 +192,7 @@ async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
     async with bench.hold(secrets.token_bytes(16), parties) as lease:
         if not lease.capabilities.own_clock:
             return "there are none to check, with shots or with ideal or replayed light"
-        start_ps = await lease.now_ps()
+        start_ps = (await lease.read_clock()).latest_ps
         clicks = await lease.count(start_ps, start_ps + PS_PER_S)
     rates = np.bincount(clicks.channels, minlength=lease.capabilities.detectors)
     found = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
@@ -202,16 +206,20 @@ async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
     return found
 
 
-async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str]) -> str:
+async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str], link: LinkState) -> str:
     async with begin_run(dispatcher, bench, followers, Terms()) as acquisition:
         found = "the clocks simply agree"
         if any(each.own_clock for each in acquisition.referee.benches):
-            calibration = await calibrate(acquisition)
-            links = zip(followers, acquisition.clocks, calibration.rates.pairs_per_s, strict=True)
+            await calibrate(acquisition, link)
+            remember(acquisition, link)
+            calibration, clocks = acquisition.calibration, acquisition.matcher.clocks
+            links = zip(followers, clocks, calibration.rates.pairs_per_s, strict=True)
             found = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links
             )
             found += f"; window {calibration.window_ps / 1000:.2f} ns"
+            if period_ps := calibration.pump_period_ps:
+                found += f"; a pulsed pump at {1e6 / period_ps:.5g} MHz"
         await acquisition.channel.say(acquisition.referee.conclusion())
     return found

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,11 @@ from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.tags import read_tags
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.detectors import MOST_DEAD_SHARE
-from framefree_shared.timing.recordings import (
-    SAMPLE_REACH_WINDOWS,
-    Matched,
-    Stream,
-    match_recordings,
-)
+from framefree_shared.timing.hunting import in_vain
+from framefree_shared.timing.openings import Searched
+from framefree_shared.timing.ranges import SHARED_TAGGER, DeclaredClocks
+from framefree_shared.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, match_recordings
+from framefree_shared.timing.streams import Stream
 
 # Shares of the coincidences with a double click: worth a warning, and too many for a table.
 _NOTABLE_DOUBLES, _MOST_DOUBLES = 0.01, 0.05
@@ -43,7 +42,8 @@ class Match:
     """What two time-tag files have in common. Its attributes are the keys of the command's JSON.
 
     `offset_ps` is B's clock reading minus A's, at A's first tag, and `drift_ppm` is positive when
-    B runs fast. They and `window_ps` are None unless `locked`. `a` and `b` describe each file.
+    B runs fast. They and `window_ps` are None unless `locked`; `reason` then says what was
+    searched, and what may help. `a` and `b` describe each file.
     """
 
     locked: bool
@@ -55,6 +55,8 @@ class Match:
     window_ps: int | None = field(repr=False)
     locked_s: float = field(repr=False)
     unlocked_s: float = field(repr=False)
+    pump_period_ps: float | None = field(default=None, repr=False)
+    reason: str | None = field(default=None, repr=False)
     a: dict[str, Any] = field(repr=False)
     b: dict[str, Any] = field(repr=False)
     warnings: list[str]
@@ -68,12 +70,14 @@ class Match:
 class _Side:
     stream: Stream
     labels: dict[int, str]
+    warnings: list[str]  # filled while the file is read
 
 
 def match_files(
     a: TagFile,
     b: TagFile,
     window_ps: float | None,
+    declared: DeclaredClocks,
     table: Path | None,
     plot: Path | None,
     overwrite: bool,
@@ -87,7 +91,10 @@ def match_files(
             "`table` needs each channel's label: add `channels_a='1=H,2=V'` and `channels_b`."
         )
     shared = set(sides[0].labels) & set(sides[1].labels)
-    if table and shared and a.path.exists() and b.path.exists() and a.path.samefile(b.path):
+    is_one_file = a.path.exists() and b.path.exists() and a.path.samefile(b.path)
+    if is_one_file and declared == DeclaredClocks():
+        declared = SHARED_TAGGER
+    if table and shared and is_one_file:
         raise InputError(
             f"Channel {min(shared)} of one file is on both sides. Name the other lab's file."
         )
@@ -97,14 +104,26 @@ def match_files(
         if path:
             check_new_file(path, option, overwrite)
 
-    matched = match_recordings(sides[0].stream, sides[1].stream, round(window_ps or 0) or None)
+    found = match_recordings(
+        sides[0].stream, sides[1].stream, round(window_ps or 0) or None, declared
+    )
+    matched = found if isinstance(found, Matched) else None
     if table and matched and (cause := _unfit_for_verdict(matched, sides)):
         raise InputError(f"No table is written. {cause[0]}")
     if matched and table:
         _write_table(table, matched, sides)
     if matched and plot:
         _draw(plot, matched)
-    return _report(matched, sides)
+    report = _report(matched, sides)
+    return report if isinstance(found, Matched) else replace(report, reason=_why(found, declared))
+
+
+def _why(searched: Searched, declared: DeclaredClocks) -> str:
+    """Return what was searched for a lock in vain, and what may help."""
+    began = "that the recordings began within a second of each other, and "
+    check = f"Check {'' if declared.has_offset else began}the unit of their times."
+    found = in_vain(searched.light_s, searched.hunt.excluded_pairs_per_s)
+    return f"No lock: {found}. {check} {searched.hunt.advice(declared)}".strip()
 
 
 def _labels(channels: Channels | None, option: str) -> dict[int, str]:
@@ -131,9 +150,14 @@ def _side(file: TagFile, name: str) -> _Side:
     if tick_ps is not None and not (isinstance(tick_ps, Real) and 0 < tick_ps < math.inf):
         raise InputError(f"`tick_{name}_ps` must be a positive time.")
 
+    warnings: list[str] = []
+
+    def warn(warning: str) -> None:
+        warnings.append(f"{name.upper()}: {warning}")
+
     def pieces() -> Iterator[Clicks]:
         unseen = set(labels)
-        for piece in read_tags(path, file.format, tick_ps):
+        for piece in read_tags(path, file.format, tick_ps, warn):
             unseen -= set(np.unique(piece.channels).tolist()) if unseen else set()
             yield piece[np.isin(piece.channels, list(labels))] if labels else piece
         # Zeros from a channel that does not exist would look like perfect correlation.
@@ -142,7 +166,7 @@ def _side(file: TagFile, name: str) -> _Side:
                 f"{path}: it has no click on channel {min(unseen)}. Correct `channels_{name}`."
             )
 
-    return _Side(Stream(pieces(), seed=ord(name)), labels)
+    return _Side(Stream(pieces(), seed=ord(name)), labels, warnings)
 
 
 def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
@@ -151,6 +175,12 @@ def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
         f"The detectors of {name} are saturated, which can imitate correlation. Use less light."
         for name, side in zip("AB", sides, strict=True)
         if side.stream.dead_share > MOST_DEAD_SHARE
+    ]
+    causes += [
+        f"Channel {channel} of {name} ticks like a clock, and is no detector. Take its label away."
+        for name, side in zip("AB", sides, strict=True)
+        for channel in side.stream.markers_ps
+        if side.labels.get(channel)
     ]
     if matched.window_ps < matched.least_window_ps:
         causes.append(
@@ -182,6 +212,7 @@ def _report(matched: Matched | None, sides: list[_Side]) -> Match:
         "window_ps": matched and matched.window_ps,
         "locked_s": matched.locked_ps / 1e12 if matched else 0.0,
         "unlocked_s": matched.unlocked_ps / 1e12 if matched else 0.0,
+        "pump_period_ps": (matched and matched.pump_period_ps) or None,
     }
     for number, (name, side) in enumerate(zip("ab", sides, strict=True)):
         used = np.flatnonzero(side.stream.seen).tolist()
@@ -190,12 +221,20 @@ def _report(matched: Matched | None, sides: list[_Side]) -> Match:
             "clicks": {str(channel): int(side.stream.seen[channel]) for channel in used},
             "delays_ps": {str(channel): side.stream.delays_ps[channel] for channel in used},
             "hold_off_ps": side.stream.hold_off_ps,
+            "markers_hz": {str(n): 1e12 / ps for n, ps in side.stream.markers_ps.items()},
         }
+        warnings += side.warnings + [
+            f"Channel {channel} of {name.upper()} is periodic, at {1e12 / period_ps:,.6g} Hz. "
+            "It was taken for a marker, and left out."
+            for channel, period_ps in side.stream.markers_ps.items()
+        ]
         warnings += [
             f"Channel {channel} of {name.upper()} showed no peak, so its delay is unknown "
             "and its pairs may be missed."
             for channel in used
-            if matched and (number, channel) in matched.unlinked
+            if matched
+            and (number, channel) in matched.unlinked
+            and channel not in side.stream.markers_ps
         ]
     return Match(**report, warnings=warnings)
 

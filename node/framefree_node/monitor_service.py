@@ -10,16 +10,18 @@ import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import CLOCK_SLACK_S, Checkup
 from framefree_monitor.history import DAY_S, History, open_history
 from framefree_monitor.status import checked_status, signed_status
 from framefree_node.check import Check, with_shorter_timeout
 from framefree_node.folder import Node, Party, connected, node_in, opened_bench, transport_of
+from framefree_node.link_memory import link_state_of
 from framefree_node.options import NodeOptions, Overrides, overridden
 from framefree_node.roles import follower_of, with_new_keys
 from framefree_node.watching import history_path, thresholds_for, watched_links
@@ -111,6 +113,7 @@ class Monitor:
         self._now_s = asyncio.get_running_loop().time
         self._due_s = self._now_s()
         self._rounds = 0
+        self._link_states: dict[str, LinkState] = {}
 
     async def serve(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
         """Check or listen until the rounds are done, or for ever if there is no limit.
@@ -197,14 +200,21 @@ class Monitor:
         self._rounds += 1
 
     def _plan(self, node: Node[LeaderConfig]) -> _Plan:
-        overrides = self._options.thresholds
-        return [
-            (link, thresholds_for(node.config, link, overrides)) for link in watched_links(node)
-        ]
+        overrides, links = self._options.thresholds, watched_links(node)
+        for link in links:
+            state, earlier = (
+                link_state_of(node, link, self._options.node),
+                self._link_states.get(link.key),
+            )
+            self._link_states[link.key] = (
+                replace(earlier, declared=state.declared) if earlier else state
+            )
+        return [(link, thresholds_for(node.config, link, overrides)) for link in links]
 
     def _check(self, link: Link, thresholds: AlarmThresholds) -> Check:
         last = self._history.latest(link.key)
-        return Check(link, thresholds, last.checkup.usual if last else None)
+        baseline = last.checkup.usual if last else None
+        return Check(link, thresholds, baseline, self._link_states[link.key])
 
     def _fresh_s(self, plan: _Plan) -> float:
         """Return how long a checkup stays fresh.

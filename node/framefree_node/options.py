@@ -13,6 +13,7 @@ from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.parameters import ToleranceDeg
 from framefree_shared.formats.tables.columns import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
+from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_source.model import SourceModel, StateSpec, replay_model, state_model
 from framefree_source.scenario import scenario_of
 
@@ -27,14 +28,30 @@ def overridden(table: M, options: Overrides) -> M:
 
 
 def picoseconds(text: str | None, option: str) -> float | None:
-    """Parse a time with its unit, such as 1ns, into picoseconds. Errors name `option`."""
+    """Parse a positive time with its unit, such as 1ns, into picoseconds. Errors name `option`."""
     if text is None:
         return None
-    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(ps|ns|us|[µμ]s|ms|s)", text.strip())
-    if found is None or float(found[1]) == 0:
+    if not (time_ps := _time_ps(text) or 0) > 0:
         raise InputError(
             f"{option} is {quoted(text)}, but needs a positive number and a unit, as in 1ns."
         )
+    return time_ps
+
+
+def seconds(text: str | None, option: str) -> float | None:
+    """Parse a time with its unit, such as -1.5ms, into seconds. Errors name `option`."""
+    if text is None:
+        return None
+    if (time_ps := _time_ps(text)) is None:
+        raise InputError(f"{option} is {quoted(text)}, but needs a number and a unit, as in 1ms.")
+    return time_ps / 1e12
+
+
+def _time_ps(text: str) -> float | None:
+    number = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
+    found = re.fullmatch(rf"({number}) ?(ps|ns|us|[µμ]s|ms|s)?", text.strip().replace("−", "-"))
+    if found is None or (found[2] is None and float(found[1])):  # only zero needs no unit
+        return None
     return float(found[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(found[2], 1e6)
 
 
@@ -47,6 +64,7 @@ class NodeOptions(Model):
     timeout_s: TimeoutS | None = None
     heartbeat: Path | None = None
     bench: object = None  # a Python caller's own
+    clocks: DeclaredClocks = Field(default_factory=DeclaredClocks)
 
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
         """Return the bench's configuration with these frames, axes and seed, where given."""

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from framefree_bob.follower import Follower
 from framefree_node.folder import Node, Party, connected, node_in, party_of
+from framefree_node.link_memory import link_state_of
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.series import Series
 from framefree_shared.channel.loops import cancel
@@ -35,9 +36,10 @@ async def lead_from_folder(
 ) -> None:
     """Lead a series of runs on one link of the node in this folder."""
     node = node_in(folder, LeaderConfig)
-    followers = chosen_link(node.led, link, folder).parties[1:]
+    chosen = chosen_link(node.led, link, folder)
+    state = link_state_of(node, chosen, options)
     async with party_of(node, options) as party:
-        await series.lead(party.dispatcher, party.bench, followers, recorder)
+        await series.lead(party.dispatcher, party.bench, chosen.parties[1:], recorder, state)
 
 
 async def follow_from_folder(

@@ -65,10 +65,14 @@ class Series:
     on_cut_short: Callable[[list[Step]], None] | None = None
 
     async def lead(
-        self, dispatcher: Dispatcher, bench: Bench, followers: Sequence[str], recorder: Recorder
+        self,
+        dispatcher: Dispatcher,
+        bench: Bench,
+        followers: Sequence[str],
+        recorder: Recorder,
+        link: LinkState,
     ) -> None:
         """Lead the runs in turn, passing what is known of the link from each to the next."""
-        link = LinkState()
         for _ in range(self.runs):
             result = await lead_run(
                 dispatcher,

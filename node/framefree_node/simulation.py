@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_bob.follower import Follower
 from framefree_broker.deploy.sites import SOURCE
 from framefree_node.options import NodeOptions
@@ -31,7 +32,8 @@ async def simulate_series(
         dispatcher,
         bench,
     ):
-        await series.lead(dispatcher, bench, parties[1:], recorder)
+        link = LinkState(lambda follower: options.clocks)
+        await series.lead(dispatcher, bench, parties[1:], recorder, link)
 
 
 @asynccontextmanager

@@ -29,6 +29,11 @@ _CHECK = """
 [check]
 # warning = 0.05
 # critical = 0.11
+
+# What you know of the follower's clock against this one. It helps to lock a dim link.
+[clocks]
+# offset_within_s = 0.001
+# drift_within_ppm = 0.01
 """
 
 

@@ -1,5 +1,6 @@
 """The errors that users meet. Each message gives the place, the cause and the cure."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -62,12 +63,22 @@ class Busy(LinkError):
 class NoLock(LinkError):
     """Clicks arrive but show no coincidence peak, so the parties' clocks cannot be aligned.
 
-    `singles_hz` holds each party's click rate, or is empty if the rates are not known.
+    `singles_hz` holds each party's click rate, or is empty if the rates are not known. The search
+    took `searched_s` of light, and would have found a rate of `excluded_pairs_hz` or more. `advice`
+    names the options that would help it.
     """
 
-    def __init__(self, message: str, singles_hz: Sequence[float] = ()) -> None:
+    def __init__(
+        self,
+        message: str,
+        singles_hz: Sequence[float] = (),
+        searched_s: float = 0.0,
+        excluded_pairs_hz: float = math.inf,
+        advice: str = "",
+    ) -> None:
         super().__init__(message)
-        self.singles_hz = singles_hz  # of each party
+        self.singles_hz, self.searched_s = singles_hz, searched_s
+        self.excluded_pairs_hz, self.advice = excluded_pairs_hz, advice
 
 
 class Saturated(DeviceError):

@@ -12,6 +12,7 @@ MAX_BYTES_PER_S = 128 * MIB
 MAX_STATUS_BYTES = 1 * MIB
 MAX_LINKS = 10_000
 MAX_CLICKS_PER_SLICE = 500_000
+MAX_PULSES = 32  # of a 1PPS input, in one reading of a clock
 MAX_SLICE_PS = 30 * 10**12
 MAX_TIME_PS = 1 << 62  # sums of two times still fit int64
 

@@ -9,8 +9,9 @@ import re
 
 OPTIONS = frozenset(
     """alpha axes axis_error_deg channels_a channels_b compensator_deg counts criterion critical
-    detector_ratio every_s format_a format_b frames history host keep_days latest link max_settings
-    minimize mounts name out overwrite pairs plot port record replay runs scenario seed sheet
+    detector_ratio drift_ppm drift_within_ppm every_s format_a format_b frames history host
+    keep_days latest link max_settings minimize mounts name offset_s offset_within_s out overwrite
+    pairs plot port record replay runs scenario seed sheet
     signature state strategy strict table tick_a_ps tick_b_ps time timeout_s tolerance_deg trust
     warning window_ps""".split()  # noqa: SIM905
 )

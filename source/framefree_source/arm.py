@@ -1,4 +1,4 @@
-"""The simulation of one party's fibre, wave plates, detectors and clock under a scenario."""
+"""The simulation of one party's fibre, wave plates, and detectors under a scenario."""
 
 import math
 from bisect import bisect_right
@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
+from framefree_shared.limits import MAX_PULSES
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis, unit
 from framefree_shared.quantum.born import Analyser
@@ -16,9 +18,11 @@ from framefree_shared.quantum.frames import own_frame, random_frame, rotation
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.plates import Angles, Plate, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times
+from framefree_source.clocks import SimulatedClock
 from framefree_source.scenario import Arm, of_detector
 
-_WANDER_STEP_PS = PS_PER_S // 20
+_LATENCY_PS = PS_PER_S // 20  # as a tagger declares it; its real lag is some part of that
+_PULSE_JITTER_PS = 15_000
 _AFTERPULSE_PS = 50_000
 # How far an axis tilts for each degree by which both plates are turned wrongly: 2√2 + 4.
 _TILT_PER_PLATE_DEG = 6.83
@@ -29,10 +33,18 @@ _MIRROR = np.diag([1.0, -1.0, 1.0])
 class SimulatedArm:
     """One party's simulated equipment during a run, which turns arriving photons into clicks."""
 
-    def __init__(self, arm: Arm, rng: np.random.Generator, has_mounts: bool) -> None:
-        self.arm = arm
+    def __init__(
+        self,
+        arm: Arm,
+        rng: np.random.Generator,
+        has_mounts: bool,
+        clock: SimulatedClock,
+        origin_ps: int,
+    ) -> None:
+        """Set up the arm for a run that starts at `origin_ps`, in the true time of its clock."""
+        self.arm, self.clock, self._origin_ps = arm, clock, origin_ps
         self.angles: Angles = (0.0, 0.0)
-        self._rng, self._has_mounts = rng, has_mounts
+        self._has_mounts = has_mounts
         self._plates = Plates(
             *(
                 Plate(
@@ -48,7 +60,7 @@ class SimulatedArm:
         self._compensator = compensator_rotation(arm.compensator_deg or (0, 0, 0))
         self._pivot = unit(rng.normal(size=3))
         self._changes_ps, self._analysers = [0], [Analyser(self._plates.axis(self.angles))]
-        self._wander_ps, self._wander_rate = [0.0], 0.0
+        self._lag, self._pulse_seed = rng.random(), int(rng.integers(2**63))
 
     @cached_property
     def capabilities(self) -> Capabilities:
@@ -106,20 +118,19 @@ class SimulatedArm:
         ]
 
     def reading_ps(self, true_ps: int) -> int:
-        """Return what this party's clock reads at a true time."""
-        arm, (step, rest_ps) = self.arm, divmod(true_ps, _WANDER_STEP_PS)
-        while len(self._wander_ps) < step + 2:
-            kick = 1e-9 * arm.clock_wander_ppb * math.sqrt(_WANDER_STEP_PS / PS_PER_S)
-            self._wander_rate += kick * self._rng.normal()
-            self._wander_ps.append(self._wander_ps[-1] + self._wander_rate * _WANDER_STEP_PS)
-        before, after = self._wander_ps[step : step + 2]
-        gained_ps = (
-            1e-6 * arm.clock_drift_ppm * true_ps
-            + before
-            + (after - before) * rest_ps / _WANDER_STEP_PS
+        """Return what this party's clock reads at a true time, counted from the run's start."""
+        return self.clock.reading_ps(self._origin_ps + true_ps)
+
+    def read_clock(self, true_ps: int) -> ClockReading:
+        """Return what this party can tell of its clock at a true time, given its tagger's lag."""
+        earliest_ps = max(self.reading_ps(true_ps) - round(self._lag * _LATENCY_PS), 0)
+        since_ps = self._origin_ps % PS_PER_S
+        seconds_ps = range(-since_ps % PS_PER_S, true_ps if self.arm.pps_input else 0, PS_PER_S)
+        pulses_ps = (
+            self.reading_ps(at_ps) + _pulse_error_ps(self._pulse_seed, at_ps)
+            for at_ps in seconds_ps[-MAX_PULSES:]
         )
-        gained_ps += 1000 * arm.clock_jump_ns * (true_ps >= arm.clock_jump_at_s * PS_PER_S)
-        return true_ps + round(arm.clock_offset_s * PS_PER_S) + round(gained_ps)
+        return ClockReading(earliest_ps, earliest_ps + _LATENCY_PS, tuple(pulses_ps))
 
     def detect(
         self, arrivals: list[Times], start_ps: int, length_ps: int, rng: np.random.Generator
@@ -130,7 +141,7 @@ class SimulatedArm:
         """
         first_ps = self.reading_ps(start_ps)
         slope = (self.reading_ps(start_ps + length_ps - 1) - first_ps) / (length_ps - 1)
-        if start_ps < self.arm.clock_jump_at_s * PS_PER_S < start_ps + length_ps:
+        if 0 < self.arm.clock_jump_at_s * PS_PER_S - self._origin_ps - start_ps < length_ps:
             # The jump waits for the next cell.
             slope -= 1000 * self.arm.clock_jump_ns / (length_ps - 1)
         coded = []
@@ -176,6 +187,10 @@ class SimulatedArm:
         extras += [times_ps + 1000 * arm.echo_ns] if arm.echo_ns and detector == 0 else []
         times_ps = np.concatenate([times_ps, *extras]) + arm.delays_ps[detector % 2]
         return np.asarray(times_ps[(times_ps >= 0) & (times_ps < length_ps - 1)])
+
+
+def _pulse_error_ps(seed: int, at_ps: int) -> int:
+    return abs(round(np.random.default_rng([seed, at_ps]).normal(0, _PULSE_JITTER_PS)))
 
 
 def _after_dead_time(times_ps: Reals, dead_ps: float) -> Reals:

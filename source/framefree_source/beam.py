@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_SLICE_PS
 from framefree_shared.protocol.terms import Capabilities
@@ -39,6 +40,9 @@ class Beam:
         self._analysers[party] = analyser
         self._block += party == self._parties[0]
         return self._window_ps[1]
+
+    def read_clock(self, party: str) -> ClockReading:
+        return ClockReading(self._window_ps[1], self._window_ps[1])
 
     def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
         """Return a party's clicks in this stretch of time, and the time up to which they reach.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import reconnect
 from framefree_shared.bench.lock import BenchLock
 from framefree_shared.bench.optics import Optics
@@ -13,6 +14,7 @@ from framefree_shared.channel.connection import Connection
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.errors import BadMessage
+from framefree_shared.protocol.messages import ClockRead
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import AXES, Axis, unit
 from framefree_shared.quantum.frames import Frame, own_frame, random_frame
@@ -82,14 +84,15 @@ class _Lease:
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
             await self._optics.set_basis(axis, filtered)
-            return await self.now_ps()
+            return await self._set_analyser(fibre.SetAnalyser(axis=None, filter_axis=None))
         filter_axis = self._physical(AXES["z"]) if filtered else None
         return await self._set_analyser(
             fibre.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
         )
 
-    async def now_ps(self) -> int:
-        return await self._set_analyser(fibre.SetAnalyser(axis=None, filter_axis=None))
+    async def read_clock(self) -> ClockReading:
+        self._connection.send(fibre.AskTime())
+        return ClockReading(**(await self._connection.expect(self._source, ClockRead)).model_dump())
 
     async def _set_analyser(self, request: fibre.SetAnalyser) -> int:
         self._connection.send(request)

@@ -1,6 +1,7 @@
 """The photons that a source sends towards each detector in one cell of time."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -19,13 +20,33 @@ Photons = list[list[Times]]
 _POLARISATIONS = np.vstack([np.eye(3), -np.eye(3)])
 
 
+@dataclass(frozen=True)
+class Pump:
+    """When the source can emit within one cell: at any time, or only at its pump's pulses."""
+
+    length_ps: int
+    start_ps: int
+    rate_mhz: float | None  # None: the pump is continuous
+
+    def times_ps(self, count: int, rng: Generator) -> Times:
+        """Return so many random times of emission from the cell's start, in order."""
+        times_ps = np.sort(rng.integers(self.length_ps, size=count))
+        if self.rate_mhz is None:
+            return times_ps
+        period_ps = 1e6 / self.rate_mhz
+        first_ps = -self.start_ps % period_ps
+        pulses = np.ceil((self.length_ps - first_ps) / period_ps)
+        numbers = np.floor(times_ps * (pulses / self.length_ps))
+        return np.asarray(first_ps + numbers * period_ps, dtype=np.int64)
+
+
 def pairs(
     light: Light,
     block: int,
     offers: Offers,
     mean_emissions: float,
     double_share: float,
-    length_ps: int,
+    pump: Pump,
     rng: Generator,
 ) -> Photons:
     """Emit pairs at random times. `double_share` of the emissions hold two independent ones."""
@@ -34,14 +55,14 @@ def pairs(
 
     def send(choice: Sequence[tuple[int, Analyser]], count: int, at_ps: Times | None) -> Times:
         fates = light.deal([analyser for _, analyser in choice], block, count, rng)
-        times_ps = np.sort(rng.integers(length_ps, size=count)) if at_ps is None else at_ps
+        times_ps = pump.times_ps(count, rng) if at_ps is None else at_ps
         for detectors, (basis, _), fate in zip(found, choice, fates, strict=True):
             for sign in range(LOST):
                 detectors[2 * basis + sign].append(times_ps[fate == sign])
         return times_ps
 
     firsts = [send(choice, rng.poisson(mean_emissions / len(choices)), None) for choice in choices]
-    if not double_share:
+    if not (double_share or pump.rate_mhz):
         return [[np.concatenate(parts) for parts in detectors] for detectors in found]
     twice_ps = np.concatenate([times[rng.random(len(times)) < double_share] for times in firsts])
     # At a passive receiver, the second pair takes its own way through the beam splitters.

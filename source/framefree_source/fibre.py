@@ -36,6 +36,10 @@ class AnalyserSet(Message):
     at_ps: TimePs
 
 
+class AskTime(Message):
+    """A bench's request for its clock's reading. The source answers with `ClockRead`."""
+
+
 class Expose(Message):
     """A bench's request for its clicks in a stretch of time."""
 

@@ -1,11 +1,11 @@
 """Simulated light with the imperfect devices of a scenario."""
 
-import asyncio
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
 from framefree_shared.protocol.terms import Capabilities
@@ -15,6 +15,7 @@ from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined
 from framefree_source import emission
 from framefree_source.arm import SimulatedArm
+from framefree_source.clocks import WorldTime
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario
 from framefree_source.timetable import Timetable
@@ -38,7 +39,9 @@ class LifelikeBeam:
         parties: Sequence[str],
         rng: np.random.Generator,
         has_mounts: bool,
+        time: WorldTime,
     ) -> None:
+        self._time, self._origin_ps = time, time.begin_run()
         white = np.eye(len(light.states[0])) / len(light.states[0])
         faded = [
             scenario.visibility * state + (1 - scenario.visibility) * white
@@ -46,7 +49,9 @@ class LifelikeBeam:
         ]
         self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
         self._arms = {
-            n: SimulatedArm(scenario.arm(n, parties), own, has_mounts)
+            n: SimulatedArm(
+                scenario.arm(n, parties), own, has_mounts, time.clocks[n], self._origin_ps
+            )
             for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
         }
         self._seed = int(rng.integers(2**63))
@@ -59,8 +64,7 @@ class LifelikeBeam:
         if axes := scenario.timetable_axes:
             self._timetable = Timetable(axes, list(self._arms.values()), self._cell_ps)
         self._has_counted = True  # since the last request to turn
-        self._now_s = asyncio.get_running_loop().time
-        self._began_s, self._leapt_ps = self._now_s(), 0
+        self._settled_ps = dict.fromkeys(parties, 0)
         self._turns_ps: list[int] = []
         # Both ends of a slice cut a cell, and the other party wants the same pairs.
         self._pairs = lru_cache(64)(self._emit)
@@ -74,7 +78,8 @@ class LifelikeBeam:
 
         Without an analyser, nothing moves and the present time is returned.
         """
-        arm, now_ps = self._arms[party], self._now_ps()
+        # No time passes here, so that all parties' plates move at once.
+        arm, now_ps = self._arms[party], max(self._now_ps(), self._settled_ps[party])
         self._turns_ps += [now_ps] * (party == next(iter(self._arms)))
         if self._timetable and analyser is not None and self._has_counted:
             self._timetable.plan(now_ps)
@@ -87,8 +92,13 @@ class LifelikeBeam:
                 )
                 now_ps += move_ps
             arm.set_plates(now_ps, angles, analyser.filter_axis)
-        self._leap_to(now_ps)
+        self._settled_ps[party] = now_ps
         return arm.reading_ps(now_ps)
+
+    def read_clock(self, party: str) -> ClockReading:
+        """Return what a party's clock reads once all plates have come to rest."""
+        self._leap_to(max(self._settled_ps.values()))
+        return self._arms[party].read_clock(self._now_ps())
 
     def set_plates(self, party: str, angles: Angles, filter_axis: Axis | None) -> None:
         self._arms[party].set_plates(self._now_ps(), angles, filter_axis)
@@ -119,11 +129,10 @@ class LifelikeBeam:
 
     def _now_ps(self) -> int:
         """Return the start of the first cell that nothing has used yet."""
-        passed_ps = round((self._now_s() - self._began_s) * PS_PER_S) + self._leapt_ps
-        return -(-passed_ps // self._cell_ps) * self._cell_ps
+        return -((self._origin_ps - self._time.now_ps) // self._cell_ps) * self._cell_ps
 
     def _leap_to(self, true_ps: int) -> None:
-        self._leapt_ps += max(0, true_ps - self._now_ps())
+        self._time.leap_to(self._origin_ps + true_ps)
 
     def _emit(self, cell: int) -> emission.Photons:
         """Return the photons of one cell on their way to each detector of each party."""
@@ -131,8 +140,10 @@ class LifelikeBeam:
         offers = [arm.analysers(at_ps) for arm in self._arms.values()]
         mean, scenario = self._rate_hz * self._cell_ps / PS_PER_S, self._scenario
 
+        pump = emission.Pump(self._cell_ps, at_ps, scenario.pump_rate_mhz)
+
         def times_ps() -> Times:
-            return np.sort(rng.integers(self._cell_ps, size=rng.poisson(mean)))
+            return pump.times_ps(rng.poisson(mean), rng)
 
         if scenario.pulse_photons:
             return emission.pulses(offers, times_ps(), scenario.pulse_photons, rng)
@@ -141,9 +152,7 @@ class LifelikeBeam:
             axes = np.array([axis @ arm.frame(at_ps) for arm in self._arms.values()])
             return emission.opposite_photons(offers, times_ps(), axes, rng)
         block = sum(turn_ps <= at_ps for turn_ps in self._turns_ps) - 1
-        return emission.pairs(
-            self._light, block, offers, mean, scenario.double_pairs, self._cell_ps, rng
-        )
+        return emission.pairs(self._light, block, offers, mean, scenario.double_pairs, pump, rng)
 
     def _detect(self, party: str, cell: int) -> Clicks:
         number, arm = list(self._arms).index(party), self._arms[party]

@@ -79,6 +79,7 @@ class Arm(Model):
     clock_wander_ppb: Annotated[float, Field(ge=0, le=1000)] = 0.0  # in a root second
     clock_jump_ns: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     clock_jump_at_s: Annotated[float, Field(ge=0)] = 0.0
+    pps_input: bool = False  # the tagger also gets a pulse at each true second
 
 
 class Scenario(Model):
@@ -87,6 +88,7 @@ class Scenario(Model):
     format: int
     base: str | None = None
     pair_rate_hz: Rate = 10_000.0  # as emitted
+    pump_rate_mhz: Annotated[float, Field(ge=0.05, le=10_000)] | None = None  # if it is pulsed
     visibility: Share = 1.0
     double_pairs: Share = 0.0  # of the emissions, those that hold two independent pairs
     # Each of these two sends separable light of its own, in place of the state.

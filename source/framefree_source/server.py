@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import NoReturn
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from framefree_shared.channel.connection import Connection
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.errors import InputError, LinkError
-from framefree_shared.protocol.messages import Message
+from framefree_shared.protocol.messages import ClockRead, Message
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.timing.clicks import pack_channels, pack_times
 from framefree_source import fibre
 from framefree_source.beam import Beam
+from framefree_source.clocks import WorldTime
 from framefree_source.emulators.rig import Rig
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight
@@ -44,6 +46,8 @@ class Source:
         self._seeds = np.random.SeedSequence(seed)
         self._beams: dict[bytes, Beam | LifelikeBeam] = {}
         self._plugs: Counter[bytes] = Counter()
+        self._time: WorldTime | None = None  # it starts with the first run
+        self._clock_seed = int(self._seeds.generate_state(1)[0])
         self._rig = rig
         if rig:
             rig.on_change = self._steer
@@ -66,13 +70,15 @@ class Source:
                 connection.send(fibre.Plugged(bench=beam.capabilities(party)))
                 while True:
                     request: Message = await connection.expect(
-                        party, fibre.SetAnalyser, fibre.Expose, fibre.Unplug
+                        party, fibre.SetAnalyser, fibre.AskTime, fibre.Expose, fibre.Unplug
                     )
                     if isinstance(request, fibre.SetAnalyser):
                         at_ps = beam.set_analyser(
                             party, request.axis and Analyser(request.axis, request.filter_axis)
                         )
                         connection.send(fibre.AnalyserSet(at_ps=at_ps))
+                    elif isinstance(request, fibre.AskTime):
+                        connection.send(ClockRead(**asdict(beam.read_clock(party))))
                     elif isinstance(request, fibre.Expose):
                         connection.send(_exposed(beam, party, request))
                     else:
@@ -91,8 +97,10 @@ class Source:
             light = self._source_model.light_of_run(number, rng)
             scenario = self._source_model.scenario
             if scenario and isinstance(light, StateLight):
+                if self._time is None or self._time.is_spent:
+                    self._time = WorldTime(scenario, self._parties, self._clock_seed)
                 self._beams[run] = LifelikeBeam(
-                    light, scenario, self._parties, rng, bool(self._rig)
+                    light, scenario, self._parties, rng, bool(self._rig), self._time
                 )
             else:
                 self._beams[run] = Beam(light, self._parties, rng)

@@ -37,7 +37,6 @@ class Timetable:
         return self._axes[bisect_right(self._from_ps, at_ps) - 1]
 
     def _takes_ps(self, axis: Axis) -> int:
-        # In simulated time the parties move one after the other.
-        return sum(
+        return max(
             arm.move_ps(Plates().angles(axis, arm.angles), self._cell_ps) for arm in self._arms
         )

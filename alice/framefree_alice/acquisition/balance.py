@@ -13,6 +13,7 @@ from itertools import compress, product
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
 from framefree_shared.errors import LinkError
@@ -40,8 +41,8 @@ class Balance:
 class Balancer:
     """Measures the detector ratios of the parties that need a known one."""
 
-    def __init__(self, acquisition: Acquisition, axes: Setting) -> None:
-        self._acquisition, self._axes = acquisition, axes
+    def __init__(self, acquisition: Acquisition, link: LinkState, axes: Setting) -> None:
+        self._acquisition, self._link, self._axes = acquisition, link, axes
         self._rates = acquisition.calibration.rates
         parameters = acquisition.referee.parameters
         self._parties, self._ratio = parameters.balanced_parties, parameters.detector_ratio
@@ -152,9 +153,9 @@ class Balancer:
         for _ in range(slices):
             while (
                 found := await self._acquisition.scan(length_ps // slices)
-            ) and self._acquisition.lost:
+            ) and self._acquisition.matcher.lost:
                 losses += 1
-                await relock(self._acquisition, self._aim(flips), losses)
+                await relock(self._acquisition, self._link, self._aim(flips), losses)
             counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]
         return counts
 

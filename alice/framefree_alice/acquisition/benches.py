@@ -3,16 +3,18 @@
 import numpy as np
 
 from framefree_alice.acquisition.link_state import Calibration
-from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS
+from framefree_alice.acquisition.matching import Matcher, Windows
+from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS, SliceTally
+from framefree_alice.acquisition.timekeeping import Timekeeper
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.loops import together
 from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.outcomes import packed_outcomes
 from framefree_shared.quantum.axes import Setting
-from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined, pack_bits, pack_doubles
-from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.coincidences import WINDOW_PS, Indices, coincidences
-from framefree_shared.timing.tracking import Tracker
+from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, pack_bits
+from framefree_shared.timing.coincidences import WINDOW_PS, Indices
 
 # A timetable allows this many times the slowest move so far.
 _MOVE_MARGIN = 1.5
@@ -21,52 +23,49 @@ _MOVE_MARGIN = 1.5
 class Acquisition:
     """Moves and reads all parties' benches in step, for the length of one run."""
 
-    def __init__(self, channel: RunChannel, receiver: Receiver) -> None:
+    def __init__(self, channel: RunChannel, receiver: Receiver, deadline_s: float) -> None:
         self.channel = channel
         self.receiver = receiver
         self.referee = channel.referee
         self.ledger = channel.referee.ledger
-        self.clocks = [Clock(0, 0)] * (len(self.referee.parties) - 1)  # as tracked so far
-        self.calibration = Calibration(
-            tuple(self.clocks), self.referee.terms.window_ps or WINDOW_PS
-        )
-        self.trackers: list[Tracker] = []  # none while the clocks simply agree
+        window_ps = self.referee.terms.window_ps or WINDOW_PS
+        self.matcher = Matcher(Calibration(window_ps), len(self.referee.parties) - 1)
+        own = receiver.capabilities
+        self.time = Timekeeper(deadline_s, own.light != "replayed" and not own.shots_per_s)
         self.settled_ps = 0
         self._ready_ps = 0
+        self._scan_step_ps = FIRST_SLICE_PS
         self._slowest_move_ps = 0
-        self._times_moves = self.referee.terms.strict and receiver.capabilities.own_clock
+        self._times_moves = self.referee.terms.strict and own.own_clock
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.matcher.calibration
 
     @property
     def start_ps(self) -> int:
         """The earliest time at which all analysers have settled and no slice has been taken yet."""
-        theirs = zip(self.clocks, self.ledger.ready_ps, strict=True)
+        theirs = zip(self.matcher.clocks, self.ledger.ready_ps, strict=True)
         return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in theirs))
 
-    @property
-    def lost(self) -> bool:
-        """Whether the clock lock with any follower is lost."""
-        return any(tracker.lost for tracker in self.trackers)
-
-    def track(self, calibration: Calibration) -> None:
-        """Follow the clocks from where this calibration found them."""
-        self.calibration, self.clocks = calibration, list(calibration.clocks)
-        # A block uses one basis of a passive receiver, and the filter takes its share too.
-        own, *theirs = (max(1, bench.detectors // 2) for bench in self.referee.benches)
-        followers = zip(self.clocks, calibration.rates.pairs_per_s, theirs, strict=True)
-        self.trackers = [
-            Tracker(clock, calibration.peak_ps, pairs_per_s / (2 * own * bases))
-            for clock, pairs_per_s, bases in followers
-        ]
+    async def read_clocks(self) -> tuple[ClockReading, list[m.ClockRead]]:
+        """Return the leader's reading, and each follower's, which were all taken within hers."""
+        before = await self.receiver.read_clock()
+        await self.channel.say(m.ReadClock())
+        after = await self.receiver.read_clock()
+        own = ClockReading(before.earliest_ps, after.latest_ps, after.pulses_ps)
+        return own, [reading for _, reading in sorted(self.ledger.clock_readings.items())]
 
     async def tune(self, calibration: Calibration) -> None:
         """Have every party correct its detectors as this calibration says."""
-        self.calibration, self.receiver.tuning = calibration, calibration.tunings[0]
+        self.matcher.calibration, self.receiver.tuning = calibration, calibration.tunings[0]
         tune = m.Tune(
             tunings=calibration.tunings,
             window_ps=calibration.window_ps,
-            offsets_ps=tuple(clock.offset_ps for clock in self.clocks),
-            drifts_ppm=tuple(1e6 * clock.drift for clock in self.clocks),
+            offsets_ps=tuple(clock.offset_ps for clock in self.matcher.clocks),
+            drifts_ppm=tuple(1e6 * float(clock.drift) for clock in self.matcher.clocks),
             warnings=calibration.warnings,
+            pump_period_ps=calibration.pump_period_ps,
         )
         await self.channel.say(tune)
 
@@ -77,15 +76,17 @@ class Acquisition:
         own = self.receiver.set_basis(request.axes[0], filtered=False)
         self.settled_ps = await together(own, self.channel.say(request))
         self._ready_ps = max(self._ready_ps, self.settled_ps)
+        self.time.reach(self.start_ps, is_move=True)
         if asked_ps is not None:
             # Until the clocks are locked, only her own moves can be timed.
-            done_ps = self.start_ps if self.trackers else self.settled_ps
+            done_ps = self.start_ps if self.matcher.trackers else self.settled_ps
             self._slowest_move_ps = max(self._slowest_move_ps, done_ps - asked_ps)
 
     async def now_ps(self) -> int:
         """Return the present time. With ideal light, time passes only while they count."""
-        now_ps = await self.receiver.now_ps() if self.receiver.capabilities.own_clock else 0
-        return max(now_ps, self.start_ps if self.trackers else self._ready_ps)
+        has_clock = self.receiver.capabilities.own_clock
+        now_ps = (await self.receiver.read_clock()).latest_ps if has_clock else 0
+        return max(now_ps, self.start_ps if self.matcher.trackers else self._ready_ps)
 
     async def timetable(self) -> tuple[int, int]:
         """Return the present time, and one by which any move should be over.
@@ -105,106 +106,92 @@ class Acquisition:
         """Turn all analysers to these axes, without starting a block."""
         await self.move(m.SetBasis(axes=axes))
 
-    async def count(self, length_ps: int) -> tuple[int, list[int]]:
-        """Count one slice of a block. Return the pairs that it saw, and each party's clicks."""
+    async def count(self, length_ps: int) -> SliceTally:
+        """Count one slice of a block."""
         return await self._count(*self._next_slice(length_ps), length_ps)
 
-    async def count_bet(self, start_ps: int, window_ps: tuple[int, int]) -> tuple[int, list[int]]:
-        """Count the stretch of time that a wager fixed, and return the same as `count`.
+    async def count_bet(self, start_ps: int, window_ps: tuple[int, int]) -> SliceTally:
+        """Count the stretch of time that a wager fixed.
 
         `start_ps` is by the leader's clock, and `window_ps` by the follower's.
         """
         length_ps = window_ps[1] - window_ps[0]
         self._ready_ps = start_ps + length_ps
+        self.time.reach(self._ready_ps)
         return await self._count(start_ps, (window_ps,), length_ps)
 
-    async def _count(
-        self, start_ps: int, windows_ps: tuple[tuple[int, int], ...], length_ps: int
-    ) -> tuple[int, list[int]]:
-        own = await together(
-            self.receiver.count(start_ps, start_ps + length_ps, self.ledger.is_flipped(0)),
-            self.channel.say(m.Count(windows_ps=windows_ps)),
-        )
-        found = self.match(own.times_ps, self.ledger.times_ps, windows_ps)
+    async def _count(self, start_ps: int, windows_ps: Windows, length_ps: int) -> SliceTally:
+        ledger, stop_ps, all_bases = self.ledger, start_ps + length_ps, self.ledger.open_blocks > 1
+        counting = self.receiver.count(start_ps, stop_ps, ledger.is_flipped(0), all_bases)
+        if any(reaches_ps := self.matcher.gate_reaches_ps(stop_ps)):
+            own = await counting
+            gates = self.matcher.gates(own.times_ps, windows_ps, reaches_ps)
+            await self.channel.say(m.Count(windows_ps=windows_ps, gates=gates))
+        else:
+            own = await together(counting, self.channel.say(m.Count(windows_ps=windows_ps)))
+        found = self._match(own.times_ps, ledger.times_ps, windows_ps, all_bases)
         # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
-        room = 0 if self.lost and self.ledger.blocks[-1].bet else self.ledger.missing_pairs
+        room = 0 if self.matcher.lost and ledger.blocks[-1].bet else ledger.missing_pairs
         mine, *theirs = (indices[:room] for indices in found)
         picks = []
-        for indices, times_ps in zip(theirs, self.ledger.times_ps, strict=True):
+        for indices, times_ps in zip(theirs, ledger.times_ps, strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
             picked[indices] = True
             picks.append(pack_bits(picked))
-        paired = own[mine]
         await self.channel.say(
             m.Pairs(
                 picks=tuple(picks),
-                outcomes=pack_bits(paired.channels == 1),
-                doubles=pack_doubles(paired),
                 clicks=len(own),
                 found=len(found[0]),
+                accidentals=self.matcher.accidentals,
+                **packed_outcomes(own[mine], self.receiver.capabilities, all_bases),
             )
         )
-        return len(found[0]), [len(own), *map(len, self.ledger.times_ps)]
+        sent = max(len(own) * any(reaches_ps), *map(len, ledger.times_ps))
+        return SliceTally(len(found[0]), [len(own), *ledger.clicks], sent)
 
     async def scan(self, length_ps: int) -> list[Clicks]:
         """Return each party's coincident clicks in one slice, which is not counted as evidence."""
+        everyone, windows_ps = await self._scan(length_ps)
+        own, *theirs = (clicks.times_ps for clicks in everyone)
+        found = self._match(own, theirs, windows_ps, all_bases=True)
+        return [clicks[indices] for clicks, indices in zip(everyone, found, strict=True)]
+
+    async def scan_all(self, length_ps: int) -> list[list[Clicks]]:
+        """Return all of each party's clicks in this time, in pieces. None of them is counted."""
+        parts: list[list[Clicks]] = [[] for _ in self.referee.parties]
+        while step_ps := min(self._scan_step_ps, length_ps):
+            everyone, _ = await self._scan(step_ps)
+            for own, clicks in zip(parts, everyone, strict=True):
+                own.append(clicks)
+            length_ps -= step_ps
+            busiest = max(len(everyone[0]) // 3, *map(len, everyone[1:]))
+            self._scan_step_ps = min(2 * PS_PER_S, step_ps * CLICKS_PER_SLICE // (busiest + 10))
+        return parts
+
+    async def _scan(self, length_ps: int) -> tuple[list[Clicks], Windows]:
         start_ps, windows_ps = self._next_slice(length_ps)
         own = await together(
             self.receiver.scan(start_ps, start_ps + length_ps),
             self.channel.say(m.Scan(windows_ps=windows_ps)),
         )
-        everyone = [own, *self.ledger.scans]
-        found = self.match(own.times_ps, [clicks.times_ps for clicks in everyone[1:]], windows_ps)
-        return [clicks[indices] for clicks, indices in zip(everyone, found, strict=True)]
+        return [own, *self.ledger.scans], windows_ps
 
-    async def scan_blindly(self, length_ps: int, margin_ps: int) -> list[Clicks]:
-        """Return each party's clicks, for use while the relation between the clocks is unknown.
-
-        Each follower records for `length_ps`. The leader records for `margin_ps` longer at both
-        ends, so that her clicks cover theirs.
-        """
-        theirs: list[list[Clicks]] = [[] for _ in self.clocks]
-
-        async def ask() -> None:
-            starts_ps = [at_ps + margin_ps for at_ps in self.ledger.settled_ps]
-            starts_ps = list(map(max, starts_ps, self.ledger.ready_ps))
-            done_ps, step_ps = 0, FIRST_SLICE_PS
-            while step_ps := min(step_ps, length_ps - done_ps):
-                windows_ps = tuple((at + done_ps, at + done_ps + step_ps) for at in starts_ps)
-                await self.channel.say(m.Scan(windows_ps=windows_ps))
-                for parts, clicks in zip(theirs, self.ledger.scans, strict=True):
-                    parts.append(clicks)
-                done_ps += step_ps
-                step_ps = min(
-                    PS_PER_S, step_ps * CLICKS_PER_SLICE // (1 + max(map(len, self.ledger.scans)))
-                )
-
-        async def listen() -> Clicks:
-            steps = range(self.settled_ps, self._ready_ps, PS_PER_S // 4)
-            return joined([await self.receiver.scan(at_ps, at_ps + steps.step) for at_ps in steps])
-
-        self._ready_ps = self.settled_ps + length_ps + 2 * margin_ps
-        return [await together(listen(), ask()), *map(joined, theirs)]
-
-    def match(
-        self, own: Times, theirs: list[Times], windows_ps: tuple[tuple[int, int], ...]
+    def _match(
+        self, own: Times, theirs: list[Times], windows_ps: Windows, all_bases: bool
     ) -> list[Indices]:
-        """Return the indices of each party's coincident clicks, and update the tracked clocks."""
-        if self.trackers:
-            # Behind a single detector, an outcome that never occurs is dark and yet in lock.
-            may_be_dark = bool(self.ledger.one_detector_parties)
-            theirs = [
-                tracker.aligned(own, times_ps, *window_ps, may_be_dark)
-                for tracker, times_ps, window_ps in zip(
-                    self.trackers, theirs, windows_ps, strict=True
-                )
-            ]
-            self.clocks = [tracker.clock for tracker in self.trackers]
-        return coincidences([own, *theirs], self.calibration.window_ps)
+        leader, *followers = self.referee.benches
+        # The filter takes its share, and so does a passive receiver's choice of one basis.
+        share = 0.5 if self.ledger.blocks and self.ledger.blocks[-1].filtered else 1.0
+        shares = [share if all_bases else share / leader.bases / own.bases for own in followers]
+        # Behind a single detector, an outcome that never occurs is dark and yet in lock.
+        may_be_dark = bool(self.ledger.one_detector_parties)
+        return self.matcher.match(own, theirs, windows_ps, shares, may_be_dark)
 
-    def _next_slice(self, length_ps: int) -> tuple[int, tuple[tuple[int, int], ...]]:
+    def _next_slice(self, length_ps: int) -> tuple[int, Windows]:
         start_ps = self.start_ps
         self._ready_ps = start_ps + length_ps
-        theirs = zip(self.clocks, self.ledger.ready_ps, strict=True)
+        self.time.reach(self._ready_ps)
+        theirs = zip(self.matcher.clocks, self.ledger.ready_ps, strict=True)
         starts_ps = [max(clock.to_b(start_ps), ready_ps) for clock, ready_ps in theirs]
         return start_ps, tuple((at_ps, at_ps + length_ps) for at_ps in starts_ps)

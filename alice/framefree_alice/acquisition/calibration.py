@@ -4,97 +4,154 @@ None of these clicks is counted, so what is learnt here is fixed before the coun
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from framefree_alice.acquisition.balance import Balancer, shares_to_keep
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import Calibration, Rates
-from framefree_alice.acquisition.locking import (
-    MOST_CLICKS,
-    lock_clocks,
-    rates_in,
-    scan_unlocked,
-    shared_part,
-)
-from framefree_shared.errors import DeviceError, InputError, LinkError, NoLock, Saturated
+from framefree_alice.acquisition.link_state import Calibration, LinkState, Rates
+from framefree_alice.acquisition.locking import Locks, find_locks
+from framefree_alice.acquisition.memory import FollowerMemory, LinkMemory
+from framefree_shared.channel.loops import in_thread
+from framefree_shared.errors import DeviceError, InputError, LinkError
 from framefree_shared.protocol.messages import Tuning
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.quantum.axes import Setting, unit
-from framefree_shared.timing.clicks import PS_PER_S, Clicks
-from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.corrections import corrected_tags, undelayed, without_echoes
-from framefree_shared.timing.detectors import (
-    MOST_DEAD_SHARE,
-    Delays,
-    blind_ps,
-    dead_share,
-    find_delays,
-    hold_off_ps,
-)
+from framefree_shared.timing.clicks import PS_PER_S, joined
+from framefree_shared.timing.corrections import without_echoes
+from framefree_shared.timing.fitting import Fit, Sample
+from framefree_shared.timing.hunting import most_light_s
 from framefree_shared.timing.widths import Window, widest
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
 _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
-_ATTEMPTS = 3
+# At each attempt's axes, a detector counts as dark once the others have seen so many pairs.
+_PAIRS_FOR_DARK = (300, 1200, 4000)
+_PAIRS_FOR_DARK_PASSIVE = 2000
+# Delays and widths need the first number of pairs. More are taken if they come within these times.
+_FEWEST_PAIRS, _AFFORDABLE = 200, ((1000, 3.0), (4000, 0.5))
+_LEAST_FOR_DARK_S = 0.5
+_MOST_ADDITIONS = 40
 _ACCIDENTAL_SHARE = 0.05
 _WIDEST_WINDOW_PS = 50_000
 
 
-class _DarkDetector(DeviceError):
-    """A detector shows no coincidences, perhaps only because the axes leave it dark."""
-
-
-async def calibrate(acquisition: Acquisition) -> Calibration:
-    """Calibrate the link, put the result to use in this run, and return it."""
+async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
+    """Calibrate the link, and put the result to use in this run."""
     referee = acquisition.referee
     if not any(bench.own_clock for bench in referee.benches):
-        return acquisition.calibration
-    calibration, axes = await _measure_along_any_axes(acquisition)
-    acquisition.track(calibration)
+        return
+    calibration, axes = await _measure_along_any_axes(acquisition, link)
+    acquisition.matcher.trackers = [fit.tracker(fit.last) for fit in calibration.fits]
     await acquisition.tune(calibration)
+    link.calibration = calibration
     if referee.parameters.balanced_parties:
-        balance, tunings = await Balancer(acquisition, axes).run(), list(calibration.tunings)
+        balance = await Balancer(acquisition, link, axes).run()
+        tunings = list(calibration.tunings)
         for party, log_ratio in balance.log_ratios.items():
             keep = shares_to_keep([math.exp(log_ratio), 1.0])
             tunings[party] = tunings[party].model_copy(update={"keep": keep})
         warnings = (*calibration.warnings, *balance.warnings)
-        calibration = replace(calibration, tunings=tuple(tunings), warnings=warnings)
-        await acquisition.tune(calibration)
-    return calibration
+        latest = acquisition.calibration
+        await acquisition.tune(replace(latest, tunings=tuple(tunings), warnings=warnings))
 
 
-async def _measure_along_any_axes(acquisition: Acquisition) -> tuple[Calibration, Setting]:
-    offers, attempt = [bench.axes or _OBLIQUE for bench in acquisition.referee.benches], 0
-    while True:
-        axes = tuple(own[(party + attempt) % len(own)] for party, own in enumerate(offers))
-        attempt += 1
-        try:
-            return await _measure(acquisition, axes), axes
-        except (_DarkDetector, NoLock) as error:
-            # Behind a lone detector, these axes may simply let no pair through.
-            may_help = isinstance(error, _DarkDetector) or acquisition.ledger.one_detector_parties
-            if attempt == _ATTEMPTS or not may_help:
-                raise
+def remember(acquisition: Acquisition, link: LinkState) -> None:
+    """Keep this run's calibration, with the clocks as they were last seen, for the next run."""
+    calibration, trackers = acquisition.calibration, acquisition.matcher.trackers
+    if trackers and calibration.fits:
+        followers = zip(trackers, calibration.fits, strict=True)
+        link.memory = LinkMemory(
+            pump_period_ps=calibration.pump_period_ps,
+            followers=[FollowerMemory.of(t.estimate, fit.delays) for t, fit in followers],
+        )
+        link.keep(link.memory)
 
 
-async def _measure(acquisition: Acquisition, axes: Setting) -> Calibration:
-    """Return the calibration that one scan along these axes gives."""
-    referee = acquisition.referee
-    await acquisition.set_basis(axes)
-    scans, singles_per_s = await scan_unlocked(acquisition, axes)
-    echoes_ps = [hold_off_ps(clicks[:MOST_CLICKS]) for clicks in scans]
-    hold_offs_ps = list(map(_hold_off_ps, scans, echoes_ps, referee.parties))
-    scans = list(map(without_echoes, scans, echoes_ps))
-    clocks = await lock_clocks(scans, singles_per_s, referee.parties)
-    scans = shared_part(scans, clocks)
-    delays, warnings = _delays(referee, scans, clocks)
-    clocks = tuple(c.corrected(c.at_ps, d.shift_ps) for c, d in zip(clocks, delays, strict=True))
+async def _measure_along_any_axes(
+    acquisition: Acquisition, link: LinkState
+) -> tuple[Calibration, Setting]:
+    referee, last = acquisition.referee, None
+    offers = [bench.axes or _OBLIQUE for bench in referee.benches]
+    settings = [
+        tuple(own[(party + attempt) % len(own)] for party, own in enumerate(offers))
+        for attempt in range(len(_OBLIQUE))
+    ]
+    can_turn = not all(bench.passive for bench in referee.benches)
+    for pairs in _PAIRS_FOR_DARK if can_turn else [_PAIRS_FOR_DARK_PASSIVE]:
+        locks = await find_locks(acquisition, link, settings, last)
+        fits = await _fits(acquisition, link, locks, pairs)
+        dark = _dark_detectors(fits)
+        if all(referee.benches[party].passive for party, _ in dark):
+            break
+        last = [fit.last for fit in fits]
+        turned = settings.index(locks.axes) + 1
+        settings = settings[turned:] + settings[:turned]
+    warnings = []
+    for party, detector in dark:
+        said = f"Detector {detector + 1} of {referee.parties[party]} shows no coincidences"
+        if not referee.benches[party].passive:
+            raise DeviceError(
+                f"{said} along {len(_PAIRS_FOR_DARK)} axes. Check its power, cable and channel."
+            )
+        warnings.append(f"{said}. The verdict holds only if it works, and is merely unlit.")
+    return _calibration_of(referee, locks, fits, warnings), locks.axes
+
+
+def _dark_detectors(fits: list[Fit]) -> list[tuple[int, int]]:
+    """Return the party and the number of each detector whose delay is still open."""
+    followers = enumerate(fits, start=1)
+    return sorted({(side * n, own) for n, fit in followers for side, own in fit.delays.unlinked})
+
+
+async def _fits(
+    acquisition: Acquisition, link: LinkState, locks: Locks, pairs_for_dark: int
+) -> list[Fit]:
+    """Take more light until each follower's delays are found, or remembered ones are confirmed."""
+    referee, scans = acquisition.referee, locks.take_scans()
+    leader, *followers = referee.benches
+    sizes = [(leader.detectors, bench.detectors) for bench in followers]
     tick_ps = max(bench.tick_ps for bench in referee.benches)
-    window = widest([each.window for each in delays]).with_tick(tick_ps)
-    all_delays_ps = [delays[0].a_ps, *(each.b_ps for each in delays)]
+    samples = [Sample(lock, own, tick_ps) for lock, own in zip(locks.locks, sizes, strict=True)]
+    remembered = link.remembered_delays(sizes)
+    while True:
+        fits, more_s = [], 0.0
+        for sample, clicks, delays in zip(samples, scans[1:], remembered, strict=True):
+            sample.add(scans[0], clicks)
+            fits.append(fit := await in_thread(partial(sample.fit, delays), may_hang=False))
+            more_s = max(more_s, _missing_light_s(sample, fit, pairs_for_dark))
+        if not more_s:
+            break
+        acquisition.matcher.guess([sample.clock for sample in samples])
+        length_s = min(more_s, most_light_s(*locks.singles_per_s) / 2)
+        parts = await acquisition.scan_all(round(length_s * PS_PER_S))
+        scans = list(map(without_echoes, map(joined, parts), locks.echoes_ps))
+    for name, fit in zip(referee.parties[1:], fits, strict=True):
+        if fit is None:
+            raise LinkError(
+                f"The coincidences with {name} are too few to find the detectors' delays. Look "
+                "for stray light, or raise the pair rate."
+            )
+    return [fit for fit in fits if fit]
+
+
+def _missing_light_s(sample: Sample, fit: Fit | None, pairs_for_dark: int) -> float:
+    """Return how much more light a sample needs, or 0 if it has enough or more would not help."""
+    pairs_per_s = fit.shape.pairs_per_s if fit else sample.lock.shape.pairs_per_s
+    light_s, most_s = sample.offered_s, max(pairs_for_dark / pairs_per_s, _LEAST_FOR_DARK_S)
+    if (fit and fit.is_remembered) or sample.additions >= _MOST_ADDITIONS:
+        return 0
+    if fit and not fit.delays.unlinked:
+        wanted = max(_FEWEST_PAIRS, *(min(pairs, s * pairs_per_s) for pairs, s in _AFFORDABLE))
+        return 0 if light_s > 0.8 * wanted / pairs_per_s else wanted / pairs_per_s - light_s
+    return 0 if light_s > 0.9 * most_s else min(light_s / 2, most_s - light_s)
+
+
+def _calibration_of(
+    referee: Referee, locks: Locks, fits: list[Fit], warnings: list[str]
+) -> Calibration:
+    window = widest([fit.delays.window for fit in fits])
+    all_delays_ps = [fits[0].delays.a_ps, *(fit.delays.b_ps for fit in fits)]
     tunings = tuple(
         Tuning(
             delays_ps=tuple(delays_ps),
@@ -103,12 +160,14 @@ async def _measure(acquisition: Acquisition, axes: Setting) -> Calibration:
             keep=shares_to_keep(bench.efficiencies or [1.0] * len(delays_ps)),
         )
         for delays_ps, own_ps, bench in zip(
-            all_delays_ps, hold_offs_ps, referee.benches, strict=True
+            all_delays_ps, locks.hold_offs_ps, referee.benches, strict=True
         )
     )
-    rates = rates_in(list(map(_corrected, scans, tunings)), clocks, singles_per_s, window.usual_ps)
+    rates = Rates(locks.singles_per_s, tuple(float(fit.shape.pairs_per_s) for fit in fits))
     window_ps = _window_ps(referee, window, rates)
-    return Calibration(clocks, window_ps, window.usual_ps, tunings, rates, tuple(warnings))
+    return Calibration(
+        window_ps, tuple(fits), tunings, rates, locks.pump_period_ps, tuple(warnings)
+    )
 
 
 def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
@@ -126,52 +185,3 @@ def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
     own, *theirs = rates.singles_per_s
     affordable_s = _ACCIDENTAL_SHARE * min(rates.pairs_per_s) / (own * max(theirs))
     return max(4 * window.usual_ps, min(round(affordable_s * PS_PER_S), _WIDEST_WINDOW_PS))
-
-
-def _delays(
-    referee: Referee, scans: list[Clicks], clocks: Sequence[Clock]
-) -> tuple[list[Delays], list[str]]:
-    """Return the delays between the leader's detectors and each follower's, and any warnings."""
-    benches, names = referee.benches, referee.parties
-    own, detectors, found, warnings = scans[0], benches[0].detectors, [], []
-    for follower, clock in enumerate(clocks, start=1):
-        theirs = benches[follower].detectors
-        if (delays := find_delays(own, scans[follower], clock, (detectors, theirs))) is None:
-            raise LinkError(
-                f"The coincidences with {names[follower]} are too few to find the "
-                "detectors' delays. Raise the pair rate."
-            )
-        if follower > 1:  # her delays are out, but each of her detectors keeps its own jitter
-            sizes = benches[0].detectors, theirs
-            apart = find_delays(scans[0], scans[follower], clock, sizes) or delays
-            delays = replace(delays, window=widest([delays.window, apart.window]))
-        for side, detector in delays.unknown:
-            party = side * follower
-            dark = f"Detector {detector + 1} of {names[party]} shows no coincidences"
-            if not benches[party].passive:
-                raise _DarkDetector(
-                    f"{dark} along {_ATTEMPTS} axes. Check its power, cable and channel."
-                )
-            warnings.append(f"{dark}. The verdict holds only if it works, and is merely unlit.")
-        if follower == 1 < len(clocks):  # her delays are known now, so her detectors count as one
-            own = undelayed(own, delays.a_ps)
-            own, detectors = Clicks(own.times_ps, 0 * own.channels), 1
-        found.append(delays)
-    return found, warnings
-
-
-def _hold_off_ps(clicks: Clicks, echo_ps: int, name: str) -> int:
-    """Return a hold-off that outlasts any echo, and the dead time of all the party's detectors."""
-    clicks = clicks[:MOST_CLICKS]
-    if dead_share(clicks) > MOST_DEAD_SHARE:
-        raise Saturated(
-            f"The detectors of {name} are saturated: dead time decides too many outcomes. "
-            "Turn the source down, or keep out stray light."
-        )
-    return max(echo_ps, blind_ps(clicks, echo_ps))
-
-
-def _corrected(clicks: Clicks, tuning: Tuning) -> Clicks:
-    """Return a scan as the tuning would leave it. Only its times are used, so any coin will do."""
-    clicks = undelayed(clicks, tuning.delays_ps)
-    return corrected_tags(clicks, tuning.hold_off_ps, tuning.double_ps, np.random.default_rng(0))

@@ -7,65 +7,95 @@ import numpy as np
 from numpy.typing import NDArray
 
 from framefree_alice.acquisition.benches import Acquisition
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
-from framefree_alice.acquisition.pacing import DARK_PS, Pacing
+from framefree_alice.acquisition.pacing import DARK_PS, SliceTally, block_pairs, dark_ps
 from framefree_alice.strategies.measure import Measure
 from framefree_shared.errors import NoLock, Saturated
 from framefree_shared.protocol.messages import StartBlock, Wager
 from framefree_shared.protocol.terms import SHOT_PS
 from framefree_shared.quantum.axes import Setting, opposite
+from framefree_shared.timing.clicks import PS_PER_S
 
 _HARMLESS_DEAD_SHARE = 0.002
 # Shots can be slow. A slice should take about this long, and so many empty shots mean darkness.
 _SHOT_SLICE_S = 10
 _DARK_SHOTS = 2000
+# Passive receivers count all their bases at once, unless the blocks would be too many or tiny.
+_MOST_BLOCKS_AT_ONCE, _FEWEST_PAIRS_AT_ONCE = 27, 20
+_NEARLY_ALL = 0.9
 
 
 class BlockCounter:
     """Measures the blocks and the bets of one run."""
 
-    def __init__(self, acquisition: Acquisition, pacing: Pacing) -> None:
-        self._acquisition, self._pacing = acquisition, pacing
-        self._ledger = acquisition.ledger
-        self._pairs = acquisition.referee.terms.pairs
+    def __init__(self, acquisition: Acquisition, link: LinkState, sizes_blocks: bool) -> None:
+        """Count on a calibrated link. If it `sizes_blocks`, those of a dim link get fewer pairs."""
+        self._acquisition, self._link, self._pacing = acquisition, link, link.pacing
+        self._ledger, benches = acquisition.ledger, acquisition.referee.benches
+        self._pairs, self._sizes_blocks = acquisition.referee.terms.pairs, sizes_blocks
+        self._settings_at_once = math.prod(bench.bases for bench in benches)
+        self._moves = 0
         self._lost_bets = 0  # in a row, to a lost lock
         self._longest_slice_ps, self._dark_ps = math.inf, DARK_PS
-        if rates := [b.shots_per_s for b in acquisition.referee.benches if b.shots_per_s]:
-            shots = math.ceil(_SHOT_SLICE_S * min(rates))
+        self._pairs_per_s = math.inf  # of one setting
+        if rates := acquisition.calibration.rates.pairs_per_s:
+            self._pairs_per_s = min(rates) / self._settings_at_once
+            self._dark_ps = dark_ps(self._pairs_per_s)
+        if shot_rates := [bench.shots_per_s for bench in benches if bench.shots_per_s]:
+            shots = math.ceil(_SHOT_SLICE_S * min(shot_rates))
             self._longest_slice_ps = shots * SHOT_PS
             self._dark_ps = min(DARK_PS, max(shots, _DARK_SHOTS) * SHOT_PS)
 
-    async def measure(self, measure: Measure, longest_ps: float = math.inf) -> None:
-        """Measure one block. It ends after `longest_ps` of counting, whatever it has by then."""
+    async def measure(self, measure: Measure, settings_left: int) -> None:
+        """Measure one block, and with passive receivers those of their other bases too.
+
+        Under a time limit, it counts only for its share among the `settings_left`.
+        """
+        wanted = measure.pairs or self._pairs
+        if self._sizes_blocks and measure.pairs is None and self._pairs_per_s < math.inf:
+            wanted = min(
+                wanted, block_pairs(self._pairs_per_s, self._moves, self._settings_at_once)
+            )
         request = StartBlock(
             axes=measure.axes,
             filtered=measure.filtered,
             calibration=measure.calibration,
             label=measure.label,
             forecast=measure.forecast,
+            all_bases=self._counts_all_bases(measure, wanted),
         )
-        await self._acquisition.move(request)
+        acquisition, self._moves = self._acquisition, self._moves + 1
+        await acquisition.move(request)
+        in_turn, at_once = len(self._ledger.one_detector_parties), self._ledger.open_blocks
+        longest_s = acquisition.time.counting_s(math.ceil(settings_left / at_once) * 2**in_turn)
         # The filter's loss is real: its block counts only as long as an unfiltered one would.
-        left_ps = self._pacing.usual_ps(self._pairs) if measure.filtered else math.inf
-        in_turn = len(self._ledger.one_detector_parties)
-        left_ps = min(left_ps, longest_ps / 2**in_turn)
-        count = self._each_outcome_in_turn if in_turn else self._acquisition.count
-        dark_ps = losses = 0
+        left_ps = self._pacing.usual_ps(wanted) if measure.filtered else math.inf
+        left_ps = min(left_ps, longest_s * PS_PER_S)
+        count = self._each_outcome_in_turn if in_turn else acquisition.count
+        empty_ps = losses = 0
         while (
-            dark_ps < self._dark_ps
+            empty_ps < self._dark_ps
             and left_ps >= 1
-            and (wanted_ps := self._next_ps(measure, dark_ps))
+            and (wanted_ps := self._next_ps(measure, wanted, empty_ps))
         ):
             length_ps = int(min(wanted_ps, left_ps, self._longest_slice_ps))
-            pairs, clicks = await count(length_ps)
-            if self._acquisition.lost:
+            tally = await count(length_ps)
+            if acquisition.matcher.lost:
                 losses += 1
-                await relock(self._acquisition, measure.axes, losses)
+                await relock(acquisition, self._link, measure.axes, losses)
                 continue
             if not measure.filtered:
-                self._pacing.observe(length_ps, pairs, max(clicks))
-            dark_ps = 0 if pairs else dark_ps + length_ps
+                self._pacing.observe(length_ps, tally)
+            empty_ps = 0 if tally.pairs else empty_ps + length_ps
             left_ps -= length_ps
+
+    def _counts_all_bases(self, measure: Measure, pairs: int) -> bool:
+        stands_alone = measure.filtered or measure.calibration or self._ledger.one_detector_parties
+        most = min(_MOST_BLOCKS_AT_ONCE, self._ledger.room_for_blocks)
+        is_frugal = self._acquisition.referee.terms.minimize == "pairs"
+        fits = 1 < self._settings_at_once <= most and pairs >= _FEWEST_PAIRS_AT_ONCE
+        return fits and not (stands_alone or is_frugal)
 
     async def bet(self, wager: Wager) -> None:
         """Place a wager, and measure the setting that is drawn.
@@ -76,7 +106,7 @@ class BlockCounter:
         acquisition, wanted_ps = self._acquisition, self._pacing.frugal_slice_ps(wager.pairs, 0)
         length_ps = int(min(wanted_ps, self._longest_slice_ps))
         now_ps, start_ps = await acquisition.timetable()
-        theirs_ps = acquisition.clocks[0].to_b(start_ps)
+        theirs_ps = acquisition.matcher.clocks[0].to_b(start_ps)
         window_ps = theirs_ps, theirs_ps + length_ps
         await acquisition.channel.say(wager.model_copy(update={"window_ps": window_ps}))
         assert self._ledger.drawn is not None
@@ -86,30 +116,30 @@ class BlockCounter:
         )
         if not acquisition.wait_until(start_ps) or self._ledger.ready_ps[0] > theirs_ps:
             return
-        pairs, clicks = await acquisition.count_bet(start_ps, window_ps)
-        self._lost_bets = self._lost_bets + 1 if acquisition.lost else 0
-        if acquisition.lost:
-            await relock(self._acquisition, axes, self._lost_bets)
+        tally = await acquisition.count_bet(start_ps, window_ps)
+        self._lost_bets = self._lost_bets + 1 if acquisition.matcher.lost else 0
+        if acquisition.matcher.lost:
+            await relock(acquisition, self._link, axes, self._lost_bets)
         else:
-            self._pacing.observe(length_ps, pairs, max(clicks))
+            self._pacing.observe(length_ps, tally)
 
-    def _next_ps(self, measure: Measure, dark_ps: int) -> int:
-        """Return how long to count next, or 0 if the block has enough pairs."""
-        block = self._ledger.blocks[-1]
-        missing = (
-            self._pairs - int(block.pairs)
-            if self._ledger.one_detector_parties
-            else self._ledger.missing_pairs
-        )
-        if missing <= 0:
+    def _next_ps(self, measure: Measure, wanted: int, empty_ps: int) -> int:
+        """Return how long to count next, or 0 if the open blocks have about `wanted` pairs each."""
+        ledger = self._ledger
+        pairs, wanted = ledger.open_pairs, wanted * ledger.open_blocks
+        room = self._pairs - int(pairs) if ledger.one_detector_parties else ledger.missing_pairs
+        if room <= 0:
             return 0
-        if measure.pairs is None:
-            return self._pacing.slice_ps(missing, dark_ps)
-        if 2 * block.pairs >= measure.pairs:
-            return 0
-        return self._pacing.frugal_slice_ps(min(measure.pairs, missing), dark_ps)
+        if measure.pairs is not None:
+            is_enough = 2 * pairs >= wanted
+            return 0 if is_enough else self._pacing.frugal_slice_ps(min(wanted, room), empty_ps)
+        if wanted - pairs >= room:
+            return self._pacing.slice_ps(room, empty_ps)
+        # A block that may take more has no need to end on an exact number.
+        is_enough = pairs >= _NEARLY_ALL * wanted
+        return 0 if is_enough else self._pacing.rough_slice_ps(wanted - int(pairs), empty_ps)
 
-    async def _each_outcome_in_turn(self, length_ps: int) -> tuple[int, list[int]]:
+    async def _each_outcome_in_turn(self, length_ps: int) -> SliceTally:
         """Count the outcomes one after another, as parties with a single detector must.
 
         Every outcome gets the same time, which is fixed before any of them is counted.
@@ -119,30 +149,31 @@ class BlockCounter:
             [axis, opposite(axis)][: 1 + (p in self._ledger.one_detector_parties)]
             for p, axis in enumerate(axes)
         ]
-        seen: dict[Setting, tuple[int, list[int]]] = {}
+        seen: dict[Setting, SliceTally] = {}
         for aim in product(*ends):
             await acquisition.set_basis(aim)
             seen[aim] = await acquisition.count(length_ps)
         # A dark outcome gives no fix. The next fix must show that its clock was right meanwhile,
         # or pairs of just that outcome may have been missed, which would imitate correlation.
         for attempt in range(4):
-            if any(tracker.is_coasting for tracker in acquisition.trackers):
+            if any(tracker.is_coasting for tracker in acquisition.matcher.trackers):
                 await acquisition.set_basis(max(seen, key=seen.__getitem__))
                 await acquisition.scan(
                     self._pacing.fix_ps(length_ps, max(seen.values())[0], attempt)
                 )
         if any(
             t.is_coasting or t.coasting_error_ps > acquisition.calibration.window_ps / 3
-            for t in acquisition.trackers
+            for t in acquisition.matcher.trackers
         ):
             window_ns = acquisition.calibration.window_ps / 1000
             raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
                 f"Check the light, or give a `window_ps` wider than {window_ns:.1f}ns."
             )
-        clicks = np.array([each for _, each in seen.values()])
+        clicks = np.array([each.clicks for each in seen.values()])
         self._check_live_time(clicks, length_ps)
-        return sum(pairs for pairs, _ in seen.values()), clicks.max(axis=0).tolist()
+        pairs, sent = sum(t.pairs for t in seen.values()), max(t.sent for t in seen.values())
+        return SliceTally(pairs, clicks.max(axis=0).tolist(), sent)
 
     def _check_live_time(self, clicks: NDArray[np.int64], length_ps: int) -> None:
         """Raise Saturated if a single detector's dead time differs too much between outcomes.

@@ -1,6 +1,7 @@
 """Choosing how long to count, from the numbers of clicks and pairs but never from outcomes."""
 
 import math
+from typing import NamedTuple
 
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SLICE_PS
 from framefree_shared.timing.clicks import PS_PER_S
@@ -10,8 +11,36 @@ FIRST_SLICE_PS = PS_PER_S // 100
 _FIRST_FRUGAL_SLICE_PS = PS_PER_S // 10**6
 CLICKS_PER_SLICE = MAX_CLICKS_PER_SLICE // 3
 _PAIRS_FOR_A_FIX = 100
-# A block gives up after counting this long without a single pair.
+# A party may hold this many times more clicks than go into a message.
+_HELD_A_SENT = 4
+# A block gives up after counting this long without a single pair, or as long as so many take.
 DARK_PS = 10 * PS_PER_S
+_DARK_PAIRS = 30
+# Unless the user says otherwise, the first blocks on a dim link count this long, or so many pairs.
+_USUAL_BLOCK_S, _FEWEST_PAIRS = 4.0, 300
+# Later blocks grow, so that weak entanglement still gets its pairs.
+_MOVES_BEFORE_GROWTH, _GROWTH = 3, 1.35
+
+
+class SliceTally(NamedTuple):
+    """How many pairs and clicks one slice has seen."""
+
+    pairs: int
+    clicks: list[int]  # of each party
+    sent: int  # the most times that went into one message
+
+
+def dark_ps(pairs_per_s: float) -> int:
+    """Return how long a block counts without a pair before it gives up, on a link of this rate."""
+    return max(DARK_PS, round(_DARK_PAIRS / pairs_per_s * PS_PER_S))
+
+
+def block_pairs(pairs_per_s: float, moves: int, blocks_at_once: int) -> int:
+    """Return how many pairs a block should have after so many moves, given a setting's rate."""
+    growth, fewest = _GROWTH ** min(max(moves + 1 - _MOVES_BEFORE_GROWTH, 0), 50), _FEWEST_PAIRS
+    if blocks_at_once > 1:  # such a run has few moves, and an unknown ratio for each basis
+        growth, fewest = 2 ** min(moves, 50), 2 * _FEWEST_PAIRS
+    return round(growth * max(_USUAL_BLOCK_S * pairs_per_s, fewest))
 
 
 class Pacing:
@@ -22,8 +51,9 @@ class Pacing:
         self._pairs = 0
         self._clicks = 0
 
-    def observe(self, length_ps: int, pairs: int, clicks: int) -> None:
+    def observe(self, length_ps: int, tally: SliceTally) -> None:
         """Add one slice to the measured rates. If the light has changed, forget earlier slices."""
+        pairs, clicks = tally.pairs, max(tally.sent, max(tally.clicks) // _HELD_A_SENT)
         if self._pairs:
             expected = self._pairs * length_ps / self._counted_ps
             spread = math.sqrt(1 + expected + expected**2 / self._pairs)
@@ -47,6 +77,11 @@ class Pacing:
             spread = math.sqrt(1 / missing_pairs + 1 / self._pairs)
             wanted_ps = math.ceil(self.usual_ps(missing_pairs) * (1 + 2.5 * spread))
         return self._limited(max(wanted_ps, 8 * dark_ps))
+
+    def rough_slice_ps(self, missing_pairs: int, dark_ps: int) -> int:
+        """Return a slice length that gives about this many pairs, and seldom far more."""
+        wanted_ps = min(self.usual_ps(missing_pairs), 4 * self._counted_ps)
+        return self._limited(max(wanted_ps, FIRST_SLICE_PS, dark_ps))
 
     def frugal_slice_ps(self, pairs: int, dark_ps: int) -> int:
         """Return a slice length that gives about this many pairs.

@@ -13,7 +13,7 @@ from framefree_shared.quantum.axes import unit
 
 # The two bases that make the key come first, and neighbours share an axis to spare moves.
 _ORDER = ("zz", "xx", "xz", "yz", "yy", "xy", "zy", "zx", "yx")
-SETTINGS = len(_ORDER) + 3
+FREE_SETTINGS = 3  # the strongest directions
 
 
 def survey(lab: Lab) -> Plan:

@@ -1,12 +1,22 @@
 """The interface that simulated, replayed and hardware benches all offer to a run."""
 
 from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
 from typing import Protocol
 
 from framefree_shared.bench.lock import BenchLock
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.timing.clicks import Clicks
+
+
+@dataclass(frozen=True)
+class ClockReading:
+    """What a bench's clock reads now. Taggers buffer their clicks, so it is known only roughly."""
+
+    earliest_ps: int
+    latest_ps: int
+    pulses_ps: tuple[int, ...] = ()  # the last tags of its 1PPS input, if it has one
 
 
 class BenchLease(Protocol):
@@ -25,7 +35,7 @@ class BenchLease(Protocol):
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         """Turn the analyser, and return the time in ps from which it is settled."""
 
-    async def now_ps(self) -> int:
+    async def read_clock(self) -> ClockReading:
         """Return the time, for a bench with a clock of its own."""
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:

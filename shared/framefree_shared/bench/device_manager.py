@@ -144,7 +144,10 @@ async def open_device(kind: str, config: DeviceConfig, place: str, folder: Path)
     options = config.options
     if str(options.get("port", "")).startswith("."):
         options["port"] = str(folder / options["port"])
-    extras = {"channels": config.channels} if isinstance(config, TaggerConfig) else {}
+    extras = {}
+    if isinstance(config, TaggerConfig):
+        pulses = [] if config.pps_channel is None else [config.pps_channel]
+        extras["channels"] = [*config.channels, *pulses]
     connect = opener(kind, config.driver, options, place, extras)
     name = f"{place} ({config.driver})"
     device = Device(name, connect, _ABANDONED[f"{folder.absolute()} {name} {options}"])

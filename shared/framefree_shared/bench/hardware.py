@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import Device, reconnect
 from framefree_shared.bench.lock import BenchLock
 from framefree_shared.bench.optics import Optics
@@ -50,7 +51,10 @@ class HardwareBench:
         await reconnect(self._devices.values())
         async with (
             TagStream(
-                self._device, self._tagger.channels, self._tagger.latency_s
+                self._device,
+                self._tagger.channels,
+                self._tagger.latency_s,
+                self._tagger.pps_channel,
             ).running() as stream,
             self._optics.in_run() if self._optics else nullcontext(),
         ):
@@ -75,10 +79,10 @@ class HardwareLease:
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
             await self._optics.set_basis(axis, filtered)
-        return await self.now_ps()
+        return (await self.read_clock()).latest_ps
 
-    async def now_ps(self) -> int:
-        return await self._stream.now_ps()
+    async def read_clock(self) -> ClockReading:
+        return await self._stream.read_clock()
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         return await self._stream.count(start_ps, stop_ps)

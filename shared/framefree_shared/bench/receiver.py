@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from framefree_shared.bench.base import BenchLease
+from framefree_shared.bench.base import BenchLease, ClockReading
 from framefree_shared.protocol.messages import Tuning
 from framefree_shared.quantum.axes import Axis, same_axis
 from framefree_shared.timing.clicks import Clicks
@@ -27,18 +27,23 @@ class Receiver:
             self._basis = next(number for number, own in bases if same_axis(axis, own))
         return await self._lease.set_basis(axis, filtered)
 
-    async def now_ps(self) -> int:
-        return await self._lease.now_ps()
+    async def read_clock(self) -> ClockReading:
+        return await self._lease.read_clock()
 
     async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
         """Return the clicks of every detector, corrected as the tuning says."""
         return self._corrected(await self._lease.count(start_ps, stop_ps), start_ps, stop_ps)
 
-    async def count(self, start_ps: int, stop_ps: int, flipped: bool) -> Clicks:
+    async def count(
+        self, start_ps: int, stop_ps: int, flipped: bool, all_bases: bool = False
+    ) -> Clicks:
         """Return the corrected clicks of the chosen basis, with channel 1 for −.
 
         An analyser that is `flipped` points the opposite way, which is how one detector sees −.
+        With `all_bases`, a passive receiver gives all its clicks, with their own channels.
         """
+        if all_bases and self.capabilities.passive:
+            return await self.scan(start_ps, stop_ps)
         clicks = await self._lease.count(start_ps, stop_ps)
         if self.capabilities.passive:
             # The basis is chosen first, so that photons in the other bases are mere loss.

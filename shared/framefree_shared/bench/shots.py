@@ -12,6 +12,7 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.devices import ShotBench
 from framefree_shared.bench.replies import checked_outcomes, checked_shot
@@ -33,14 +34,15 @@ class ShotLease:
 
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         self._axis = axis
-        return await self.now_ps()
+        return (await self.read_clock()).latest_ps
 
-    async def now_ps(self) -> int:
+    async def read_clock(self) -> ClockReading:
         """Return the first moment after the last shot that has passed."""
         shot: int = await self._device.call(
             "give its next shot", lambda: checked_shot(self._driver.next_shot())
         )
-        return max(0, (shot - 1) * SHOT_PS + 1)
+        at_ps = max(0, (shot - 1) * SHOT_PS + 1)
+        return ClockReading(at_ps, at_ps)
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         shots = range(-(-start_ps // SHOT_PS), -(-stop_ps // SHOT_PS))

@@ -11,11 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.devices import Tagger
 from framefree_shared.bench.replies import check_tags
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError
+from framefree_shared.limits import MAX_PULSES
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
 
 log = logging.getLogger(__name__)
@@ -38,7 +40,14 @@ class _Read:
 class TagStream:
     """Reads a tagger in a thread of its own, and serves its clicks by stretches of time."""
 
-    def __init__(self, device: Device, channels: Sequence[int], latency_s: float) -> None:
+    def __init__(
+        self,
+        device: Device,
+        channels: Sequence[int],
+        latency_s: float,
+        pps_channel: int | None = None,
+    ) -> None:
+        self._pps_channel, self._pulses_ps = pps_channel, deque[int](maxlen=MAX_PULSES)
         self._device, self._channels, self._latency_s = device, channels, latency_s
         self._lock = threading.Lock()
         self._reads: deque[_Read] = deque()
@@ -68,16 +77,17 @@ class TagStream:
         except DeviceError as error:  # it must hide neither the run's verdict nor its fault
             log.warning("%s It is opened afresh for the next run.", error, extra={"event": "fault"})
 
-    async def now_ps(self) -> int:
-        """Return a time by the tagger's clock that is surely not before this moment.
+    async def read_clock(self) -> ClockReading:
+        """Return the tagger's time, whose `latest_ps` is surely not before this moment.
 
         The newest tag would not do: taggers buffer, so it may be from before the plates had
         settled.
         """
         await self._until(lambda: len(self._leads_ps) > 1)
         with self._lock:
-            lead_ps = max(self._leads_ps)
-        return 1000 * time.monotonic_ns() + lead_ps + round(self._latency_s * PS_PER_S)
+            lead_ps, pulses_ps = max(self._leads_ps), tuple(self._pulses_ps)
+        earliest_ps = 1000 * time.monotonic_ns() + lead_ps
+        return ClockReading(earliest_ps, earliest_ps + round(self._latency_s * PS_PER_S), pulses_ps)
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         """Wait until `stop_ps` has passed, and return the clicks from `start_ps` up to it.
@@ -125,6 +135,7 @@ class TagStream:
             with self._lock:
                 self._reads.append(_Read(clicks, self._up_to_ps, up_to_ps, tags.lost))
                 self._leads_ps.append(up_to_ps - read_ps)
+                self._pulses_ps.extend(tags.times_ps[tags.channels == self._pps_channel].tolist())
                 self._held += len(clicks)
                 self._up_to_ps = up_to_ps
             self._drop(before_ps=0)

@@ -26,6 +26,8 @@ def abort_for(error: BaseException) -> Abort:
     """Return the message that tells the peers why this node ends the run."""
     if not isinstance(error, Exception):  # Ctrl-C, or a cancelled task
         return Abort(code=_STOPPED, reason="it was stopped.")
+    if isinstance(error, TimeoutError):
+        return Abort(reason="its time limit was reached.")
     if isinstance(error, OSError):
         return Abort(reason=f"its system refused: {printable(error.strerror or 'no cause', 200)}.")
     if not isinstance(error, FramefreeError):

@@ -56,6 +56,7 @@ class TaggerConfig(DeviceConfig):
     """The [bench.tagger] table: a time tagger, and the channels that its detectors use."""
 
     channels: Annotated[list[int], Field(min_length=1, max_length=6)]
+    pps_channel: int | None = None  # gets a pulse at each whole second, as from GPS
     efficiencies: list[Annotated[float, Field(gt=0.01, le=1)]] | None = None
     latency_s: Annotated[float, Field(ge=0, le=10)] = 0.05
 
@@ -155,6 +156,8 @@ class BenchConfig(Model):
                 "tagger.channels should list the + detector and then any − detector behind plates; "
                 "without plates, + and − for each of bench.axes in turn"
             )
+        if self.tagger.pps_channel in channels:
+            raise ValueError("tagger.pps_channel is a detector's. Give it an input of its own")
         if efficiencies is not None and (self.plates or len(efficiencies) != len(channels)):
             raise ValueError(
                 "tagger.efficiencies is for a bench without plates, and has one a channel"

@@ -26,7 +26,7 @@ class AlarmThresholds(Model):
     name: Title | None = None
     warning: ErrorRate = 0.05
     critical: ErrorRate = 0.11
-    timeout_s: Annotated[float, Field(ge=2, le=3600)] = 50.0  # Nagios gives a plugin 60
+    timeout_s: Annotated[float, Field(ge=2, le=86_400)] = 50.0  # Nagios gives a plugin 60
     pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg | None = None

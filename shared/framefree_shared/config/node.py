@@ -1,6 +1,7 @@
 """The schema of node.toml. Each role has its own model, so a key without effect is refused."""
 
 import ipaddress
+from collections import ChainMap
 from pathlib import Path
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -14,6 +15,7 @@ from framefree_shared.errors import InputError
 from framefree_shared.evidence.parameters import Alpha, DetectorRatio, ToleranceDeg
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES
 from framefree_shared.models import Model, Name
+from framefree_shared.timing.ranges import DeclaredClocks
 
 CONFIG_FILE = "node.toml"
 FORMAT = 1
@@ -75,6 +77,20 @@ class LightConfig(Model):
     frames: Frames | None = None
 
 
+class ClocksConfig(DeclaredClocks):
+    """The [clocks] table: what is known of the followers' clocks, with exceptions for some."""
+
+    peer: dict[Name, DeclaredClocks] = Field(default_factory=dict)
+
+    def of(self, follower: str, options: DeclaredClocks) -> DeclaredClocks:
+        """Return what is declared of this follower's clock, where the options come first."""
+        tables = (self, self.peer.get(follower, self), options)
+        given = (
+            table.model_dump(exclude={"peer"}, exclude_none=True) for table in reversed(tables)
+        )
+        return DeclaredClocks.model_validate(dict(ChainMap(*given)))
+
+
 class NodeConfig(Model):
     """The keys of node.toml that every role has."""
 
@@ -102,6 +118,7 @@ class LeaderConfig(PartyConfig, WatchingConfig):
     """The configuration of a party that leads runs, as Alice does."""
 
     check: CheckConfig = Field(default_factory=CheckConfig)
+    clocks: ClocksConfig = Field(default_factory=ClocksConfig)
 
 
 class FollowerConfig(PartyConfig):

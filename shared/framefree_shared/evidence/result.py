@@ -75,6 +75,7 @@ class Result:
     settings: int
     pairs: float
     light: Light
+    light_s: float | None = None
     signed_by: list[str] = field(default_factory=list)
     calibration: dict[str, Any] | None = None
     link: dict[str, Any] | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS, MAX_SLIC
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.draw import Draw
 from framefree_shared.protocol.terms import Capabilities, Terms
-from framefree_shared.quantum.axes import Setting, opposite
+from framefree_shared.quantum.axes import Setting, opposite, same_setting, setting_name
 from framefree_shared.timing.clicks import (
     Bits,
     Clicks,
@@ -22,6 +23,7 @@ from framefree_shared.timing.clicks import (
     unpack_channels,
     unpack_times,
 )
+from framefree_shared.timing.coincidences import Indices
 
 
 class Ledger:
@@ -35,7 +37,11 @@ class Ledger:
         self.ready_ps = [0] * (len(benches) - 1)  # no slice may start before this
         self.settled_ps = list(self.ready_ps)
         self.times_ps: list[Times] = []  # the followers' clicks in the present slice
+        self.clicks: list[int] = []  # how many each had, with those that it did not send
+        self.gates: list[tuple[Times, int] | None] = []  # for each, times and their reach
         self.scans: list[Clicks] = []
+        self.clock_readings: dict[int, m.ClockRead] = {}
+        self.open_blocks = 0  # the last so many blocks are being counted together
         self.picks: list[Bits] = []
         self.flipped: tuple[bool, ...] | None = None  # None: not aimed at the block's setting
         self.drawn: tuple[Setting, Bet] | None = None
@@ -52,18 +58,28 @@ class Ledger:
         self._windows_ps: tuple[tuple[int, int], ...] = ()
         self._outcomes: list[Bits] = []
         self._is_double: Bits = np.zeros(0, dtype=np.bool_)  # for each pair of the slice
+        self._places: Indices = np.zeros(0, dtype=np.intp)  # each pair's open block
+        self._main = 0  # the place, among all combinations of bases, of the setting asked for
         self._counts = self._doubles = self._exposures_ps = np.zeros(0, dtype=np.int64)
 
     @property
     def missing_pairs(self) -> int:
-        """How many more pairs the present block may take."""
+        """How many more pairs the open blocks may take."""
         bet = self.blocks[-1].bet
         # Cutting a bet or one outcome's turn short would bias the block.
         if self.one_detector_parties or (bet and not self._legacy):
             return MAX_CLICKS_PER_SLICE
-        return min(self._terms.pairs, bet.pairs if bet else self._terms.pairs) - int(
-            self._counts.sum()
-        )
+        each = min(self._terms.pairs, bet.pairs if bet else self._terms.pairs)
+        return self.open_blocks * each - int(self._counts.sum())
+
+    @property
+    def open_pairs(self) -> float:
+        """How many pairs the blocks hold that are being counted."""
+        return sum(block.pairs for block in self.blocks[-self.open_blocks :])
+
+    @property
+    def room_for_blocks(self) -> int:
+        return (self._terms.max_settings or MAX_SETTINGS) - len(self.blocks)
 
     def is_flipped(self, party: int) -> bool:
         """Return whether this party, the leader being 0, points opposite to its block's axis."""
@@ -71,7 +87,10 @@ class Ledger:
 
     def start_block(self, message: m.StartBlock) -> None:
         """Begin an empty block. After a wager, it must be at the setting that was drawn."""
-        if len(self.blocks) >= (self._terms.max_settings or MAX_SETTINGS):
+        if len(message.axes) != len(self._benches):
+            raise BadMessage("it does not give each party one axis")
+        others = self._other_settings(message) if message.all_bases else []
+        if self.room_for_blocks <= len(others):
             raise BadMessage("it asks for more settings than were agreed")
         if message.forecast:
             if len(self._benches) > 2:
@@ -81,11 +100,28 @@ class Ledger:
         if bet and (message.axes != axes or message.filtered):
             raise BadMessage("it does not measure the setting that was drawn")
         self.drawn = None
-        self._counts, self._doubles, self._exposures_ps = np.zeros((3, 2 ** len(axes)), np.int64)
-        nothing = (0,) * len(self._counts)
+        self.open_blocks, nothing = len(others) + 1, (0,) * 2 ** len(axes)
+        self._counts, self._doubles = np.zeros((2, self.open_blocks * len(nothing)), np.int64)
+        self._exposures_ps = np.zeros(len(nothing), np.int64)
+        self.blocks += [Block(own, nothing, setting_name(own) or "") for own in others]
         block = Block(axes, nothing, message.label, message.filtered, message.calibration)
         self.blocks.append(replace(block, forecast=message.forecast, bet=bet))
         self.set_basis(axes)
+
+    def _other_settings(self, message: m.StartBlock) -> list[Setting]:
+        """Return the settings that passive receivers count besides the one that is asked for."""
+        if self.drawn or self.one_detector_parties or message.filtered or message.calibration:
+            raise BadMessage("it counts all bases in a block that must stand alone")
+        offers = [
+            bench.axes if bench.passive and bench.axes else (axis,)
+            for bench, axis in zip(self._benches, message.axes, strict=True)
+        ]
+        settings = list(product(*offers))
+        places = [n for n, own in enumerate(settings) if same_setting(own, message.axes)]
+        if not places or len(settings) < 2:
+            raise BadMessage("it counts all bases of passive receivers that do not offer its axes")
+        self._main = places[0]
+        return settings[: self._main] + settings[self._main + 1 :]
 
     def set_basis(self, axes: Setting) -> None:
         """Note whether these axes measure the present block, and which parties are flipped."""
@@ -151,11 +187,21 @@ class Ledger:
                 raise BadMessage("it asks for an empty or overlong stretch of time")
         self._windows_ps = message.windows_ps
         self.ready_ps = [stop_ps for _, stop_ps in message.windows_ps]
-        self.times_ps, self.scans = [], []
+        self.times_ps, self.clicks, self.scans = [], [], []
+        gates = (isinstance(message, m.Count) and message.gates) or [None] * len(self.ready_ps)
+        if len(gates) != len(self.ready_ps):
+            raise BadMessage("it does not give each follower one set of gates")
+        self.gates = [
+            (unpack_times(own.gaps, own.count, *window_ps), own.reach_ps) if own else None
+            for own, window_ps in zip(gates, message.windows_ps, strict=True)
+        ]
 
     def click_times(self, follower: int, message: m.ClickTimes) -> None:
         """Take in a follower's click times for the present slice."""
         self.times_ps.append(unpack_times(message.gaps, message.count, *self._windows_ps[follower]))
+        if message.outside_gates and not self.gates[follower]:
+            raise BadMessage("it keeps back clicks, though there are no gates")
+        self.clicks.append(message.count + message.outside_gates)
 
     def scanned(self, follower: int, message: m.Scanned) -> None:
         """Take in a follower's clicks for the present scan."""
@@ -178,28 +224,49 @@ class Ledger:
             raise BadMessage("it picks unequal numbers of clicks, or more pairs than were agreed")
         self._outcomes = [unpack_bits(message.outcomes, pairs)]
         self._is_double = np.zeros(pairs, dtype=np.bool_)
+        self._places = np.zeros(pairs, dtype=np.intp)
         self._note_doubles(message.doubles)
+        self._note_bases(message.bases)
         if message.clicks is not None and not self.blocks[-1].filtered:
-            (start_ps, stop_ps), theirs = self._windows_ps[0], len(self.times_ps[0])
+            (start_ps, stop_ps), theirs = self._windows_ps[0], self.clicks[0]
             if not pairs <= message.found <= min(message.clicks, theirs):
                 raise BadMessage("its numbers of clicks and coincidences do not fit together")
-            self.traffic.add(stop_ps - start_ps, message.clicks, theirs, message.found)
+            clicks = message.clicks, theirs
+            self.traffic.add(stop_ps - start_ps, clicks, message.found, message.accidentals)
 
     def outcomes(self, message: m.Outcomes) -> None:
         """Take in a follower's outcomes. After the last follower's, add the slice to the block."""
         self._outcomes.append(unpack_bits(message.outcomes, len(self._outcomes[0])))
         self._note_doubles(message.doubles)
+        self._note_bases(message.bases)
         if len(self._outcomes) < len(self._benches):
             return
-        joint = np.zeros(len(self._outcomes[0]), dtype=np.uint8)
+        joint = self._places
+        if self.open_blocks > 1:  # the block that was asked for stands last
+            joint = np.where(
+                joint == self._main, self.open_blocks - 1, joint - (joint > self._main)
+            )
         for minus in self._outcomes:
             joint = 2 * joint + minus
         self._counts += np.bincount(joint, minlength=len(self._counts))
-        block = replace(self.blocks[-1], counts=tuple(self._counts.tolist()))
         if self._shows_doubles:
             self._doubles += np.bincount(joint[self._is_double], minlength=len(self._counts))
-            block = replace(block, doubles=tuple(self._doubles.tolist()))
-        self.blocks[-1] = self._with_exposures(block) if self.one_detector_parties else block
+        counts, doubles = (
+            n.reshape(self.open_blocks, -1).tolist() for n in (self._counts, self._doubles)
+        )
+        for place in range(-self.open_blocks, 0):
+            own = tuple(doubles[place]) if self._shows_doubles else None
+            block = replace(self.blocks[place], counts=tuple(counts[place]), doubles=own)
+            self.blocks[place] = self._with_exposures(block) if self.one_detector_parties else block
+
+    def _note_bases(self, data: bytes) -> None:
+        """Take in the basis of each pair at the party whose outcomes came last."""
+        bench = self._benches[len(self._outcomes) - 1]
+        if self.open_blocks > 1 and bench.passive:
+            bases = unpack_channels(data, len(self._places), bench.bases)
+            self._places = bench.bases * self._places + bases
+        elif data:
+            raise BadMessage("it reports bases, though only one is being counted")
 
     def _note_doubles(self, bits: bytes) -> None:
         if bits and not self._shows_doubles:

@@ -12,6 +12,7 @@ from framefree_shared.limits import (
     MAX_CLICKS_PER_SLICE,
     MAX_PAIRS_PER_SETTING,
     MAX_PARTIES,
+    MAX_PULSES,
     MAX_TIME_PS,
 )
 from framefree_shared.models import Model, Name, explain
@@ -21,6 +22,11 @@ from framefree_shared.protocol.wire import pack, unpack
 MAX_LABEL_LENGTH = 40
 TimePs = Annotated[int, Field(ge=0, le=MAX_TIME_PS)]
 ClickCount = Annotated[int, Field(ge=0, le=MAX_CLICKS_PER_SLICE)]
+
+
+def _unless_unused(default: object) -> Any:
+    """Return a field that stays off the wire while it has its default."""
+    return Field(default=default, exclude_if=lambda value: value == default)
 
 
 def _one_line(text: str) -> str:
@@ -78,6 +84,8 @@ class StartBlock(Message, tag="Point"):
     calibration: bool
     label: Annotated[str, Field(max_length=MAX_LABEL_LENGTH), AfterValidator(_one_line)]
     forecast: bytes = b""  # of this block's outcomes, for `witness`
+    # Passive receivers then count all their bases. That starts a block for each other setting too.
+    all_bases: bool = _unless_unused(False)
 
 
 class Wager(Message):
@@ -110,10 +118,31 @@ class Settled(Message):
     at_ps: TimePs
 
 
+class ReadClock(Message):
+    """Asks each follower what its clock reads now, which gives the offset roughly."""
+
+
+class ClockRead(Message):
+    """A follower's answer to `ReadClock`, with the last tags of any 1PPS input."""
+
+    earliest_ps: TimePs
+    latest_ps: TimePs
+    pulses_ps: Annotated[tuple[TimePs, ...], Field(max_length=MAX_PULSES)]
+
+
+class Gates(Model):
+    """The leader's packed click times in a slice, by the clock of a follower that has far more."""
+
+    count: ClickCount
+    gaps: bytes
+    reach_ps: Annotated[int, Field(ge=1, le=10**9)]  # it is to send only its clicks this near one
+
+
 class Count(Message):
     """Starts a slice of the block: one (start, stop) for each follower, by its clock."""
 
     windows_ps: tuple[tuple[TimePs, TimePs], ...]
+    gates: tuple[Gates | None, ...] = _unless_unused(())  # for each follower
 
 
 class Scan(Message):
@@ -147,6 +176,7 @@ class Tune(Message):
     offsets_ps: tuple[int, ...]  # each follower's clock against the leader's, when they were locked
     drifts_ppm: tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...]
     warnings: Annotated[tuple[Sentence, ...], Field(max_length=36)]
+    pump_period_ps: Annotated[float, Field(ge=0, le=10**9)] = _unless_unused(0.0)  # if pulsed
 
 
 class Tuned(Message):
@@ -158,6 +188,7 @@ class ClickTimes(Message):
 
     count: ClickCount
     gaps: bytes
+    outside_gates: Annotated[int, Field(ge=0, le=10**10)] = _unless_unused(0)  # clicks not sent
 
 
 class Pairs(Message):
@@ -168,6 +199,9 @@ class Pairs(Message):
     clicks: Annotated[int, Field(ge=0, le=10**10)] | None = None  # the leader's, for the rates
     found: ClickCount = 0  # coincidences, with those that the block had no room for
     doubles: bytes = b""  # a bit a pair: set for a double click. Empty if there is none
+    bases: bytes = _unless_unused(b"")  # of each pair, from a passive receiver that counts them all
+    # With a pulsed pump, from its side teeth. Otherwise they follow from the numbers of clicks.
+    accidentals: Annotated[float, Field(ge=0, le=1e10)] | None = _unless_unused(None)
 
 
 class Outcomes(Message):
@@ -175,6 +209,7 @@ class Outcomes(Message):
 
     outcomes: bytes
     doubles: bytes = b""
+    bases: bytes = _unless_unused(b"")
 
 
 class Conclude(Message):
@@ -184,6 +219,7 @@ class Conclude(Message):
     log10_evidence: float
     transcript: bytes  # the digest of every message before the first Conclude
     proof: Proof = ()  # only the leader sends one
+    light_ps: TimePs | None = _unless_unused(None)  # the run's length, by the leader's bench
 
 
 M = TypeVar("M", bound=Message)

@@ -19,13 +19,23 @@ from framefree_shared.protocol.envelope import LEGACY_VERSIONS, PROTOCOL_VERSION
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
 
-_BETWEEN_SLICES = (m.StartBlock, m.Wager, m.SetBasis, m.Count, m.Scan, m.Tune, m.Conclude)
+_BETWEEN_SLICES = (
+    m.StartBlock,
+    m.Wager,
+    m.SetBasis,
+    m.Count,
+    m.Scan,
+    m.Tune,
+    m.Conclude,
+    m.ReadClock,
+)
 
 # What the leader said: (what each follower answers, what the leader may say next).
 ANSWERS: dict[type[m.Message], tuple[type[m.Message], tuple[type[m.Message], ...]]] = {
     m.Hello: (m.Hello, (m.Propose,)),
-    m.Propose: (m.Accept, (m.StartBlock, m.Wager, m.SetBasis, m.Conclude)),
-    m.SetBasis: (m.Settled, (m.SetBasis, m.Count, m.Scan)),
+    m.Propose: (m.Accept, (m.StartBlock, m.Wager, m.SetBasis, m.ReadClock, m.Conclude)),
+    m.ReadClock: (m.ClockRead, _BETWEEN_SLICES),
+    m.SetBasis: (m.Settled, (m.SetBasis, m.ReadClock, m.Count, m.Scan)),
     m.Scan: (m.Scanned, _BETWEEN_SLICES),
     m.Tune: (m.Tuned, (m.StartBlock, m.Wager, m.SetBasis, m.Conclude)),
     m.Wager: (m.Coin, (m.StartBlock,)),
@@ -45,6 +55,7 @@ class Referee:
         self.terms = Terms()
         self.benches: list[Capabilities] = []
         self.ledger = Ledger(self.terms, [])  # replaced once all benches are known
+        self.light_ps: int | None = None  # as the leader has signed it
         self.version = version
         self.is_legacy = version in LEGACY_VERSIONS
         self._features: dict[str, tuple[str, ...]] = {}  # those that each party knows
@@ -152,6 +163,8 @@ class Referee:
                 self.ledger.wager(message)
             case m.Settled():
                 self.ledger.settled(follower, message)
+            case m.ClockRead():
+                self.ledger.clock_readings[follower] = message
             case m.Count() | m.Scan():
                 self.ledger.open_slice(message)
             case m.ClickTimes():
@@ -161,6 +174,7 @@ class Referee:
             case m.Outcomes():
                 self.ledger.outcomes(message)
             case m.Conclude():
+                self.light_ps = message.light_ps if follower < 0 else self.light_ps
                 self._check(message)
 
     def _add_bench(self, bench: Capabilities) -> None:

@@ -13,6 +13,7 @@ from framefree_shared.evidence.result import Light, Result
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.terms import Capabilities, Terms
+from framefree_shared.timing.clicks import PS_PER_S
 from framefree_shared.timing.coincidences import WINDOW_PS
 
 # A run is only as real as its least real bench.
@@ -33,6 +34,7 @@ def result_of(referee: Referee, proof: Proof = ()) -> Result:
         result,
         calibration=_calibration(referee),
         link=_with_rates(result, referee),
+        light_s=None if referee.light_ps is None else referee.light_ps / PS_PER_S,
         signed_by=list(referee.parties) if referee.finished else [],
     )
 
@@ -135,6 +137,7 @@ def _calibration(referee: Referee) -> dict[str, Any] | None:
     clocks = zip(referee.parties[1:], tune.offsets_ps, tune.drifts_ppm, strict=True)
     return {
         "window_ps": tune.window_ps,
+        "pump_period_ps": tune.pump_period_ps or None,
         "clocks": {
             name: {"offset_ps": offset, "drift_ppm": drift} for name, offset, drift in clocks
         },

@@ -87,6 +87,11 @@ class Capabilities(Model):
         """Whether a run can measure and cancel the mismatch of its detectors."""
         return self.own_clock and self.detectors == 2 and not self.passive
 
+    @property
+    def bases(self) -> int:
+        """How many bases it measures at once."""
+        return max(1, self.detectors // 2)
+
     def offers(self, axis: Axis) -> bool:
         """Return whether the bench can measure along this axis."""
         ends = [axis] if self.passive else [axis, opposite(axis)]

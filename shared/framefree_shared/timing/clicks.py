@@ -58,6 +58,11 @@ def joined(parts: Sequence[Clicks]) -> Clicks:
     return Clicks(times_ps, channels, np.concatenate(doubles))
 
 
+def times_between(times_ps: Times, start_ps: float, stop_ps: float) -> Times:
+    """Return those of the ascending times from `start_ps` up to, but not at, `stop_ps`."""
+    return times_ps[slice(*np.searchsorted(times_ps, (int(start_ps), int(stop_ps))))]
+
+
 def pack_times(times_ps: Times, start_ps: int) -> bytes:
     """Pack ascending times for the wire.
 

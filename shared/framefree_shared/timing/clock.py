@@ -37,6 +37,44 @@ class Clock:
             shifted -= np.rint(gained, out=gained).astype(np.int64)
         return shifted
 
+    def all_to_b(self, a_ps: Times) -> Times:
+        """Convert an array of A's readings to B's."""
+        return self.inverse.all_to_a(a_ps)
+
+    @property
+    def inverse(self) -> "Clock":
+        """The same relation, with A and B swapped."""
+        return Clock(self.at_ps + self.offset_ps, -self.offset_ps, -self.drift / (1 + self.drift))
+
     def corrected(self, a_ps: int, late_ps: float, faster: float = 0.0) -> "Clock":
         """Return this clock with B `late_ps` later at `a_ps`, and `faster` added to its drift."""
         return Clock(a_ps, self.offset_at(a_ps) + round(late_ps), self.drift + faster)
+
+
+@dataclass(frozen=True)
+class ClockRange:
+    """What is known of two clocks: a guess, and how far its offset and its drift may be wrong."""
+
+    clock: Clock
+    offset_within_ps: float  # at the guess's own `at_ps`
+    drift_within: float
+
+    def offset_within_at(self, a_ps: int) -> float:
+        """Return how far the guessed offset may be wrong when A reads `a_ps`."""
+        return self.offset_within_ps + self.drift_within * abs(a_ps - self.clock.at_ps)
+
+    def agrees_with(self, other: "ClockRange") -> bool:
+        """Return whether some offset lies in both ranges, at the other's `at_ps`."""
+        at_ps = other.clock.at_ps
+        apart_ps = abs(self.clock.offset_at(at_ps) - other.clock.offset_ps)
+        return apart_ps <= self.offset_within_at(at_ps) + other.offset_within_ps
+
+    def with_drift(self, drift: float, drift_within: float) -> "ClockRange":
+        """Return this range of offsets, with another range of drifts."""
+        clock = Clock(self.clock.at_ps, self.clock.offset_ps, drift)
+        return ClockRange(clock, self.offset_within_ps, drift_within)
+
+    @property
+    def inverse(self) -> "ClockRange":
+        """The same range, with A and B swapped."""
+        return ClockRange(self.clock.inverse, self.offset_within_ps, self.drift_within)

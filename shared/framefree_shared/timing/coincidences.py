@@ -39,6 +39,17 @@ def differences(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
     return np.arange(len(in_b)) + np.repeat(low - (np.cumsum(counts) - counts), counts), in_b
 
 
+def near(times: Times, others: Times, reach_ps: int) -> NDArray[np.bool_]:
+    """Return which of `times` lie within `reach_ps` of any of `others`."""
+    if len(times) <= len(others):
+        low = np.searchsorted(others, times - reach_ps)
+        return np.searchsorted(others, times + reach_ps, side="right") > low
+    edges = np.zeros(len(times) + 1, dtype=np.int32)
+    np.add.at(edges, np.searchsorted(times, others - reach_ps), 1)
+    np.add.at(edges, np.searchsorted(times, others + reach_ps, side="right"), -1)
+    return np.cumsum(edges, out=edges)[:-1] > 0
+
+
 def _partners(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
     cuts_a = [*range(0, len(a), _BLOCK), len(a)]
     cuts_b = [0, *np.searchsorted(b, a[cuts_a[1:-1]]), len(b)]

@@ -1,4 +1,9 @@
-"""The coincidence peak among the time differences of two streams."""
+"""The coincidence peak among the time differences of two streams, and the background beside it.
+
+With steady light the accidentals are flat. With a pulsed pump they form a comb, and the true peak
+is the one tooth that is higher than the others. So a window is always compared with side windows
+that lie whole periods away. `comb_ps` is that period, or 0 for a flat background.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,8 +16,9 @@ from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import differences
 
 LEAST_WIDTH_PS = 16
-# A peak counts if accidentals alone would give it with less than about e^-25 chance.
-CERTAIN = 25.0
+_LEAST_TEETH = 4  # on each side
+# Dead time hollows out the nearest teeth, so accidentals are measured over many more.
+_ACCIDENTALS_REACH_PS = 500_000
 
 
 @dataclass(frozen=True)
@@ -22,25 +28,96 @@ class Peak:
     centre_ps: float
     half_width_ps: float  # of the window in which it stands out most
     pairs: float  # above the accidentals, in that window
+    accidentals: float
     surprise: float
 
 
+@dataclass(frozen=True)
+class Windows:
+    """The time differences in one window and in its side windows, each from its window's centre."""
+
+    inside_ps: Reals
+    beside_ps: Reals
+    sides: int  # the number of side windows
+
+    @property
+    def accidentals(self) -> float:
+        return len(self.beside_ps) / max(self.sides, 1)
+
+    @property
+    def pairs(self) -> float:
+        """The number of differences in the window, less its accidentals."""
+        return len(self.inside_ps) - self.accidentals
+
+    def moment(self, power: int) -> float:
+        """Return the sum of this power of the differences, less that of the accidentals."""
+        beside = np.sum(self.beside_ps**power) / max(self.sides, 1)
+        return float(np.sum(self.inside_ps**power) - beside)
+
+    @property
+    def surprise(self) -> float:
+        return surprise_beside(len(self.inside_ps), len(self.beside_ps), self.sides)
+
+
 def residuals(a: Times, b: Times, clock: Clock, reach_ps: float) -> tuple[Times, Times]:
-    """Return, for every two clicks within reach, when B's came by A's clock and how much later."""
+    """Return, for every two clicks within reach, when they came by A's clock and B's lateness."""
+    if len(a) < len(b):  # looking up the fewer clicks is faster
+        a_by_b = clock.all_to_b(a)
+        in_b, in_a = differences(b, a_by_b, math.ceil(reach_ps))
+        return a[in_a], b[in_b] - a_by_b[in_a]
     b_by_a = clock.all_to_a(b)
     in_a, in_b = differences(a, b_by_a, math.ceil(reach_ps))
     at_ps = b_by_a[in_b]
     return at_ps, at_ps - a[in_a]
 
 
-def surprise(count: float, expected: float, least: float = 0.5) -> float:
+def with_teeth(reach_ps: float, comb_ps: float) -> float:
+    """Return the reach, widened if need be to hold several side teeth."""
+    return max(reach_ps, (_LEAST_TEETH + 0.5) * comb_ps)
+
+
+def surprise(count: float, expected: float) -> float:
     """Return minus the log of Chernoff's bound on the chance of so many Poisson events."""
-    expected = max(expected, least)  # a background that was estimated as zero is merely small
+    expected = max(expected, 1e-9)
     return count * math.log(count / expected) - count + expected if count > expected else 0.0
 
 
+def surprise_beside(inside: int, beside: int, sides: float) -> float:
+    """Return minus the log of Chernoff's bound on the chance that one window gets so many.
+
+    `beside` is the sum over `sides` other windows, each as likely as this one.
+    """
+    expected = (inside + beside) / (sides + 1)
+    if inside <= expected:
+        return 0.0
+    rest = beside * math.log(beside / (expected * sides)) if beside else 0.0
+    return inside * math.log(inside / expected) + rest
+
+
+def windows(
+    late_ps: Times | Reals, centre_ps: float, half_width_ps: float, reach_ps: float, comb_ps: float
+) -> Windows:
+    """Sort the time differences within ±`reach_ps` into one window and its side windows."""
+    step_ps, first, last = _side_steps(centre_ps, half_width_ps, reach_ps, comb_ps)
+    steps = np.rint((late_ps - centre_ps) / step_ps)
+    off_ps = late_ps - centre_ps - steps * step_ps
+    is_within = np.abs(off_ps) <= half_width_ps
+    is_beside = is_within & (steps != 0) & (steps >= first) & (steps <= last)
+    sides = max(last - first + 1 - (first <= 0 <= last), 0)
+    return Windows(off_ps[is_within & (steps == 0)], off_ps[is_beside], sides)
+
+
+def _side_steps(
+    centre_ps: float, half_width_ps: float, reach_ps: float, comb_ps: float
+) -> tuple[float, int, int]:
+    """Return the step between windows, and the first and last step that lie wholly in reach."""
+    step_ps = comb_ps * (2 * half_width_ps // comb_ps + 1) if comb_ps else 2 * half_width_ps
+    room_ps = reach_ps - half_width_ps
+    return step_ps, -int((room_ps + centre_ps) // step_ps), int((room_ps - centre_ps) // step_ps)
+
+
 def highest_peak(
-    late_ps: Times | Reals, reach_ps: float, half_width_ps: float | None = None
+    late_ps: Times | Reals, reach_ps: float, comb_ps: float, half_width_ps: float | None = None
 ) -> Peak:
     """Return the peak that stands out most among time differences within ±`reach_ps`.
 
@@ -48,16 +125,33 @@ def highest_peak(
     """
     ordered = np.sort(late_ps)
     widths = [half_width_ps] if half_width_ps else np.geomspace(LEAST_WIDTH_PS, reach_ps / 4, 16)
-    best, best_contrast = Peak(0.0, widths[0], 0.0, 0.0), 0.0
+    best = Peak(0.0, widths[0], 0.0, 0.0, 0.0)
     for half_ps in widths if len(ordered) else ():
         counts = np.searchsorted(ordered, ordered + 2 * half_ps, "right") - np.arange(len(ordered))
-        first = int(np.argmax(counts))
-        inside = ordered[first : first + counts[first]]
-        expected = (len(ordered) - len(inside) + 1) * half_ps / max(reach_ps - half_ps, half_ps)
+        start = int(np.argmax(counts))
+        inside = ordered[start : start + counts[start]]
+        beside, sides = len(ordered) - len(inside), max(reach_ps / half_ps - 1, 1)
+        if comb_ps:
+            centre_ps = (inside[0] + inside[-1]) / 2
+            step_ps, first, last = _side_steps(centre_ps, half_ps, reach_ps, comb_ps)
+            centres_ps = centre_ps + step_ps * np.r_[first:0, 1 : last + 1]
+            ends = np.searchsorted(ordered, [centres_ps - half_ps, centres_ps + half_ps])
+            beside, sides = int(np.sum(ends[1] - ends[0])), len(centres_ps)
         # Every place where the window could have stood is one more chance for noise.
-        places = math.log(reach_ps / half_ps)
-        # With no background every width would be equally sure, and the narrowest is wanted.
-        if (contrast := surprise(len(inside), expected, 1e-9) - places) > best_contrast:
-            found, best_contrast = surprise(len(inside), expected) - places, contrast
-            best = Peak(float(inside.mean()), float(half_ps), len(inside) - expected, found)
+        found = surprise_beside(len(inside), beside, sides) - math.log(reach_ps / half_ps)
+        if found > best.surprise:
+            chance = beside / sides
+            best = Peak(float(inside.mean()), float(half_ps), len(inside) - chance, chance, found)
     return best
+
+
+def accidentals_reach_ps(pump_period_ps: float) -> float:
+    """Return how far from a click `side_teeth_accidentals` looks for others."""
+    return with_teeth(_ACCIDENTALS_REACH_PS, pump_period_ps)
+
+
+def side_teeth_accidentals(a: Times, b: Times, window_ps: int, pump_period_ps: float) -> float:
+    """Return how many coincidences of two aligned streams are accidental, with a pulsed pump."""
+    reach_ps = max(accidentals_reach_ps(pump_period_ps), with_teeth(0, window_ps + pump_period_ps))
+    late_ps = residuals(a, b, Clock(0, 0), reach_ps)[1]
+    return windows(late_ps, 0, window_ps / 2, reach_ps, pump_period_ps).accidentals

@@ -1,183 +1,265 @@
-"""Finds two clocks' offset and rate difference from the photons alone.
+"""Finds two clocks' offset and rate difference from the photons, within a given range.
 
-A coarse cross-correlation, for each of a few trial rates, gives candidates. Each is narrowed down
-on the time differences near it, and then has to show its peak in clicks that neither step saw.
+A search over straight lines gives candidates. Each is narrowed down on the time differences near
+it, and then has to show its peak in clicks that neither step saw.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from framefree_shared.timing.clicks import PS_PER_S, Times
-from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.peaks import CERTAIN, highest_peak, residuals, surprise
+from framefree_shared.timing.clicks import PS_PER_S, Bits, Times, times_between
+from framefree_shared.timing.clock import Clock, ClockRange
+from framefree_shared.timing.coincidences import differences
+from framefree_shared.timing.lags import Grid, Line, accidentals_a_bin, best_lines, finest_grid
+from framefree_shared.timing.lines import narrowed, polished
+from framefree_shared.timing.peaks import residuals, surprise, windows, with_teeth
+from framefree_shared.timing.periods import commonest_gap, without_repeats
+from framefree_shared.timing.steadiness import ClockEstimate
+from framefree_shared.timing.tracking import PeakShape, Tracker
 
-# The clocks must be known to within the margin. B's stretch plus a margin each side is A's.
-MARGIN_PS = PS_PER_S
-STRETCH_PS = PS_PER_S
-NEEDED_PS = STRETCH_PS + 2 * MARGIN_PS
-
-# With M bins in B's stretch, a peak stands √M·pairs/singles above the noise, and costs about M².
-# So the finest search tries only the rates of ordinary quartz. Each is (bins, largest drift).
-_SEARCHES = ((1 << 15, 110e-6), (1 << 17, 110e-6), (1 << 19, 22e-6))
-_MOST_FFT = 1 << 22
-_LEAST_SIGMAS = 5.2
-_CANDIDATES = 2
-_SLOWEST_BINS = 64  # slower changes of the count rates are not the peak
-
-_MOST_DIFFERENCES = 400_000
-_SLOPES = np.linspace(-1, 1, 13)
-_FINEST_BIN_PS = 200
+# Accidentals alone pass one confirmation with a chance below e^-20, which is 2 in a billion.
+_CONFIRMED = 20.0
+_SEARCHED_SHARE = 0.7
+_BURST_PS = 200_000
+_CANDIDATES, _LEAST_SCORE = 3, -3.0
+_MOST_MARKERS = 2
 _PEAK_REACH_PS = 200_000
-_MOST_FOR_PEAK = 100_000
+_MANY_ACCIDENTALS, _ZOOM_EFFORT_S = 200_000, 2e-8  # the latter for each accidental
+_ENOUGH_SIGMAS, _ENOUGH_PAIRS = 7, 1000
+_PAIRS_TO_CONFIRM = 20
+# A line that held the peak for a time T bounds the wander by about this times σ/T^1.5.
+_WANDER_FACTOR = 30
+_NARROW_PEAK_PS = 1000
 
 
 @dataclass(frozen=True)
 class Lock:
-    """Two clocks' relation as the photons show it, and the half width of the coincidence peak."""
+    """Two clocks' relation as the photons show it, with the peak that showed it.
 
-    clock: Clock
-    half_width_ps: float
-
-
-def lock_recordings(a: Times, b: Times) -> Lock | None:
-    """Return the lock of two recordings that began within the margin of each other, or None."""
-    if min(len(a), len(b)) == 0:
-        return None
-    a, b = (times[: np.searchsorted(times, times[0] + NEEDED_PS)] for times in (a, b))
-    # If both are long enough, B's middle is sure to lie within A's, and is all that is needed.
-    if min(a[-1] - a[0], b[-1] - b[0]) > 0.98 * NEEDED_PS:
-        b = b[slice(*np.searchsorted(b, b[0] + np.array([MARGIN_PS, MARGIN_PS + STRETCH_PS])))]
-    return find_lock(a, b)
-
-
-def find_lock(a: Times, b: Times) -> Lock | None:
-    """Search every offset at which the two overlap. Return None unless a lock is confirmed."""
-    if min(len(a), len(b)) < 20 or min(a[-1] - a[0], b[-1] - b[0]) < 10**7:
-        return None
-    # Every fourth stripe is kept back. Whole stripes, since neighbouring clicks can be echoes.
-    stripes = np.searchsorted(b, np.linspace(0, b[-1] - b[0], 33)[1:-1].astype(np.int64) + b[0])
-    parts = np.split(b, stripes)
-    kept_back = np.concatenate(parts[1::4])
-    searched = np.concatenate([part for n, part in enumerate(parts) if n % 4 != 1])
-    for bins, most_drift in _SEARCHES:
-        for clock, offset_ps, drift in _candidates(a, searched, bins, most_drift):
-            lock = _polished(a, searched, narrowed(a, searched, clock, offset_ps, drift))
-            if lock and _confirmed(a, kept_back, lock):
-                return lock
-    return None
-
-
-def _candidates(
-    a: Times, b: Times, bins: int, most_drift: float
-) -> Iterator[tuple[Clock, float, float]]:
-    """Yield candidate clocks, each with how far its offset and its drift may be wrong."""
-    from scipy import fft  # slow to import, and most runs have no clocks to find
-
-    span_a, span_b = int(a[-1] - a[0]), int(b[-1] - b[0])
-    bin_ps = max(min(span_a, span_b) // bins, (span_a + span_b) // _MOST_FFT)
-    lead = span_b // bin_ps + 64 + round(most_drift * span_b / bin_ps)
-    size = fft.next_fast_len(span_a // bin_ps + lead + 64, real=True)
-    spectrum = fft.rfft(_histogram(a, bin_ps).astype(np.float32), size)
-    spectrum[: size // _SLOWEST_BINS] = 0
-    # Binned finely once, B's clicks can be moved for each trial rate whatever their number.
-    quarters = _histogram(b, max(1, bin_ps // 4))
-    places = np.flatnonzero(quarters)
-    weights, places_ps = quarters[places], (places + 0.5) * max(1, bin_ps // 4)
-
-    step = bin_ps / span_b
-    trials = step * np.arange(-round(most_drift / step), round(most_drift / step) + 1)
-    found = []
-    for pair in np.array_split(trials, math.ceil(len(trials) / 2)):  # one for each core
-        moved = [(places_ps / ((1 + drift) * bin_ps)).astype(np.intp) for drift in pair]
-        rows = np.array([np.bincount(m, weights, lead) for m in moved], dtype=np.float32)
-        rows = fft.irfft(fft.rfft(rows, size, workers=2).conj() * spectrum, size, workers=2)
-        for drift, row in zip(pair, rows, strict=True):
-            # Two bins together, since the peak can fall on their border.
-            sums = row[:-1] + row[1:]
-            lag = int(np.argmax(sums))
-            noise = sums[max(0, lag - 2000) : lag + 2000].std()
-            found.append((sums[lag] / (noise + 1e-9), lag - size * (lag > size - lead), drift))
-
-    tried: list[int] = []
-    for sigmas, lag, drift in sorted(found, reverse=True):
-        if sigmas < _LEAST_SIGMAS or len(tried) == _CANDIDATES:
-            return
-        if all(abs(lag - other) > 8 for other in tried):
-            tried.append(lag)
-            at_ps = int(a[0]) + round((lag + 0.5) * bin_ps)
-            yield Clock(at_ps, int(b[0]) - at_ps, float(drift)), 2.0 * bin_ps, 2 * step
-
-
-def _histogram(times: Times, bin_ps: int) -> NDArray[np.intp]:
-    if len(times) * bin_ps < 4 * int(times[-1] - times[0]):
-        return np.bincount((times - times[0]) // bin_ps)
-    return np.diff(np.searchsorted(times, np.arange(times[0], times[-1] + bin_ps + 1, bin_ps)))
-
-
-def narrowed(a: Times, b: Times, clock: Clock, offset_ps: float, drift: float) -> Clock:
-    """Return the clock that lines up the time differences best, found in ever finer steps.
-
-    `offset_ps` and `drift` say how wrong the given clock may be, in the middle of the overlap.
+    The estimate's wander is an upper limit. The peak may be that of just two of the detectors.
     """
-    start_ps, stop_ps = (
-        max(clock.to_a(int(b[0])), int(a[0])),
-        min(clock.to_a(int(b[-1])), int(a[-1])),
+
+    estimate: ClockEstimate
+    shape: PeakShape
+    span_ps: int  # around the clock's `at_ps`, over which a straight line holds
+
+    @property
+    def clock(self) -> Clock:
+        return self.estimate.clock
+
+
+@dataclass(frozen=True)
+class Miss:
+    """What a search that found no lock has shown."""
+
+    excluded_pairs_per_s: float  # so many would nearly always have been found
+    bin_ps: float
+
+
+@dataclass(frozen=True)
+class _Marker:
+    period_ps: int
+    slack_ps: float
+
+
+def find_lock(
+    a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float
+) -> Lock | Miss:
+    """Search the range, as finely as about `effort_s` of CPU time allow."""
+    if len(a) < len(b):  # the work grows with B's clicks, so B should be the dimmer
+        found = find_lock(b, a, known.inverse, comb_ps, effort_s)
+        if isinstance(found, Miss):
+            return found
+        return replace(found, estimate=replace(found.estimate, clock=found.clock.inverse))
+    for _ in range(1 + _MOST_MARKERS):
+        if not isinstance(outcome := _search(a, b, known, comb_ps, effort_s), _Marker):
+            return outcome
+        a, b = (without_repeats(t, outcome.period_ps, outcome.slack_ps) for t in (a, b))
+    return Miss(math.inf, math.inf)
+
+
+def _search(
+    a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float
+) -> Lock | Miss | _Marker:
+    if len(a) >= _PAIRS_TO_CONFIRM:
+        within_ps = max(known.offset_within_at(int(a[end])) for end in (0, -1)) + _PEAK_REACH_PS
+        ends_ps = (known.clock.to_b(int(a[end])) for end in (0, -1))
+        b = times_between(b, next(ends_ps) - within_ps, next(ends_ps) + within_ps)
+    if min(len(a), len(b)) < _PAIRS_TO_CONFIRM or min(a[-1] - a[0], b[-1] - b[0]) < 10**7:
+        return Miss(math.inf, math.inf)
+    is_kept_back = _kept_back(a, b, known)
+    searched = b[~is_kept_back]
+    if len(searched) < 2:
+        return Miss(math.inf, math.inf)
+    by_a = known.clock.all_to_a(searched)
+    middle_ps, span_ps = int(by_a[0] + by_a[-1]) // 2, int(by_a[-1] - by_a[0]) + 1
+    within_ps = known.offset_within_at(middle_ps) + _PEAK_REACH_PS / 10
+    grid = finest_grid(a, by_a, within_ps, known.drift_within, comb_ps, effort_s)
+    lines = best_lines(a, by_a, grid)
+    for line in (line for line in lines[:_CANDIDATES] if line.score > _LEAST_SCORE):
+        clock = _along(known.clock.corrected(middle_ps, 0), line.late_ps, line.drift)
+        zoomed = _zoomed(a, searched, clock, line, span_ps, comb_ps)
+        if zoomed is None or (lock := _sharpened(a, searched, *zoomed, span_ps, comb_ps)) is None:
+            continue
+        if marker := _marker_in(a, b, lock):
+            return marker
+        if _is_confirmed(a, b, is_kept_back, lock):
+            share = len(searched) / len(times_between(b, searched[0], searched[-1] + 1))
+            shape = replace(lock.shape, pairs_per_s=lock.shape.pairs_per_s / share)
+            return replace(lock, shape=shape)
+    pairs = _detectable_pairs(grid, accidentals_a_bin(a, by_a, grid))
+    light_s = int(b[-1] - b[0]) / PS_PER_S
+    most = max(pairs / _SEARCHED_SHARE, 1.5 * _PAIRS_TO_CONFIRM / (1 - _SEARCHED_SHARE))
+    return Miss(most / light_s, grid.bin_ps)
+
+
+def _along(clock: Clock, late_ps: float, slope: float) -> Clock:
+    """Return the clock that removes a line from this one's residuals. The line may be far off."""
+    late_ps = round(late_ps)
+    drift = (clock.drift + slope) / (1 - slope)
+    return Clock(clock.at_ps - late_ps, clock.offset_ps + late_ps, drift)
+
+
+def _kept_back(a: Times, b: Times, known: ClockRange) -> Bits:
+    """Return which of B's clicks the search must not use.
+
+    They are the latest, if A is sure to have recorded then. Otherwise they are every fourth burst
+    of clicks, since neighbouring clicks can be echoes.
+    """
+    span_ps, within_ps = int(b[-1] - b[0]), known.offset_within_at(int(a[-1]))
+    if known.clock.to_a(int(b[-1])) + within_ps - int(a[-1]) < span_ps / 20:
+        return b > int(b[0]) + int(_SEARCHED_SHARE * span_ps)
+    bursts = np.cumsum(np.diff(b, prepend=b[0]) > _BURST_PS, dtype=np.uint8)
+    return np.asarray(bursts % 4 == 1)
+
+
+def _zoomed(
+    a: Times, b: Times, clock: Clock, line: Line, span_ps: int, comb_ps: float
+) -> tuple[Clock, Line] | None:
+    """Search a finer grid around a candidate whose accidentals are too many to list quickly.
+
+    Return None if the candidate vanishes there.
+    """
+    if line.accidentals < _MANY_ACCIDENTALS:
+        return clock, line
+    by_a, effort_s = clock.all_to_a(b), line.accidentals * _ZOOM_EFFORT_S
+    grid = finest_grid(a, by_a, line.width_ps, line.width_ps / span_ps, comb_ps, effort_s)
+    if 6 * grid.bin_ps > line.width_ps:
+        return clock, line
+    finer = best_lines(a, by_a, grid)[0]
+    return (
+        (
+            _along(clock.corrected(int(by_a[0] + by_a[-1]) // 2, 0), finer.late_ps, finer.drift),
+            finer,
+        )
+        if finer.score > 0
+        else None
     )
-    middle_ps, longest_ps = (start_ps + stop_ps) // 2, stop_ps - start_ps
-    density = len(a) / float(a[-1] - a[0] + 1) * len(b) / float(b[-1] - b[0] + 1)
-    for _ in range(16 if longest_ps > 0 else 0):
-        # While the doubt is wide, a short stretch in the middle keeps the differences few.
-        span_ps = longest_ps
-        while 2 * (offset_ps + drift * span_ps / 2) * density * span_ps > _MOST_DIFFERENCES:
-            span_ps = span_ps * 4 // 5
-        sway_ps = drift * span_ps / 2
-        bin_ps = max(sway_ps / 6, offset_ps / 4000, _FINEST_BIN_PS)
-        ends = np.searchsorted(b, [clock.to_b(middle_ps + side * span_ps // 2) for side in (-1, 1)])
-        at_ps, late_ps = residuals(a, b[slice(*ends)], clock, offset_ps + sway_ps + 2 * bin_ps)
-        origin_ps = offset_ps + 2 * sway_ps + 4 * bin_ps
-        lates = ((late_ps + origin_ps) / bin_ps).astype(np.float32)
-        sways = ((at_ps - middle_ps) * (drift / bin_ps)).astype(np.float32)
-        best = (-1, 0.0, 0.0)
-        for slope in sorted(_SLOPES, key=abs) if len(lates) else ():
-            counts = np.bincount((lates - np.float32(slope) * sways).astype(np.intp), minlength=2)
-            sums = counts[:-1] + counts[1:]
-            if sums.max() > best[0]:
-                best = (sums.max(), (np.argmax(sums) + 1) * bin_ps - origin_ps, slope * drift)
-        clock = clock.corrected(middle_ps, float(best[1]), float(best[2]))
-        if bin_ps == _FINEST_BIN_PS and span_ps == longest_ps:
-            break
-        offset_ps, drift = 2 * bin_ps, min(drift, 4 * bin_ps / span_ps)
-    return clock
 
 
-def _polished(a: Times, b: Times, clock: Clock) -> Lock | None:
-    """Refine the clock by least squares on the peak itself. Return None if there is no peak."""
-    b = b[:: math.ceil(len(b) / _MOST_FOR_PEAK)]
-    at_ps, late_ps = residuals(a, b, clock, _PEAK_REACH_PS)
-    since_s, lates = (at_ps - clock.at_ps) / PS_PER_S, late_ps.astype(np.float64)
-    line = np.zeros(2)
-    for _ in range(3):
-        peak = highest_peak(lates, _PEAK_REACH_PS)
-        inside = np.abs(lates - peak.centre_ps) <= 1.5 * peak.half_width_ps
-        if peak.surprise < CERTAIN / 2 or np.ptp(since_s[inside]) == 0:
-            return None
-        step = np.polyfit(since_s[inside], lates[inside], 1)
-        line, lates = line + step, lates - np.polyval(step, since_s)
-    middle_ps = int(np.median(at_ps[inside]))  # where the fit is best
-    clock = clock.corrected(clock.at_ps, line[1], line[0] / PS_PER_S).corrected(middle_ps, 0)
-    return Lock(clock, peak.half_width_ps)
+def _sharpened(
+    a: Times, b: Times, clock: Clock, line: Line, span_ps: int, comb_ps: float
+) -> Lock | None:
+    """Narrow a candidate down to its peak. Return None if there is none."""
+    # A strong peak needs only some of the clicks, the more so as the bins get finer.
+    sigmas = line.pairs / math.sqrt(line.accidentals + line.pairs)
+    thinning = max(1, int(min((sigmas / _ENOUGH_SIGMAS) ** 2, line.pairs / _ENOUGH_PAIRS)))
+    reach_ps, span_s = with_teeth(_PEAK_REACH_PS, comb_ps), span_ps / PS_PER_S
+    at_ps, late_ps = residuals(a, b[::thinning], clock, 1.75 * line.width_ps + reach_ps)
+    since_s = (at_ps - clock.at_ps) / PS_PER_S
+    most_slope = 2 * line.width_ps / span_s
+    offset_ps, slope = narrowed(
+        since_s,
+        late_ps.astype(np.float64),
+        0.75 * line.width_ps,
+        most_slope,
+        line.width_ps / 6,
+        comb_ps,
+    )
+    straight_ps = late_ps - offset_ps - slope * since_s
+    is_near = np.abs(straight_ps) <= reach_ps
+    peak, more = polished(since_s[is_near], straight_ps[is_near], reach_ps, comb_ps)
+    if peak.surprise < _CONFIRMED / 4:
+        return None
+    clock = _along(clock, offset_ps + peak.centre_ps, (slope + more) / PS_PER_S)
+    # The line is best in the middle of its pairs, which need not fill the stretch.
+    inside_ps = at_ps[np.abs(straight_ps - peak.centre_ps - more * since_s) <= peak.half_width_ps]
+    if len(inside_ps) < 3:
+        return None
+    span_ps = max(min(span_ps, round(3.5 * np.std(inside_ps - clock.at_ps))), span_ps // 20)
+    sigma_ps, span_s = peak.half_width_ps / 1.8, span_ps / PS_PER_S
+    error_ps = 2 * sigma_ps * math.sqrt(peak.pairs + 3 * peak.accidentals) / peak.pairs
+    estimate = ClockEstimate(
+        clock.corrected(int(inside_ps[len(inside_ps) // 2]), 0),
+        error_ps,
+        4 * error_ps / span_ps,
+        _WANDER_FACTOR * sigma_ps / span_s**1.5 / PS_PER_S,
+    )
+    return Lock(
+        estimate, PeakShape(sigma_ps, float(thinning * peak.pairs / span_s), comb_ps), span_ps
+    )
 
 
-def _confirmed(a: Times, kept_back: Times, lock: Lock) -> bool:
-    """Return whether the kept-back clicks show the peak too.
+def _marker_in(a: Times, b: Times, lock: Lock) -> _Marker | None:
+    """Return the marker that makes this peak, if its coincidences come like clockwork."""
+    half_ps = min(lock.span_ps, 500 / lock.shape.pairs_per_s * PS_PER_S) / 2
+    middle_ps = lock.clock.to_b(lock.clock.at_ps)
+    sample = times_between(b, middle_ps - half_ps, middle_ps + half_ps)
+    at_ps = np.unique(residuals(a, sample, lock.clock, 3 * lock.shape.sigma_ps)[0])[:5000]
+    slack_ps = 4 * lock.shape.sigma_ps + 1000
+    period_ps, count = commonest_gap(at_ps, slack_ps)
+    pairs = min(lock.shape.pairs_per_s * 2 * half_ps / PS_PER_S, len(at_ps))
+    if count < max(4, 0.3 * pairs):
+        return None
+    # The other party's clock measures the same period a little longer or shorter.
+    return _Marker(period_ps, 2 * slack_ps + abs(lock.clock.drift) * period_ps)
 
-    It is a single test, in a window that was fixed without these clicks.
+
+def _is_confirmed(a: Times, b: Times, is_kept_back: Bits, lock: Lock) -> bool:
+    """Return whether the kept-back clicks show the peak, in a window that was fixed without them.
+
+    If the clocks wander too much for a straight line, the window follows a tracker. That places
+    it for each click from earlier clicks alone.
     """
-    _, late_ps = residuals(a, kept_back[: _MOST_FOR_PEAK * 4], lock.clock, 5 * _PEAK_REACH_PS)
-    inside = int(np.count_nonzero(np.abs(late_ps) <= lock.half_width_ps))
-    share = lock.half_width_ps / (5 * _PEAK_REACH_PS - lock.half_width_ps)
-    return surprise(inside, (len(late_ps) - inside + 1) * share) > CERTAIN
+    sigma_ps = lock.shape.sigma_ps
+    most = math.ceil(len(b) * _ENOUGH_PAIRS / lock.shape.pairs_per_s / lock.span_ps * PS_PER_S)
+    kept_back = b[is_kept_back]
+    kept_back = kept_back[:: max(1, len(kept_back) // most)]
+    if _surprise(a, lock.clock.all_to_a(kept_back), lock.shape) > _CONFIRMED:
+        return True
+    stop_ps = int(b[-1]) + 1
+    first = int(np.searchsorted(b, start_ps := lock.clock.to_b(lock.clock.at_ps)))
+    for own_ps in (sigma_ps, sigma_ps / 2.5):
+        tracker = Tracker(lock.estimate, replace(lock.shape, sigma_ps=own_ps), wander_is_limit=True)
+        foreseen = [
+            piece.foreseen.all_to_a(b[first:][piece.clicks][is_kept_back[first:][piece.clicks]])
+            for piece in tracker.follow(a, b[first:], (start_ps, stop_ps))
+        ]
+        shape = replace(lock.shape, sigma_ps=1.2 * own_ps)
+        if (found := _surprise(a, np.sort(np.concatenate([b[:0], *foreseen])), shape)) > _CONFIRMED:
+            return True
+        if found < _CONFIRMED / 10:
+            break
+    return False
+
+
+def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
+    half_ps = 1.8 * shape.sigma_ps
+    reach_ps = with_teeth(max(_PEAK_REACH_PS, 20 * half_ps), shape.comb_ps)
+    # Double clicks come together, so they would count as more than one chance.
+    b_by_a = b_by_a[np.diff(b_by_a, prepend=b_by_a[:1] - PS_PER_S) > 2 * half_ps]
+    in_a, in_b = differences(a, b_by_a, math.ceil(reach_ps))
+    is_first = (in_a == 0) | (a[in_a] - a[in_a - 1] > 2 * half_ps)
+    late_ps = b_by_a[in_b[is_first]] - a[in_a[is_first]]
+    return windows(late_ps, 0, half_ps, reach_ps, shape.comb_ps).surprise
+
+
+def _detectable_pairs(grid: Grid, accidentals_a_bin: float) -> float:
+    """Return how many pairs would stand out from this grid in nine searches of ten."""
+    chance = accidentals_a_bin * max(2, _NARROW_PEAK_PS / grid.bin_ps)
+    pairs = 1.0
+    while surprise(chance + pairs, chance) < math.log(grid.cells):
+        pairs *= 1.05
+    return (pairs + 1.3 * math.sqrt(pairs + chance)) / 0.7  # the rest miss the line's two bins

@@ -2,85 +2,228 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from framefree_shared.timing.clicks import PS_PER_S, Times
+from framefree_shared.quantum.pauli import Reals
+from framefree_shared.timing.clicks import PS_PER_S, Times, times_between
 from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.peaks import highest_peak, residuals
-from framefree_shared.timing.search import narrowed
+from framefree_shared.timing.lines import narrowed, polished
+from framefree_shared.timing.peaks import residuals, windows, with_teeth
+from framefree_shared.timing.steadiness import ClockEstimate, ClockFilter
 
-# A warming quartz may change its rate by this much, in each root second since the last fix.
-_WANDER = 3e-8
+_PAIRS_A_FIX = 300  # more are thinned out
+_PAIRS_A_SEARCH = 40
+_FEW_PAIRS = 20
+_SHORTEST_PIECE_S, _LONGEST_PIECE_S = 0.01, 0.2
+_SIDE_SIGMAS = 200
 _WIDEST_PS = 20_000_000
-_SURE = 14.0
-_PIECE_PS = PS_PER_S // 10
-_PAIRS_A_PIECE = 150
-_PAIRS_A_FIX = 600
-_STEADYING_PS = PS_PER_S // 5
-# So many pairs cannot all hide: if they show no peak, the lock is gone.
-_PAIRS_TO_MISS = 60
+_MOST_PENDING = 200_000
+_STEPS_A_SIGMA = 8
+# Beyond this many widths of the peak, a prediction is too vague to be updated pair by pair.
+_VAGUE_SIGMAS = 10
+_SURE = 10.0
+# The lock is lost once "no pairs" is e^15 times likelier than a quarter of the usual pairs.
+_LOST, _LEAST_SHARE = 15.0, 0.25
+_DARK_CHANCE = 0.01
+
+
+@dataclass(frozen=True)
+class PeakShape:
+    """What the tracker looks for."""
+
+    sigma_ps: float
+    pairs_per_s: float
+    comb_ps: float
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some of B's clicks, with the clock as it was foreseen and as they then showed it."""
+
+    clicks: slice
+    stop_ps: int  # by B's clock
+    foreseen: Clock
+    fitted: Clock
+    is_sparse: bool  # if so, the fitted clock also follows the few pairs' own jitter
 
 
 class Tracker:
     """Keeps a `Clock` up to date from the coincidence peak, and sets `lost` if that vanishes."""
 
-    def __init__(self, clock: Clock, window_ps: int, pairs_per_s: float) -> None:
-        self.clock = clock
+    def __init__(self, start: ClockEstimate, shape: PeakShape, wander_is_limit: bool) -> None:
+        self.shape = shape
         self.first_fix: Clock | None = None
         self.lost = False
         self.is_coasting = False  # whether the last piece had too few pairs for a fix
         self.coasting_error_ps = 0.0  # the most that a fix had to correct after such a piece
-        self._window_ps = window_ps
-        self._pairs_per_ps = pairs_per_s / PS_PER_S
+        self._filter = ClockFilter(start, wander_is_limit)
+        self._doubt = 0.0  # the log odds of a lost lock
+        self._pending: list[tuple[Times, Times]] = []  # residuals that await a search
+        self._pending_reach_ps = 0.0
+
+    @property
+    def clock(self) -> Clock:
+        return self._filter.clock
+
+    @property
+    def estimate(self) -> ClockEstimate:
+        return self._filter.estimate
+
+    def reach_ps(self, until_ps: int) -> float:
+        """Return how far from its foreseen place a click can matter, until A reads `until_ps`."""
+        error_ps = self._filter.estimate_at(until_ps).offset_error_ps
+        beside_ps = with_teeth(_SIDE_SIGMAS * self.shape.sigma_ps, self.shape.comb_ps)
+        return max(beside_ps + min(10 * error_ps, _WIDEST_PS), self._pending_reach_ps)
 
     def aligned(
-        self, a: Times, b: Times, start_ps: int, stop_ps: int, may_be_dark: bool = False
+        self,
+        a: Times,
+        b: Times,
+        window_ps: tuple[int, int],
+        share: float = 1.0,
+        may_be_dark: bool = False,
     ) -> Times:
-        """Return B's times by A's clock, up to any loss of the lock, and update the clock.
-
-        The stretch is by B's clock. If it `may_be_dark`, a missing peak does not count as a loss.
-        """
-        done: list[Times] = [b[:0]]
-        for own, length_ps in self._pieces(b, start_ps, stop_ps):
-            fixed = len(own) > 0 and len(a) > 0 and self._fix(a, own, length_ps)
-            if not (fixed or may_be_dark) and length_ps * self._pairs_per_ps > _PAIRS_TO_MISS:
-                self.lost = True
-                break
-            self.is_coasting = not fixed
-            done.append(self.clock.all_to_a(own))
-        times = np.concatenate(done)
+        """Return B's times by A's clock, up to any loss of the lock. `follow` has the arguments."""
+        pieces = self.follow(a, b, window_ps, share, may_be_dark)
+        done = [piece.fitted.all_to_a(b[piece.clicks]) for piece in pieces]
+        times = np.concatenate([b[:0], *done])
         # A correction can step back over the gap between two pieces.
-        return np.maximum.accumulate(times) if len(done) > 2 else times
+        return np.maximum.accumulate(times) if len(done) > 1 else times
 
-    def _pieces(self, b: Times, start_ps: int, stop_ps: int) -> Iterator[tuple[Times, int]]:
-        """Cut B's times into pieces short enough for the wander, and long enough to hold a peak."""
-        usual_ps = max(_PIECE_PS, _PAIRS_A_PIECE / self._pairs_per_ps)
-        pieces = max(1, round((stop_ps - start_ps) / usual_ps))
-        length_ps = (stop_ps - start_ps) // pieces
-        cuts = np.searchsorted(b, start_ps + length_ps * np.arange(1, pieces))
-        return ((own, length_ps) for own in np.split(b, cuts))
+    def follow(
+        self,
+        a: Times,
+        b: Times,
+        window_ps: tuple[int, int],
+        share: float = 1.0,
+        may_be_dark: bool = False,
+        may_get_lost: bool = True,
+    ) -> Iterator[Piece]:
+        """Update the clock piece by piece, and yield the pieces up to any loss of the lock.
 
-    def _fix(self, a: Times, b: Times, length_ps: int) -> bool:
-        """Correct the clock from one piece's peak, and return whether there was one."""
-        sample = b[:: max(1, int(length_ps * self._pairs_per_ps / _PAIRS_A_FIX))]
-        middle_ps = self.clock.to_a(int(b[len(b) // 2]))
-        gap_ps = abs(middle_ps - self.clock.at_ps) + 1
-        doubt = _WANDER * math.sqrt(gap_ps / PS_PER_S)
-        reach_ps = min(8 * self._window_ps + doubt * gap_ps, _WIDEST_PS)
-        clock = self.clock
-        # The rate may be wrong enough to smear the peak.
-        if doubt * length_ps > 8 * self._window_ps:
-            clock = narrowed(a, sample, clock, reach_ps, doubt)
-        _, late_ps = residuals(a, sample, clock, reach_ps)
-        peak = highest_peak(late_ps, reach_ps, self._window_ps / 2)
-        if peak.surprise < _SURE:
+        The stretch is by B's clock, and should hold `share` of the usual pairs. If it
+        `may_be_dark`, a missing peak does not count as a loss.
+        """
+        (start_ps, stop_ps), first = window_ps, 0
+        pairs_per_s = share * self.shape.pairs_per_s
+        while start_ps < stop_ps:
+            usual_ps = PS_PER_S * self._piece_s(start_ps, pairs_per_s, may_be_dark)
+            end_ps = start_ps + (stop_ps - start_ps) // max(
+                round((stop_ps - start_ps) / usual_ps), 1
+            )
+            last = len(b) if end_ps == stop_ps else int(np.searchsorted(b, end_ps))
+            foreseen, pairs = self.clock, pairs_per_s * (end_ps - start_ps) / PS_PER_S
+            doubt = self._doubt + self._fix(a, b[first:last], (start_ps, end_ps), pairs)
+            self._doubt = max(doubt, 0) if may_get_lost and not may_be_dark else 0
+            if self._doubt > _LOST:
+                self.lost = True
+                return
+            yield Piece(slice(first, last), end_ps, foreseen, self.clock, pairs < _FEW_PAIRS)
+            start_ps, first = end_ps, last
+
+    def _piece_s(self, start_ps: int, pairs_per_s: float, may_be_dark: bool) -> float:
+        """Return a length that is short against the wander, and yet long enough to hold pairs."""
+        ahead = self._filter.estimate_at(self.clock.to_a(start_ps))
+        steady_s = (self.shape.sigma_ps / (4 * ahead.wander * PS_PER_S)) ** (2 / 3)
+        pairs = _PAIRS_A_SEARCH if may_be_dark or self._is_vague(ahead, 0) else 1
+        longest_s = max(_LONGEST_PIECE_S, 10 / pairs_per_s)
+        return float(max(min(steady_s, longest_s), pairs / pairs_per_s, _SHORTEST_PIECE_S))
+
+    def _is_vague(self, ahead: ClockEstimate, length_ps: int) -> bool:
+        sigma_ps, comb_ps = self.shape.sigma_ps, self.shape.comb_ps
+        limit_ps = _VAGUE_SIGMAS * sigma_ps
+        if comb_ps > 6 * sigma_ps:  # a side tooth could be taken for the peak
+            limit_ps = min(limit_ps, comb_ps / 6)
+        return max(ahead.offset_error_ps, ahead.drift_error * length_ps) > limit_ps
+
+    def _fix(self, a: Times, b: Times, window_ps: tuple[int, int], pairs: float) -> float:
+        """Correct the clock from one piece. Return what that adds to the log odds of a loss."""
+        start_ps, stop_ps = map(self.clock.to_a, window_ps)
+        before, middle_ps = self.clock, (start_ps + stop_ps) // 2
+        ahead, reach_ps = self._filter.estimate_at(middle_ps), self.reach_ps(stop_ps)
+        thinning = max(1, int(pairs / _PAIRS_A_FIX))
+        own = times_between(a, start_ps - reach_ps, stop_ps + reach_ps)
+        if self._pending or self._is_vague(ahead, stop_ps - start_ps):
+            if not self._pending:
+                self._pending_reach_ps = reach_ps
+            self._pending.append(residuals(own, b[::thinning], before, self._pending_reach_ps))
+            is_fixed = self._search(ahead)
+            doubt = -math.inf if is_fixed else _LEAST_SHARE * pairs / 2
+        else:
+            late_ps = residuals(own, b[::thinning], before, reach_ps)[1].astype(np.float64)
+            smear_ps = ahead.drift_error * (stop_ps - start_ps) / math.sqrt(12)
+            is_fixed, doubt = self._weigh(late_ps, ahead, pairs / thinning, smear_ps, reach_ps)
+        if is_fixed and self.is_coasting:
+            error_ps = abs(self.clock.offset_at(middle_ps) - before.offset_at(middle_ps))
+            self.coasting_error_ps = max(self.coasting_error_ps, error_ps)
+        self.is_coasting = not is_fixed
+        if self.first_fix is None and (is_fixed or doubt < 0):
+            self.first_fix = self.clock
+        return doubt
+
+    def _weigh(
+        self, late_ps: Reals, ahead: ClockEstimate, pairs: float, smear_ps: float, reach_ps: float
+    ) -> tuple[bool, float]:
+        """Update the clock by every difference near the foreseen peak, however few there are.
+
+        Return whether these alone show the peak, and what they add to the log odds of a loss.
+        """
+        sigma_ps, comb_ps = math.hypot(self.shape.sigma_ps, smear_ps), self.shape.comb_ps
+        step_ps = sigma_ps / _STEPS_A_SIGMA
+        tail, steps = 4 * _STEPS_A_SIGMA, math.ceil((5 * ahead.offset_error_ps / step_ps) + 24)
+        places = np.rint(late_ps / step_ps).astype(np.intp) + steps + tail
+        size = 2 * (steps + tail) + 1
+        counts = np.bincount(places[(places >= 0) & (places < size)], minlength=size)
+        flat_per_ps = (len(late_ps) - counts.sum() + 1) / (2 * reach_ps)
+        # A cap on the contrast keeps one stray click from dragging the clock away.
+        contrast = min(pairs / (math.sqrt(math.tau) * sigma_ps * flat_per_ps), 200)
+        bell = np.exp(-((np.arange(-tail, tail + 1) / _STEPS_A_SIGMA) ** 2) / 2)
+        sums = np.convolve(counts, np.log1p(contrast * bell), "valid")
+        least = _LEAST_SHARE * pairs
+        # The piece may also be dark, or hold none of its pairs by chance.
+        log_floor = float(np.logaddexp(0, pairs + math.log(_DARK_CHANCE)))
+        log_floor = min(log_floor, least * math.log1p(contrast) / 2 + 3) if pairs > 5 else log_floor
+        log_ratios = sums + np.log(-np.expm1(-sums - 1e-12))
+        lates_ps = np.linspace(-steps * step_ps, steps * step_ps, 2 * steps + 1)
+        self._filter.weigh(ahead.clock.at_ps, lates_ps, log_ratios, log_floor)
+
+        centre_ps, half_ps = 0, 2.5 * math.hypot(sigma_ps, ahead.offset_error_ps)
+        if pairs >= _FEW_PAIRS:
+            centre_ps, half_ps = self.clock.offset_ps - ahead.clock.offset_ps, 2.5 * sigma_ps
+        found = windows(late_ps, centre_ps, half_ps, reach_ps, comb_ps)
+        chance = (len(found.beside_ps) + 1) / max(found.sides, 1)
+        return found.surprise > _SURE, least - len(found.inside_ps) * math.log1p(least / chance)
+
+    def _search(self, ahead: ClockEstimate) -> bool:
+        """Look for the peak in all pieces since the last fix, and return whether it shows."""
+        at_ps, late_ps = map(np.concatenate, zip(*self._pending, strict=True))
+        if len(at_ps) > _MOST_PENDING:
+            del self._pending[0]
+        if len(at_ps) < 3:
             return False
-        centre_ps = late_ps[np.abs(late_ps - peak.centre_ps) <= self._window_ps / 2].mean()
-        error_ps = clock.offset_at(middle_ps) + centre_ps - self.clock.offset_at(middle_ps)
-        if self.is_coasting:
-            self.coasting_error_ps = max(self.coasting_error_ps, abs(error_ps))
-        faster = error_ps / math.copysign(gap_ps + _STEADYING_PS, middle_ps - self.clock.at_ps)
-        self.clock = self.clock.corrected(middle_ps, error_ps, faster)
-        self.first_fix = self.first_fix or self.clock
+        (sigma_ps, comb_ps), reach_ps = (
+            (self.shape.sigma_ps, self.shape.comb_ps),
+            self._pending_reach_ps,
+        )
+        middle_ps = int(at_ps.min() + at_ps.max()) // 2
+        since_s, span_s = (at_ps - middle_ps) / PS_PER_S, float(np.ptp(at_ps) + 1) / PS_PER_S
+        within_ps = min(6 * ahead.offset_error_ps + 6 * sigma_ps, reach_ps)
+        most_slope = 5 * ahead.drift_error * PS_PER_S
+        offset_ps, slope = narrowed(
+            since_s, late_ps.astype(np.float64), within_ps, most_slope, 2 * sigma_ps, comb_ps
+        )
+        straight_ps = late_ps - slope * since_s
+        peak, more = polished(since_s, straight_ps, reach_ps, comb_ps, 2 * sigma_ps)
+        slopes = 1 + most_slope * span_s / (2 * sigma_ps)
+        if (
+            peak.surprise - math.log(slopes) < _SURE
+            or abs(peak.centre_ps - offset_ps) > 4 * sigma_ps
+        ):
+            return False
+        error_ps = 1.5 * sigma_ps * math.sqrt(peak.pairs + 3 * peak.accidentals) / peak.pairs
+        errors = error_ps, 4 * error_ps / span_s
+        self._filter.measure(middle_ps, (peak.centre_ps, slope + more), errors)
+        self._pending, self._pending_reach_ps = [], 0.0
         return True

@@ -6,13 +6,13 @@ no product of two detector ratios, so it imitates correlation.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import Times
-from framefree_shared.timing.peaks import LEAST_WIDTH_PS
+from framefree_shared.timing.peaks import LEAST_WIDTH_PS, Peak, surprise, windows
 
 # At ±3σ a window loses 0.3% of the pairs, so a delay that is a little wrong hardly matters.
 _WINDOW_SIGMAS = 6.0
@@ -20,6 +20,10 @@ _WINDOW_SIGMAS = 6.0
 _UNEQUAL_RATIO, _ERRORS = 1.2, 3.0
 # A window of this share loses under 1% of the widest peak, and leaves room for the next estimate.
 _NEARLY_WHOLE = 0.9
+# Moments are taken within ±3σ, where a Gaussian shows this share of its variance.
+_REACH_SIGMAS, _VARIANCE_IN_REACH = 3.0, 0.973
+_MANY_PAIRS = 100
+_SPILT = 8.0  # the surprise of pairs outside the common window that marks a peak as wider
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Moments:
     centre_ps: float
     variance_ps2: float
     error_ps2: float  # the standard error of the variance
+    centre_error_ps: float
+    pairs: float
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,11 @@ class Window:
 
     usual_ps: int
     least_ps: int  # the narrowest that a user may ask for
+
+    @property
+    def sigma_ps(self) -> float:
+        """The standard deviation of the peak that the usual window is made for."""
+        return self.usual_ps / _WINDOW_SIGMAS
 
     def with_tick(self, tick_ps: int) -> "Window":
         """Return the window, widened to allow for a tagger's tick.
@@ -61,31 +72,80 @@ def window_for(peaks: Sequence[Moments], seen: Reals, wanted: Reals) -> Window:
     variances, errors = np.array([(peak.variance_ps2, peak.error_ps2) for peak in peaks]).T
     each = np.linalg.lstsq(seen / errors[:, np.newaxis], variances / errors, rcond=1e-9)[0]
     sigma_ps = math.sqrt(max(variances.max(), (wanted @ each).max()))
+    # Delays from few pairs leave each peak a little off centre.
+    pairs = [peak.pairs for peak in peaks]
+    off_ps2 = np.average([peak.centre_error_ps**2 for peak in peaks], weights=pairs)
+    sigma_ps = math.sqrt(sigma_ps**2 + off_ps2)
     usual_ps = 2 * math.ceil(max(_WINDOW_SIGMAS * sigma_ps / 2, LEAST_WIDTH_PS))
     low, high = variances - _ERRORS * errors, variances + _ERRORS * errors
     is_unequal = low.max() > _UNEQUAL_RATIO * high.min()
     return Window(usual_ps, round(usual_ps * (_NEARLY_WHOLE if is_unequal else 0.5)))
 
 
-def moments(
-    late_ps: Times | Reals, span_ps: float, centre_ps: float, half_width_ps: float
-) -> Moments:
-    """Refine a rough peak among time differences within ±`span_ps`, without their background."""
-    sigma_ps = half_width_ps
-    for _ in range(4):
-        reach_ps = min(3.5 * sigma_ps + LEAST_WIDTH_PS, span_ps / 2)
-        inside = late_ps[np.abs(late_ps - centre_ps) <= reach_ps] - centre_ps
-        flat = (len(late_ps) - len(inside)) * reach_ps / (span_ps - reach_ps)
-        pairs = max(len(inside) - flat, 1.0)
-        variance = (np.sum(inside**2) - flat * reach_ps**2 / 3) / pairs
-        centre_ps += float(np.clip(inside.sum() / pairs, -sigma_ps, sigma_ps))
-        sigma_ps = float(
-            np.clip(math.sqrt(max(variance, 0)), half_width_ps / 10, 2 * half_width_ps)
+def moments_of_peaks(
+    lates_ps: Sequence[Times], rough: Sequence[Peak], span_ps: float, comb_ps: float
+) -> list[Moments]:
+    """Refine rough peaks, each among its own time differences within ±`span_ps`.
+
+    A peak of few pairs has a noisy width, and the widest of many such would be far too wide. So
+    each gets the width of all together, unless it clearly has another.
+    """
+    order = np.argsort([peak.half_width_ps for peak in rough])
+    pairs = np.cumsum([rough[n].pairs for n in order])
+    usual_ps = rough[order[np.searchsorted(pairs, pairs[-1] / 2)]].half_width_ps
+    centres_ps = [peak.centre_ps for peak in rough]
+    common = moments(lates_ps, centres_ps, usual_ps, span_ps, comb_ps)
+    sigma_ps, found = math.sqrt(common[0].variance_ps2), []
+    for late_ps, peak, alike in zip(lates_ps, rough, common, strict=True):
+        (own,) = moments([late_ps], [peak.centre_ps], peak.half_width_ps, span_ps, comb_ps)
+        inner, outer = (
+            windows(late_ps, own.centre_ps, _REACH_SIGMAS * width_ps, span_ps, comb_ps)
+            for width_ps in (sigma_ps, math.sqrt(own.variance_ps2))
         )
-    error_ps2 = math.sqrt(np.sum((inside**2 - sigma_ps**2) ** 2)) / pairs
-    return Moments(centre_ps, sigma_ps**2, error_ps2 + LEAST_WIDTH_PS**2 / 12)
+        spilt = len(outer.inside_ps) - len(inner.inside_ps)
+        by_chance = max(outer.accidentals - inner.accidentals, 0) + 0.01 * own.pairs
+        apart_ps2 = abs(own.variance_ps2 - alike.variance_ps2)
+        if own.pairs < _MANY_PAIRS:  # its error is itself too uncertain
+            is_narrower = 5 * (own.variance_ps2 + _ERRORS * own.error_ps2) < alike.variance_ps2
+            is_unlike = is_narrower or surprise(spilt, by_chance + 0.5) > _SPILT
+        else:
+            is_unlike = apart_ps2 > _ERRORS * own.error_ps2 or surprise(spilt, by_chance) > _SPILT
+        widened = replace(alike, variance_ps2=alike.variance_ps2 + alike.error_ps2)
+        found.append(own if is_unlike else widened)
+    return found
 
 
-def tick_of(times_ps: Times) -> int:
-    """Return the resolution that these times show."""
-    return max(1, int(np.gcd.reduce(np.diff(times_ps[:1000]))))
+def moments(
+    lates_ps: Sequence[Times],
+    centres_ps: Sequence[float],
+    half_width_ps: float,
+    span_ps: float,
+    comb_ps: float,
+) -> list[Moments]:
+    """Return the centres and the common width of rough peaks, without their background."""
+    sigma_ps, centres = half_width_ps / 1.5, np.array(centres_ps)
+    for _ in range(5):
+        reach_ps = min(_REACH_SIGMAS * sigma_ps + LEAST_WIDTH_PS, span_ps / 4)
+        found = [
+            windows(late_ps, centre_ps, reach_ps, span_ps, comb_ps)
+            for late_ps, centre_ps in zip(lates_ps, centres, strict=True)
+        ]
+        pairs = np.array([max(each.pairs, 1.0) for each in found])
+        shifts_ps = np.array([each.moment(1) for each in found]) / pairs
+        # Each centre that is fitted uses up one pair.
+        freedom = max(pairs.sum() - len(found), 1) * _VARIANCE_IN_REACH
+        variance_ps2 = sum(each.moment(2) for each in found) / freedom
+        centres += np.clip(shifts_ps, -sigma_ps, sigma_ps)
+        sigma_ps = min(max(math.sqrt(max(variance_ps2, 0)), sigma_ps / 2), 2 * half_width_ps)
+    scatter = sum(np.sum((each.inside_ps**2 - sigma_ps**2) ** 2) for each in found)
+    error_ps2 = math.sqrt(scatter) / freedom + LEAST_WIDTH_PS**2 / 12
+    return [
+        Moments(
+            float(centre_ps),
+            sigma_ps**2,
+            error_ps2,
+            float(np.linalg.norm(each.inside_ps) / n),
+            float(n),
+        )
+        for centre_ps, each, n in zip(centres, found, pairs, strict=True)
+    ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Span
 
 _PS_PER_S = 1e12
+_TEETH = 8
 # A rate is fitted over at least this long, and a fit that held the peak is within its window.
 _DRIFT_BASE_PS = 0.5 * _PS_PER_S
 
@@ -19,8 +20,14 @@ class Traffic:
     clicks_b: int = 0
     coincidences: int = 0
     products_per_ps: float = 0.0  # times the window, the accidental coincidences
+    side_teeth: float | None = None  # with a pulsed pump, the accidental coincidences themselves
 
-    def add(self, length_ps: int, clicks_a: int, clicks_b: int, coincidences: int) -> None:
+    def add(
+        self, length_ps: int, clicks: tuple[int, int], coincidences: int, side_teeth: float | None
+    ) -> None:
+        clicks_a, clicks_b = clicks
+        if side_teeth is not None:
+            self.side_teeth = (self.side_teeth or 0) + side_teeth
         self.length_ps += length_ps
         self.clicks_a += clicks_a
         self.clicks_b += clicks_b
@@ -47,6 +54,8 @@ def rate_spans(traffic: Traffic, window_ps: int) -> dict[str, Span]:
         return spans
     chance_hz = traffic.products_per_ps * window_ps * _PS_PER_S / traffic.length_ps
     chance = Span(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
+    if traffic.side_teeth is not None:  # it is the mean of at least this many teeth
+        chance = rate_span(_TEETH * traffic.side_teeth, _TEETH * traffic.length_ps)
     true = Span(both.low - chance.high, both.best - chance.best, both.high - chance.low)
     # A party's efficiency is the share of the other's clicks that it answers.
     for name, other in (("heralding_a", b), ("heralding_b", a)):

@@ -20,6 +20,7 @@ _PRECISION = 4e-3
 _GAP = 0.05
 # With more blocks than this, the effort falls, so that a proof stays quick and fits a message.
 _USUAL_BLOCKS = 40
+_MOST_AT_ONCE = 20_000  # boxes times witnesses times blocks, which bounds the memory
 
 
 class Size(NamedTuple):
@@ -143,9 +144,12 @@ class _Boxes:
     def _at_centres(self, numbers: Numbers) -> Reals:
         """Return what each witness shows at the centre of each of these boxes."""
         count = len(self.witnesses)
-        points = np.repeat(self.centres(numbers), count, axis=0)
-        each = self._checked.chosen(np.tile(np.arange(count), len(numbers)))
-        return self._test.least_at(points, each).reshape(-1, count)
+        found, batches = [], 1 + len(numbers) * count * len(self._data.counts) // _MOST_AT_ONCE
+        for batch in np.array_split(numbers, min(batches, len(numbers))):
+            points = np.repeat(self.centres(batch), count, axis=0)
+            each = self._checked.chosen(np.tile(np.arange(count), len(batch)))
+            found.append(self._test.least_at(points, each).reshape(-1, count))
+        return np.concatenate(found)
 
     def _offer(self, numbers: Numbers, choices: Numbers) -> None:
         """Give these boxes these witnesses, where that shows more."""

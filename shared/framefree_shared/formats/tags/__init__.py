@@ -5,16 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import file_errors
 from framefree_shared.formats.tags import columns, ptu, qutools, words
+from framefree_shared.formats.tags.order import in_order
 from framefree_shared.formats.tags.pieces import BadTags
-from framefree_shared.timing.clicks import NO_CLICKS, Clicks, joined
-
-# Real S-Fifteen files have clicks up to a tenth of this out of order.
-_DISORDER_PS = 1_000_000_000
+from framefree_shared.timing.clicks import Clicks
 
 _FIXED: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
     "ptu": ptu.read,
@@ -32,12 +28,15 @@ FORMATS = (*_FIXED, *_IN_TICKS)
 
 
 def read_tags(
-    path: Path, kind: str | None = None, tick_ps: float | None = None
+    path: Path,
+    kind: str | None = None,
+    tick_ps: float | None = None,
+    warn: Callable[[str], None] = lambda warning: None,
 ) -> Iterator[Clicks]:
     """Yield a file's clicks in pieces, in order of time and with its own channel numbers.
 
     Without `kind`, the format is recognised from the content. `tick_ps` is the unit of the times in
-    a text, .npy, quTAG or ID800 file.
+    a text, .npy, quTAG or ID800 file. `warn` is told of tags that were left out.
     """
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
@@ -46,9 +45,9 @@ def read_tags(
             kind = kind or _recognise(file.read(1 << 16))
             file.seek(0)
             if kind in _IN_TICKS:
-                yield from _in_order(_IN_TICKS[kind](file, tick_ps))
+                yield from in_order(_IN_TICKS[kind](file, tick_ps), warn)
             elif tick_ps is None:
-                yield from _in_order(_FIXED[kind](file))
+                yield from in_order(_FIXED[kind](file), warn)
             else:
                 raise BadTags(
                     f"the format {kind} fixes its own unit. Leave out `tick_a_ps` or `tick_b_ps`"
@@ -74,27 +73,3 @@ def _recognise(head: bytes) -> str:
             "save compressed quTAG files and .ttbin files as text"
         )
     return fitting[0]
-
-
-def _in_order(pieces: Iterator[Clicks]) -> Iterator[Clicks]:
-    held, given = NO_CLICKS, 0
-    for piece in pieces:
-        held = joined([held, piece])
-        if not len(held):
-            continue
-        if (held.times_ps[1:] < held.times_ps[:-1]).any():
-            late = np.maximum.accumulate(held.times_ps) - held.times_ps > _DISORDER_PS
-            if late.any():
-                raise BadTags(
-                    f"time goes backwards at tag {given + int(np.argmax(late)) + 1:,}. The file is "
-                    "cut short, joins two recordings, or is in another format"
-                )
-            held = held.in_order()
-        ready = int(np.searchsorted(held.times_ps, held.times_ps[-1] - _DISORDER_PS))
-        yield held[:ready]
-        held, given = held[ready:], given + ready
-    if not given + len(held):
-        raise BadTags(
-            "it holds no clicks, since channels above 99 count as markers. Check the file"
-        )
-    yield held

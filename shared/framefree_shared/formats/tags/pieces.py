@@ -11,6 +11,7 @@ from framefree_shared.limits import MAX_TIME_PS
 
 RECORDS_A_PIECE = 1 << 18
 FIRST_MARKER = 100  # qutools' channels from here up are no photons
+_MOST_ABSURD_SHARE = 0.01
 
 
 class BadTags(Exception):
@@ -58,9 +59,12 @@ def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:
     It is exact for whole ticks, however late: a float alone would lose the last digits.
     """
     if len(ticks) and not max(abs(float(ticks.min())), float(ticks.max())) * tick_ps < MAX_TIME_PS:
-        raise BadTags(
-            "a time is not finite, or is beyond 53 days. Check the unit, or count from the start"
-        )
+        is_absurd = ~(np.abs(ticks.astype(np.float64)) * tick_ps < MAX_TIME_PS)
+        if is_absurd.mean() > _MOST_ABSURD_SHARE:
+            raise BadTags(
+                "a time is not finite, or beyond 53 days. Check the unit, or count from the start"
+            )
+        ticks = np.where(is_absurd, 0, ticks)  # such as an unsigned −1; it is left out as a stray
     if ticks.dtype.kind == "f":
         return np.asarray(np.rint(ticks.astype(np.float64) * tick_ps), dtype=np.int64)
     ticks = ticks.astype(np.int64)

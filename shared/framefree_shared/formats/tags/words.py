@@ -16,12 +16,13 @@ from framefree_shared.formats.tags.pieces import (
     records,
     rises,
 )
-from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.clicks import Bits, Clicks, Times
 from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
 
 Words = NDArray[np.uint64]
 
 _PERIOD_TICKS = 1 << 54  # 19.5 hours, and a recording may begin anywhere in it
+_FAR_TICKS = 1 << 31  # 8 ms
 
 
 def read_a1(file: BinaryIO, legacy: bool) -> Iterator[Clicks]:
@@ -76,10 +77,24 @@ def _swapped(words: Words) -> Words:
     return words << np.uint64(32) | words >> np.uint64(32)
 
 
+def _is_blanked(counter: Times) -> Bits:
+    """Return which counters are all zeros or all ones, far from any wrap."""
+    from_wrap = np.minimum(counter, _PERIOD_TICKS - counter)
+    is_blanked = from_wrap <= 1
+    for place in np.flatnonzero(is_blanked).tolist()[:100]:
+        around = np.delete(from_wrap[max(place - 1, 0) : place + 2], min(place, 1))
+        is_blanked[place] = len(around) > 0 and around.min() > _FAR_TICKS
+    return is_blanked
+
+
 def _events(pieces: Iterator[Words]) -> Iterator[Clicks]:
     last_tick = 0
     for words in pieces:
         counter = (words >> np.uint64(10)).astype(np.int64)
-        ticks = unwrapped(counter, _PERIOD_TICKS, last_tick, least_fall=_PERIOD_TICKS * 15 // 16)
-        last_tick = int(ticks[-1])
+        # A blanked time would pass for a wrap. It stays as it is, and is left out as a stray.
+        is_sound, ticks = ~_is_blanked(counter), np.zeros_like(counter)
+        ticks[is_sound] = unwrapped(
+            counter[is_sound], _PERIOD_TICKS, last_tick, least_fall=_PERIOD_TICKS * 15 // 16
+        )
+        last_tick = int(ticks[is_sound][-1])
         yield clicks_of_patterns(in_ps(ticks, 125 / 32), words.astype(np.int64))

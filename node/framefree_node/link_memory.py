@@ -1,0 +1,55 @@
+"""Keeps what a leader has learnt of each link in its folder, so that it outlasts a restart."""
+
+import logging
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from framefree_alice.acquisition.link_state import LinkState
+from framefree_alice.acquisition.memory import LinkMemory
+from framefree_node.folder import Node
+from framefree_node.options import NodeOptions
+from framefree_shared.config.links import Link
+from framefree_shared.config.node import CONFIG_FILE, LeaderConfig
+from framefree_shared.errors import InputError
+from framefree_shared.files import read_text
+from framefree_shared.limits import MAX_CONFIG_BYTES
+
+log = logging.getLogger(__name__)
+
+MEMORY_FOLDER = "calibrations"
+
+
+def link_state_of(node: Node[LeaderConfig], link: Link, options: NodeOptions) -> LinkState:
+    """Return what this node knows of a link that it leads: declared, and remembered."""
+    for name in node.config.clocks.peer.keys() - {n for own in node.led for n in own.parties[1:]}:
+        raise InputError(
+            f"{node.folder / CONFIG_FILE}: clocks.peer.{name} is no follower of this node. "
+            "Correct the name, or remove the table."
+        )
+    path = node.folder / MEMORY_FOLDER / f"{'+'.join(link.parties[1:])}.json"
+    declared = partial(node.config.clocks.of, options=options.clocks)
+    return LinkState(declared, read_memory(path), partial(_write, path))
+
+
+def read_memory(path: Path) -> LinkMemory | None:
+    """Return the memory in this file, or None if there is none to use. It only saves light."""
+    try:
+        return LinkMemory.model_validate_json(read_text(path, MAX_CONFIG_BYTES))
+    except (InputError, ValidationError):
+        with suppress(OSError):
+            if path.exists():
+                said = "%s cannot be read, so the link is calibrated afresh."
+                log.warning(said, path, extra={"event": "memory"})
+        return None
+
+
+def _write(path: Path, memory: LinkMemory) -> None:
+    # A folder may be read-only, as in a container. The memory then lasts as long as the process.
+    with suppress(OSError):
+        path.parent.mkdir(exist_ok=True)
+        draft = path.with_suffix(".new")
+        draft.write_text(memory.model_dump_json(indent=1) + "\n", encoding="utf-8")
+        draft.replace(path)

@@ -1,0 +1,153 @@
+"""Turns what is known about two clocks into the ranges that a search for the lock should try."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from framefree_shared.models import Model
+from framefree_shared.timing.clicks import PS_PER_S, Times
+from framefree_shared.timing.clock import Clock, ClockRange
+from framefree_shared.timing.steadiness import ClockEstimate
+
+# With nothing known: the offset's distance from the best guess, and the drift of two quartzes.
+BLIND_OFFSET_PS = PS_PER_S
+BLIND_DRIFT = 110e-6
+
+# The photons of a pair may differ by this much in their time of flight, as over 400 km of fibre.
+_FLIGHT_PS = 2 * 10**9
+_PULSE_JITTER_PS = 50_000  # as of a GPS receiver
+_MOST_PULSE_OFFSETS = 3
+# Two clocks that were restarted have no common past, so their drift is taken as this old.
+_RESTART_AGE_S = 3600
+_MOST_OFFSET_S = 4e6
+
+
+class DeclaredClocks(Model):
+    """What the operator knows of the follower's clock against the leader's."""
+
+    offset_s: Annotated[float, Field(ge=-_MOST_OFFSET_S, le=_MOST_OFFSET_S)] | None = None
+    offset_within_s: Annotated[float, Field(ge=0, le=10)] | None = None
+    drift_ppm: Annotated[float, Field(ge=-2000, le=2000)] | None = None
+    drift_within_ppm: Annotated[float, Field(ge=0, le=2000)] | None = None
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offset_s is not None or self.offset_within_s is not None
+
+    @property
+    def has_drift(self) -> bool:
+        return self.drift_ppm is not None or self.drift_within_ppm is not None
+
+    def applied_to(self, usual: ClockRange) -> ClockRange:
+        """Return this range, with the declared offset and drift in place of its own."""
+        if self.has_offset:
+            clock = Clock(usual.clock.at_ps, round((self.offset_s or 0) * PS_PER_S))
+            within_s = 1.0 if self.offset_within_s is None else self.offset_within_s
+            usual = ClockRange(clock, within_s * PS_PER_S, usual.drift_within)
+        within = BLIND_DRIFT if self.drift_within_ppm is None else 1e-6 * self.drift_within_ppm
+        return usual.with_drift(1e-6 * (self.drift_ppm or 0), within)
+
+
+SHARED_TAGGER = DeclaredClocks(offset_within_s=_FLIGHT_PS / PS_PER_S, drift_within_ppm=0.0)
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """Where to look for a lock."""
+
+    usual: ClockRange
+    hints: tuple[ClockRange, ...] = ()  # narrower ones, which are tried first
+    wider: tuple[ClockRange, ...] = ()  # in case that the usual one is wrong
+
+
+def blind_range(clock: Clock) -> ClockRange:
+    """Return the range for clocks of which only this rough guess is known."""
+    return ClockRange(clock, BLIND_OFFSET_PS, BLIND_DRIFT)
+
+
+def range_of_readings(own_ps: tuple[int, int], theirs_ps: tuple[int, int]) -> ClockRange:
+    """Return the range that two clocks' readings allow, if B's was taken between A's two.
+
+    Each reading is given by the least and the most that it can have been.
+    """
+    low_ps, high_ps = theirs_ps[0] - own_ps[1], theirs_ps[1] - own_ps[0]
+    clock = Clock(sum(own_ps) // 2, (low_ps + high_ps) // 2)
+    return ClockRange(clock, abs(high_ps - low_ps) / 2 + _FLIGHT_PS, BLIND_DRIFT)
+
+
+def usual_range(measured: ClockRange, declared: DeclaredClocks) -> ClockRange:
+    """Return the declared range, unless the clocks' readings refute its offset or beat it."""
+    usual = declared.applied_to(measured)
+    if usual.agrees_with(measured) and usual.offset_within_ps <= measured.offset_within_ps:
+        return usual
+    return measured.with_drift(usual.clock.drift, usual.drift_within)
+
+
+def ranges_for(
+    usual: ClockRange,
+    guess: ClockRange,
+    last: ClockEstimate | None = None,
+    pulses_ps: tuple[Times, Times] | None = None,
+) -> Ranges:
+    """Return the ranges to try, given the usual one and the `guess` that needs no declaration.
+
+    `last` is the link's last lock, and `pulses_ps` each side's tags of a common marker.
+    """
+    hints = hints_of_last(last, usual) if last else []
+    hints += hints_of_pulses(usual, *pulses_ps) if pulses_ps else []
+    wider = []
+    if usual.offset_within_ps < _FLIGHT_PS:  # the fibres' delay is easily forgotten
+        wider.append(replace(usual, offset_within_ps=usual.offset_within_ps + _FLIGHT_PS))
+    blind = replace(guess, offset_within_ps=max(guess.offset_within_ps, BLIND_OFFSET_PS))
+    return Ranges(usual, tuple(hints), (*wider, *[blind] * (blind != usual)))
+
+
+def hints_of_last(last: ClockEstimate, usual: ClockRange) -> list[ClockRange]:
+    """Return where the last lock should be by now, and then just its drift."""
+    at_ps = usual.clock.at_ps
+    now = last.range_at(at_ps)
+    if not now.agrees_with(usual):
+        aged = last.range_at(last.clock.at_ps + _RESTART_AGE_S * PS_PER_S)
+        hints, drift_within = [], aged.drift_within
+    else:
+        # A jump of a few clock cycles is the usual reason why a lock was lost.
+        within_ps = now.offset_within_ps + 10**6
+        hints, drift_within = [ClockRange(now.clock, within_ps, now.drift_within)], now.drift_within
+    if drift_within < usual.drift_within / 2:
+        hints.append(usual.with_drift(last.clock.drift, drift_within))
+    return [hint for hint in hints if hint.offset_within_ps <= usual.offset_within_ps]
+
+
+def hints_of_pulses(usual: ClockRange, a_ps: Times, b_ps: Times) -> list[ClockRange]:
+    """Return the ranges that a marker at both ends, such as 1PPS, leaves within the usual one.
+
+    Its period gives the drift. Its phase gives the offset, but for whole periods and the photons'
+    flight.
+    """
+    if min(len(a_ps), len(b_ps)) < 2:
+        return []
+    own_ps, theirs_ps = _period_ps(a_ps), _period_ps(b_ps)
+    if abs(drift := theirs_ps / own_ps - 1) > 20 * BLIND_DRIFT:
+        return []
+    drift_within = 2 * _PULSE_JITTER_PS / min(int(np.ptp(a_ps)), int(np.ptp(b_ps)))
+    if drift_within > usual.drift_within:
+        drift, drift_within = usual.clock.drift, usual.drift_within
+    at_ps, last_ps = int(a_ps[-1]), int(b_ps[-1])
+    room_ps = usual.offset_within_at(at_ps) + _FLIGHT_PS
+    ahead_ps = usual.clock.to_b(at_ps) - last_ps
+    first = math.ceil((ahead_ps - room_ps) / theirs_ps)
+    periods: Sequence[int] = range(first, math.floor((ahead_ps + room_ps) / theirs_ps) + 1)
+    if len(periods) > _MOST_PULSE_OFFSETS or room_ps < 2 * _FLIGHT_PS:
+        return [usual.with_drift(drift, drift_within)] if drift_within < usual.drift_within else []
+    clocks = (Clock(at_ps, last_ps + round(n * theirs_ps) - at_ps, drift) for n in periods)
+    return [ClockRange(clock, _FLIGHT_PS, drift_within) for clock in clocks]
+
+
+def _period_ps(times_ps: Times) -> float:
+    """Return a marker's period, even if some of its pulses are missing."""
+    span_ps = int(times_ps[-1] - times_ps[0])
+    return span_ps / max(round(span_ps / max(float(np.median(np.diff(times_ps))), 1)), 1)
