@@ -14,6 +14,7 @@ PARTS = [
     "modes",
     "false_alarms",
     "clocks",
+    "deployed",
     "rivals",
     "throughput",
     "health",

@@ -1,43 +1,85 @@
-"""How often the clocks are found: 10 k pairs/s among 200 k singles/s, 3 s in common."""
+"""How much light and CPU time a lock takes, and whether one is ever found without pairs."""
 
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree_shared.timing.search import lock_recordings
-from tests.streams import streams
+from framefree_shared.timing.clicks import times_between
+from framefree_shared.timing.clock import Clock, ClockRange
+from framefree_shared.timing.hunting import Hunt
+from framefree_shared.timing.ranges import Ranges
+from tests.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
 
-TRIALS = 200
+TRIALS, LOSSY_TRIALS = 200, 10
+MS = 10**9
+# Pairs/s, clicks/s, jitter, wander in ppb, how well the drift is known, and the blind limit in s:
+# the light at which a perfect search of ±1 s and ±110 ppm has 90% power at a level of 1e-6.
+LOSSY = {
+    "submarine": (257, (2e6, 1500), 210, 0.014, 1e-9, 0.09),
+    "intercity-passive": (150, (101e3, 221e3), 150, 0.14, 1e-7, 0.34),
+    "long-haul": (9, (80e3, 80e3), 35, 0.014, 1e-9, 6.7),
+}
 
 
-def error_ps(trial):
-    seed, pairs_hz = trial
+def blind_error_ps(seed):
+    """10,000 pairs/s among 200,000 clicks/s, with 3 s in common."""
     rng = np.random.default_rng(seed)
     drift, offset_ps = rng.uniform(-1e-4, 1e-4), int(rng.integers(-(10**16), 10**16))
-    a, b = streams(
-        rng, pairs_hz=pairs_hz, late_s=rng.uniform(-1, 1), offset_ps=offset_ps, drift=drift
-    )
-    if (lock := lock_recordings(a, b)) is None:
+    a, b = streams(rng, late_s=rng.uniform(-1, 1), offset_ps=offset_ps, drift=drift)
+    if (lock := lock_of(a, b)) is None:
         return np.inf
-    return max(
-        abs(lock.clock.offset_at(t) - offset_ps - round(drift * t)) for t in (int(a[0]), int(a[-1]))
-    )
+    return max(error_ps(lock.clock, a[end], offset_ps, drift) for end in (0, -1))
+
+
+def lossy_lock(trial):
+    """The light and the CPU time until a right lock, with the light growing as in a run."""
+    name, seed = trial
+    pairs_hz, singles_hz, jitter_ps, wander_ppb, within, limit_s = LOSSY[name]
+    rng, most_s = np.random.default_rng(seed), max(6 * limit_s, 2)
+    drift, offset_ps = rng.uniform(-within, within), int(rng.integers(-MS, MS))
+    wander = random_walk(rng, wander_ppb, most_s)
+    a, b = streams(rng, most_s, pairs_hz, singles_hz, 0, offset_ps, drift, wander, jitter_ps)
+    hunt, ranges, began_s = Hunt(), Ranges(ClockRange(Clock(0, 0), MS, within)), time.process_time()
+    while light_s := hunt.next_light_s(most_s):
+        own, theirs = (times_between(times, 0, light_s * SECOND) for times in (a, b))
+        if lock := hunt.attempt(own, theirs, ranges, 0, light_s):
+            at_ps = lock.clock.at_ps
+            wrong_ps = error_ps(lock.clock, at_ps, offset_ps + wander(at_ps / SECOND), drift)
+            return (light_s if wrong_ps < 1000 else np.inf), time.process_time() - began_s
+    return np.inf, time.process_time() - began_s
+
+
+def locks_without_pairs(seed):
+    """Steady or pulsed light from one laser, with or without a marker among the clicks."""
+    rng = np.random.default_rng(seed)
+    period_ps = rng.choice([1000, 3200, 12_500, 13_157.9, 10**5, 10**6]) if seed % 2 else None
+    light = {"pump_period_ps": period_ps, "pulsed_share": rng.choice([1, 0.5, 0.1])}
+    clocks = {"offset_ps": int(rng.integers(-MS, MS)), "drift": rng.choice([0, 5e-8])}
+    singles_hz = 10 ** rng.uniform(3.5, 5.3, 2)
+    a, b = streams(rng, 0.5, 0, singles_hz, jitter_ps=rng.choice([35, 212]), **light, **clocks)
+    if seed // 2 % 2:
+        marker_ps = SECOND / rng.choice([100, 1000, 10**4, 10**5])
+        a, b = with_marker(a, marker_ps), with_marker(b, marker_ps * (1 + clocks["drift"]))
+    declared = {"offset_within_s": 1e-3, "drift_within_ppm": 0.1} if seed // 4 % 4 else {}
+    return lock_of(a, b, **declared) is not None
 
 
 def figures():
     with ProcessPoolExecutor() as pool:
-        linked, unrelated = (
-            np.array(list(pool.map(error_ps, [(seed, pairs_hz) for seed in range(TRIALS)])))
-            for pairs_hz in (10_000, 0)
-        )
-    yield Figure(
-        "offsets to ±1 s, rates to ±100 ppm: locked within 1 ns",
-        np.mean(linked < 1000),
-        ".1%",
-        at_least=0.99,
-    )
-    yield Figure("median error at the worse end of the recording, ps", np.median(linked))
-    yield Figure(
-        f"unrelated streams: locks in {TRIALS} trials", np.isfinite(unrelated).sum(), "d", at_most=0
-    )
+        errors_ps = np.array(list(pool.map(blind_error_ps, range(TRIALS))))
+        name = "offsets to ±1 s, rates to ±100 ppm: locked within 1 ns"
+        yield Figure(name, np.mean(errors_ps < 1000), ".1%", at_least=0.99)
+        yield Figure("median error at the worse end of the recording, ps", np.median(errors_ps))
+        for name, (*_, limit_s) in LOSSY.items():
+            trials = [(name, seed) for seed in range(LOSSY_TRIALS)]
+            lights_s, cpus_s = np.array(list(pool.map(lossy_lock, trials))).T
+            yield Figure(f"{name}: median light, s", np.median(lights_s))
+            yield Figure(f"{name}: most light, s", lights_s.max(), at_most=max(4 * limit_s, 1))
+            yield Figure(f"{name}: most CPU time, s", cpus_s.max())
+            share = np.max(cpus_s / np.maximum(lights_s, 2))
+            yield Figure(f"{name}: most CPU time / its light (or 2 s)", share, at_most=1)
+        locks = sum(pool.map(locks_without_pairs, range(TRIALS)))
+    name = f"no pairs, half with a comb, half with a marker: locks in {TRIALS} trials"
+    yield Figure(name, locks, "d", at_most=0)

@@ -13,8 +13,7 @@ import numpy as np
 from benchmarks.figure import Figure
 from framefree_shared.timing.clicks import pack_times
 from framefree_shared.timing.coincidences import coincidences
-from framefree_shared.timing.search import lock_recordings
-from tests.streams import streams
+from tests.streams import lock_of, streams
 
 PYTHON = Path(os.environ.get("FRAMEFREE_RIVALS", ".venv-rivals")) / "bin/python"
 LOCKS = 8
@@ -41,11 +40,11 @@ def timed(work):
 def locking():
     """In fpfind's own range, and with the order of the streams that suits it."""
     rng, own_s, their_s = np.random.default_rng(1), [], []
-    lock_recordings(*streams(rng, seconds=0.3))
+    lock_of(*streams(rng, seconds=0.3))
     for _ in range(LOCKS):
         drift, offset_ps = rng.uniform(-5e-5, 5e-5), int(rng.uniform(0, 0.5e12))
         a, b = streams(rng, seconds=5, offset_ps=offset_ps, drift=drift)
-        seconds, lock = timed(lambda a=a, b=b: lock_recordings(a, b))
+        seconds, lock = timed(lambda a=a, b=b: lock_of(a, b))
         theirs = rival("lock", a, b)
         if abs(lock.clock.drift - drift) > 2e-9:
             raise SystemExit("framefree found a wrong drift.")
@@ -57,7 +56,7 @@ def locking():
     yield Figure(
         "fpfind, tuned / framefree",
         statistics.median(their_s) / statistics.median(own_s),
-        at_least=3,
+        at_least=8,
     )
 
 

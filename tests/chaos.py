@@ -40,7 +40,7 @@ CASES = [
     ),
     ("bell", STRICT | {"detector_ratio": 0.9, "max_settings": 60}, CLOCKS),
 ]
-HANG_S = 3600
+HANG_S = 4 * 3600  # a strict run takes some 200 turns, and each can need many tries
 
 
 def weather(rng):

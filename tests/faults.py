@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_node.check import Check
 from framefree_node.options import NodeOptions
 from framefree_node.simulation import simulated_world
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link
+from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.world import IDENTITIES, Broker, virtually
@@ -84,8 +86,19 @@ FAULTS = {
 }
 
 
-def checked(state="bell", light=None, seed=1, meddle=None, usual=None, options=None, **thresholds):
+def checked(
+    state="bell",
+    light=None,
+    seed=1,
+    meddle=None,
+    usual=None,
+    options=None,
+    clocks=None,
+    **thresholds,
+):
     """Gives the checkup and the run's result."""
+
+    link_state = LinkState(lambda follower: clocks or DeclaredClocks())
 
     async def work():
         source_model = replace(state_model(state), scenario=light)
@@ -94,7 +107,7 @@ def checked(state="bell", light=None, seed=1, meddle=None, usual=None, options=N
             dispatcher,
             bench,
         ):
-            check = Check(LINK, AlarmThresholds(**thresholds), usual)
+            check = Check(LINK, AlarmThresholds(**thresholds), usual, link_state)
             return check.checkup(await check.run(dispatcher, bench), 60), check.result
 
     return virtually(work())

@@ -106,7 +106,8 @@ async def _conduct(
             planner.judge(blocks)
             watcher(result_of(referee, planner.proof(with_margins=False)))
         request = planner.next(blocks)
-        if request is None or (blocks and not acquisition.time.fits_another_block):
+        # One setting shows nothing, so a second is tried however little time is left.
+        if request is None or (len(blocks) > 1 and not acquisition.time.fits_another_block):
             break
         if counter is None:  # only now is it sure that the run will measure anything
             await calibrate(acquisition, link)

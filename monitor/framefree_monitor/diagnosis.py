@@ -19,8 +19,9 @@ from framefree_shared.timing.hunting import in_vain
 _SHARP = 0.02
 # Against the rates at the last lock.
 _LEAST_FALL, _LEAST_RISE = 0.05, 0.3
-# So few pairs, or such a share of the dimmer side's clicks, count as none.
-_FEW_HZ, _FEW = 5.0, 0.05
+# Without a baseline, a dim link is dark if the search rules out this share of its clicks as pairs,
+# taken within these rates.
+_FEW, _FEW_HZ = 0.15, (5.0, 50.0)
 
 _MORE_DATA = "Raise `pairs`, or `timeout_s` if the link is dim."
 _DARK = "Check the source, the fibre and its connectors."
@@ -123,7 +124,8 @@ def diagnose_failure(
     found = f"Among {among}, {in_vain(error.searched_s, excluded_hz)}"
     # A lossy link has few clicks too. It is dark only if hardly any of them can be of pairs.
     is_dim = min(rates_hz) < thresholds.dark_hz
-    is_dark = is_dim and min(excluded_hz, min(rates_hz)) <= max(_FEW_HZ, _FEW * min(rates_hz))
+    few_hz = float(np.clip(_FEW * min(rates_hz), *_FEW_HZ))
+    is_dark = is_dim and min(excluded_hz, min(rates_hz)) <= few_hz
     is_bright = max(rates_hz) > thresholds.bright_hz and not is_dim
     if baseline:
         found += "; at the last lock there were {:,.0f} and {:,.0f} clicks/s".format(
@@ -133,14 +135,13 @@ def diagnose_failure(
         # Light that is lost takes at least its pairs' clicks with it.
         is_dark = any(a - b > max(0.7 * baseline.pairs_hz, _LEAST_FALL * a) for a, b in changes)
         is_bright = any(b > (1 + _LEAST_RISE) * a for a, b in changes)
+    more = "" if baseline and (is_dark or is_bright) else error.advice
     if is_dark:
-        return Finding("critical", "dark fibre", f"{found}.", _DARK)
+        return Finding("critical", "dark fibre", f"{found}.", f"{_DARK} {more}".strip())
     if is_bright:
-        return Finding(
-            "critical", "background light", f"{found}.", f"{_STRAY} {error.advice}".strip()
-        )
+        return Finding("critical", "background light", f"{found}.", f"{_STRAY} {more}".strip())
     advice = "Check the taggers' clocks, that both get the same source, and that its light arrives."
-    return Finding("critical", "no clock lock", f"{found}.", f"{advice} {error.advice}".strip())
+    return Finding("critical", "no clock lock", f"{found}.", f"{advice} {more}".strip())
 
 
 def percent(interval: Interval) -> str:
@@ -193,7 +194,8 @@ def _without_y(
         _status(qber, thresholds),
         "degraded",
         f"The error rate is high: {found}",
-        "To tell a rotation from noise, both benches must offer a third axis.",
+        "To tell a rotation from noise, both benches must offer a third axis, and `timeout_s` must "
+        "leave time for nine settings.",
     )
 
 

@@ -22,7 +22,7 @@ from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import LeaderConfig, NodeConfig
-from framefree_shared.errors import InputError, LinkError
+from framefree_shared.errors import InputError, LinkError, NoLock
 from framefree_shared.evidence.result import Result
 
 
@@ -40,6 +40,7 @@ class Check:
         self._now_s = asyncio.get_running_loop().time
         self._began_s = self._now_s()
         self._has_called = False
+        self._light_s = 0.0  # in a simulation, it can be longer than the time that has passed
         self._growth: list[float | None] = []  # the evidence at the start, and after each block
         self.link_state.calibration = None
 
@@ -76,7 +77,9 @@ class Check:
                     dispatcher, bench, followers, plan, recorder, watch, self.link_state
                 )
         except (TimeoutError, LinkError) as error:
+            self._light_s = error.searched_s if isinstance(error, NoLock) else 0
             return self.failure(error)
+        self._light_s = self.result.light_s or 0
         return diagnose_run(self.result, self.thresholds)
 
     def failure(self, error: TimeoutError | LinkError) -> Finding:
@@ -91,13 +94,12 @@ class Check:
         """Return this check in its stored form, which goes stale after `fresh_s`."""
         result = self.result
         growth = [*self._growth[1:-1], result.log10_evidence][: result.settings] if result else []
-        light_s = (result.light_s if result else None) or 0  # in a simulation, it can be the longer
         return Checkup(
             name=self.thresholds.name or self.link.title,
             leader=self.link.leader,
             follower=self.link.parties[1],
             time_s=time.time(),
-            duration_s=round(max(self._now_s() - self._began_s, light_s), 3),
+            duration_s=round(max(self._now_s() - self._began_s, self._light_s), 3),
             fresh_s=fresh_s,
             warning=self.thresholds.warning,
             critical=self.thresholds.critical,

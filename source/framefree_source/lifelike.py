@@ -22,6 +22,7 @@ from framefree_source.timetable import Timetable
 
 _CLICKS_A_CELL = 40_000
 _LONGEST_CELL_PS = PS_PER_S // 20
+_DIM_HZ, _STEADY_PPB, _LONGEST_DIM_CELL_PS = 20, 0.03, PS_PER_S // 4
 _FURTHEST_LEAP_PS = 3600 * PS_PER_S
 
 
@@ -59,7 +60,12 @@ class LifelikeBeam:
         busiest_hz = self._rate_hz * max(1, scenario.pulse_photons or 1) + max(
             a.arm.background_hz + 6 * float(np.max(a.arm.dark_hz)) for a in self._arms.values()
         )
-        self._cell_ps = min(_LONGEST_CELL_PS, round(_CLICKS_A_CELL * PS_PER_S / (busiest_hz + 1)))
+        # A clock is a straight line within a cell, so only steady ones allow long cells.
+        is_slow = self._rate_hz <= _DIM_HZ and all(
+            a.arm.clock_wander_ppb <= _STEADY_PPB for a in self._arms.values()
+        )
+        longest_ps = _LONGEST_DIM_CELL_PS if is_slow else _LONGEST_CELL_PS
+        self._cell_ps = min(longest_ps, round(_CLICKS_A_CELL * PS_PER_S / (busiest_hz + 1)))
         self._timetable: Timetable | None = None
         if axes := scenario.timetable_axes:
             self._timetable = Timetable(axes, list(self._arms.values()), self._cell_ps)

@@ -40,6 +40,7 @@ async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
     """Calibrate the link, and put the result to use in this run."""
     referee = acquisition.referee
     if not any(bench.own_clock for bench in referee.benches):
+        link.calibration = acquisition.calibration
         return
     calibration, axes = await _measure_along_any_axes(acquisition, link)
     acquisition.matcher.trackers = [fit.tracker(fit.last) for fit in calibration.fits]

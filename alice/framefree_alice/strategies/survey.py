@@ -11,8 +11,9 @@ from framefree_shared.evidence.link.fit import fit_blocks
 from framefree_shared.evidence.result import block_of
 from framefree_shared.quantum.axes import unit
 
-# The two bases that make the key come first, and neighbours share an axis to spare moves.
-_ORDER = ("zz", "xx", "xz", "yz", "yy", "xy", "zy", "zx", "yx")
+# The two bases that make the key come first. Plates turn furthest to and from z, so the rest
+# does that as seldom as it can, which slow mounts need.
+_ORDER = ("zz", "xx", "yx", "yy", "xy", "zy", "zx", "xz", "yz")
 FREE_SETTINGS = 3  # the strongest directions
 
 

@@ -47,7 +47,17 @@ class DetectorPairs:
         self._reach_ps = delay_reach_ps(comb_ps)
         at_a, at_b = differences(a.times_ps, b.times_ps, self._reach_ps)
         self._in_a, self._in_b = a.channels[at_a], b.channels[at_b]
-        self._late_ps = b.times_ps[at_b] - a.times_ps[at_a]
+        self._late_ps, self._a_ps = b.times_ps[at_b] - a.times_ps[at_a], a.times_ps[at_a]
+
+    def distinct_share(self, delays: Delays) -> float:
+        """Return the share of the differences in the window that is left once doubles merge."""
+        own_ps, theirs_ps = np.take(delays.a_ps, self._in_a), np.take(delays.b_ps, self._in_b)
+        late_ps, window_ps = (
+            self._late_ps - theirs_ps + own_ps - delays.shift_ps,
+            delays.window.usual_ps,
+        )
+        at_ps = np.sort((self._a_ps - own_ps)[2 * np.abs(late_ps) <= window_ps])
+        return float(1 + np.count_nonzero(np.diff(at_ps) > window_ps)) / max(len(at_ps), 1)
 
     def delays(self) -> Delays | None:
         """Return each detector's delay, or None if no two detectors show a coincidence peak.
@@ -74,7 +84,8 @@ class DetectorPairs:
         # Of all solutions this is the smallest, so what the peaks leave open stays near zero.
         wanted = (centres - centres[strongest]) * weights
         delays = np.linalg.lstsq(system * np.c_[weights], wanted, rcond=1e-9)[0]
-        has_peak, linked = system.any(axis=0), _linked(system != 0, np.flatnonzero(rows[strongest]))
+        has_peak = np.abs(system).sum(axis=0) > 0
+        linked = _linked(system != 0, np.flatnonzero(rows[strongest]))
         delays += (has_peak & ~linked) * self._comb_phase_ps(delays, centres[strongest], linked)
         first_a, first_b = (delays[np.argmax(has_peak & side)] for side in (~is_b, is_b))
         relative = np.where(has_peak, delays - np.where(is_b, first_b, first_a), 0)

@@ -21,7 +21,7 @@ from framefree_shared.timing.widths import Window
 _MOST_PAIRS = 20_000
 _MOST_DIFFERENCES = 600_000
 _WANDER_ROOM_PS = 100_000
-_ROUNDS = 3
+_ROUNDS = 5
 _WANDER_MARGIN = 2
 
 
@@ -98,7 +98,7 @@ class Sample:
             if (delays := pairs.delays()) is None:
                 break
             light_s, shift_ps = self.light_s, delays.shift_ps
-            fit = self._fit_of(delays, _later(first, shift_ps), _later(last, shift_ps))
+            fit = self._fit_of(delays, _later(first, shift_ps), _later(last, shift_ps), pairs)
             delays = replace(delays, shift_ps=shift_ps + (earlier.shift_ps if earlier else 0))
             is_narrower = earlier is None or delays.window.usual_ps < 0.9 * earlier.window.usual_ps
             if not is_narrower and earlier and delays.unknown == earlier.unknown:
@@ -126,7 +126,7 @@ class Sample:
         if fresh and not fresh.unlinked and fresh.window.usual_ps < 0.7 * window.usual_ps:
             return None
         return replace(
-            self._fit_of(replace(expected, pairs=count), first, last), is_remembered=True
+            self._fit_of(replace(expected, pairs=count), first, last, pairs), is_remembered=True
         )
 
     def _tracked(
@@ -142,13 +142,8 @@ class Sample:
         tracker, raw = Tracker(start, shape, wander_is_limit=True), self._b
         window_ps, by_a, done = (int(raw.times_ps[0]), int(raw.times_ps[-1]) + 1), [], 0
         for piece in tracker.follow(a.times_ps, b.times_ps, window_ps, may_get_lost=False):
-            # With few pairs, the fitted clock narrows the peak as much as the foreseen widens it.
-            clock = piece.fitted
-            if piece.is_sparse:
-                moved_ps = clock.offset_ps - piece.foreseen.offset_at(clock.at_ps)
-                clock = clock.corrected(clock.at_ps, -moved_ps / 2)
             end = int(np.searchsorted(raw.times_ps, piece.stop_ps))
-            by_a.append(clock.all_to_a(raw.times_ps[done:end]))
+            by_a.append(piece.fair.all_to_a(raw.times_ps[done:end]))
             done = end
         last = tracker.estimate
         self._wander = min(_WANDER_MARGIN * last.wander, self.lock.estimate.wander)
@@ -162,9 +157,14 @@ class Sample:
     def _window(self, delays: Delays) -> Window:
         return delays.window.with_tick(self._tick_ps)
 
-    def _fit_of(self, delays: Delays, first: ClockEstimate, last: ClockEstimate) -> Fit:
+    def _fit_of(
+        self, delays: Delays, first: ClockEstimate, last: ClockEstimate, pairs: DetectorPairs
+    ) -> Fit:
         window = self._window(delays)
-        shape = PeakShape(window.sigma_ps, delays.pairs / self.light_s, self.lock.shape.comb_ps)
+        pairs_per_s = (
+            delays.pairs * pairs.distinct_share(replace(delays, window=window)) / self.light_s
+        )
+        shape = PeakShape(window.sigma_ps, pairs_per_s, self.lock.shape.comb_ps)
         return Fit(replace(delays, window=window, shift_ps=0), first, last, shape)
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from framefree_shared.timing.clicks import Times
 from framefree_shared.timing.ranges import DeclaredClocks, Ranges
-from framefree_shared.timing.search import Lock, Miss, find_lock
+from framefree_shared.timing.search import SEARCHED_SHARE, Lock, Miss, find_lock
 
 FIRST_LIGHT_S = 0.125
 _LIGHTS_S = (FIRST_LIGHT_S, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 26, 40, 60, 90)
-# Beyond the longest light, wander bends the line. So later stretches get a try of their own.
-_FURTHER_TRIES = 4
+# Beyond the longest light, wander bends the line. So later stretches get tries of their own, each
+# with this share searched. A tracker then follows the candidates through the rest.
+_FURTHER_SHARES = (0.45, 0.33, 0.45, 0.33)
 _MOST_CLICKS = 11_000_000
 _DIMMER_WEIGHT = 3  # the dimmer side's times are copied during a search
 _EFFORT_A_SECOND = 0.3
@@ -42,7 +43,7 @@ class Hunt:
     miss: Miss | None = None  # what the usual range has shown so far
     light_s: float = 0.0  # in the last attempt
     _has_widened: bool = False
-    _tries_left: int = _FURTHER_TRIES
+    _further_tries: int = 0
 
     @property
     def is_fine(self) -> bool:
@@ -58,8 +59,9 @@ class Hunt:
         if min(self.excluded_pairs_per_s, excluded_per_s) < _LEAST_PAIRS_PER_S:
             return None
         if self.light_s > 0.85 * most_s:
-            self._tries_left -= 1
-            is_hopeful = self.is_fine and most_s > _LIGHTS_S[-1] / 3 and self._tries_left >= 0
+            is_hopeful = self.is_fine and most_s > _LIGHTS_S[-1] / 3
+            is_hopeful &= self._further_tries < len(_FURTHER_SHARES)
+            self._further_tries += is_hopeful
             return most_s if is_hopeful else None
         # A coarse search is limited by its CPU time, so it is repeated less often.
         least_s = self.light_s * (1.2 if self.is_fine else 1.8)
@@ -89,9 +91,9 @@ class Hunt:
         tries.append((ranges.usual, effort_s))
         if is_last and effort_s < _MOST_EFFORT_S / 2:
             tries.append((ranges.usual, _MOST_EFFORT_S))
-        self.light_s = light_s
+        self.light_s, share = light_s, (SEARCHED_SHARE, *_FURTHER_SHARES)[self._further_tries]
         for known, own_s in tries:
-            if isinstance(found := find_lock(a, b, known, comb_ps, own_s), Lock):
+            if isinstance(found := find_lock(a, b, known, comb_ps, own_s, share), Lock):
                 return found
             if known is ranges.usual and found.excluded_pairs_per_s <= self.excluded_pairs_per_s:
                 self.miss = found

@@ -29,7 +29,7 @@ _MOST_SEGMENTS = 1 << 11
 _MOST_FFT_BINS = 1 << 24
 _BATCH = 1 << 16
 _SLOW_COMB_PS = 16_000
-_KEPT_A_CHUNK = 3
+_KEPT_A_CHUNK, _MOST_LINES = 3, 32
 
 # What each kind of step costs on a usual processor. Only the search's resolution depends on them.
 _DIFFERENCE_S, _LOOKUP_S, _ROW_S = 6e-9, 50e-9, 40e-6
@@ -155,7 +155,7 @@ def best_lines(a: Times, b: Times, grid: Grid) -> list[Line]:
     with ThreadPoolExecutor(2) as pool:  # NumPy and SciPy let go of the interpreter's lock
         found = sorted((each for own in pool.map(chunk, starts) for each in own), reverse=True)
     lines: list[Line] = []
-    for score, lag, slope, width, pairs, accidentals in found[:64]:
+    for score, lag, slope, width, pairs, accidentals in found[:_MOST_LINES]:
         drift = -slope * grid.bin_ps / (stride_ps * max(grid.segments - 1, 1))
         # A listed difference is rounded down, where a correlation of bins rounds it to the nearest.
         late_ps = -(lag - grid.by_fft / 2) * grid.bin_ps + drift * (span_ps - stride_ps) / 2

@@ -21,9 +21,9 @@ from framefree_shared.timing.tracking import PeakShape, Tracker
 
 # Accidentals alone pass one confirmation with a chance below e^-20, which is 2 in a billion.
 _CONFIRMED = 20.0
-_SEARCHED_SHARE = 0.7
+SEARCHED_SHARE = 0.7
 _BURST_PS = 200_000
-_CANDIDATES, _LEAST_SCORE = 3, -3.0
+_CANDIDATES, _LEAST_SCORE = 4, -3.3
 _MOST_MARKERS = 2
 _PEAK_REACH_PS = 200_000
 _MANY_ACCIDENTALS, _ZOOM_EFFORT_S = 200_000, 2e-8  # the latter for each accidental
@@ -65,23 +65,31 @@ class _Marker:
 
 
 def find_lock(
-    a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float
+    a: Times,
+    b: Times,
+    known: ClockRange,
+    comb_ps: float,
+    effort_s: float,
+    share: float = SEARCHED_SHARE,
 ) -> Lock | Miss:
-    """Search the range, as finely as about `effort_s` of CPU time allow."""
+    """Search the range, as finely as about `effort_s` of CPU time allow.
+
+    That `share` of the light is searched, and the rest is kept back to confirm what is found.
+    """
     if len(a) < len(b):  # the work grows with B's clicks, so B should be the dimmer
-        found = find_lock(b, a, known.inverse, comb_ps, effort_s)
+        found = find_lock(b, a, known.inverse, comb_ps, effort_s, share)
         if isinstance(found, Miss):
             return found
         return replace(found, estimate=replace(found.estimate, clock=found.clock.inverse))
     for _ in range(1 + _MOST_MARKERS):
-        if not isinstance(outcome := _search(a, b, known, comb_ps, effort_s), _Marker):
+        if not isinstance(outcome := _search(a, b, known, comb_ps, effort_s, share), _Marker):
             return outcome
         a, b = (without_repeats(t, outcome.period_ps, outcome.slack_ps) for t in (a, b))
     return Miss(math.inf, math.inf)
 
 
 def _search(
-    a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float
+    a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float, share: float
 ) -> Lock | Miss | _Marker:
     if len(a) >= _PAIRS_TO_CONFIRM:
         within_ps = max(known.offset_within_at(int(a[end])) for end in (0, -1)) + _PEAK_REACH_PS
@@ -89,7 +97,7 @@ def _search(
         b = times_between(b, next(ends_ps) - within_ps, next(ends_ps) + within_ps)
     if min(len(a), len(b)) < _PAIRS_TO_CONFIRM or min(a[-1] - a[0], b[-1] - b[0]) < 10**7:
         return Miss(math.inf, math.inf)
-    is_kept_back = _kept_back(a, b, known)
+    is_kept_back = _kept_back(a, b, known, share)
     searched = b[~is_kept_back]
     if len(searched) < 2:
         return Miss(math.inf, math.inf)
@@ -106,12 +114,12 @@ def _search(
         if marker := _marker_in(a, b, lock):
             return marker
         if _is_confirmed(a, b, is_kept_back, lock):
-            share = len(searched) / len(times_between(b, searched[0], searched[-1] + 1))
-            shape = replace(lock.shape, pairs_per_s=lock.shape.pairs_per_s / share)
+            used = len(searched) / len(times_between(b, searched[0], searched[-1] + 1))
+            shape = replace(lock.shape, pairs_per_s=lock.shape.pairs_per_s / used)
             return replace(lock, shape=shape)
     pairs = _detectable_pairs(grid, accidentals_a_bin(a, by_a, grid))
     light_s = int(b[-1] - b[0]) / PS_PER_S
-    most = max(pairs / _SEARCHED_SHARE, 1.5 * _PAIRS_TO_CONFIRM / (1 - _SEARCHED_SHARE))
+    most = max(pairs / share, 1.5 * _PAIRS_TO_CONFIRM / (1 - share))
     return Miss(most / light_s, grid.bin_ps)
 
 
@@ -122,7 +130,7 @@ def _along(clock: Clock, late_ps: float, slope: float) -> Clock:
     return Clock(clock.at_ps - late_ps, clock.offset_ps + late_ps, drift)
 
 
-def _kept_back(a: Times, b: Times, known: ClockRange) -> Bits:
+def _kept_back(a: Times, b: Times, known: ClockRange, share: float) -> Bits:
     """Return which of B's clicks the search must not use.
 
     They are the latest, if A is sure to have recorded then. Otherwise they are every fourth burst
@@ -130,7 +138,7 @@ def _kept_back(a: Times, b: Times, known: ClockRange) -> Bits:
     """
     span_ps, within_ps = int(b[-1] - b[0]), known.offset_within_at(int(a[-1]))
     if known.clock.to_a(int(b[-1])) + within_ps - int(a[-1]) < span_ps / 20:
-        return b > int(b[0]) + int(_SEARCHED_SHARE * span_ps)
+        return b > int(b[0]) + int(share * span_ps)
     bursts = np.cumsum(np.diff(b, prepend=b[0]) > _BURST_PS, dtype=np.uint8)
     return np.asarray(bursts % 4 == 1)
 

@@ -46,7 +46,17 @@ class Piece:
     stop_ps: int  # by B's clock
     foreseen: Clock
     fitted: Clock
-    is_sparse: bool  # if so, the fitted clock also follows the few pairs' own jitter
+    gain: float  # how far the fit trusted these pairs over the prediction, from 0 to 1
+
+    @property
+    def fair(self) -> Clock:
+        """The clock by which the peak has its true width.
+
+        The foreseen one widens it, and the fitted one narrows it by following the pairs' jitter.
+        """
+        moved_ps = self.fitted.offset_ps - self.foreseen.offset_at(self.fitted.at_ps)
+        back = 1 - 1 / (1 + math.sqrt(1 - self.gain))
+        return self.fitted.corrected(self.fitted.at_ps, -back * moved_ps)
 
 
 class Tracker:
@@ -115,12 +125,14 @@ class Tracker:
             )
             last = len(b) if end_ps == stop_ps else int(np.searchsorted(b, end_ps))
             foreseen, pairs = self.clock, pairs_per_s * (end_ps - start_ps) / PS_PER_S
-            doubt = self._doubt + self._fix(a, b[first:last], (start_ps, end_ps), pairs)
+            ahead = self._filter.estimate_at(foreseen.to_a((start_ps + end_ps) // 2))
+            trust = max(pairs, 1) * (ahead.offset_error_ps / self.shape.sigma_ps) ** 2
+            doubt = self._doubt + self._fix(a, b[first:last], (start_ps, end_ps), pairs, ahead)
             self._doubt = max(doubt, 0) if may_get_lost and not may_be_dark else 0
             if self._doubt > _LOST:
                 self.lost = True
                 return
-            yield Piece(slice(first, last), end_ps, foreseen, self.clock, pairs < _FEW_PAIRS)
+            yield Piece(slice(first, last), end_ps, foreseen, self.clock, trust / (1 + trust))
             start_ps, first = end_ps, last
 
     def _piece_s(self, start_ps: int, pairs_per_s: float, may_be_dark: bool) -> float:
@@ -138,11 +150,12 @@ class Tracker:
             limit_ps = min(limit_ps, comb_ps / 6)
         return max(ahead.offset_error_ps, ahead.drift_error * length_ps) > limit_ps
 
-    def _fix(self, a: Times, b: Times, window_ps: tuple[int, int], pairs: float) -> float:
+    def _fix(
+        self, a: Times, b: Times, window_ps: tuple[int, int], pairs: float, ahead: ClockEstimate
+    ) -> float:
         """Correct the clock from one piece. Return what that adds to the log odds of a loss."""
         start_ps, stop_ps = map(self.clock.to_a, window_ps)
-        before, middle_ps = self.clock, (start_ps + stop_ps) // 2
-        ahead, reach_ps = self._filter.estimate_at(middle_ps), self.reach_ps(stop_ps)
+        before, middle_ps, reach_ps = self.clock, ahead.clock.at_ps, self.reach_ps(stop_ps)
         thinning = max(1, int(pairs / _PAIRS_A_FIX))
         own = times_between(a, start_ps - reach_ps, stop_ps + reach_ps)
         if self._pending or self._is_vague(ahead, stop_ps - start_ps):
