@@ -33,9 +33,7 @@ def match(a, b):
 
     order = np.argsort(np.concatenate([a, b]), kind="stable")
     name = f"rivals{os.getpid()}"
-    buffer = tangy.TangyBuffer(
-        name, 1e-12, 1.0, 2, len(order) + 1, tangy.TangyBufferType.TestParameters
-    )
+    buffer = tangy.TangyBuffer(name, 1e-12, 1.0, 2, len(order) + 1, tangy.TangyBufferType.Standard)
     buffer.push((order >= len(a)).astype(np.uint8), np.concatenate([a, b])[order].astype(np.uint64))
     floats, edges = (a.astype(float), (b + 500).astype(float)), np.array([-500, 501])
     # Each is a window of ±500 ps. Converting the data is left out of their times.

@@ -111,7 +111,7 @@ async def _conduct(
             break
         if counter is None:  # only now is it sure that the run will measure anything
             await calibrate(acquisition, link)
-            counter = BlockCounter(acquisition, link, plan.sizes_blocks)
+            counter = BlockCounter(acquisition, link, plan.first_pairs)
         if isinstance(request, Wager):
             await counter.bet(request)
         else:

@@ -36,7 +36,8 @@ class RunPlan:
 
     terms: Terms
     strategy: Strategy
-    sizes_blocks: bool = False  # by the link's rate, up to the terms' number of pairs
+    # If set, a link's rate sizes its blocks: at first up to this, and later up to the terms' pairs.
+    first_pairs: int | None = None
     deadline_s: float = math.inf  # by the event loop's clock
     free_settings: int = 0  # that should fit before then, beyond those along the benches' axes
 
@@ -47,7 +48,9 @@ class RunPlan:
         usual = {"criterion": own.criterion, "max_settings": own.max_settings}
         given = usual | {key: value for key, value in options.items() if value is not None}
         terms = checked(Terms, strategy=own.name, may_balance=own.may_balance, **given)
-        return cls(terms, own, sizes_blocks="pairs" not in given)
+        # A strategy that learns as it goes uses its first blocks mostly to find the frame.
+        first_pairs = terms.pairs // 2 if own.can_minimize_pairs else terms.pairs
+        return cls(terms, own, None if "pairs" in given else first_pairs)
 
 
 class Planner:

@@ -29,11 +29,11 @@ _NEARLY_ALL = 0.9
 class BlockCounter:
     """Measures the blocks and the bets of one run."""
 
-    def __init__(self, acquisition: Acquisition, link: LinkState, sizes_blocks: bool) -> None:
-        """Count on a calibrated link. If it `sizes_blocks`, those of a dim link get fewer pairs."""
+    def __init__(self, acquisition: Acquisition, link: LinkState, first_pairs: int | None) -> None:
+        """Count on a calibrated link. With `first_pairs`, blocks are sized by the link's rate."""
         self._acquisition, self._link, self._pacing = acquisition, link, link.pacing
         self._ledger, benches = acquisition.ledger, acquisition.referee.benches
-        self._pairs, self._sizes_blocks = acquisition.referee.terms.pairs, sizes_blocks
+        self._pairs, self._first_pairs = acquisition.referee.terms.pairs, first_pairs
         self._settings_at_once = math.prod(bench.bases for bench in benches)
         self._moves = 0
         self._lost_bets = 0  # in a row, to a lost lock
@@ -53,10 +53,9 @@ class BlockCounter:
         Under a time limit, it counts only for its share among the `settings_left`.
         """
         wanted = measure.pairs or self._pairs
-        if self._sizes_blocks and measure.pairs is None and self._pairs_per_s < math.inf:
-            wanted = min(
-                wanted, block_pairs(self._pairs_per_s, self._moves, self._settings_at_once)
-            )
+        if self._first_pairs and measure.pairs is None and self._pairs_per_s < math.inf:
+            rate, at_once = self._pairs_per_s, self._settings_at_once
+            wanted = min(wanted, block_pairs(rate, self._moves, at_once, self._first_pairs))
         request = StartBlock(
             axes=measure.axes,
             filtered=measure.filtered,

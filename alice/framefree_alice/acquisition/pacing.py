@@ -35,12 +35,15 @@ def dark_ps(pairs_per_s: float) -> int:
     return max(DARK_PS, round(_DARK_PAIRS / pairs_per_s * PS_PER_S))
 
 
-def block_pairs(pairs_per_s: float, moves: int, blocks_at_once: int) -> int:
-    """Return how many pairs a block should have after so many moves, given a setting's rate."""
+def block_pairs(pairs_per_s: float, moves: int, blocks_at_once: int, first_pairs: int) -> int:
+    """Return how many pairs a block should have after so many moves, given a setting's rate.
+
+    The first blocks get at most `first_pairs`.
+    """
     growth, fewest = _GROWTH ** min(max(moves + 1 - _MOVES_BEFORE_GROWTH, 0), 50), _FEWEST_PAIRS
     if blocks_at_once > 1:  # such a run has few moves, and an unknown ratio for each basis
         growth, fewest = 2 ** min(moves, 50), 2 * _FEWEST_PAIRS
-    return round(growth * max(_USUAL_BLOCK_S * pairs_per_s, fewest))
+    return round(growth * min(max(_USUAL_BLOCK_S * pairs_per_s, fewest), first_pairs))
 
 
 class Pacing:

@@ -80,26 +80,58 @@ def finest_grid(
 
     B's times are by A's clock, as far as that is known.
     """
+    # Bins that divide the sway by a power of two waste no slope.
+    wanted_ps = max(2 * drift * (int(b[-1] - b[0]) + 1), FINEST_BIN_PS)
+    wanted_ps /= 2 ** math.floor(math.log2(wanted_ps / FINEST_BIN_PS))
+    while True:
+        for cost_s, grid in _grids(a, b, offset_ps, drift, comb_ps, wanted_ps, _LISTING_ALLOWANCE):
+            is_coarsest = grid.by_fft and grid.lags + int(b[-1] - b[0]) / grid.bin_ps < 1000
+            if cost_s <= effort_s or is_coarsest:
+                return grid
+        wanted_ps *= math.sqrt(2)
+
+
+def quickest_grid(
+    a: Times, b: Times, offset_ps: float, drift: float, comb_ps: float, bin_ps: float
+) -> tuple[float, Grid]:
+    """Return the CPU time in seconds and the grid of the quicker method, for bins of this size."""
+    return min(_grids(a, b, offset_ps, drift, comb_ps, bin_ps, 1), key=lambda each: each[0])
+
+
+def _grids(
+    a: Times,
+    b: Times,
+    offset_ps: float,
+    drift: float,
+    comb_ps: float,
+    wanted_ps: float,
+    allowance: float,
+) -> Iterator[tuple[float, Grid]]:
+    """Yield each method's cost and grid, with the cost of listing divided by the allowance."""
     span_ps = int(b[-1] - b[0]) + 1
     sway_ps = 2 * drift * span_ps
     low_ps = max(-offset_ps, int(a[0] - b[-1])) - sway_ps / 4
     high_ps = min(offset_ps, int(a[-1] - b[0])) + sway_ps / 4
-    differences = len(b) * len(a) * min((high_ps - low_ps) / (int(a[-1] - a[0]) + 1), 1)
-    # Bins that divide the sway by a power of two waste no slope.
-    wanted_ps = max(sway_ps, FINEST_BIN_PS)
-    wanted_ps /= 2 ** math.floor(math.log2(wanted_ps / FINEST_BIN_PS))
-    while True:
-        bin_ps, widths = _bin_for(wanted_ps, comb_ps)
-        segments = 2 ** math.ceil(math.log2(max(sway_ps / bin_ps, 1)) - 1e-9)
-        first = math.floor(low_ps / bin_ps) - 2
-        lags = max(math.ceil(high_ps / bin_ps) + 2 - first, 1)
-        for by_fft in (False, True) if segments <= _MOST_SEGMENTS else ():
-            grid = Grid(bin_ps, segments, first, lags, by_fft, widths)
-            if _cost_s(grid, len(b), span_ps, differences) <= effort_s:
-                return grid
-            if by_fft and bin_ps > (high_ps - low_ps + span_ps) / 1000:
-                return grid
-        wanted_ps *= math.sqrt(2)
+    bin_ps, widths = _bin_for(wanted_ps, comb_ps)
+    segments = 2 ** math.ceil(math.log2(max(sway_ps / bin_ps, 1)) - 1e-9)
+    first = math.floor(low_ps / bin_ps) - 2
+    lags = max(math.ceil(high_ps / bin_ps) + 2 - first, 1)
+    for by_fft in (False, True) if segments <= _MOST_SEGMENTS else ():
+        grid = Grid(bin_ps, segments, first, lags, by_fft, widths)
+        chunks, columns = math.ceil(lags / grid.chunk_lags), _columns(grid)
+        rows, bins = chunks * segments, math.ceil(span_ps / bin_ps)
+        cost_s = rows * columns * (_CELL_S + _TREE_LEVEL_S * math.log2(segments))
+        if by_fft:
+            length, blocks = _fft_blocks(grid, bins)
+            cost_s += rows * blocks * (length + columns) * _FFT_POINT_S
+            cost_s = cost_s if bins + lags <= _MOST_FFT_BINS else math.inf
+        else:
+            differences = (
+                len(b) * len(a) * min(chunks * columns * bin_ps / int(a[-1] - a[0] + 1), 1)
+            )
+            listing_s = differences * _DIFFERENCE_S + chunks * len(b) * _LOOKUP_S + rows * _ROW_S
+            cost_s += listing_s / allowance
+        yield cost_s, grid
 
 
 def _bin_for(wanted_ps: float, comb_ps: float) -> tuple[float, int]:
@@ -108,20 +140,6 @@ def _bin_for(wanted_ps: float, comb_ps: float) -> tuple[float, int]:
         return max(wanted_ps, 2000), 1
     bin_ps = comb_ps * math.ceil(wanted_ps / comb_ps) if comb_ps else wanted_ps
     return bin_ps, max(2, math.floor(math.log2(_WIDEST_PEAK_PS / bin_ps)))
-
-
-def _cost_s(grid: Grid, clicks: int, span_ps: int, differences: float) -> float:
-    chunks, columns = math.ceil(grid.lags / grid.chunk_lags), _columns(grid)
-    rows = chunks * grid.segments
-    summing_s = rows * columns * (_CELL_S + _TREE_LEVEL_S * math.log2(grid.segments))
-    if not grid.by_fft:
-        listing_s = differences * _DIFFERENCE_S + chunks * clicks * _LOOKUP_S + rows * _ROW_S
-        return summing_s + listing_s / _LISTING_ALLOWANCE
-    bins = span_ps / grid.bin_ps
-    if bins + grid.lags > _MOST_FFT_BINS:
-        return math.inf
-    length, blocks = _fft_blocks(grid, math.ceil(bins))
-    return summing_s + rows * blocks * (length + columns) * _FFT_POINT_S
 
 
 def _columns(grid: Grid) -> int:

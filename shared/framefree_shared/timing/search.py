@@ -12,7 +12,14 @@ import numpy as np
 from framefree_shared.timing.clicks import PS_PER_S, Bits, Times, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.coincidences import differences
-from framefree_shared.timing.lags import Grid, Line, accidentals_a_bin, best_lines, finest_grid
+from framefree_shared.timing.lags import (
+    Grid,
+    Line,
+    accidentals_a_bin,
+    best_lines,
+    finest_grid,
+    quickest_grid,
+)
 from framefree_shared.timing.lines import narrowed, polished
 from framefree_shared.timing.peaks import residuals, surprise, windows, with_teeth
 from framefree_shared.timing.periods import commonest_gap, without_repeats
@@ -26,7 +33,10 @@ _BURST_PS = 200_000
 _CANDIDATES, _LEAST_SCORE = 4, -3.3
 _MOST_MARKERS = 2
 _PEAK_REACH_PS = 200_000
-_MANY_ACCIDENTALS, _ZOOM_EFFORT_S = 200_000, 2e-8  # the latter for each accidental
+# Noise gives a line a score of about −2. In a mere glance, such a line is not worth following.
+_GLANCE_S, _LEAST_SCORE_IN_A_GLANCE = 0.05, 0.0
+_MANY_ACCIDENTALS, _ZOOM = 100_000, 15.9
+_NARROWING_S = 3e-7  # the CPU time of `_sharpened` for each accidental
 _ENOUGH_SIGMAS, _ENOUGH_PAIRS = 7, 1000
 _PAIRS_TO_CONFIRM = 20
 # A line that held the peak for a time T bounds the wander by about this times σ/T^1.5.
@@ -106,7 +116,8 @@ def _search(
     within_ps = known.offset_within_at(middle_ps) + _PEAK_REACH_PS / 10
     grid = finest_grid(a, by_a, within_ps, known.drift_within, comb_ps, effort_s)
     lines = best_lines(a, by_a, grid)
-    for line in (line for line in lines[:_CANDIDATES] if line.score > _LEAST_SCORE):
+    least = _LEAST_SCORE if effort_s > _GLANCE_S else _LEAST_SCORE_IN_A_GLANCE
+    for line in (line for line in lines[:_CANDIDATES] if line.score > least):
         clock = _along(known.clock.corrected(middle_ps, 0), line.late_ps, line.drift)
         zoomed = _zoomed(a, searched, clock, line, span_ps, comb_ps)
         if zoomed is None or (lock := _sharpened(a, searched, *zoomed, span_ps, comb_ps)) is None:
@@ -152,9 +163,9 @@ def _zoomed(
     """
     if line.accidentals < _MANY_ACCIDENTALS:
         return clock, line
-    by_a, effort_s = clock.all_to_a(b), line.accidentals * _ZOOM_EFFORT_S
-    grid = finest_grid(a, by_a, line.width_ps, line.width_ps / span_ps, comb_ps, effort_s)
-    if 6 * grid.bin_ps > line.width_ps:
+    by_a, width_ps = clock.all_to_a(b), line.width_ps
+    cost_s, grid = quickest_grid(a, by_a, width_ps, width_ps / span_ps, comb_ps, width_ps / _ZOOM)
+    if cost_s > line.accidentals * _NARROWING_S:
         return clock, line
     finer = best_lines(a, by_a, grid)[0]
     return (
