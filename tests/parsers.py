@@ -23,6 +23,7 @@ from framefree_monitor.export import csv_pieces
 from framefree_monitor.history import Entry
 from framefree_monitor.nagios import line_of
 from framefree_monitor.status import checked_status, signed_status
+from framefree_node.link_memory import read_memory
 from framefree_node.provisioning import open_authority
 from framefree_shared.bench.drivers import apt, elliptec, sfifteen
 from framefree_shared.config.certificates import REVOCATIONS, check_certificate, read_revocations
@@ -109,6 +110,8 @@ def configurations(folder):
         yield as_file(own / file, (own / file).read_text(), node)
     sites = (STORED / "format-1-sites.toml").read_text()
     yield as_file(folder / "sites.toml", sites, lambda path: read_network(path).routes)
+    memory = (STORED / "format-1-calibration.json").read_text()
+    yield as_file(folder / "bob.json", memory, read_memory)
     scenario = 'format = 1\nbase = "lab"\n[every]\njitter_ps = 3\n[party.bob]\ndelays_ps = [0, 5]\n'
     yield as_file(folder / "light.toml", scenario, lambda path: scenario_of(str(path)))
 

@@ -85,7 +85,10 @@ def _calibration(found: dict[str, Any]) -> Text:
         f"{name} {clock['offset_ps'] / 1e12:+.9f} s, {clock['drift_ppm']:+.3f} ppm"
         for name, clock in found["clocks"].items()
     ]
-    return Text(f"Clocks: {'; '.join(clocks)}. Window: {found['window_ps'] / 1000:.2f} ns.")
+    text = f"Clocks: {'; '.join(clocks)}. Window: {found['window_ps'] / 1000:.2f} ns."
+    if period_ps := found["pump_period_ps"]:
+        text += f" Pulsed pump: {1e6 / period_ps:.5g} MHz."
+    return Text(text)
 
 
 def _steps(steps: list[Step], most: int) -> Table:
@@ -164,6 +167,8 @@ def _details(result: Result) -> str:
         details.append(f"The verdict stands up to a tolerance of {widest}°.")
     if result.double_clicks:
         details.append(f"{result.double_clicks:.2%} of the pairs had a double click.")
+    if result.light_s and result.calibration:
+        details.append(f"It took {result.light_s:,.1f} s of light.")
     if result.signed_by:
         *most, last = result.signed_by
         details.append(f"Signed by {', '.join(most)} and {last}.")

@@ -155,7 +155,7 @@ async def check_from_folder(
     node = node_in(folder, LeaderConfig)
     link = chosen_link(watched_links(node), wanted, folder)
     thresholds = thresholds_for(node.config, link, overrides)
-    check = Check(link, thresholds, link_state=link_state_of(node, link, options))
+    check = Check(link, thresholds, link_state=link_state_of(node, link, options, history))
     with suppress(InputError):  # a history only sharpens the diagnosis
         last = last_checkup(history_path(node, history), link)
         check.earlier_baseline = last.usual if last else None

@@ -1,4 +1,4 @@
-"""Keeps what a leader has learnt of each link in its folder, so that it outlasts a restart."""
+"""Keeps what a leader has learnt of each link in a file, so that it outlasts a restart."""
 
 import logging
 from contextlib import suppress
@@ -11,6 +11,7 @@ from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.memory import LinkMemory
 from framefree_node.folder import Node
 from framefree_node.options import NodeOptions
+from framefree_node.watching import history_path
 from framefree_shared.config.links import Link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig
 from framefree_shared.errors import InputError
@@ -22,14 +23,20 @@ log = logging.getLogger(__name__)
 MEMORY_FOLDER = "calibrations"
 
 
-def link_state_of(node: Node[LeaderConfig], link: Link, options: NodeOptions) -> LinkState:
-    """Return what this node knows of a link that it leads: declared, and remembered."""
+def link_state_of(
+    node: Node[LeaderConfig], link: Link, options: NodeOptions, history: Path | None = None
+) -> LinkState:
+    """Return what this node knows of a link that it leads: declared, and remembered.
+
+    The memory lies beside the monitor's history, which is writable even where the folder is not.
+    """
     for name in node.config.clocks.peer.keys() - {n for own in node.led for n in own.parties[1:]}:
         raise InputError(
             f"{node.folder / CONFIG_FILE}: clocks.peer.{name} is no follower of this node. "
             "Correct the name, or remove the table."
         )
-    path = node.folder / MEMORY_FOLDER / f"{'+'.join(link.parties[1:])}.json"
+    folder = history_path(node, history).parent
+    path = folder / MEMORY_FOLDER / f"{'+'.join(link.parties[1:])}.json"
     declared = partial(node.config.clocks.of, options=options.clocks)
     return LinkState(declared, read_memory(path), partial(_write, path))
 

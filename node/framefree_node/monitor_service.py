@@ -202,13 +202,10 @@ class Monitor:
     def _plan(self, node: Node[LeaderConfig]) -> _Plan:
         overrides, links = self._options.thresholds, watched_links(node)
         for link in links:
-            state, earlier = (
-                link_state_of(node, link, self._options.node),
-                self._link_states.get(link.key),
-            )
-            self._link_states[link.key] = (
-                replace(earlier, declared=state.declared) if earlier else state
-            )
+            state = link_state_of(node, link, self._options.node, self._options.history)
+            if earlier := self._link_states.get(link.key):
+                state = replace(earlier, declared=state.declared)
+            self._link_states[link.key] = state
         return [(link, thresholds_for(node.config, link, overrides)) for link in links]
 
     def _check(self, link: Link, thresholds: AlarmThresholds) -> Check:
