@@ -14,7 +14,9 @@ _LIGHTS_S = (FIRST_LIGHT_S, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 26, 40, 60, 90)
 _FURTHER_SHARES = (0.45, 0.33, 0.45, 0.33)
 _MOST_CLICKS = 11_000_000
 _DIMMER_WEIGHT = 3  # the dimmer side's times are copied during a search
-_EFFORT_A_SECOND = 0.3
+# An attempt may take this share of its light in CPU time. Longer ones follow each other more
+# closely, so they get a smaller share, and all together still keep up with the light.
+_EFFORT_A_SECOND, _EFFORT_A_LATER_SECOND, _EARLY_S = 0.3, 0.1, 2.0
 _MOST_EFFORT_S, _MOST_FINE_EFFORT_S = 2.0, 8.0
 _FINE_BIN_PS = 10_000
 _LEAST_PAIRS_PER_S = 0.3
@@ -83,7 +85,9 @@ class Hunt:
         If the light `is_last`, with no more to come, it gets a harder look.
         """
         cap_s = _MOST_FINE_EFFORT_S if self.is_fine else _MOST_EFFORT_S
-        effort_s = min(_EFFORT_A_SECOND * light_s, cap_s, most_effort_s)
+        early_s = min(light_s, _EARLY_S)
+        effort_s = _EFFORT_A_SECOND * early_s + _EFFORT_A_LATER_SECOND * (light_s - early_s)
+        effort_s = min(effort_s, cap_s, most_effort_s)
         tries = [(hint, effort_s / math.sqrt(len(ranges.hints))) for hint in ranges.hints]
         if self.miss is None:  # most links are bright, and then a glance is enough
             glances = (effort_s / 8**n for n in (3, 2, 1))
