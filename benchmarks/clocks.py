@@ -6,9 +6,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.figure import Figure
-from framefree_shared.timing.clicks import times_between
+from framefree_shared.timing.clicks import Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.hunting import Hunt
+from framefree_shared.timing.periods import pump_period_ps
 from framefree_shared.timing.ranges import Ranges
 from tests.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
 
@@ -62,8 +63,11 @@ def locks_without_pairs(seed):
     if seed // 2 % 2:
         marker_ps = SECOND / rng.choice([100, 1000, 10**4, 10**5])
         a, b = with_marker(a, marker_ps), with_marker(b, marker_ps * (1 + clocks["drift"]))
-    declared = {"offset_within_s": 1e-3, "drift_within_ppm": 0.1} if seed // 4 % 4 else {}
-    return lock_of(a, b, **declared) is not None
+    known = ClockRange(Clock(0, 0), *((50 * MS, 110e-6) if seed % 3 else (MS, 1e-7)))
+    if seed % 3 == 1:  # so narrow a range must lie on the comb to find anything
+        known = ClockRange(Clock(0, clocks["offset_ps"], clocks["drift"]), 10**6, 1e-9)
+    comb_ps = pump_period_ps(*(Clicks(times, np.zeros(len(times), np.uint8)) for times in (a, b)))
+    return Hunt().attempt(a, b, Ranges(known), comb_ps, 0.5) is not None
 
 
 def figures():

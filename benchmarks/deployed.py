@@ -13,7 +13,7 @@ from framefree_source.scenario import scenario_of
 from tests.deployed import LINKS, runs_on
 from tests.faults import checked
 
-SEEDS, PRODUCT_SEEDS, LAB_SEEDS = 10, 2, 40
+SEEDS, PRODUCT_SEEDS, LAB_SEEDS = 10, 1, 40
 CHECK_LIMITS_S = {"intercity-passive": 120, "long-haul": 600, "one-pair": 3600}
 
 

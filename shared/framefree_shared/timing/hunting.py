@@ -111,7 +111,8 @@ class Hunt:
         self, a: Times, b: Times, ranges: Ranges, comb_ps: float, most_effort_s: float = math.inf
     ) -> Lock | None:
         """Search the wider ranges, once more light is not to be had."""
-        return _lock_in_wider(a, b, ranges, comb_ps, min(_MOST_EFFORT_S, most_effort_s))
+        effort_s = min(_MOST_EFFORT_S, max(self.light_s, 1) / 3, most_effort_s)
+        return _lock_in_wider(a, b, ranges, comb_ps, effort_s)
 
     @property
     def excluded_pairs_per_s(self) -> float:
