@@ -315,3 +315,12 @@ def test_a_table_has_no_light():
     assert ff.analyze({"zz": counts, "xx": counts}).light_s is None
     result = ff.simulate(seed=1)
     assert result.light_s == pytest.approx(result.pairs / 10_000, rel=0.15)
+
+
+@pytest.mark.parametrize("at_s", [0.45, 0.55, 0.62, 0.7])
+def test_a_jump_during_calibration_makes_no_correlation(at_s):
+    bob = {"clock_jump_ns": 140, "clock_jump_at_s": at_s, "delays_ps": [4100, 0]}
+    light = link(2000, (20_000, 20_000), 1.0, 0, bob=bob, jitter_ps=150, fibre_turned=False)
+    (result,), _ = runs_on(light, state="intercepted", frames="aligned", max_settings=2)
+    assert result.calibration["detectors"]["bob"]["delays_ps"] == pytest.approx([0, -4100], abs=100)
+    assert [step.correlation for step in result.steps] == pytest.approx([-0.5, 0], abs=0.08)

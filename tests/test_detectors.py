@@ -179,3 +179,18 @@ def test_faint_pulses_get_a_warning_and_a_repeatable_inconclusive_table(match, t
     assert "Warning" in told and told.count("hold a double click") == 2
     assert tables[0].read_text() == tables[1].read_text()
     assert ff.analyze(tables[0]).verdict == "inconclusive"
+
+
+def test_peaks_that_no_delays_explain_are_marked():
+    def delays(late_ps):
+        rng = np.random.default_rng(6)
+        outcomes = rng.integers(2, size=(2000, 2))
+        times = rng.integers(SECOND, size=2000)
+        theirs = rng.normal(times + late_ps * outcomes.all(axis=1), 200)
+        sides = (
+            clicks_of(own[outcomes[:, n] == 0], own[outcomes[:, n] == 1])
+            for n, own in enumerate((times, theirs))
+        )
+        return DetectorPairs(*sides, (2, 2), 0).delays()
+
+    assert delays(0).is_consistent and not delays(5000).is_consistent

@@ -168,3 +168,61 @@ def test_match_warns_of_a_stray_tag_and_refuses_many(match):
     b[777::500] = 0
     with pytest.raises(ff.InputError, match="time goes backwards"):
         match(a, b)
+
+
+FOUR = {"channels_a": "0=H,1=V,2=D,3=A", "channels_b": "0=H,1=V,2=D,3=A"}
+
+
+def passive(rng, seconds, photons_hz, delays_ps, period_ps=None, jump=None):
+    """Both labs get H, V, D or A, the same one: as one pair, or as faint pulses of a laser."""
+    shares = np.cumsum([[2, 0, 1, 1], [0, 2, 1, 1], [1, 1, 2, 0], [1, 1, 0, 2]], axis=1) / 4
+    pairs, sides, salt = poisson_times(rng, photons_hz, seconds), [], rng.integers(4, size=2**20)
+    for _ in "ab":
+        times, states = pairs, salt[: len(pairs)]
+        if period_ps:
+            pulses = (poisson_times(rng, photons_hz, seconds) // period_ps).astype(np.int64)
+            times, states = pulses * period_ps, salt[pulses % len(salt)]
+        channels = (rng.random((len(times), 1)) > shares[states]).sum(axis=1)
+        times = rng.normal(times + np.take(delays_ps, channels), 150).astype(np.int64) + SECOND
+        if jump and sides:
+            times += jump[1] * (times > SECOND * (1 + jump[0]))
+        sides.append(np.c_[times, channels][np.argsort(times)])
+    return sides
+
+
+@pytest.mark.parametrize("at_s", [0.9, 1.2, 1.35, 1.6])
+def test_a_jump_while_the_delays_are_found_makes_no_correlation(match, tmp_path, at_s):
+    sides = passive(np.random.default_rng(1), 4, 2000, (0, 1500, 3200, 700), jump=(at_s, 100_000))
+    found = match(*sides, table=tmp_path / "t.csv", **FOUR)
+    assert list(found.b["delays_ps"].values()) == pytest.approx([0, 1500, 3200, 700], abs=100)
+    result = ff.analyze(tmp_path / "t.csv")
+    assert max(abs(step.correlation) for step in result.steps) < 0.6 and not result.entangled
+
+
+@pytest.mark.parametrize(
+    ("photons_hz", "delays_ps", "period_ps"),
+    [
+        (2000, (0, 400_000, 800_000, 1_200_000), None),
+        (100_000, (50_000, 15_000, 6000, 17_000), 10**5),
+    ],
+)
+def test_channels_that_no_peak_joins_give_no_table(
+    match, tmp_path, photons_hz, delays_ps, period_ps
+):
+    sides = passive(np.random.default_rng(2), 5, photons_hz, delays_ps, period_ps)
+    options = {"offset_within_s": 1e-6, "drift_within_ppm": 0.001, "table": tmp_path / "t.csv"}
+    with pytest.raises(ff.InputError, match="peaks with too few of the other channels"):
+        match(*sides, **options, **FOUR)
+
+
+def test_one_basis_with_long_cables_is_not_taken_for_perfect_correlation(match, tmp_path):
+    sides = passive(np.random.default_rng(3), 2, 8000, (0, 2_000_000, 0, 0))
+    with pytest.raises(ff.InputError, match="peaks with too few of the other channels"):
+        match(*sides, table=tmp_path / "t.csv", **LABELS)
+
+
+@pytest.mark.parametrize("period_ps", [12_500, 10**5, 10**6])
+def test_the_window_fits_the_peak_however_slow_the_pump(match, period_ps):
+    light = {"pump_period_ps": period_ps, "jitter_ps": 80}
+    found = match(*streams(np.random.default_rng(4), 1, 3000, 30_000, **light))
+    assert found.window_ps == pytest.approx(6 * 113, rel=0.1)

@@ -14,6 +14,7 @@ from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.tags import read_tags
 from framefree_shared.timing.clicks import Clicks
+from framefree_shared.timing.delays import MAX_DELAY_PS
 from framefree_shared.timing.detectors import MOST_DEAD_SHARE
 from framefree_shared.timing.hunting import in_vain
 from framefree_shared.timing.openings import Searched
@@ -182,10 +183,22 @@ def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
         for channel in side.stream.markers_ps
         if side.labels.get(channel)
     ]
-    if matched.window_ps < matched.least_window_ps:
+    if not matched.delays.is_consistent:
+        causes.append(
+            "The peaks fit no single delay for each channel, so the window may keep some outcomes "
+            "and lose others. Look for a clock that jumps, or a reflection."
+        )
+    if matched.has_groups_apart:
+        side, channel = matched.delays.apart[0]
+        causes.append(
+            f"Channel {channel} of {'AB'[side]} shows peaks with too few of the other channels to "
+            "find its delay, which can imitate correlation. Make the cables equal to within "
+            f"{MAX_DELAY_PS // 1000} ns, or choose the channels of one receiver."
+        )
+    if matched.window_ps < matched.delays.window.least_ps:
         causes.append(
             "The window cuts into the peak, which can imitate correlation. Give a `window_ps` of "
-            f"at least {matched.least_window_ps}ps."
+            f"at least {matched.delays.window.least_ps}ps."
         )
     if matched.double_share > _MOST_DOUBLES:
         causes.append(
@@ -233,7 +246,7 @@ def _report(matched: Matched | None, sides: list[_Side]) -> Match:
             "and its pairs may be missed."
             for channel in used
             if matched
-            and (number, channel) in matched.unlinked
+            and (number, channel) in matched.delays.unknown
             and channel not in side.stream.markers_ps
         ]
     return Match(**report, warnings=warnings)

@@ -19,6 +19,7 @@ from framefree_shared.protocol.referee import Referee
 from framefree_shared.quantum.axes import Setting, unit
 from framefree_shared.timing.clicks import PS_PER_S, joined
 from framefree_shared.timing.corrections import without_echoes
+from framefree_shared.timing.delays import MAX_DELAY_PS
 from framefree_shared.timing.fitting import Fit, Sample
 from framefree_shared.timing.hunting import most_light_s
 from framefree_shared.timing.widths import Window, widest
@@ -29,7 +30,7 @@ _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
 _PAIRS_FOR_DARK = (300, 1200, 4000)
 _PAIRS_FOR_DARK_PASSIVE = 2000
 # Delays and widths need the first number of pairs. More are taken if they come within these times.
-_FEWEST_PAIRS, _AFFORDABLE = 200, ((1000, 3.0), (4000, 0.5))
+_FEWEST_PAIRS, _AFFORDABLE = 200, ((1000, 2.0), (4000, 0.5))
 _LEAST_FOR_DARK_S = 0.5
 _MOST_ADDITIONS = 40
 _ACCIDENTAL_SHARE = 0.05
@@ -79,24 +80,46 @@ async def _measure_along_any_axes(
         for attempt in range(len(_OBLIQUE))
     ]
     can_turn = not all(bench.passive for bench in referee.benches)
-    for pairs in _PAIRS_FOR_DARK if can_turn else [_PAIRS_FOR_DARK_PASSIVE]:
+    for pairs in _PAIRS_FOR_DARK if can_turn else [_PAIRS_FOR_DARK_PASSIVE] * 2:
         locks = await find_locks(acquisition, link, settings, last)
         fits = await _fits(acquisition, link, locks, pairs)
         dark = _dark_detectors(fits)
-        if all(referee.benches[party].passive for party, _ in dark):
+        is_consistent = all(fit.delays.is_consistent for fit in fits)
+        if is_consistent and all(referee.benches[party].passive for party, _ in dark):
             break
         last = [fit.last for fit in fits]
         turned = settings.index(locks.axes) + 1
         settings = settings[turned:] + settings[:turned]
+    return _calibration_of(referee, locks, fits, _warnings_of(referee, fits)), locks.axes
+
+
+def _warnings_of(referee: Referee, fits: list[Fit]) -> list[str]:
+    """Return warnings of unlit detectors, and refuse delays that could imitate correlation."""
     warnings = []
-    for party, detector in dark:
-        said = f"Detector {detector + 1} of {referee.parties[party]} shows no coincidences"
-        if not referee.benches[party].passive:
-            raise DeviceError(
-                f"{said} along {len(_PAIRS_FOR_DARK)} axes. Check its power, cable and channel."
+    for follower, fit in enumerate(fits, start=1):
+        if not fit.delays.is_consistent:
+            raise LinkError(
+                f"The coincidence peaks with {referee.parties[follower]} fit no single delay for "
+                "each detector. Look for a clock that jumps, or a reflection, and run again."
             )
-        warnings.append(f"{said}. The verdict holds only if it works, and is merely unlit.")
-    return _calibration_of(referee, locks, fits, warnings), locks.axes
+        for side, detector in fit.delays.unlinked:
+            party = side * follower
+            named = f"Detector {detector + 1} of {referee.parties[party]}"
+            if not referee.benches[party].passive:
+                raise DeviceError(
+                    f"{named} shows no coincidences along {len(_PAIRS_FOR_DARK)} axes. Check its "
+                    "power, cable and channel."
+                )
+            if (side, detector) in fit.delays.apart:
+                raise DeviceError(
+                    f"{named} shows coincidences with too few of the others to find its delay. "
+                    f"Make the cables equal to within {MAX_DELAY_PS // 1000} ns."
+                )
+            warnings.append(
+                f"{named} shows no coincidences. The verdict holds only if it works, and is merely "
+                "unlit."
+            )
+    return list(dict.fromkeys(warnings))
 
 
 def _dark_detectors(fits: list[Fit]) -> list[tuple[int, int]]:
@@ -120,7 +143,11 @@ async def _fits(
         for sample, clicks, delays in zip(samples, scans[1:], remembered, strict=True):
             sample.add(scans[0], clicks)
             fits.append(fit := await in_thread(partial(sample.fit, delays), may_hang=False))
-            more_s = max(more_s, _missing_light_s(sample, fit, pairs_for_dark))
+            missing_s = _missing_light_s(sample, fit, pairs_for_dark)
+            # Remembered delays need fewer pairs, so they get another try before all are taken.
+            more_s = max(
+                more_s, min(missing_s, sample.offered_s / 2 + 0.05) if delays else missing_s
+            )
         if not more_s:
             break
         acquisition.matcher.guess([sample.clock for sample in samples])

@@ -235,7 +235,8 @@ class _Search:
             advice = f"A longer `timeout_s` would search more light. {advice}"
         return NoLock(
             f"No clock lock with {name}. Among {own:,.0f} clicks/s here and {theirs:,.0f} there, "
-            f"{in_vain(self._searched_s, excluded)}. Check the source, the fibres and stray light. "
+            f"{in_vain(self._searched_s, excluded)}. Check the source, the fibres, stray light, "
+            "and that tags come within each tagger's latency_s. "
             f"{advice}".strip(),
             (own, theirs),
             self._searched_s,

@@ -44,8 +44,8 @@ class FollowerMemory(Model):
             offset_error_ps=float(estimate.offset_error_ps),
             drift_error=float(estimate.drift_error),
             wander=float(estimate.wander),
-            leader_delays_ps=[] if delays.unlinked else delays.a_ps,
-            delays_ps=[] if delays.unlinked else delays.b_ps,
+            leader_delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.a_ps,
+            delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.b_ps,
             window_ps=delays.window.usual_ps,
             least_window_ps=delays.window.least_ps,
         )

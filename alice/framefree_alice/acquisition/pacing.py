@@ -17,7 +17,7 @@ _HELD_A_SENT = 4
 DARK_PS = 10 * PS_PER_S
 _DARK_PAIRS = 30
 # Unless the user says otherwise, the first blocks on a dim link count this long, or so many pairs.
-_USUAL_BLOCK_S, _FEWEST_PAIRS = 4.0, 300
+_USUAL_BLOCK_S, _FEWEST_PAIRS = 2.0, 300
 # Later blocks grow, so that weak entanglement still gets its pairs.
 _MOVES_BEFORE_GROWTH, _GROWTH = 3, 1.35
 

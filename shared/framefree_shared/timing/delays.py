@@ -9,13 +9,15 @@ import numpy as np
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import Bits, Clicks, Times
 from framefree_shared.timing.coincidences import Indices, differences
-from framefree_shared.timing.peaks import highest_peak, windows, with_teeth
+from framefree_shared.timing.peaks import Peak, highest_peak, windows, with_teeth
 from framefree_shared.timing.widths import Window, moments, moments_of_peaks, window_for
 
 MAX_DELAY_PS = 150_000
 # The surprise that a peak needs: anywhere in reach, and at a place that is known beforehand.
-_FOUND, _SEEN_AGAIN = 12.0, 6.0
+_FOUND, _CERTAIN, _SEEN_AGAIN = 12.0, 25.0, 6.0
 _MOST_A_PEAK = 50_000
+_PARTS, _SEEN_IN_A_PART = 5, 8.0
+_LEAST_SLACK_PS = 50
 _PAIRS_TO_CONFIRM = 60
 
 
@@ -32,6 +34,16 @@ class Delays:
     # With those, the detectors that no chain of peaks joins to the strongest one. Their own peaks
     # are in place, but it is not known how much of their delay lies on which side.
     unlinked: list[tuple[int, int]] = field(default_factory=list)
+    is_consistent: bool = True  # whether one delay for each detector explains all the peaks
+
+    @property
+    def apart(self) -> list[tuple[int, int]]:
+        """The detectors whose only peaks are with each other.
+
+        Pairs between them and the others may lie beyond reach. Losing just those would look like
+        perfect correlation.
+        """
+        return [detector for detector in self.unlinked if detector not in self.unknown]
 
 
 def delay_reach_ps(comb_ps: float) -> int:
@@ -64,10 +76,15 @@ class DetectorPairs:
 
         Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system.
         """
+        found = self._delays(_FOUND)
+        # A weak peak can be noise, or badly placed.
+        return found if found is None or found.is_consistent else self._delays(_CERTAIN) or found
+
+    def _delays(self, least_surprise: float) -> Delays | None:
         rows, lates_ps, rough = [], [], []
-        for row, late_ps in self._each():
+        for row, late_ps, _ in self._each():
             peak = highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
-            if peak.surprise > _FOUND:
+            if peak.surprise > least_surprise:
                 rows.append(row)
                 lates_ps.append(late_ps)
                 rough.append(peak)
@@ -86,9 +103,11 @@ class DetectorPairs:
         delays = np.linalg.lstsq(system * np.c_[weights], wanted, rcond=1e-9)[0]
         has_peak = np.abs(system).sum(axis=0) > 0
         linked = _linked(system != 0, np.flatnonzero(rows[strongest]))
-        delays += (has_peak & ~linked) * self._comb_phase_ps(delays, centres[strongest], linked)
+        misses_ps = np.abs(system @ delays - centres + centres[strongest])
+        slacks_ps = [math.sqrt(p.variance_ps2) + 5 * p.centre_error_ps for p in peaks]
+        is_placed = self._line_up_combs(delays, centres[strongest], system != 0, linked) | has_peak
         first_a, first_b = (delays[np.argmax(has_peak & side)] for side in (~is_b, is_b))
-        relative = np.where(has_peak, delays - np.where(is_b, first_b, first_a), 0)
+        relative = np.where(is_placed, delays - np.where(is_b, first_b, first_a), 0)
         of_a, of_b = (np.eye(len(linked))[linked & side] for side in (~is_b, is_b))
         every_two = (of_a[:, np.newaxis] + of_b).reshape(-1, len(linked))
 
@@ -105,22 +124,65 @@ class DetectorPairs:
             unknown=named(~has_peak),
             pairs=sum(peak.pairs for peak in peaks),
             unlinked=named(~linked),
+            is_consistent=bool((misses_ps <= np.add(slacks_ps, _LEAST_SLACK_PS)).all()),
         )
 
-    def _comb_phase_ps(self, delays_ps: Reals, shift_ps: float, linked: Bits) -> float:
-        """Return what unlinked detectors must add to their delays to line up their accidentals.
+    def _line_up_combs(
+        self, delays_ps: Reals, shift_ps: float, touches: Bits, linked: Bits
+    ) -> Bits:
+        """Move each unlinked group of detectors so that its comb lines up. Return which were moved.
 
-        Otherwise the window would keep the comb's tooth for some outcomes, and miss it for others.
+        Otherwise the window would keep a tooth for some outcomes and miss it for others, which
+        imitates correlation.
         """
-        in_b = self._in_b.astype(np.intp) + self._detectors[0]
-        across = linked[self._in_a] & ~linked[in_b] & (delays_ps[in_b] != 0)
-        if not self._comb_ps or not across.any():
-            return 0.0
-        late_ps = self._late_ps[across] - shift_ps - delays_ps[in_b[across]]
-        late_ps += delays_ps[self._in_a[across]]
-        phasor = np.exp(1j * math.tau * late_ps / self._comb_ps).sum()
-        is_clear = abs(phasor) ** 2 > _FOUND * len(late_ps)
-        return float(np.angle(phasor)) * self._comb_ps / math.tau if is_clear else 0.0
+        in_a, in_b = self._in_a, self._in_b.astype(np.intp) + self._detectors[0]
+        is_open, is_moved = ~linked, np.zeros_like(linked)
+        for detector in np.unique(np.r_[in_a, in_b]) if self._comb_ps else ():
+            if not is_open[detector]:
+                continue
+            group = _linked(touches, np.array([detector]))
+            is_open &= ~group
+            # The group's lateness counts as it is at B, and reversed at A.
+            signs = (linked[in_a] & group[in_b]).astype(np.int8) - (group[in_a] & linked[in_b])
+            late_ps = (self._late_ps - shift_ps - delays_ps[in_b] + delays_ps[in_a])[signs != 0]
+            phasor = np.exp(1j * math.tau * signs[signs != 0] * late_ps / self._comb_ps).sum()
+            if abs(phasor) ** 2 > _SEEN_AGAIN * len(late_ps):
+                delays_ps[group] += np.angle(phasor) * self._comb_ps / math.tau
+                is_moved |= group
+        return is_moved
+
+    def stretch_without_jump(self) -> tuple[int, int] | None:
+        """If the strongest peak jumps, return the longest time by A's clock in which it does not.
+
+        Peaks from before and after a jump would add up to wrong delays.
+        """
+        peaks = [
+            (highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps), own)
+            for _, late_ps, own in self._each()
+        ]
+        if not peaks:
+            return None
+        whole, own = max(peaks, key=lambda each: each[0].surprise)
+        at_ps, late_ps = self._a_ps[own], self._late_ps[own]
+        edges_ps = np.linspace(0, np.ptp(at_ps) + 1, _PARTS + 1).astype(np.int64) + at_ps.min()
+        runs: list[tuple[Peak, list[int]]] = []
+        for part in range(_PARTS):
+            is_in = (at_ps >= edges_ps[part]) & (at_ps < edges_ps[part + 1])
+            peak = highest_peak(late_ps[is_in][:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
+            if peak.surprise > _SEEN_IN_A_PART and peak.pairs > whole.pairs / _PARTS / 4:
+                last = runs[-1][0] if runs else None
+                apart_ps = abs(peak.centre_ps - last.centre_ps) if last else math.inf
+                if last and apart_ps < last.half_width_ps + peak.half_width_ps + _LEAST_SLACK_PS:
+                    runs[-1][1].append(part)
+                else:
+                    runs.append((peak, [part]))
+        if len(runs) < 2:
+            return None
+        parts = max(reversed([parts for _, parts in runs]), key=len)
+        # The jump lies within half a part of the run's ends.
+        half_ps = int(edges_ps[1] - edges_ps[0]) // 2 * (len(parts) > 1)
+        start_ps, stop_ps = int(edges_ps[parts[0]]), int(edges_ps[parts[-1] + 1])
+        return start_ps + half_ps * (parts[0] > 0), stop_ps - half_ps * (parts[-1] < _PARTS - 1)
 
     def confirmed_pairs(self, expected: Delays) -> float:
         """Return the number of pairs if they confirm these delays and this window, and else 0.
@@ -129,7 +191,7 @@ class DetectorPairs:
         """
         sigma_ps, delays_ps = expected.window.sigma_ps, [*expected.a_ps, *expected.b_ps]
         rows, peaks = [], []
-        for row, late_ps in self._each():
+        for row, late_ps, _ in self._each():
             centre_ps = float(row @ delays_ps) + expected.shift_ps
             seen = windows(late_ps, centre_ps, 2.5 * sigma_ps, self._reach_ps, self._comb_ps)
             highest = highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
@@ -148,14 +210,18 @@ class DetectorPairs:
         variance_ps2 = sum(peak.pairs * peak.variance_ps2 for peak in peaks) / pairs
         return pairs if variance_ps2 < 1.5 * sigma_ps**2 else 0
 
-    def _each(self) -> Iterator[tuple[Reals, Times]]:
-        """Yield each two detectors' differences, with a row that is −1 at A's and +1 at B's."""
+    def _each(self) -> Iterator[tuple[Reals, Times, Bits]]:
+        """Yield, for each two detectors, their row, their differences, and which of all those are.
+
+        The row is −1 at A's detector and +1 at B's.
+        """
         own, theirs = self._detectors
         both = self._in_a.astype(np.intp) * theirs + self._in_b
         for code in np.flatnonzero(np.bincount(both)):
             row = np.zeros(own + theirs)
             row[code // theirs], row[own + code % theirs] = -1, 1
-            yield row, self._late_ps[both == code]
+            is_own = both == code
+            yield row, self._late_ps[is_own], is_own
 
 
 def _linked(touches: Bits, start: Indices) -> Bits:

@@ -21,7 +21,7 @@ from framefree_shared.timing.widths import Window
 _MOST_PAIRS = 20_000
 _MOST_DIFFERENCES = 600_000
 _WANDER_ROOM_PS = 100_000
-_ROUNDS = 5
+_ROUNDS, _MOST_JUMPS = 5, 3
 _WANDER_MARGIN = 2
 
 
@@ -33,6 +33,7 @@ class Fit:
     first: ClockEstimate  # at the lock
     last: ClockEstimate  # at the end of the sample
     shape: PeakShape
+    pairs: DetectorPairs  # what the delays rest on
     is_remembered: bool = False  # whether the delays are older ones that were confirmed
 
     def tracker(self, start: ClockEstimate) -> Tracker:
@@ -80,8 +81,23 @@ class Sample:
     def fit(self, remembered: Delays | None = None) -> Fit | None:
         """Return the link's fit, or None if no two detectors show a peak.
 
-        Remembered delays are kept if the sample confirms them.
+        Remembered delays are kept if the sample confirms them. If a clock has jumped meanwhile, the
+        sample is cut down to one side of the jump.
         """
+        for _ in range(_MOST_JUMPS + 1):
+            fit = self._fit(remembered)
+            if fit is None or fit.is_remembered:
+                return fit
+            if (stretch_ps := fit.pairs.stretch_without_jump()) is None:
+                return fit
+            before = len(self._a)
+            self._a = self._a.between(*stretch_ps)
+            self._b = self._b.between(*map(self.clock.to_b, stretch_ps))
+            self._light_ps = max(self._light_ps * len(self._a) // before, 1)
+            self.offered_s *= len(self._a) / before
+        return fit and replace(fit, delays=replace(fit.delays, is_consistent=False))
+
+    def _fit(self, remembered: Delays | None) -> Fit | None:
         if not len(self._b):
             return None
         lock = self.lock
@@ -165,7 +181,7 @@ class Sample:
             delays.pairs * pairs.distinct_share(replace(delays, window=window)) / self.light_s
         )
         shape = PeakShape(window.sigma_ps, pairs_per_s, self.lock.shape.comb_ps)
-        return Fit(replace(delays, window=window, shift_ps=0), first, last, shape)
+        return Fit(replace(delays, window=window, shift_ps=0), first, last, shape, pairs)
 
 
 def _usable(clicks: Clicks, delays: Delays, side: int) -> Clicks:

@@ -16,6 +16,7 @@ from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import differences
 
 LEAST_WIDTH_PS = 16
+_EARNED, _WIDEST_ON_A_COMB_PS = 1.1, 10_000
 _LEAST_TEETH = 4  # on each side
 # Dead time hollows out the nearest teeth, so accidentals are measured over many more.
 _ACCIDENTALS_REACH_PS = 500_000
@@ -124,8 +125,8 @@ def highest_peak(
     It has the given width, or else whichever width stands out most.
     """
     ordered = np.sort(late_ps)
-    widths = [half_width_ps] if half_width_ps else np.geomspace(LEAST_WIDTH_PS, reach_ps / 4, 16)
-    best = Peak(0.0, widths[0], 0.0, 0.0, 0.0)
+    widths = [half_width_ps] if half_width_ps else _half_widths_ps(reach_ps, comb_ps)
+    best, best_contrast = Peak(0.0, widths[0], 0.0, 0.0, 0.0), 0.0
     for half_ps in widths if len(ordered) else ():
         counts = np.searchsorted(ordered, ordered + 2 * half_ps, "right") - np.arange(len(ordered))
         start = int(np.argmax(counts))
@@ -137,12 +138,27 @@ def highest_peak(
             centres_ps = centre_ps + step_ps * np.r_[first:0, 1 : last + 1]
             ends = np.searchsorted(ordered, [centres_ps - half_ps, centres_ps + half_ps])
             beside, sides = int(np.sum(ends[1] - ends[0])), len(centres_ps)
+        contrast = surprise_beside(len(inside), beside, sides)
         # Every place where the window could have stood is one more chance for noise.
-        found = surprise_beside(len(inside), beside, sides) - math.log(reach_ps / half_ps)
-        if found > best.surprise:
-            chance = beside / sides
+        found = contrast - math.log(reach_ps / half_ps)
+        # Between a comb's teeth there may be nothing, so a wider window has to earn its width.
+        if found > best.surprise and not (comb_ps and contrast < _EARNED * best_contrast):
+            chance, best_contrast = beside / sides, contrast
             best = Peak(float(inside.mean()), float(half_ps), len(inside) - chance, chance, found)
     return best
+
+
+def _half_widths_ps(reach_ps: float, comb_ps: float) -> list[float]:
+    """Return the half widths worth trying.
+
+    A window that can hold two teeth spans whole periods. Otherwise it could be placed so as to hold
+    one tooth more than its side windows do.
+    """
+    widths_ps = np.geomspace(LEAST_WIDTH_PS, _WIDEST_ON_A_COMB_PS if comb_ps else reach_ps / 4, 16)
+    if comb_ps:
+        whole_ps = comb_ps / 2 * np.maximum(np.rint(2 * widths_ps / comb_ps), 1)
+        widths_ps = np.unique(np.where(4 * widths_ps > comb_ps, whole_ps, widths_ps))
+    return list(map(float, widths_ps))
 
 
 def accidentals_reach_ps(pump_period_ps: float) -> float:

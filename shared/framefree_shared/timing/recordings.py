@@ -13,7 +13,7 @@ from framefree_shared.timing.delays import Delays
 from framefree_shared.timing.fitting import Sample
 from framefree_shared.timing.hunting import most_light_s
 from framefree_shared.timing.openings import Opening, Searched, first_lock
-from framefree_shared.timing.peaks import residuals, side_teeth_accidentals
+from framefree_shared.timing.peaks import highest_peak, residuals, side_teeth_accidentals
 from framefree_shared.timing.ranges import DeclaredClocks, blind_range, hints_of_last
 from framefree_shared.timing.search import Lock, find_lock
 from framefree_shared.timing.streams import CHANNELS, Stream
@@ -22,6 +22,7 @@ from framefree_shared.timing.widths import Window
 
 _CLICKS_A_STEP = 250_000
 _PAIRS_FOR_DELAYS = 2000
+_FAR_PS, _FAR_PEAK = 50_000_000, 12.0  # 10 km of cable, and the surprise of a peak there
 _PAIRS_TO_REGAIN = 200
 _REGAIN_EFFORT_S = 0.3
 # From this length on, the tracked clock gives a better drift than the lock.
@@ -37,9 +38,9 @@ class Matched:
 
     clock: Clock  # at A's first tag
     window_ps: int
-    unlinked: list[tuple[int, int]]  # (side, channel) of those whose delay is unknown
-    least_window_ps: int  # a narrower one would cut the detectors' peaks unequally
+    delays: Delays
     pump_period_ps: float  # 0 unless the pump is pulsed
+    has_groups_apart: bool  # whether pairs between two groups of channels may have been missed
     counts: NDArray[np.int64] = field(
         default_factory=lambda: np.zeros((CHANNELS, CHANNELS), np.int64)
     )
@@ -83,7 +84,8 @@ def _calibrate(
     more_s = min(_PAIRS_FOR_DELAYS / lock.shape.pairs_per_s, most_s / 2)
     stop_ps = lock.clock.at_ps + max(lock.span_ps, round(more_s * PS_PER_S))
     sample = Sample(lock, (CHANNELS, CHANNELS), opening.tick_ps)
-    sample.add(a.without_echoes(stop_ps), b.without_echoes(lock.clock.to_b(stop_ps)))
+    own, theirs = a.without_echoes(stop_ps), b.without_echoes(lock.clock.to_b(stop_ps))
+    sample.add(own, theirs)
     if fit := sample.fit():
         delays, tracker = fit.delays, fit.tracker(fit.first)
     else:  # the peak shows only with all channels together
@@ -96,13 +98,32 @@ def _calibrate(
     matched = Matched(
         tracker.clock,
         window_ps or delays.window.usual_ps,
-        # Among so many pairs, any that joined two detectors would have shown as a peak.
-        delays.unknown if delays.pairs > _PAIRS_FOR_DELAYS / 4 else delays.unlinked,
-        delays.window.least_ps,
+        delays,
         opening.pump_period_ps,
+        bool(delays.apart) and not _is_perfect_correlation(own, theirs, tracker, delays),
     )
     step_s = min(_CLICKS_A_STEP / max(opening.clicks_per_s), max(1, 50 / lock.shape.pairs_per_s))
     return matched, tracker, round(step_s * PS_PER_S)
+
+
+def _is_perfect_correlation(a: Clicks, b: Clicks, tracker: Tracker, delays: Delays) -> bool:
+    """Return whether two groups of channels are apart only because no pair joins them.
+
+    That takes two channels a side, many pairs, and no peak between the groups even far away.
+    """
+    if len(delays.apart) != 2 or max(len(np.unique(c.channels)) for c in (a, b)) > 2:
+        return False
+    (_, channel_a), (_, channel_b) = delays.apart
+    shape, clock = tracker.shape, tracker.clock
+    half_ps = _PAIRS_FOR_DELAYS / shape.pairs_per_s * PS_PER_S / 2
+    a = a.between(round(clock.at_ps - half_ps), round(clock.at_ps + half_ps))[:_CLICKS_A_STEP]
+    for is_apart in (False, True):
+        own = a.times_ps[(a.channels == channel_a) == is_apart]
+        theirs = b.times_ps[(b.channels == channel_b) != is_apart]
+        late_ps = residuals(own, theirs, clock, _FAR_PS)[1]
+        if highest_peak(late_ps, _FAR_PS, shape.comb_ps, 3 * shape.sigma_ps).surprise > _FAR_PEAK:
+            return False
+    return delays.pairs > _PAIRS_FOR_DELAYS / 4
 
 
 def _follow(
@@ -179,7 +200,7 @@ def _regained(a: Stream, b: Stream, lost: Tracker) -> tuple[Tracker, int]:
             if isinstance(found, Lock):
                 shape = replace(lost.shape, pairs_per_s=found.shape.pairs_per_s)
                 return Tracker(found.estimate, shape, wander_is_limit=True), skipped_ps
-        stop_ps = next_b + max(length_ps // 2, skipped_ps // 2)
+        stop_ps = next_b + max(length_ps // 2, skipped_ps // 8)
         a.drop(last.clock.to_a(stop_ps))
         b.drop(stop_ps)
         ended_ps = stop_ps if b.next_ps() is not None else int(theirs.times_ps.max(initial=next_b))

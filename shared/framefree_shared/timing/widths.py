@@ -22,7 +22,7 @@ _UNEQUAL_RATIO, _ERRORS = 1.2, 3.0
 _NEARLY_WHOLE = 0.9
 # Moments are taken within ±3σ, where a Gaussian shows this share of its variance.
 _REACH_SIGMAS, _VARIANCE_IN_REACH = 3.0, 0.973
-_MANY_PAIRS = 100
+_MANY_PAIRS, _MOST_ROUNDS = 100, 12
 _SPILT = 8.0  # the surprise of pairs outside the common window that marks a peak as wider
 
 
@@ -124,7 +124,8 @@ def moments(
 ) -> list[Moments]:
     """Return the centres and the common width of rough peaks, without their background."""
     sigma_ps, centres = half_width_ps / 1.5, np.array(centres_ps)
-    for _ in range(5):
+    for _ in range(_MOST_ROUNDS):
+        earlier_ps = sigma_ps
         reach_ps = min(_REACH_SIGMAS * sigma_ps + LEAST_WIDTH_PS, span_ps / 4)
         found = [
             windows(late_ps, centre_ps, reach_ps, span_ps, comb_ps)
@@ -137,6 +138,8 @@ def moments(
         variance_ps2 = sum(each.moment(2) for each in found) / freedom
         centres += np.clip(shifts_ps, -sigma_ps, sigma_ps)
         sigma_ps = min(max(math.sqrt(max(variance_ps2, 0)), sigma_ps / 2), 2 * half_width_ps)
+        if max(abs(sigma_ps - earlier_ps), *np.abs(shifts_ps)) < 0.03 * sigma_ps:
+            break
     scatter = sum(np.sum((each.inside_ps**2 - sigma_ps**2) ** 2) for each in found)
     error_ps2 = math.sqrt(scatter) / freedom + LEAST_WIDTH_PS**2 / 12
     return [
