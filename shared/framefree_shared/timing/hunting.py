@@ -12,7 +12,7 @@ _LIGHTS_S = (FIRST_LIGHT_S, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 26, 40, 60, 90)
 # Beyond the longest light, wander bends the line. So later stretches get tries of their own, each
 # with this share searched. A tracker then follows the candidates through the rest.
 _FURTHER_SHARES = (0.45, 0.33, 0.45, 0.33)
-_MOST_CLICKS = 11_000_000
+_MOST_CLICKS = 8_500_000
 _DIMMER_WEIGHT = 3  # the dimmer side's times are copied during a search
 # An attempt may take this share of its light in CPU time. Longer ones follow each other more
 # closely, so they get a smaller share, and all together still keep up with the light.
@@ -61,7 +61,7 @@ class Hunt:
         if min(self.excluded_pairs_per_s, excluded_per_s) < _LEAST_PAIRS_PER_S:
             return None
         if self.light_s > 0.85 * most_s:
-            is_hopeful = self.is_fine and most_s > _LIGHTS_S[-1] / 3
+            is_hopeful = self.is_fine and most_s > _LIGHTS_S[-1] / 4
             is_hopeful &= self._further_tries < len(_FURTHER_SHARES)
             self._further_tries += is_hopeful
             return most_s if is_hopeful else None
