@@ -9,6 +9,7 @@ import pytest
 import framefree as ff
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_node.link_memory import read_memory
+from framefree_shared.bench.replies import without_stray
 from framefree_shared.config.node import LeaderConfig, read_config
 from framefree_shared.errors import BadMessage
 from framefree_shared.protocol import messages as m
@@ -324,3 +325,29 @@ def test_a_jump_during_calibration_makes_no_correlation(at_s):
     (result,), _ = runs_on(light, state="intercepted", frames="aligned", max_settings=2)
     assert result.calibration["detectors"]["bob"]["delays_ps"] == pytest.approx([0, -4100], abs=100)
     assert [step.correlation for step in result.steps] == pytest.approx([-0.5, 0], abs=0.08)
+
+
+@pytest.mark.parametrize("place", [0, 4, 9])
+@pytest.mark.parametrize("wrong_ps", [0, -1, SECOND + 2**32])
+def test_one_stray_tag_of_a_live_tagger_is_left_out(place, wrong_ps):
+    times_ps = SECOND + 10**6 * np.arange(1, 11)
+    given = np.where(np.arange(10) == place, wrong_ps, times_ps)
+    kept = without_stray(ff.Tags(given, np.arange(10), SECOND + 10**8), SECOND)
+    assert kept.times_ps.tolist() == np.delete(times_ps, place).tolist()
+    assert place not in kept.channels
+    sound = ff.Tags(times_ps, np.arange(10), SECOND)
+    assert without_stray(sound, SECOND) is sound
+
+
+def test_a_run_goes_on_past_a_stray_tag(caplog):
+    class Glitching(Tagged):
+        def read(self):
+            tags, self.reads = super().read(), getattr(self, "reads", 0) + 1
+            times_ps = tags.times_ps * (np.arange(len(tags.times_ps)) + (self.reads != 20) > 0)
+            return ff.Tags(times_ps, tags.channels, tags.up_to_ps)
+
+    rng = np.random.default_rng(2)
+    pairs = poisson_times(rng, 5000, 20)
+    sides = [(rng.normal(pairs, 100), rng.integers(1, 3, len(pairs))) for _ in "ab"]
+    result = run_on([Tagged(*sides[0]), Glitching(*sides[1])], max_settings=1, pairs=500)
+    assert result.pairs == 500 and caplog.text.count("It is left out") == 1

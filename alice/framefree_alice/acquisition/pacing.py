@@ -20,6 +20,7 @@ _DARK_PAIRS = 30
 _USUAL_BLOCK_S, _FEWEST_PAIRS = 2.0, 300
 # Later blocks grow, so that weak entanglement still gets its pairs.
 _MOVES_BEFORE_GROWTH, _GROWTH = 3, 1.35
+_FIRST_BLOCKS = 5
 
 
 class SliceTally(NamedTuple):
@@ -43,7 +44,8 @@ def block_pairs(pairs_per_s: float, moves: int, blocks_at_once: int, first_pairs
     growth, fewest = _GROWTH ** min(max(moves + 1 - _MOVES_BEFORE_GROWTH, 0), 50), _FEWEST_PAIRS
     if blocks_at_once > 1:  # such a run has few moves, and an unknown ratio for each basis
         growth, fewest = 2 ** min(moves, 50), 2 * _FEWEST_PAIRS
-    return round(growth * min(max(_USUAL_BLOCK_S * pairs_per_s, fewest), first_pairs))
+    pairs = round(growth * max(_USUAL_BLOCK_S * pairs_per_s, fewest))
+    return min(pairs, first_pairs) if moves * blocks_at_once < _FIRST_BLOCKS else pairs
 
 
 class Pacing:

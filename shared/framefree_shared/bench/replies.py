@@ -1,6 +1,7 @@
 """Checks of what a driver returns. A lab's own code may return anything."""
 
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 
 from framefree_shared.bench.devices import Tags
 from framefree_shared.errors import DeviceError, printable
-from framefree_shared.limits import MAX_SHOT
+from framefree_shared.limits import MAX_SHOT, MAX_TIME_PS
 
 # Behind a half-wave plate this already tilts the axis by 0.4°.
 MOST_MISS_DEG = 0.1
+_STRAY_PS = 10**9
 
 
 def max_miss_deg(mount: object) -> float:
@@ -28,6 +30,24 @@ def check_tags(tags: Tags, last_up_to_ps: int) -> None:
     in_order = (times_ps[1:] >= times_ps[:-1]).all() and (times_ps[:1] >= last_up_to_ps).all()
     if not in_order or tags.up_to_ps < last_up_to_ps:
         raise DeviceError("its clock went backwards")
+
+
+def without_stray(tags: Tags, last_up_to_ps: int) -> Tags:
+    """Return the tags without the one whose time is far out of line, if there is just one."""
+    times_ps = tags.times_ps
+    if times_ps.dtype != np.int64 or times_ps.shape != tags.channels.shape or not len(times_ps):
+        return tags
+    # The last tag may be later than `up_to_ps` says, but then it is seldom the only one.
+    end_ps = max(int(tags.up_to_ps), *times_ps[-2:-1].tolist(), last_up_to_ps)
+    line_ps = np.r_[
+        last_up_to_ps, times_ps, end_ps + _STRAY_PS if len(times_ps) > 1 else MAX_TIME_PS
+    ]
+    for fall in np.flatnonzero(line_ps[:-1] - line_ps[1:] > _STRAY_PS)[:1].tolist():
+        for place in (fall + 1, fall):
+            if 0 < place <= len(times_ps) and (np.diff(np.delete(line_ps, place)) >= 0).all():
+                kept = np.arange(len(times_ps)) != place - 1
+                return replace(tags, times_ps=times_ps[kept], channels=tags.channels[kept])
+    return tags
 
 
 def checked_shot(reply: object) -> int:

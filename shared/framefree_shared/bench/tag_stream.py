@@ -14,7 +14,7 @@ import numpy as np
 from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.devices import Tagger
-from framefree_shared.bench.replies import check_tags
+from framefree_shared.bench.replies import check_tags, without_stray
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError
 from framefree_shared.limits import MAX_PULSES
@@ -27,6 +27,7 @@ _STALL_S = 5.0
 _STOPPING_S = 10.0
 _MOST_CLICKS = 10_000_000
 _MOST_READS = 20_000
+_MOST_STRAYS = 10  # in one run; more mean a failing tagger
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class TagStream:
         self._device, self._channels, self._latency_s = device, channels, latency_s
         self._lock = threading.Lock()
         self._reads: deque[_Read] = deque()
-        self._held = 0
+        self._held = self._strays = 0
         self._up_to_ps = 0
         self._leads_ps: deque[int] = deque(maxlen=200)  # of the tagger's clock over this machine's
         self._is_broken = False
@@ -125,6 +126,13 @@ class TagStream:
     def _read(self, driver: Tagger) -> None:
         tags = driver.read()
         read_ps = 1000 * time.monotonic_ns()
+        if (
+            self._strays < _MOST_STRAYS
+            and (kept := without_stray(tags, self._up_to_ps)) is not tags
+        ):
+            tags, self._strays = kept, self._strays + 1
+            said = "%s gave a tag whose time is far from those around it. It is left out."
+            log.warning(said, self._device.name, extra={"event": "fault"})
         check_tags(tags, self._up_to_ps)
         detectors = np.full(len(tags.channels), 255, dtype=np.uint8)
         for detector, channel in enumerate(self._channels):
