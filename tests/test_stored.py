@@ -87,6 +87,13 @@ def test_records_of_protocol_3():
     assert (runs[0].unknown_detectors["parties"], runs[0].double_clicks > 0) == ([1, 2], True)
 
 
+def test_records_with_all_bases_at_once_gates_and_a_pulsed_pump():
+    runs = verified((STORED / "format-1-links.ffr").read_bytes(), known_identities()["bob"].trust)
+    found = [(run.settings, round(run.log10_evidence, 1), round(run.light_s, 2)) for run in runs]
+    assert found == [(4, 8.4, 10.21), (2, 20.4, 2.44)]
+    assert round(runs[1].calibration["pump_period_ps"]) == 12_500
+
+
 def test_site_and_links_format_1(tmp_path):
     shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
     shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")

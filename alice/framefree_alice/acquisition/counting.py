@@ -79,7 +79,7 @@ class BlockCounter:
             and (wanted_ps := self._next_ps(measure, wanted, empty_ps))
         ):
             length_ps = int(min(wanted_ps, left_ps, self._longest_slice_ps))
-            tally = await count(length_ps)
+            tally, left_ps = await count(length_ps), left_ps - length_ps
             if acquisition.matcher.lost:
                 losses += 1
                 await relock(acquisition, self._link, measure.axes, losses)
@@ -87,7 +87,6 @@ class BlockCounter:
             if not measure.filtered:
                 self._pacing.observe(length_ps, tally)
             empty_ps = 0 if tally.pairs else empty_ps + length_ps
-            left_ps -= length_ps
 
     def _counts_all_bases(self, measure: Measure, pairs: int) -> bool:
         stands_alone = measure.filtered or measure.calibration or self._ledger.one_detector_parties

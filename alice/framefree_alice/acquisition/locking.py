@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from framefree_shared.errors import DeviceError, NoLock, Saturated
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times, joined
 from framefree_shared.timing.corrections import undelayed, without_echoes
-from framefree_shared.timing.detectors import MOST_DEAD_SHARE, blind_ps, dead_share, hold_off_ps
+from framefree_shared.timing.detectors import MOST_DEAD_SHARE, blind_ps, dead_share, echo_time_ps
 from framefree_shared.timing.hunting import FIRST_LIGHT_S, Hunt, in_vain, most_light_s
 from framefree_shared.timing.periods import comb_of, marker_periods_ps, pump_period_ps
 from framefree_shared.timing.ranges import Ranges, range_of_readings, ranges_for, usual_range
@@ -107,7 +108,7 @@ class _Search:
         await acquisition.set_basis(found.axes)
         await self._first_look()
         hunts, locks = [Hunt() for _ in ranges], dict[int, Lock]()
-        for attempt in range(1, 100):
+        for attempt in count(1):
             if self._may_have_pulses and self._held_s >= 1:  # each one gives the drift better
                 ranges = await self._read_ranges()
             for number in [n for n in range(len(hunts)) if n not in locks]:
@@ -156,7 +157,7 @@ class _Search:
         if (wanted_s := min(wanted_s, self._most_light_s)) > 1.5 * FIRST_LIGHT_S:
             await self._scan_until(wanted_s)
         firsts = [clicks[:_MOST_CLICKS] for clicks in found.scans]
-        found.echoes_ps = list(map(hold_off_ps, firsts))
+        found.echoes_ps = list(map(echo_time_ps, firsts))
         found.hold_offs_ps = list(map(_hold_off_ps, firsts, found.echoes_ps, self._names))
         found.scans = list(map(without_echoes, found.scans, found.echoes_ps))
         found.pump_period_ps = pump_period_ps(*sorted(found.scans, key=len, reverse=True))

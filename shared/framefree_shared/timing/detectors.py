@@ -15,7 +15,7 @@ _LONGEST_ECHO_PS = 2_000_000
 _LEAST_ECHO = 0.05
 
 
-def hold_off_ps(clicks: Clicks) -> int:
+def echo_time_ps(clicks: Clicks) -> int:
     """Return how long after a click its echo may come, or 0 if no detector has one."""
     longest_ps = 0
     for channel in np.flatnonzero(np.bincount(clicks.channels)):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.detectors import dead_share, dead_time_ps, hold_off_ps
+from framefree_shared.timing.detectors import dead_share, dead_time_ps, echo_time_ps
 from framefree_shared.timing.hunting import Hunt, most_light_s
 from framefree_shared.timing.periods import comb_of, pump_period_ps, tick_of
 from framefree_shared.timing.ranges import DeclaredClocks, blind_range, ranges_for
@@ -89,7 +89,7 @@ def _stretches(
         stream.peek(own_ps + length_ps)
         stream.leave_out_markers()
         first = stream.peek(own_ps + length_ps)[:_CLICKS_FOR_DETECTORS]
-        stream.hold_off_ps, stream.dead_share = hold_off_ps(first), dead_share(first)
+        stream.hold_off_ps, stream.dead_share = echo_time_ps(first), dead_share(first)
         if stream.dead_share > _HELD_OFF_DEAD_SHARE:
             stream.hold_off_ps = max(stream.hold_off_ps, dead_time_ps(first))
         found.append(stream.without_echoes(own_ps + length_ps))

@@ -52,8 +52,8 @@ class Window:
     def with_tick(self, tick_ps: int) -> "Window":
         """Return the window, widened to allow for a tagger's tick.
 
-        Time differences then lie on a comb, and the usual window ends between its teeth, since an
-        edge on a tooth would keep or lose all of it.
+        Time differences then lie on a comb. Three ticks hold a peak's tooth and both neighbours,
+        with the window's edges between teeth.
         """
         return Window(max(self.usual_ps, 3 * tick_ps), max(self.least_ps, 2 * tick_ps))
 
