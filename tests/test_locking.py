@@ -142,6 +142,18 @@ def test_a_comb_is_no_peak_but_its_one_high_tooth_is(period_ps, pulsed_share):
     assert error_ps(lock.clock, lock.clock.at_ps, 33_333, 0) < 300
 
 
+@pytest.mark.parametrize("comb_ps", [0, 10**6 / 3])
+def test_a_comb_that_was_missed_or_misjudged_gives_no_lock(comb_ps):
+    a, b = streams(np.random.default_rng(4), 0.5, 0, 30_000, pump_period_ps=10**6)
+    assert isinstance(find_lock(a, b, ClockRange(Clock(0, 0), MS, 1e-8), comb_ps, 0.1), Miss)
+
+
+def test_a_marker_in_step_with_the_pump_does_not_hide_its_period():
+    a, _ = streams(np.random.default_rng(1), 1, 0, 26_000, pump_period_ps=10**6, pulsed_share=0.5)
+    a = with_marker(a, 10**8, 333_333 - a[0] % 10**6)
+    assert pump_period_ps(one_channel(a)) == pytest.approx(10**6, rel=1e-4)
+
+
 @pytest.mark.parametrize("rate_hz", [200, 10_000])
 def test_a_marker_among_the_clicks_is_never_taken_for_photons(rate_hz):
     def sides(pairs_hz):

@@ -14,7 +14,7 @@ _GAP_RANGES_PS = 40_000_000, 200_000_000
 _MOST_GAPS = 150_000
 _LEAST_PERIODS = 4
 _SIGMAS = 8.0
-_MOST_LINES = 12
+_MOST_LINES, _MOST_DIVISOR = 12, 6
 # A tagger with a coarser tick puts the time differences on a comb of its own.
 _NOTABLE_TICK_PS = 50
 
@@ -93,6 +93,13 @@ def _fundamental_ps(gaps_ps: Times, bin_ps: int, longest_ps: int) -> float:
     if max(exact, default=0) < _SIGMAS * noise:
         return 0.0
     frequency = next(f for f, h in zip(lines, exact, strict=True) if h > 0.6 * max(exact))
+    # A marker in step with the pump can weaken the true fundamental.
+    for divisor in range(_MOST_DIVISOR, 1, -1):
+        is_in_range = frequency / divisor * longest_ps >= _LEAST_PERIODS
+        least = max(_SIGMAS * noise, 0.1 * max(exact))
+        if is_in_range and abs(_phasor(gaps_ps, frequency / divisor)) > least:
+            frequency /= divisor
+            break
     harmonic = 1
     while harmonic == 1 or harmonic * frequency * bin_ps < 0.5:
         if abs(phasor := _phasor(gaps_ps, harmonic * frequency)) < _SIGMAS * noise:

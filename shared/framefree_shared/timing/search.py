@@ -42,6 +42,8 @@ _PAIRS_TO_CONFIRM = 20
 # A line that held the peak for a time T bounds the wander by about this times σ/T^1.5.
 _WANDER_FACTOR = 30
 _NARROW_PEAK_PS = 1000
+# Every two detectors can have a peak of their own.
+_MOST_RIVALS, _RIVALS_REACH_PS, _MOST_FOR_RIVALS = 40, 100_000_000, 400_000
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def _search(
             continue
         if marker := _marker_in(a, b, lock):
             return marker
-        if _is_confirmed(a, b, is_kept_back, lock):
+        if _is_confirmed(a, b, is_kept_back, lock) and _stands_alone(a, searched, lock):
             used = len(searched) / len(times_between(b, searched[0], searched[-1] + 1))
             shape = replace(lock.shape, pairs_per_s=lock.shape.pairs_per_s / used)
             return replace(lock, shape=shape)
@@ -262,6 +264,19 @@ def _is_confirmed(a: Times, b: Times, is_kept_back: Bits, lock: Lock) -> bool:
         if found < _CONFIRMED / 10:
             break
     return False
+
+
+def _stands_alone(a: Times, b: Times, lock: Lock) -> bool:
+    """Return whether the peak has few rivals, as it would not on a comb that went unnoticed."""
+    half_ps, comb_ps = 2 * lock.shape.sigma_ps, lock.shape.comb_ps
+    each = 2 * _RIVALS_REACH_PS * len(a) / int(a[-1] - a[0] + 1)
+    sample = b[:: 1 + int(len(b) * each / _MOST_FOR_RIVALS)]
+    late_ps = residuals(a, sample, lock.clock, _RIVALS_REACH_PS)[1]
+    reach_ps = with_teeth(max(_PEAK_REACH_PS, 20 * half_ps), comb_ps)
+    found = windows(late_ps[np.abs(late_ps) <= reach_ps], 0, half_ps, reach_ps, comb_ps)
+    counts = np.bincount(((late_ps + _RIVALS_REACH_PS + 1) / (2 * half_ps)).astype(np.intp))
+    least = found.accidentals + max(found.pairs / 2, 8 * math.sqrt(found.accidentals + 1))
+    return int(np.count_nonzero(counts > least)) <= _MOST_RIVALS
 
 
 def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
