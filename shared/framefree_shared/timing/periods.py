@@ -93,10 +93,11 @@ def _fundamental_ps(gaps_ps: Times, bin_ps: int, longest_ps: int) -> float:
     if max(exact, default=0) < _SIGMAS * noise:
         return 0.0
     frequency = next(f for f, h in zip(lines, exact, strict=True) if h > 0.6 * max(exact))
-    # A marker in step with the pump can weaken the true fundamental.
+    # A marker in step with the pump can weaken the true fundamental, and raises all frequencies.
+    floor = float(np.median(heights[: round(frequency * size * bin_ps) + 1]))
+    least = max(_SIGMAS * noise, 0.1 * max(exact), 2 * floor)
     for divisor in range(_MOST_DIVISOR, 1, -1):
         is_in_range = frequency / divisor * longest_ps >= _LEAST_PERIODS
-        least = max(_SIGMAS * noise, 0.1 * max(exact))
         if is_in_range and abs(_phasor(gaps_ps, frequency / divisor)) > least:
             frequency /= divisor
             break
