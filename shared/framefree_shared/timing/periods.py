@@ -59,6 +59,10 @@ def _period_ps(times_ps: Times) -> float:
     bin_ps = tick_ps * max(1, _BIN_PS // tick_ps)
     if len(gaps_ps) < 50 or 8 * _LEAST_PERIODS * bin_ps > longest_ps:
         return 0.0
+    # A slow marker's own gap would raise every frequency alike.
+    counts = np.bincount(gaps_ps // 1000, minlength=_LEAST_PERIODS)
+    most = 5 * np.partition(counts, -_LEAST_PERIODS)[-_LEAST_PERIODS] + 20
+    gaps_ps = gaps_ps[counts[gaps_ps // 1000] <= most]
     return _fundamental_ps(gaps_ps, bin_ps, longest_ps) or _fundamental_ps(
         _in_spikes(gaps_ps, bin_ps * math.ceil(1000 / bin_ps), longest_ps), bin_ps, longest_ps
     )
@@ -93,9 +97,8 @@ def _fundamental_ps(gaps_ps: Times, bin_ps: int, longest_ps: int) -> float:
     if max(exact, default=0) < _SIGMAS * noise:
         return 0.0
     frequency = next(f for f, h in zip(lines, exact, strict=True) if h > 0.6 * max(exact))
-    # A marker in step with the pump can weaken the true fundamental, and raises all frequencies.
-    floor = float(np.median(heights[: round(frequency * size * bin_ps) + 1]))
-    least = max(_SIGMAS * noise, 0.1 * max(exact), 2 * floor)
+    # A marker in step with the pump can weaken the true fundamental.
+    least = max(_SIGMAS * noise, 0.05 * max(exact))
     for divisor in range(_MOST_DIVISOR, 1, -1):
         is_in_range = frequency / divisor * longest_ps >= _LEAST_PERIODS
         if is_in_range and abs(_phasor(gaps_ps, frequency / divisor)) > least:
