@@ -98,10 +98,10 @@ def _fundamental_ps(gaps_ps: Times, bin_ps: int, longest_ps: int) -> float:
         return 0.0
     frequency = next(f for f, h in zip(lines, exact, strict=True) if h > 0.6 * max(exact))
     # A marker in step with the pump can weaken the true fundamental.
-    least = max(_SIGMAS * noise, 0.05 * max(exact))
     for divisor in range(_MOST_DIVISOR, 1, -1):
-        is_in_range = frequency / divisor * longest_ps >= _LEAST_PERIODS
-        if is_in_range and abs(_phasor(gaps_ps, frequency / divisor)) > least:
+        cycles = frequency / divisor * longest_ps
+        leakage = max(3 / cycles, 0.05) * max(exact)  # of the known lines, at that frequency
+        if abs(_phasor(gaps_ps, frequency / divisor)) > max(_SIGMAS * noise, leakage):
             frequency /= divisor
             break
     harmonic = 1
