@@ -109,6 +109,8 @@ def _fundamental_ps(gaps_ps: Times, bin_ps: int, longest_ps: int) -> float:
         if abs(phasor := _phasor(gaps_ps, harmonic * frequency)) < _SIGMAS * noise:
             break
         frequency -= np.angle(phasor) / (math.tau * harmonic * gaps_ps.mean())
+        if frequency * longest_ps < _LEAST_PERIODS - 1:  # it was no line, but a few odd gaps
+            return 0.0
         harmonic *= 3
     return float(1 / frequency)
 
