@@ -54,6 +54,7 @@ def figures():
         cases = {
             (devices, method, state): options[devices]
             | METHODS[method]
+            | {"pairs": 4000}  # by default, a lifelike link starts with smaller blocks
             | {"state": mixed if state == "mixed" else state, "runs": runs, "max_settings": 9}
             for (devices, method, state), (runs, *_) in targets.items()
         }
