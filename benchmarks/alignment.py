@@ -11,7 +11,7 @@ from benchmarks.figure import Figure
 from framefree_alice.aligning_function import align_with
 from framefree_alice.alignment.aligner import Aligner
 from framefree_source.controllers import CONTROLLERS
-from tests.controllers import HYSTERESES, Link, aligned, held
+from tests.support.controllers import HYSTERESES, Link, aligned, held
 
 TRIALS = 100
 HOURS = 100

@@ -7,7 +7,7 @@ import numpy as np
 
 import framefree_api as ff
 from benchmarks.figure import Figure
-from tests import figures as truth
+from tests.support import figures as truth
 
 TABLES, TRIALS, ALPHA = 500, 20, 0.05
 PAIRS = (30, 300, 3000, 30_000, 100_000)

@@ -11,7 +11,7 @@ from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.hunting import Hunt
 from framefree_shared.timing.periods import pump_period_ps
 from framefree_shared.timing.ranges import Ranges
-from tests.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
+from tests.support.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
 
 TRIALS, LOSSY_TRIALS = 200, 10
 MS = 10**9

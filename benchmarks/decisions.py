@@ -15,7 +15,7 @@ from framefree_shared.evidence.witness.check import declared
 from framefree_shared.evidence.witness.gather import settings_of
 from framefree_shared.evidence.witness.solver import solve
 from framefree_source.light import StateLight
-from tests import convex, coverage, oracle
+from tests.support import convex, coverage, oracle
 
 RUNS = 20
 PLAN = RunPlan.of(tolerance_deg=1.0)

@@ -10,8 +10,8 @@ from benchmarks.figure import Figure
 from benchmarks.protocol import peak_mb
 from framefree_shared.errors import LinkError
 from framefree_source.scenario import scenario_of
-from tests.deployed import LINKS, runs_on
-from tests.faults import checked
+from tests.support.deployed import LINKS, runs_on
+from tests.support.faults import checked
 
 SEEDS, PRODUCT_SEEDS, LAB_SEEDS = 10, 1, 40
 CHECK_LIMITS_S = {"intercity-passive": 120, "long-haul": 600, "one-pair": 3600}

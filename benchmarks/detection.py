@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from benchmarks.studies import hardware_options, mean_settings, share_found, study
-from tests import oracle
+from tests.support import oracle
 
 RUNS = {"perfect": 300, "hardware": 100}
 METHODS = {

@@ -13,7 +13,7 @@ from benchmarks.studies import HARDWARE, hardware_options, share_found, study
 from framefree_alice.planner import RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_source.light import StateLight
-from tests import oracle
+from tests.support import oracle
 
 RUNS = 300
 TABLES = 200

@@ -5,8 +5,8 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.figure import Figure
-from tests.chaos import finishes
-from tests.test_fuzz import fuzzed
+from tests.support.chaos import finishes
+from tests.system.test_fuzz import fuzzed
 
 RUNS = 1000
 ROUNDS = 20_000

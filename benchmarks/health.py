@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from framefree_shared.evidence.parameters import TestParameters
-from tests import coverage
-from tests.faults import FAULTS, after_realignment, checked, trial
+from tests.support import coverage
+from tests.support.faults import FAULTS, after_realignment, checked, trial
 
 TRIALS = 50
 TABLES = 500

@@ -23,7 +23,7 @@ from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.config.node import LeaderConfig
-from tests.network import Network
+from tests.support.network import Network
 
 LINKS = 100
 RUNS = 200

@@ -11,8 +11,8 @@ from benchmarks.figure import Figure
 from framefree_monitor.board import Board
 from framefree_monitor.history import DAY_S, open_history
 from framefree_monitor.web import serving
-from tests.faults import LINK, checked
-from tests.network import Network, edit, fetch
+from tests.support.faults import LINK, checked
+from tests.support.network import Network, edit, fetch
 
 CHECKS, WARM_CHECKS = 10_000, 1000
 EVERY_S = 300

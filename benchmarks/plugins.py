@@ -8,8 +8,8 @@ from qiskit import QuantumCircuit
 
 from benchmarks.figure import Figure
 from benchmarks.studies import mean_settings, share_found
-from tests import cheats
-from tests.test_detect import bell_circuit, on_qiskit
+from tests.support import cheats
+from tests.unit.api.test_detect import bell_circuit, on_qiskit
 
 RUNS = 100
 CHEATING_RUNS = 300

@@ -22,7 +22,7 @@ from framefree_shared.channel.run_channel import no_record
 from framefree_shared.channel.sockets import NO_DELAY
 from framefree_shared.channel.topics import inbox_filter, topic
 from framefree_shared.config.certificates import client_tls
-from tests.network import Network
+from tests.support.network import Network
 
 ROUNDS = 5
 RUNS = 20

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.figure import Figure
 from framefree_shared.timing.clicks import pack_times
 from framefree_shared.timing.coincidences import coincidences
-from tests.streams import lock_of, streams
+from tests.support.streams import lock_of, streams
 
 PYTHON = Path(os.environ.get("FRAMEFREE_RIVALS", ".venv-rivals")) / "bin/python"
 LOCKS = 8

@@ -6,7 +6,7 @@ from itertools import cycle, product
 import numpy as np
 from scipy.optimize import minimize
 
-from tests.controllers import RADIANS_PER_UNIT
+from tests.support.controllers import RADIANS_PER_UNIT
 
 MOST_PAIRS = 30_000
 PAIRS_A_LOOK = (100, 300, 1000)

@@ -3,8 +3,8 @@
 import time
 
 from benchmarks.figure import Figure
-from tests.network import framefree
-from tests.world import IDENTITIES, Broker, run
+from tests.support.network import framefree
+from tests.support.world import IDENTITIES, Broker, run
 
 RUNS = 800
 

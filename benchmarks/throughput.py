@@ -19,7 +19,7 @@ from framefree_node.roles import lead_from_folder
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
-from tests.network import Network
+from tests.support.network import Network
 
 PAIRS = 600_000
 

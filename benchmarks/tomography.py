@@ -12,7 +12,7 @@ from scipy.linalg import sqrtm
 import framefree_api as ff
 from benchmarks.figure import Figure
 from benchmarks.rivals import PYTHON, timed
-from tests import figures as truth
+from tests.support import figures as truth
 
 FILES = {
     "kwiat/bell_psi_data.txt": {},

@@ -15,9 +15,9 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from framefree_broker.mqtt.process import find_mosquitto
-from tests.installing import built_wheel, environment_with
-from tests.namespaces import Hosts
-from tests.network import Network
+from tests.support.installing import built_wheel, environment_with
+from tests.support.namespaces import Hosts
+from tests.support.network import Network
 
 # These tests mostly wait in real time, so they begin first, while others use the processor.
 PATIENT = ("test_namespaces", "test_compose")

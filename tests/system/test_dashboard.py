@@ -1,0 +1,185 @@
+"""The dashboard and the report, in a real browser."""
+
+from contextlib import ExitStack
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from framefree_monitor.board import Board
+from framefree_monitor.history import DAY_S, open_history
+from framefree_monitor.web import serving
+from framefree_shared.config.links import Link
+from tests.support.network import Network, fetch, invoke
+from tests.support.samples import NASTY, checkup
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+ON_ONE_LINE = """all => all.every(each => {
+  const text = document.createRange();
+  text.selectNodeContents(each);
+  return text.getClientRects().length == 1;
+})"""
+
+
+@pytest.fixture(scope="module")
+def browser(program):
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, and gives it with all that must not happen on it."""
+    with browser.new_context(viewport={"width": 360, "height": 700}) as context:
+
+        def opened(address, home):
+            page, faults = context.new_page(), []
+
+            def guard(route):
+                if route.request.url.startswith(home):
+                    route.continue_()
+                else:
+                    faults.append(route.request.url)
+                    route.abort()
+
+            page.route("**/*", guard)
+            page.on("console", lambda message: faults.append(message.text))
+            for event in ("pageerror", "dialog"):
+                page.on(event, lambda what: faults.append(what))
+            page.goto(address)
+            return page, faults
+
+        yield opened
+
+
+@pytest.fixture
+def site(tmp_path):
+    links = [Link(parties=["alice", name]) for name in ("bob", "carol", "dave")]
+    board = Board(
+        tmp_path / "history.sqlite", "alice", [*links, Link(parties=["x", "y"], optional=True)]
+    )
+    with open_history(board.history, writable=True) as history, ExitStack() as server:
+        for ago_s, state in ((200 * DAY_S, "product"), (90, "product"), (0, "werner:0.97")):
+            history.add(checkup(state, ago_s, name=NASTY, fresh_s=600.0), 400)
+        history.add(checkup(ago_s=4000, follower="carol", name="old"), 400)
+        yield server.enter_context(serving(board, "127.0.0.1", 0)), history, server
+
+
+def fits_a_phone(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_from_the_links_to_one_run_with_a_name_that_stays_text(visit, site):
+    page, faults = visit(site[0], site[0])
+    expect(page.locator("h1")).to_have_text("1 of 3 links healthy")
+    cards = page.locator("section")
+    expect(cards).to_contain_text(["stale", "no result yet", "ok healthy"])
+    assert "QBER" not in cards.first.inner_text()
+    assert fits_a_phone(page)
+    page.get_by_role("link", name=NASTY).click()
+    expect(page.locator("h1")).to_have_text(NASTY)
+    assert page.title().startswith(NASTY)
+    for span in ("minute", "10 minutes", "hour", "day", "week", "month", "year"):
+        page.get_by_role("link", name=span, exact=True).click()
+        expect(page.locator("[aria-current]")).to_have_text(span)
+        expect(page.locator(".plot .band")).to_have_count(5)
+        assert fits_a_phone(page)
+    expect(page.locator(".checks").first.locator("li")).to_contain_text(["healthy", "depolarised"])
+    expect(page.locator(".checks").last.locator("li").first).to_contain_text("QBER 1.")
+    page.locator(".checks a").first.click()
+    expect(page.locator(".path tr")).to_have_count(13)
+    expect(page.locator(".matrix .minus.size4")).to_have_count(3)
+    expect(page.locator(".plot circle")).to_have_count(12)
+    heights = page.locator(".plot circle, line.limit").evaluate_all(
+        "all => all.map(each => each.getBoundingClientRect().y)"
+    )
+    assert heights[1] > heights[0] > heights[-1]  # the evidence crosses its threshold
+    assert fits_a_phone(page)
+    assert page.locator(".tiles .soft, .path td:nth-child(4)").evaluate_all(ON_ONE_LINE)
+    assert (page.locator("img").count(), faults) == (0, [])
+
+
+def test_a_span_is_shown_whole_and_a_command_as_code(visit, site):
+    address, history, _ = site
+    advice = "Run `framefree <b>align`."
+    history.add(
+        checkup(ago_s=45, advice=advice, fresh_s=600.0, figures={}, singles_hz=(9e4, 20.0)), 400
+    )
+    page, _ = visit(f"{address}link/alice/bob?span=10+minutes", address)
+    expect(page.locator(".advice code")).to_have_text("framefree <b>align")
+    times = page.locator(".plot").first.locator("text[text-anchor=middle]").all_text_contents()
+    first, last = (int(text[-2:]) for text in (times[0], times[-1]))
+    assert (last - first) % 60 == 8
+    expect(page.locator(".plot").last).to_contain_text("10/s 100/s 1k/s 10k/s 100k/s")
+    expect(page.locator(".checks").last).to_contain_text("singles 90,000/s and 20/s")
+
+
+def test_bobs_dashboard_shows_his_link(visit, mosquitto, tmp_path):
+    with Network(tmp_path / "net", "--state", "werner:0.97", "--frames", "aligned") as network:
+        network.start("broker", "source")
+        address = f"http://127.0.0.1:{network.monitor('bob')}/"
+        page, faults = visit(address, address)
+        expect(page.locator("h1")).to_have_text("0 of 1 link healthy")
+        assert invoke("check", network / "alice").exit_code == 0
+        expect(page.locator("h1")).to_have_text("1 of 1 link healthy", timeout=20_000)
+        page.get_by_role("link", name="alice/bob").click()
+        expect(page.locator("header")).to_contain_text("seen from bob")
+        expect(page.locator(".qber-tile")).to_contain_text("1.")
+        assert faults == []
+
+
+def test_it_updates_by_itself_and_says_when_it_cannot(visit, site):
+    address, history, server = site
+    page, faults = visit(f"{address}link/alice/bob", address)
+    page.get_by_role("link", name="week").focus()
+    history.add(checkup("product", name=NASTY, fresh_s=6.0), 400)
+    expect(page.locator(".state")).to_contain_text("critical depolarised", timeout=20_000)
+    expect(page.locator(":focus")).to_have_text("week")
+    expect(page.locator(".state")).to_contain_text("stale", timeout=20_000)
+    assert (page.locator("img").count(), faults) == (0, [])
+    server.close()
+    expect(page.get_by_role("alert")).to_contain_text("stale", timeout=20_000)
+
+
+def test_it_only_reads_and_only_under_its_own_name(site):
+    port = int(site[0].rstrip("/").rpartition(":")[2])
+    assert fetch(port, "/", "POST")[0] == 405
+    assert fetch(port, "/", Host="elsewhere.example")[0] == 400
+    for path in (
+        "/link/a/b",
+        "/check/99",
+        f"/check/{10**30}",
+        "/static/../web.py",
+        "/check/%C2%B2",
+    ):
+        assert fetch(port, path)[0] == 404
+    assert fetch(port, "/link/alice/dave?span=%27--")[0] == 200
+    assert len(fetch(port, "/history.csv?link=alice/bob")[1].splitlines()) == 4
+    assert len(fetch(port, "/history.csv?link=%27+OR+1=1--")[1].splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [("--strategy", "survey"), ("--runs", 2), ("--state", "w:3"), ("--strict", "--pairs", 300)],
+)
+def test_a_report_is_one_page_that_needs_nothing_else(visit, tmp_path, options):
+    record = tmp_path / "=<img src=x> 'run'.ffr"
+    invoke("simulate", "--seed", 1, "--record", record, *options)
+    assert invoke("report", record, "--out", tmp_path / "page.html").exit_code == 0
+    address = (tmp_path / "page.html").as_uri()
+    page, faults = visit(address, address)
+    expect(page.locator("header")).to_contain_text(record.name)
+    expect(page.get_by_text("Verdict: entangled")).to_have_count(2 if "--runs" in options else 1)
+    assert page.locator(".plot circle").count() >= 2
+    assert fits_a_phone(page)
+    assert (page.locator("img, script").count(), faults) == (0, [])
+
+
+def test_no_report_is_written_of_an_altered_record_or_over_a_file(tmp_path):
+    record, page = tmp_path / "run.ffr", tmp_path / "run.ffr.html"
+    invoke("simulate", "--runs", 2, "--record", record)
+    page.write_text("mine")
+    assert "--overwrite" in str(invoke("report", record).exception)
+    page.unlink()
+    record.write_bytes(record.read_bytes().replace(b"Point", b"point"))
+    assert invoke("report", record).exception.exit_status == 1
+    assert not page.exists()

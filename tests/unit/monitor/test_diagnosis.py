@@ -1,0 +1,138 @@
+"""Whole checks of simulated faults. `make bench` has fifty trials of each."""
+
+from dataclasses import replace
+
+import pytest
+
+from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
+from framefree_monitor.nagios import line_of
+from framefree_shared.config.health import AlarmThresholds
+from framefree_shared.errors import LinkError
+from tests.support.faults import FAULTS, after_realignment, checked, finished_check, scenario, trial
+from tests.support.world import kind_of
+
+STATUS = {"healthy": "ok", "rotated": "warning"}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_gets_its_diagnosis(fault):
+    checkup, right = (
+        trial(fault, 100, timeout_s=50 if fault == "dead peer" else 15),
+        FAULTS[fault][0],
+    )
+    assert checkup.diagnosis == right
+    assert checkup.status in ([STATUS[right]] if right in STATUS else ["warning", "critical"])
+
+
+@pytest.mark.parametrize("pairs", [1, 10, 100, 4000])
+@pytest.mark.parametrize("state", ["intercepted", "product"])
+def test_separable_light_is_never_ok_however_lax_the_thresholds(state, pairs):
+    for seed in range(2):
+        checkup, _ = checked(state, seed=seed, pairs=pairs, warning=0.249, critical=0.249)
+        assert checkup.status in ("critical", "warning", "unknown")
+        assert checkup.run.verdict == "inconclusive"
+
+
+def test_the_advised_angles_restore_the_link():
+    before, after = after_realignment(3)
+    assert (before.diagnosis, after.diagnosis) == ("rotated", "healthy")
+    assert after.figures["qber"].best == pytest.approx(0.015, abs=0.005)
+
+
+def test_advice_starts_from_where_the_compensator_stands():
+    link = {"fibre_rotation_deg": [40.0, -70.0, 10.0], "compensator_deg": [20.0, 75.0, 130.0]}
+    checkup, _ = checked(light=scenario(**link), compensator_deg=link["compensator_deg"])
+    listed = checkup.advice.partition("set the compensator to ")[2].replace(" and", ",")
+    link["compensator_deg"] = [float(angle.strip(" °.")) for angle in listed.split(",")]
+    assert checked(light=scenario(**link))[0].diagnosis == "healthy"
+
+
+@pytest.mark.parametrize("pairs", [1, 8, 40])
+def test_too_few_data_are_unknown_even_for_perfect_light(pairs):
+    checkup, _ = checked(pairs=pairs)
+    assert (checkup.status, checkup.diagnosis) == ("unknown", "unknown")
+
+
+def test_thresholds_decide():
+    found = [
+        checked("werner:0.85", warning=warning, critical=critical)[0].status
+        for warning, critical in ((0.1, 0.2), (0.05, 0.11), (0.02, 0.05))
+    ]
+    assert found == ["ok", "warning", "critical"]
+
+
+def test_a_link_that_sits_on_the_threshold_is_not_unknown():
+    assert {checked("werner:0.9", seed=seed)[0].status for seed in range(4)} <= {"ok", "warning"}
+
+
+def test_a_slight_turn_within_the_devices_errors_is_not_blamed_on_the_source():
+    _, result = checked()
+    spans = {"qber": (0.052, 0.077, 0.104), "qber_realigned": (0.0, 0.034, 0.053)}
+    link = {k: dict(zip(("low", "best", "high"), span, strict=True)) for k, span in spans.items()}
+    found = diagnose_run(replace(result, link=result.link | link), AlarmThresholds())
+    assert found.diagnosis == "rotated"
+
+
+def test_an_aligned_link_is_never_told_to_turn():
+    found = {checked("werner:0.94", seed=seed, pairs=500)[0].diagnosis for seed in range(10)}
+    assert "rotated" not in found
+
+
+def test_a_rate_that_is_surely_high_warns_even_if_its_cause_is_not_known():
+    checkup, _ = checked("werner:0.97", warning=0.005, critical=0.01)
+    assert (checkup.status, checkup.diagnosis) == ("warning", "degraded")
+
+
+def test_light_that_stops_within_a_check_is_not_healthy():
+    _, result = checked()
+    dark = replace(result.steps[-1], counts=dict.fromkeys(result.steps[-1].counts, 0))
+    found = diagnose_run(replace(result, steps=[*result.steps, dark]), AlarmThresholds())
+    assert found.diagnosis == "dark fibre"
+
+
+def test_two_axes_cannot_tell_a_rotation_from_noise():
+    assert checked("werner:0.97", options={"axes": "zx"})[0].diagnosis == "healthy"
+    checkup, _ = checked("werner:0.7", options={"axes": "zx"})
+    assert (checkup.status, checkup.diagnosis) == ("critical", "degraded")
+
+
+def test_the_last_lock_tells_a_cut_fibre_from_a_clock_under_stray_light():
+    stray = {"background_hz": 60_000}
+    earlier = checked(light=scenario(every=stray))[0]
+    cut, clock = scenario(every=stray, transmission=0), scenario(every=stray, clock_drift_ppm=700)
+    dark = finished_check(light=cut, earlier=earlier, timeout_s=10)
+    assert dark.finding.diagnosis == "dark fibre"
+    assert str(dark._error).startswith("No clock lock with bob")
+    assert dark.ended.singles_hz[1] < 0.9 * earlier.usual.singles_hz[1]
+    assert checked(light=clock, earlier=earlier, timeout_s=10)[0].diagnosis == "no clock lock"
+
+
+def test_a_dim_link_gets_shorter_blocks_and_still_a_diagnosis():
+    checkup, result = checked(light=scenario(pair_rate_hz=8000), timeout_s=30)
+    assert checkup.diagnosis == "healthy"
+    assert max(sum(step.counts.values()) for step in result.steps[:3]) < 1500
+
+
+def test_a_check_that_stalls_ends_at_its_limit():
+    checkup, result = checked(
+        meddle=lambda s, r, data: [] if kind_of(data) == "Outcomes" else [(0, data)], timeout_s=7
+    )
+    assert (checkup.status, checkup.duration_s, result) == ("unknown", 7, None)
+    assert "measuring setting 1" in checkup.summary
+
+
+def test_a_fault_of_the_broker_is_not_blamed_on_the_link():
+    found = diagnose_failure(
+        LinkError("Cannot reach the broker"), ("a", "b"), AlarmThresholds(), None
+    )
+    assert found.status == "unknown"
+
+
+def test_a_turned_link_is_critical_only_above_a_raw_threshold():
+    light = scenario(fibre_rotation_deg=[40.0, -70.0, 10.0])
+    lax, strict = (checked(light=light, critical_raw=rate, pairs=1500)[0] for rate in (0.5, 0.1))
+    assert [(own.diagnosis, own.status) for own in (lax, strict)] == [
+        ("rotated", "warning"),
+        ("rotated", "critical"),
+    ]
+    assert "%;5;10;0;50 qber_realigned" in line_of(strict)
