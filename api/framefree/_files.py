@@ -19,7 +19,7 @@ from framefree_shared.evidence.parameters import (
 )
 from framefree_shared.evidence.result import Result
 from framefree_shared.formats.records import verified_results
-from framefree_shared.formats.tables.columns import choices_of
+from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.formats.tables.table import read_table, table_of_object
 from framefree_shared.models import checked
 

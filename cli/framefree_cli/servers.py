@@ -20,7 +20,7 @@ from framefree_node.roles import follow_from_folder, serve_source, with_new_keys
 from framefree_node.series import Recording
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.evidence.result import Result
-from framefree_shared.formats.tables.columns import choices_of
+from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.models import checked
 
 

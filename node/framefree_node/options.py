@@ -11,7 +11,7 @@ from framefree_shared.config.bench import Axes, BenchConfig, Frames, Seed
 from framefree_shared.config.node import TimeoutS
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.parameters import ToleranceDeg
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
 from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_source.model import SourceModel, StateSpec, replay_model, state_model

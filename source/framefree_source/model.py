@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.npy import read_npy
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.table import read_table
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.quantum import states

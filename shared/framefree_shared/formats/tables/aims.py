@@ -9,7 +9,8 @@ from typing import TypeVar
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, listed, named_list, option_value
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import listed, named_list, option_value
 from framefree_shared.formats.tables.numbers import (
     DEGREES,
     angle_of,

@@ -1,12 +1,11 @@
 """Finds the column that holds the counts. In doubt, it asks the user to name it."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from collections.abc import Collection, Iterable
 
-from framefree_shared.errors import InputError, printable, quoted
+from framefree_shared.errors import printable, quoted
 from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.numbers import looks_numeric
 
 _SURE = re.compile(r"coinc|koinz|^(?:raw_|net_|pair_)?(?:counts?|n|cc|cnt|cts)(?:_?\d|_raw|_net)?$")
@@ -21,46 +20,6 @@ _RATE = re.compile(
 _TURNED = re.compile(r"⊥|perp|\+ ?90")
 _WHOLE = re.compile(r"\d[\d,' ]*(?:\.0+)?")
 _PROCESSED = re.compile(r"correct|(?:^|_)corr(?:_|$)|subtract|normali|(?:^|_)net(?:_|$)")
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user has said about a table: columns by name or by number from 1."""
-
-    counts: str | None = None
-    time: str | None = None  # "none" if no column is a counting time
-    sheet: str | None = None
-    outcomes: str | None = None  # several columns, between commas
-    angles: str | None = None  # likewise
-    missing: Literal["zero"] | None = None
-    bit_order: Literal["first", "last"] | None = None
-    totals: Literal["none"] | None = None  # "none" if no count is a running total
-
-    def __post_init__(self) -> None:
-        if self.missing not in (None, "zero"):
-            raise InputError(f"`missing` is {quoted(str(self.missing))}, but can only be zero.")
-        if self.bit_order not in (None, "first", "last"):
-            raise InputError(f"`bit_order` is {quoted(str(self.bit_order))}. Give first or last.")
-        if self.totals not in (None, "none"):
-            raise InputError(f"`totals` is {quoted(str(self.totals))}, but can only be none.")
-        if self.outcomes is not None and self.counts is not None:
-            raise InputError("`outcomes` names all columns of counts. Leave out `counts`.")
-
-    @property
-    def of_columns(self) -> list[str]:
-        """The options that name columns, among those that are given."""
-        names = ("counts", "time", "outcomes", "angles")
-        return [name for name in names if getattr(self, name) is not None]
-
-
-def choices_of(options: Mapping[str, Any]) -> Choices:
-    """Return the choices among a function's or a command's options. Lists become one text."""
-
-    def text(value: Any) -> Any:
-        parts = value if isinstance(value, list | tuple) else [value]
-        return None if value is None else ",".join(map(str, parts))
-
-    return Choices(**{each.name: text(options[each.name]) for each in fields(Choices)})
 
 
 def count_column(body: Body, free: list[int], choices: Choices) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables.aims import Aims, in_party_order, roles_of
 from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import (
-    Choices,
     count_column,
     count_like,
     count_warnings,

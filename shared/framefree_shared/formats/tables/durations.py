@@ -12,7 +12,8 @@ from datetime import UTC, datetime
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.captions import TIME_WITH_UNIT
-from framefree_shared.formats.tables.columns import Choices, has_other_use, is_rate, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import has_other_use, is_rate, listed, named
 from framefree_shared.formats.tables.grid import Grid
 from framefree_shared.formats.tables.numbers import SECONDS, looks_numeric, real_column
 

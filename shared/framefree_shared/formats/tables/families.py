@@ -7,7 +7,8 @@ from itertools import combinations
 
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.captions import A_ROW_EACH, TIME_WITH_UNIT, TIMES_CURE
-from framefree_shared.formats.tables.columns import Choices, is_processed, is_rate, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import is_processed, is_rate, listed, named
 from framefree_shared.formats.tables.durations import is_time_name
 from framefree_shared.formats.tables.numbers import looks_numeric
 from framefree_shared.limits import MAX_PARTIES

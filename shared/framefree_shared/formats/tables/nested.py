@@ -8,7 +8,7 @@ from typing import Any
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.formats.tables.captions import TIMES_CURE
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.durations import is_time_name
 from framefree_shared.formats.tables.labels import pauli_letters, projection_letters
 from framefree_shared.limits import MAX_TABLE_ROWS

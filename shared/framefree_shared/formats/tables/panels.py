@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, count_like, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import count_like, listed, named
 from framefree_shared.formats.tables.rows import Reading
 from framefree_shared.formats.tables.sections import joined
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import captions
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.durations import noted_times, with_noted_times
 from framefree_shared.formats.tables.grid import Grid, Line
 from framefree_shared.formats.tables.headers import body_of

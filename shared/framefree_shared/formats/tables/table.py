@@ -9,7 +9,7 @@ from framefree_shared.evidence.parameters import Detectors
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.files import decode_text, read_bytes, read_text
 from framefree_shared.formats.tables import kwiat, nested
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.doubts import Doubt, doubts_of, order_doubt, totals_doubts
 from framefree_shared.formats.tables.grid import Grid, sheet_grids, text_grid
 from framefree_shared.formats.tables.grouping import Counts, Groups

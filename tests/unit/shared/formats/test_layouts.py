@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 
 import framefree as ff
-from framefree_shared.formats.tables.columns import Choices, choices_of
+from framefree_shared.formats.tables.choices import Choices, choices_of
 from framefree_shared.formats.tables.table import read_table
 from framefree_shared.limits import MAX_TABLE_ROWS
 from tests.support import oracle

@@ -2,7 +2,7 @@
 
 from framefree_shared.formats.tables.aims import missing_axes
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.layouts import (
     dictionaries,
     expectations,

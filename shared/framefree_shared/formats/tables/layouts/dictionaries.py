@@ -5,7 +5,8 @@ import re
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import aims, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import listed, named
 from framefree_shared.formats.tables.counting import described
 from framefree_shared.formats.tables.grid import Line
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome

@@ -7,7 +7,8 @@ from itertools import product
 
 from framefree_shared.formats.tables import aims, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import listed, named
 from framefree_shared.formats.tables.counting import described
 from framefree_shared.formats.tables.numbers import looks_numeric, real_column
 from framefree_shared.formats.tables.rows import Reading, Row

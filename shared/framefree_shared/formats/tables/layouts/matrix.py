@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from framefree_shared.formats.tables import aims, captions, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, listed, named
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import listed, named
 from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.numbers import angle_of, looks_numeric
 from framefree_shared.formats.tables.rows import Reading

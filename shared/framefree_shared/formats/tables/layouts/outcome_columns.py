@@ -5,7 +5,8 @@ from itertools import product
 
 from framefree_shared.formats.tables import aims, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices, count_like, named_list, outcomes_advice
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import count_like, named_list, outcomes_advice
 from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.families import chosen_family
 from framefree_shared.formats.tables.rows import Reading

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from framefree_shared.formats.tables import captions, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.families import chosen_family
 from framefree_shared.formats.tables.grid import Line

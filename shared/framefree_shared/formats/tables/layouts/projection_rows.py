@@ -2,7 +2,7 @@
 
 from framefree_shared.formats.tables import aims
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.counting import one_count_a_line
 from framefree_shared.formats.tables.rows import Reading
 

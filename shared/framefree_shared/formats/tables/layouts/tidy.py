@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from framefree_shared.formats.tables import aims, labels
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.columns import Choices
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.counting import one_count_a_line
 from framefree_shared.formats.tables.rows import Reading
 
