@@ -17,8 +17,8 @@ from benchmarks.figure import Figure
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.planner import RunPlan
 from framefree_node.folder import node_in, party_of
+from framefree_node.jobs.roles import follow_from_folder, serve_source
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.roles import follow_from_folder, serve_source
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record

@@ -14,8 +14,8 @@ import psutil
 from benchmarks.figure import Figure
 from framefree_alice.planner import RunPlan
 from framefree_broker.mqtt.process import find_mosquitto
+from framefree_node.jobs.roles import lead_from_folder
 from framefree_node.options import NodeOptions
-from framefree_node.roles import lead_from_folder
 from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record

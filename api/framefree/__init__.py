@@ -21,7 +21,7 @@ from framefree_alice.alignment.result import Alignment
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Strategy
 from framefree_monitor.health import Health
-from framefree_node.matching import Match
+from framefree_node.jobs.match import Match
 from framefree_shared.bench.devices import (
     Controller,
     Filter,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from framefree._arguments import AnyPath, blocking, clocks_of, optional_path, path_of, public
-from framefree_node.matching import Channels, Match, TagFile, match_files
+from framefree_node.jobs.match import Channels, Match, TagFile, match_files
 from framefree_shared.analysis import judge_table
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.evidence.parameters import (

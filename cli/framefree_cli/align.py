@@ -15,7 +15,7 @@ from rich.text import Text
 from framefree_alice.aligning import Progress
 from framefree_cli import options as o
 from framefree_cli.output import reader_may_leave
-from framefree_node.aligning import align_from_folder
+from framefree_node.jobs.align import align_from_folder
 from framefree_node.options import NodeOptions
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.models import checked

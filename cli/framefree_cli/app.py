@@ -9,7 +9,7 @@ from framefree_cli import benches, files, health, keys, runs, servers
 from framefree_cli import options as o
 from framefree_cli.align import align
 from framefree_cli.match import match
-from framefree_cli.paper.command import paper
+from framefree_cli.paper import paper
 from framefree_shared.errors import FramefreeError
 from framefree_shared.spelling import as_flags
 

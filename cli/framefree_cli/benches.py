@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from framefree_cli import options as o
-from framefree_node.doctor import Doctor, Finding
+from framefree_node.jobs.doctor import Doctor, Finding
 from framefree_shared.bench.device_manager import open_device
 from framefree_shared.bench.kinds import KINDS
 from framefree_shared.channel.loops import run_blocking

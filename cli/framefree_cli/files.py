@@ -9,7 +9,7 @@ import typer
 import framefree as api
 from framefree_cli import options as o
 from framefree_cli.output import output_for
-from framefree_node.report import is_record, report_of, table_report
+from framefree_node.jobs.report import is_record, report_of, table_report
 from framefree_shared.errors import InputError
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.records import verified_results

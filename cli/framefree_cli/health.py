@@ -21,12 +21,12 @@ from framefree_monitor.export import csv_pieces, has_checks
 from framefree_monitor.fetching import fetched_checkup
 from framefree_monitor.health import health_of
 from framefree_monitor.nagios import details_of, line_of, plain_line, text_of
-from framefree_node.check_once import check_from_folder
 from framefree_node.folder import node_in
-from framefree_node.monitor_service import monitor_from_folder
+from framefree_node.jobs.check import check_from_folder
 from framefree_node.options import NodeOptions, Overrides, number_of_runs
-from framefree_node.scheduler import MonitorOptions
 from framefree_node.series import Recording
+from framefree_node.service.monitor import monitor_from_folder
+from framefree_node.service.scheduler import MonitorOptions
 from framefree_node.watching import history_path, latest_checkup, shown_link
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.node import WatchingConfig

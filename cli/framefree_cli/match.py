@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from framefree_cli import options as o
-from framefree_node.matching import TagFile, match_files
+from framefree_node.jobs.match import TagFile, match_files
 from framefree_node.options import picoseconds
 from framefree_shared.spelling import as_flags
 

@@ -15,8 +15,8 @@ from framefree_broker.mqtt.process import run_mosquitto
 from framefree_cli import logs
 from framefree_cli import options as o
 from framefree_cli.output import print_json, print_verdict_line, with_flags
+from framefree_node.jobs.roles import follow_from_folder, serve_source, with_new_keys
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.roles import follow_from_folder, serve_source, with_new_keys
 from framefree_node.series import Recording
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.evidence.result import Result

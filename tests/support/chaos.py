@@ -9,8 +9,8 @@ from itertools import pairwise
 
 from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
+from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_node.simulation import simulated_world
 from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
 from framefree_shared.errors import LinkError
 from framefree_shared.protocol import messages as m

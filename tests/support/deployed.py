@@ -12,8 +12,8 @@ from typing import NamedTuple
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
+from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_node.simulation import simulated_world
 from framefree_shared.channel.memory import MemoryBroker
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.timing.ranges import DeclaredClocks

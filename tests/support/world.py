@@ -7,8 +7,8 @@ from hashlib import sha256
 
 from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
+from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_node.simulation import simulated_world
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.memory import MemoryBroker
 from framefree_shared.protocol import messages as m

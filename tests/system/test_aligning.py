@@ -22,9 +22,9 @@ from framefree_alice.leader import begin_run, lead_run
 from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.measure import Measure
 from framefree_bob.follower import Follower
+from framefree_node.jobs.simulate import simulated_world
 from framefree_node.link_memory import read_memory
 from framefree_node.options import NodeOptions
-from framefree_node.simulation import simulated_world
 from framefree_shared.config.health import AlignConfig
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import BadMessage
@@ -62,7 +62,7 @@ def on_link(work, monkeypatch, owner="bob", allowed=("alice",), broker=None, **e
     )
     policy = Policy(alignment_by=list(allowed))
     monkeypatch.setattr(
-        "framefree_node.simulation.Follower", lambda *a, **k: Follower(*a, policy, **k)
+        "framefree_node.jobs.simulate.Follower", lambda *a, **k: Follower(*a, policy, **k)
     )
 
     async def lead():

@@ -8,8 +8,8 @@ from itertools import permutations, product
 import numpy as np
 
 from framefree_alice.strategies.tree import Priorities
-from framefree_cli.paper.claim import Claim, number, sequence
-from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_detect
+from framefree_node.paper.claim import Claim, number, sequence
+from framefree_node.paper.exact import exact_block, in_random_frames, steps_to_detect
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.pauli import matrix_of

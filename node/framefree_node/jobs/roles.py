@@ -14,7 +14,7 @@ from framefree_node.folder import Node, Party, connected, node_in, party_of
 from framefree_node.link_memory import link_state_of
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.series import Series
-from framefree_node.statuses import FollowerHistory, StatusListener
+from framefree_node.service.statuses import FollowerHistory, StatusListener
 from framefree_node.watching import history_path
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.run_channel import Recorder

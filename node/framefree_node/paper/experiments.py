@@ -12,8 +12,8 @@ import numpy as np
 
 import framefree as api
 from framefree_alice.strategies.bloch import BlochVectors
-from framefree_cli.paper.claim import Claim, number, sequence
-from framefree_cli.paper.exact import bare_path, exact_block
+from framefree_node.paper.claim import Claim, number, sequence
+from framefree_node.paper.exact import bare_path, exact_block
 from framefree_shared.evidence.counts import Block
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, Setting, unit

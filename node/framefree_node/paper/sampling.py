@@ -9,7 +9,7 @@ from multiprocessing import get_context
 import numpy as np
 
 from framefree_alice.planner import RunPlan
-from framefree_cli.paper.exact import exact_block, in_random_frames, steps_to_detect
+from framefree_node.paper.exact import exact_block, in_random_frames, steps_to_detect
 from framefree_node.rehearsal import rehearse
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, unit

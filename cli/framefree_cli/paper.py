@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from framefree_cli.paper import experiments, studies, theory
-from framefree_cli.paper.claim import Claim
-from framefree_cli.paper.sampling import sample
+from framefree_node.paper import experiments, studies, theory
+from framefree_node.paper.claim import Claim
+from framefree_node.paper.sampling import sample
 from framefree_shared.files import file_errors
 from framefree_shared.progress import doing
 
@@ -35,7 +35,7 @@ def paper(
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object a claim.")] = False,
 ) -> None:
     """Reproduce the paper's numbers and studies, and draw its figures."""
-    from framefree_cli.paper.figures import draw  # only this command needs Matplotlib
+    from framefree_node.paper.figures import draw  # only this command needs Matplotlib
 
     with file_errors(out, "write"):
         out.mkdir(parents=True, exist_ok=True)

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from framefree_cli.paper.claim import Claim
-from framefree_cli.paper.sampling import THRESHOLDS, Samples
+from framefree_node.paper.claim import Claim
+from framefree_node.paper.sampling import THRESHOLDS, Samples
 from framefree_shared.quantum.pauli import Reals
 
 BARE, TREE, ADAPTIVE = 1, 2, 3  # columns of the samples

@@ -1,0 +1,1 @@
+"""The jobs that both the commands and the Python API call."""

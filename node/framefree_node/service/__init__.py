@@ -1,0 +1,1 @@
+"""The monitor service: its schedule, its requests and its statuses."""
