@@ -8,9 +8,9 @@ import numpy as np
 
 from benchmarks import searches
 from benchmarks.figure import Figure
-from framefree_alice.aligning_function import align_with
 from framefree_alice.alignment.aligner import Aligner
-from framefree_source.controllers import CONTROLLERS
+from framefree_alice.alignment.through_function import align_with
+from framefree_source.controller_optics import CONTROLLERS
 from tests.support.controllers import HYSTERESES, Link, aligned, held
 
 TRIALS = 100

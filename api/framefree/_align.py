@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from framefree._arguments import check_callable, public
-from framefree_alice.aligning_function import MeasureAt, align_with
 from framefree_alice.alignment.aligner import Aligner
 from framefree_alice.alignment.result import Alignment, alignment_of, learnt_in
+from framefree_alice.alignment.through_function import MeasureAt, align_with
 from framefree_shared.config.bench import Seed
 from framefree_shared.config.health import (
     DEFAULT_ALIGNING_PAIRS,

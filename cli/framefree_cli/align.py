@@ -12,7 +12,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from framefree_alice.aligning import Progress
+from framefree_alice.alignment.over_network import Progress
 from framefree_cli import options as o
 from framefree_cli.output import reader_may_leave
 from framefree_node.jobs.align import align_from_folder

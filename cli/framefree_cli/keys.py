@@ -14,7 +14,7 @@ from framefree_broker.mqtt.ports import LOOPBACK
 from framefree_broker.pki.authority import DESCRIPTION, KEY, Authority
 from framefree_broker.pki.bundles import Bundle
 from framefree_broker.pki.enrolment import grouped
-from framefree_broker.pki.requests import PENDING, Request, make_request
+from framefree_broker.pki.signing_requests import PENDING, Request, make_request
 from framefree_cli import options as o
 from framefree_node import provisioning as networks
 from framefree_node.templates import BROKER_AUTHORITY

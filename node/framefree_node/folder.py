@@ -33,7 +33,7 @@ from framefree_shared.config.node import (
 )
 from framefree_shared.protocol.keys import Identity
 from framefree_shared.watchdog import watchdog
-from framefree_source.bench import SimulatedBench
+from framefree_source.simulated_bench import SimulatedBench
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.memory import LinkMemory
-from framefree_alice.aligning import LinkAligner
-from framefree_alice.alignment.memory import ControllerMemory
+from framefree_alice.alignment.over_network import LinkAligner
+from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_node.folder import Node
 from framefree_node.options import NodeOptions
 from framefree_node.watching import history_path

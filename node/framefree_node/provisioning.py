@@ -25,7 +25,7 @@ from framefree_broker.pki.bundles import (
     why_fingerprint_is_needed,
 )
 from framefree_broker.pki.enrolment import write_file
-from framefree_broker.pki.requests import PENDING, make_request
+from framefree_broker.pki.signing_requests import PENDING, make_request
 from framefree_node.notices import after_new_links, unapplied_settings
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.templates import BROKER_AUTHORITY, light_files, node_files, plain_description

@@ -18,7 +18,7 @@ from framefree_shared.timing.clicks import pack_channels, pack_times
 from framefree_source import fibre
 from framefree_source.beam import Beam
 from framefree_source.clocks import WorldTime
-from framefree_source.controllers import CONTROLLERS, SimulatedController
+from framefree_source.controller_optics import CONTROLLERS, SimulatedController
 from framefree_source.emulators.rig import Rig
 from framefree_source.lifelike import LifelikeBeam
 from framefree_source.light import StateLight

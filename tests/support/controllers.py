@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import framefree as ff
-from framefree_alice.aligning_function import align_with
 from framefree_alice.alignment.aligner import Aligner
 from framefree_alice.alignment.disclosure import DisclosureBudget
+from framefree_alice.alignment.through_function import align_with
 from framefree_shared.protocol.controllers import sheet_of
 
 RANGES, RADIANS_PER_UNIT = [(0, 130)] * 4, 0.08

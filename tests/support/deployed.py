@@ -14,7 +14,7 @@ from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
 from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_shared.channel.memory import MemoryBroker
+from framefree_shared.channel.in_process import MemoryBroker
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_source.model import state_model

@@ -14,10 +14,10 @@ import openpyxl
 
 import framefree as ff
 from framefree_alice.acquisition.memory import LinkMemory
-from framefree_alice.alignment.memory import ControllerMemory
+from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_broker.deploy.sites import read_network
 from framefree_broker.pki.bundles import Bundle, install
-from framefree_broker.pki.requests import Request, make_request
+from framefree_broker.pki.signing_requests import Request, make_request
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import intervals_of

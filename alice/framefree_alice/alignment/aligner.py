@@ -12,8 +12,8 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from framefree_alice.alignment import symptoms
-from framefree_alice.alignment.belief import Belief, Seen
-from framefree_alice.alignment.controller import model_of
+from framefree_alice.alignment.controller_model import model_of
+from framefree_alice.alignment.link_posterior import Belief, Seen
 from framefree_alice.alignment.priors import Priors, after_a_jump, after_a_while, first_priors
 from framefree_alice.alignment.steering import Look, Steering
 from framefree_shared.config.health import DEFAULT_ALIGNING_PAIRS, DEFAULT_CRITICAL

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from framefree_alice.alignment.controller import FIXED, FREE, ControllerModel, Trust
-from framefree_alice.alignment.guesses import (
+from framefree_alice.alignment.controller_model import FIXED, FREE, ControllerModel, Trust
+from framefree_alice.alignment.link_model import (
     BEFORE,
     BEHIND,
     CONTROLLER,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from framefree_alice.alignment.controller import ControllerModel
-from framefree_alice.alignment.guesses import Chain, Guesses, rotations
+from framefree_alice.alignment.controller_model import ControllerModel
+from framefree_alice.alignment.link_model import Chain, Guesses, rotations
 from framefree_shared.quantum.pauli import Reals
 
 # A move of one radian costs this much error rate. Random steps of these sizes look for the best.

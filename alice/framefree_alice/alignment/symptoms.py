@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from framefree_alice.alignment.belief import Seen
+from framefree_alice.alignment.link_posterior import Seen
 from framefree_alice.alignment.steering import Steering
 from framefree_shared.quantum.pauli import Reals
 

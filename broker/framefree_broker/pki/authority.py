@@ -19,7 +19,7 @@ from framefree_broker.pki.certificates import (
     revocation_list,
 )
 from framefree_broker.pki.enrolment import pem_of, write_file, write_key
-from framefree_broker.pki.requests import Request
+from framefree_broker.pki.signing_requests import Request
 from framefree_shared.config import certificates as tls
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.broker import is_loopback

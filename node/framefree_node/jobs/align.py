@@ -8,9 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from framefree_alice.acquisition.link_state import LinkState
-from framefree_alice.aligning import LinkAligner, NoController, Progress
 from framefree_alice.alignment.aligner import Attempt
 from framefree_alice.alignment.disclosure import DisclosureBudget
+from framefree_alice.alignment.over_network import LinkAligner, NoController, Progress
 from framefree_alice.alignment.result import Alignment, alignment_of
 from framefree_monitor.checkup import AlignmentSummary, ServiceTotals
 from framefree_monitor.diagnosis import diagnose_failure

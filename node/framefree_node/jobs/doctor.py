@@ -17,7 +17,7 @@ from framefree_broker.mqtt import mosquitto
 from framefree_broker.mqtt.process import installed_mosquitto
 from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
 from framefree_broker.pki.enrolment import grouped
-from framefree_broker.pki.requests import PENDING
+from framefree_broker.pki.signing_requests import PENDING
 from framefree_node.folder import Node, bench_of, connected, node_in
 from framefree_node.jobs.roles import configured_source_model
 from framefree_node.link_memory import link_state_of

@@ -11,14 +11,14 @@ from framefree_node.options import NodeOptions
 from framefree_node.series import Recording, Series
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.memory import MemoryBroker, MemoryTransport
+from framefree_shared.channel.in_process import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.evidence.result import Result
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.protocol.keys import Identity, new_identities
-from framefree_source.bench import SimulatedBench
 from framefree_source.model import SourceModel
 from framefree_source.server import Source
+from framefree_source.simulated_bench import SimulatedBench
 
 
 async def simulate_series(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from framefree_shared.bench.declaration import declaration_of
-from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.bench.drivers.serial_ports import angle_between_deg
 from framefree_shared.bench.replies import (
     check_tags,
     checked_drive,

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from framefree_shared.bench.device_manager import Device
-from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.bench.drivers.serial_ports import angle_between_deg
 from framefree_shared.bench.replies import MOST_MISS_DEG, max_miss_deg
 from framefree_shared.channel.background import Background
 from framefree_shared.errors import DeviceError

@@ -9,7 +9,7 @@ from pathlib import Path
 from framefree_shared.files import file_errors
 from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.quantum.plates import Angles
-from framefree_source.controllers import SimulatedController
+from framefree_source.controller_optics import SimulatedController
 from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.elliptec import ElliptecBus, Unit, ell18, slider
 from framefree_source.emulators.mpc320 import PaddleUnit

@@ -8,13 +8,13 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import framefree as ff
-from framefree_alice.aligning_function import align_with
 from framefree_alice.alignment.aligner import Aligner, Attempt
-from framefree_alice.alignment.controller import model_of
+from framefree_alice.alignment.controller_model import model_of
 from framefree_alice.alignment.disclosure import DisclosureBudget
-from framefree_alice.alignment.fitting import Fitter
-from framefree_alice.alignment.guesses import Chain
+from framefree_alice.alignment.fisher_scoring import Fitter
+from framefree_alice.alignment.link_model import Chain
 from framefree_alice.alignment.priors import first_priors
+from framefree_alice.alignment.through_function import align_with
 from framefree_shared.protocol.controllers import sheet_of
 from tests.support.controllers import RADIANS_PER_UNIT, RANGES, Link, aligned, held
 

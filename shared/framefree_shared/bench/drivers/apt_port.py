@@ -3,7 +3,7 @@
 import struct
 import time
 
-from framefree_shared.bench.drivers.ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import open_port, read_some
 from framefree_shared.errors import DeviceError
 
 _HOST, _UNIT, _HAS_DATA = 0x01, 0x50, 0x80

@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field, validate_call
 
-from framefree_shared.bench.drivers.ports import POLL_S, open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import POLL_S, open_port, read_some
 from framefree_shared.bench.drivers.settling import MaxMissDeg, is_settled
 from framefree_shared.bench.replies import MOST_MISS_DEG
 from framefree_shared.errors import DeviceError

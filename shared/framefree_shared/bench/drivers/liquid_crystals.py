@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field, validate_call
 
-from framefree_shared.bench.drivers.ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import open_port, read_some
 from framefree_shared.errors import DeviceError
 
 _ATTEMPTS = 3

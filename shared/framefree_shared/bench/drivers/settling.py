@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.bench.drivers.serial_ports import angle_between_deg
 
 MaxMissDeg = Annotated[float, Field(ge=0.005, le=1)]
 

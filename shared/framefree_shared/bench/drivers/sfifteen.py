@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import validate_call
 
 from framefree_shared.bench.devices import Tags
-from framefree_shared.bench.drivers.ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import open_port, read_some
 from framefree_shared.bench.drivers.tdc1_stream import TICK_PS, Decoder
 from framefree_shared.errors import DeviceError
 

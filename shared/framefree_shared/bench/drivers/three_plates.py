@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, validate_call
 
-from framefree_shared.bench.drivers.ports import angle_between_deg
+from framefree_shared.bench.drivers.serial_ports import angle_between_deg
 from framefree_shared.bench.kinds import opener
 from framefree_shared.bench.replies import max_miss_deg
 from framefree_shared.config.bench import DeviceConfig

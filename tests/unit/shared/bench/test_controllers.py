@@ -15,7 +15,7 @@ from framefree_shared.bench.controller import DeviceController
 from framefree_shared.bench.device_manager import Device, open_device
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import ControllerConfig
-from framefree_source.controllers import CONTROLLERS
+from framefree_source.controller_optics import CONTROLLERS
 from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.rig import controller_emulator
 from framefree_source.emulators.terminal import Motor

@@ -12,12 +12,12 @@ from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.memory import MemoryTransport
+from framefree_shared.channel.in_process import MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.protocol.keys import new_identities
-from framefree_source.bench import SimulatedBench
 from framefree_source.model import state_model
 from framefree_source.server import Source
+from framefree_source.simulated_bench import SimulatedBench
 from tests.support.world import Broker, virtually
 
 pytestmark = pytest.mark.usefixtures("seeded_nonces")

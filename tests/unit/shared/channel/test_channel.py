@@ -13,7 +13,7 @@ from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import seal, unseal
 from framefree_shared.protocol.keys import Identity, new_identities
 from framefree_shared.protocol.wire import pack, unpack
-from framefree_source.bench import SimulatedBench
+from framefree_source.simulated_bench import SimulatedBench
 from tests.support.world import IDENTITIES, TRUST, Broker, kind_of, run, virtually, world
 
 STRANGERS = new_identities(["alice", "bob"])
@@ -107,7 +107,7 @@ def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
 
 
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
-    from framefree_source.bench import _Lease
+    from framefree_source.simulated_bench import _Lease
 
     point = _Lease.set_basis
 

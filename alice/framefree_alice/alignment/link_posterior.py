@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from framefree_alice.alignment.controller import ControllerModel
-from framefree_alice.alignment.fitting import Fit, Fitter
-from framefree_alice.alignment.guesses import DRIFT, Chain, Guesses, Indices
+from framefree_alice.alignment.controller_model import ControllerModel
+from framefree_alice.alignment.fisher_scoring import Fit, Fitter
+from framefree_alice.alignment.link_model import DRIFT, Chain, Guesses, Indices
 from framefree_alice.alignment.priors import Priors
 from framefree_shared.quantum.pauli import Reals
 

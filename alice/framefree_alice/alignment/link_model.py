@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from framefree_alice.alignment.controller import ControllerModel, X, Y, Z
+from framefree_alice.alignment.controller_model import ControllerModel, X, Y, Z
 from framefree_shared.quantum.pauli import Reals
 
 SETTINGS = ("zz", "zx", "xz", "xx")

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from framefree_alice.alignment.controller import model_of
+from framefree_alice.alignment.controller_model import model_of
 from framefree_alice.alignment.priors import Priors, first_priors
 from framefree_shared.models import Model
 from framefree_shared.protocol.controllers import DataSheet

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from framefree_alice.alignment.guesses import Chain, Guesses
+from framefree_alice.alignment.link_model import Chain, Guesses
 from framefree_alice.alignment.priors import Priors
 from framefree_shared.quantum.pauli import Reals
 

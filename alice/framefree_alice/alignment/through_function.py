@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from framefree_alice.alignment.aligner import Aligner, Attempt, Counts, Looking
-from framefree_alice.alignment.guesses import SETTINGS
+from framefree_alice.alignment.link_model import SETTINGS
 from framefree_alice.alignment.steering import Look
 from framefree_alice.function import checked_counts
 from framefree_shared.errors import DeviceError, InputError, printable

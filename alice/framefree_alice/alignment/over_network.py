@@ -11,8 +11,8 @@ from framefree_alice.acquisition.calibration import calibrate, remember
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.alignment.aligner import Aligner, Attempt, Counts
-from framefree_alice.alignment.guesses import SETTINGS
-from framefree_alice.alignment.memory import ControllerMemory
+from framefree_alice.alignment.link_model import SETTINGS
+from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_alice.leader import begin_run
 from framefree_alice.strategies.measure import Measure
 from framefree_shared.bench.base import Bench
