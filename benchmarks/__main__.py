@@ -8,10 +8,9 @@ PARTS = [
     "protocol",
     "simulation",
     "decisions",
-    "release",
     "detection",
     "plugins",
-    "modes",
+    "run_modes",
     "false_alarms",
     "clocks",
     "deployed",
@@ -19,11 +18,11 @@ PARTS = [
     "throughput",
     "health",
     "alignment",
-    "bounds",
+    "fidelity_bounds",
     "tomography",
     "monitor",
     "faults",
-    "links",
+    "many_links",
 ]
 
 

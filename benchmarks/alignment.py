@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import searches
+from benchmarks import blind_searches
 from benchmarks.figure import Figure
 from framefree_alice.alignment.aligner import Aligner
 from framefree_alice.alignment.through_function import align_with
@@ -53,7 +53,7 @@ def on_simulated_controller(kind, seed):
 
 
 def search_median(search, kind, setting):
-    found = [searches.pairs_to_arrive(search, Link(s, kind), *setting) for s in range(TRIALS)]
+    found = [blind_searches.pairs_to_arrive(search, Link(s, kind), *setting) for s in range(TRIALS)]
     return np.median(found)
 
 
@@ -96,8 +96,8 @@ def figures():
             yield Figure(f"{kind}: the furthest end from the floor", excesses.max(), ".1%")
             yield Figure(f"{kind}: median ms for a decision", 1e3 * np.median(seconds), ".0f", 100)
             best = np.inf
-            for search in searches.STEPS_RAD:
-                settings = searches.settings_of(search, kind in HYSTERESES)
+            for search in blind_searches.STEPS_RAD:
+                settings = blind_searches.settings_of(search, kind in HYSTERESES)
                 medians = list(pool.map(partial(search_median, search, kind), settings))
                 name = f"{kind}: {search.__name__} at its best, {settings[np.argmin(medians)]}"
                 yield Figure(name, min(medians), ".0f")

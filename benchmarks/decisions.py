@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.figure import Figure
-from benchmarks.studies import HARDWARE
+from benchmarks.simulated_runs import HARDWARE
 from framefree_alice.planner import Planner, RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_shared.evidence.witness.check import declared

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figure import Figure
-from benchmarks.studies import hardware_options, mean_settings, share_found, study
+from benchmarks.simulated_runs import hardware_options, mean_settings, share_found, study
 from tests.support import oracle
 
 RUNS = {"perfect": 300, "hardware": 100}

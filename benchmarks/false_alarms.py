@@ -9,7 +9,7 @@ import numpy as np
 
 import framefree as ff
 from benchmarks.figure import Figure
-from benchmarks.studies import HARDWARE, hardware_options, share_found, study
+from benchmarks.simulated_runs import HARDWARE, hardware_options, share_found, study
 from framefree_alice.planner import RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_source.light import StateLight

@@ -7,7 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from benchmarks.figure import Figure
-from benchmarks.studies import mean_settings, share_found
+from benchmarks.simulated_runs import mean_settings, share_found
 from tests.support import cheats
 from tests.unit.api.test_detect import bell_circuit, on_qiskit
 

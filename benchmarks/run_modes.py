@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.figure import Figure
-from benchmarks.studies import share_found, study
+from benchmarks.simulated_runs import share_found, study
 
 DRIFT = {"state": "drifting", "frames": "aligned", "runs": 300}
 CASES = {
