@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.figure import Figure
 from framefree_shared.timing.clicks import Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.hunting import Hunt
+from framefree_shared.timing.lock_search import LockSearch
 from framefree_shared.timing.periods import pump_period_ps
 from framefree_shared.timing.ranges import Ranges
 from tests.support.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
@@ -42,7 +42,11 @@ def lossy_lock(trial):
     drift, offset_ps = rng.uniform(-within, within), int(rng.integers(-MS, MS))
     wander = random_walk(rng, wander_ppb, most_s)
     a, b = streams(rng, most_s, pairs_hz, singles_hz, 0, offset_ps, drift, wander, jitter_ps)
-    hunt, ranges, began_s = Hunt(), Ranges(ClockRange(Clock(0, 0), MS, within)), time.process_time()
+    hunt, ranges, began_s = (
+        LockSearch(),
+        Ranges(ClockRange(Clock(0, 0), MS, within)),
+        time.process_time(),
+    )
     while light_s := hunt.next_light_s(most_s):
         own, theirs = (times_between(times, 0, light_s * SECOND) for times in (a, b))
         if lock := hunt.attempt(own, theirs, ranges, 0, light_s):
@@ -67,7 +71,7 @@ def locks_without_pairs(seed):
     if seed % 3 == 1:  # so narrow a range must lie on the comb to find anything
         known = ClockRange(Clock(0, clocks["offset_ps"], clocks["drift"]), 10**6, 1e-9)
     comb_ps = pump_period_ps(*(Clicks(times, np.zeros(len(times), np.uint8)) for times in (a, b)))
-    return Hunt().attempt(a, b, Ranges(known), comb_ps, 0.5) is not None
+    return LockSearch().attempt(a, b, Ranges(known), comb_ps, 0.5) is not None
 
 
 def figures():

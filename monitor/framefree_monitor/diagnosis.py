@@ -19,7 +19,7 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.result import Result
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.compensator import compensator_rotation, nearest_angles
-from framefree_shared.timing.hunting import in_vain
+from framefree_shared.timing.lock_search import in_vain
 
 # An interval that straddles a threshold still decides if its upper end is this close, so that
 # a link which sits at the threshold is not "unknown" for ever.

@@ -8,8 +8,7 @@ from typing import TypeVar
 
 from pydantic import ValidationError
 
-from framefree_alice.acquisition.link_state import LinkState
-from framefree_alice.acquisition.memory import LinkMemory
+from framefree_alice.acquisition.link_state import LinkMemory, LinkState
 from framefree_alice.alignment.over_network import LinkAligner
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_node.folder import Node

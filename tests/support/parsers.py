@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import openpyxl
 
 import framefree as ff
-from framefree_alice.acquisition.memory import LinkMemory
+from framefree_alice.acquisition.link_state import LinkMemory
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_broker.deploy.sites import read_network
 from framefree_broker.pki.bundles import Bundle, install

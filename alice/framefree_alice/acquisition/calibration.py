@@ -9,9 +9,14 @@ from functools import partial
 
 from framefree_alice.acquisition.balance import Balancer, shares_to_keep
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import Calibration, LinkState, Rates
+from framefree_alice.acquisition.link_state import (
+    Calibration,
+    FollowerMemory,
+    LinkMemory,
+    LinkState,
+    Rates,
+)
 from framefree_alice.acquisition.locking import Locks, find_locks
-from framefree_alice.acquisition.memory import FollowerMemory, LinkMemory
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.errors import DeviceError, InputError, LinkError
 from framefree_shared.progress import doing
@@ -21,8 +26,8 @@ from framefree_shared.quantum.axes import Setting, unit
 from framefree_shared.timing.clicks import PS_PER_S, joined
 from framefree_shared.timing.corrections import without_echoes
 from framefree_shared.timing.delays import MAX_DELAY_PS
-from framefree_shared.timing.fitting import Fit, Sample
-from framefree_shared.timing.hunting import most_light_s
+from framefree_shared.timing.link_fit import Fit, Sample
+from framefree_shared.timing.lock_search import most_light_s
 from framefree_shared.timing.widths import Window, widest
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.

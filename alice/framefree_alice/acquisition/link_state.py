@@ -2,14 +2,75 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
 
-from framefree_alice.acquisition.memory import FollowerMemory, LinkMemory
+from pydantic import Field
+
 from framefree_alice.acquisition.pacing import Pacing
-from framefree_shared.protocol.messages import Tuning
+from framefree_shared.limits import MAX_PARTIES, MAX_TIME_PS
+from framefree_shared.models import Model
+from framefree_shared.protocol.messages import TimePs, Tuning
+from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.delays import Delays
-from framefree_shared.timing.fitting import Fit
+from framefree_shared.timing.link_fit import Fit
 from framefree_shared.timing.ranges import DeclaredClocks
-from framefree_shared.timing.steadiness import ClockEstimate
+from framefree_shared.timing.widths import Window
+
+_DelaysPs = Annotated[list[Annotated[int, Field(ge=-(10**7), le=10**7)]], Field(max_length=6)]
+_WidthPs = Annotated[int, Field(ge=2, le=10**9)]
+_Small = Annotated[float, Field(ge=0, le=0.01)]
+
+
+class FollowerMemory(Model):
+    """The last lock with one follower, and the delays and the window that went with it."""
+
+    at_ps: TimePs
+    offset_ps: Annotated[int, Field(ge=-MAX_TIME_PS, le=MAX_TIME_PS)]
+    drift: Annotated[float, Field(ge=-0.01, le=0.01)]
+    offset_error_ps: Annotated[float, Field(ge=0, le=1e12)]
+    drift_error: _Small
+    wander: _Small
+    leader_delays_ps: _DelaysPs  # empty if some detector showed no peak
+    delays_ps: _DelaysPs
+    window_ps: _WidthPs
+    least_window_ps: _WidthPs
+
+    @classmethod
+    def of(cls, estimate: ClockEstimate, delays: Delays) -> Self:
+        clock = estimate.clock
+        return cls(
+            at_ps=clock.at_ps,
+            offset_ps=clock.offset_ps,
+            drift=float(clock.drift),
+            offset_error_ps=float(estimate.offset_error_ps),
+            drift_error=float(estimate.drift_error),
+            wander=float(estimate.wander),
+            leader_delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.a_ps,
+            delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.b_ps,
+            window_ps=delays.window.usual_ps,
+            least_window_ps=delays.window.least_ps,
+        )
+
+    @property
+    def estimate(self) -> ClockEstimate:
+        clock = Clock(self.at_ps, self.offset_ps, self.drift)
+        return ClockEstimate(clock, self.offset_error_ps, self.drift_error, self.wander)
+
+    def delays_for(self, detectors: tuple[int, int]) -> Delays | None:
+        """Return the delays, or None unless they are for so many detectors at the two ends."""
+        if (len(self.leader_delays_ps), len(self.delays_ps)) != detectors:
+            return None
+        window = Window(self.window_ps, self.least_window_ps)
+        return Delays(self.leader_delays_ps, self.delays_ps, 0, window, [], 0)
+
+
+class LinkMemory(Model):
+    """All that is remembered of one link."""
+
+    format: Literal[1] = 1
+    pump_period_ps: Annotated[float, Field(ge=0, le=1e9)]
+    followers: Annotated[list[FollowerMemory], Field(min_length=1, max_length=MAX_PARTIES - 1)]
 
 
 @dataclass(frozen=True)

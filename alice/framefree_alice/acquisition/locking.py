@@ -15,13 +15,13 @@ from framefree_shared.errors import DeviceError, NoLock, Saturated
 from framefree_shared.progress import Activity, doing
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times, joined
+from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.corrections import undelayed, without_echoes
 from framefree_shared.timing.detectors import MOST_DEAD_SHARE, blind_ps, dead_share, echo_time_ps
-from framefree_shared.timing.hunting import FIRST_LIGHT_S, Hunt, in_vain, most_light_s
+from framefree_shared.timing.lock_search import FIRST_LIGHT_S, LockSearch, in_vain, most_light_s
+from framefree_shared.timing.peak_search import Lock
 from framefree_shared.timing.periods import comb_of, marker_periods_ps, pump_period_ps
 from framefree_shared.timing.ranges import Ranges, range_of_readings, ranges_for, usual_range
-from framefree_shared.timing.search import Lock
-from framefree_shared.timing.steadiness import ClockEstimate
 from framefree_shared.timing.tracking import Tracker
 
 _MOST_LOSSES = 3
@@ -110,7 +110,7 @@ class _Search:
         acquisition.matcher.guess([(*own.hints, own.usual)[0].clock for own in ranges])
         await acquisition.set_basis(found.axes)
         await self._first_look()
-        hunts, locks = [Hunt() for _ in ranges], dict[int, Lock]()
+        hunts, locks = [LockSearch() for _ in ranges], dict[int, Lock]()
         for attempt in count(1):
             if self._may_have_pulses and self._held_s >= 1:  # each one gives the drift better
                 ranges = await self._read_ranges()
@@ -190,7 +190,7 @@ class _Search:
         in_time_s = self._held_s + _LIGHT_SHARE * self._acquisition.time.left_s
         return min(most_light_s(*self._found.singles_per_s), in_time_s)
 
-    def _next_light_s(self, follower: int, hunt: Hunt) -> float | None:
+    def _next_light_s(self, follower: int, hunt: LockSearch) -> float | None:
         """Return how much light the next attempt should hold, or None to give up."""
         rates, excluded = self._acquisition.calibration.rates, self._excluded_per_s(follower, hunt)
         if self._is_relock and _RELOCK_DIMMING * excluded < rates.pairs_per_s[follower]:
@@ -199,13 +199,13 @@ class _Search:
         is_renewal = light_s is not None and light_s < 1.1 * self._held_s
         return None if is_renewal and self._acquisition.time.left_s < self._held_s else light_s
 
-    def _excluded_per_s(self, follower: int, hunt: Hunt) -> float:
+    def _excluded_per_s(self, follower: int, hunt: LockSearch) -> float:
         """Return the pair rate that the search, or the mere lack of clicks, has ruled out."""
         fewest = min(len(self._found.scans[party]) for party in (0, follower + 1))
         return min(hunt.excluded_pairs_per_s, (fewest + 3 * math.sqrt(fewest) + 3) / self._held_s)
 
     async def _attempt(
-        self, follower: int, hunt: Hunt, ranges: Ranges, is_last_resort: bool = False
+        self, follower: int, hunt: LockSearch, ranges: Ranges, is_last_resort: bool = False
     ) -> Lock | None:
         acquisition, found = self._acquisition, self._found
         tick_ps = max(bench.tick_ps for bench in acquisition.referee.benches)
@@ -229,7 +229,7 @@ class _Search:
             own, theirs = undelayed(own, delays.a_ps), undelayed(theirs, delays.b_ps)
         return own.times_ps, theirs.times_ps
 
-    def _failure(self, follower: int, hunt: Hunt) -> NoLock:
+    def _failure(self, follower: int, hunt: LockSearch) -> NoLock:
         name, singles_per_s = self._names[follower + 1], self._found.singles_per_s
         own, theirs = singles_per_s[0], singles_per_s[follower + 1]
         excluded, advice = (

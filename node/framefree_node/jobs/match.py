@@ -17,11 +17,11 @@ from framefree_shared.progress import doing
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.delays import MAX_DELAY_PS
 from framefree_shared.timing.detectors import MOST_DEAD_SHARE
-from framefree_shared.timing.hunting import in_vain
+from framefree_shared.timing.lock_search import in_vain
 from framefree_shared.timing.openings import Searched
 from framefree_shared.timing.ranges import SHARED_TAGGER, DeclaredClocks
-from framefree_shared.timing.recordings import SAMPLE_REACH_WINDOWS, Matched, match_recordings
-from framefree_shared.timing.streams import Stream
+from framefree_shared.timing.recorded_link import SAMPLE_REACH_WINDOWS, Matched, match_recordings
+from framefree_shared.timing.recording import Stream
 
 # Shares of the coincidences with a double click: worth a warning, and too many for a table.
 _NOTABLE_DOUBLES, _MOST_DOUBLES = 0.01, 0.05

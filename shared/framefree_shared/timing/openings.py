@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.detectors import dead_share, dead_time_ps, echo_time_ps
-from framefree_shared.timing.hunting import Hunt, most_light_s
+from framefree_shared.timing.lock_search import LockSearch, most_light_s
+from framefree_shared.timing.peak_search import Lock
 from framefree_shared.timing.periods import comb_of, pump_period_ps, tick_of
 from framefree_shared.timing.ranges import DeclaredClocks, blind_range, ranges_for
-from framefree_shared.timing.search import Lock
-from framefree_shared.timing.streams import Stream
+from framefree_shared.timing.recording import Stream
 
 # Laxer than in a live run, so that the counts of most files compare with other tools' counts.
 _HELD_OFF_DEAD_SHARE = 0.1
@@ -33,13 +33,13 @@ class Opening:
 class Searched:
     """A search that found no lock."""
 
-    hunt: Hunt
+    hunt: LockSearch
     light_s: float
 
 
 def first_lock(a: Stream, b: Stream, declared: DeclaredClocks) -> Opening | Searched:
     """Search the two streams for a lock, and set their hold-offs and markers on the way."""
-    first_a, first_b, hunt = a.next_ps(), b.next_ps(), Hunt(light_s=_FIRST_LIGHT_S / 2)
+    first_a, first_b, hunt = a.next_ps(), b.next_ps(), LockSearch(light_s=_FIRST_LIGHT_S / 2)
     if first_a is None or first_b is None:
         return Searched(hunt, 0)
     guess = blind_range(Clock(first_a, first_b - first_a))

@@ -11,7 +11,7 @@ from pydantic import Field
 from framefree_shared.models import Model
 from framefree_shared.timing.clicks import PS_PER_S, Times
 from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.steadiness import ClockEstimate
+from framefree_shared.timing.clock_filter import ClockEstimate
 
 # With nothing known: the offset's distance from the best guess, and the drift of two quartzes.
 BLIND_OFFSET_PS = PS_PER_S

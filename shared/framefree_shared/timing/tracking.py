@@ -9,9 +9,9 @@ import numpy as np
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S, Times, times_between
 from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.clock_filter import ClockEstimate, ClockFilter
 from framefree_shared.timing.lines import narrowed, polished
 from framefree_shared.timing.peaks import residuals, windows, with_teeth
-from framefree_shared.timing.steadiness import ClockEstimate, ClockFilter
 
 _PAIRS_A_FIX = 300  # more are thinned out
 _PAIRS_A_SEARCH = 40

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from framefree_shared.bench.devices import Tags
 from framefree_shared.errors import DeviceError
 from framefree_shared.timing.clicks import Times
-from framefree_shared.timing.patterns import clicks_of_patterns
+from framefree_shared.timing.s_fifteen_events import clicks_of_patterns
 
 log = logging.getLogger(__name__)
 

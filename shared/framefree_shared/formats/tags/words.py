@@ -17,7 +17,7 @@ from framefree_shared.formats.tags.pieces import (
     rises,
 )
 from framefree_shared.timing.clicks import Bits, Clicks, Times
-from framefree_shared.timing.patterns import clicks_of_patterns, unwrapped
+from framefree_shared.timing.s_fifteen_events import clicks_of_patterns, unwrapped
 
 Words = NDArray[np.uint64]
 

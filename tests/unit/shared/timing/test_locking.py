@@ -6,7 +6,9 @@ import pytest
 from framefree_shared.timing import lags
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.clock import Clock, ClockRange
+from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import coincidences, near
+from framefree_shared.timing.peak_search import Lock, Miss, find_lock
 from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps
 from framefree_shared.timing.ranges import (
     DeclaredClocks,
@@ -14,8 +16,6 @@ from framefree_shared.timing.ranges import (
     range_of_readings,
     usual_range,
 )
-from framefree_shared.timing.search import Lock, Miss, find_lock
-from framefree_shared.timing.steadiness import ClockEstimate
 from framefree_shared.timing.tracking import PeakShape, Tracker
 from tests.support.streams import (
     SECOND,

@@ -10,11 +10,11 @@ import numpy as np
 
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, joined
 from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import near
 from framefree_shared.timing.corrections import undelayed
 from framefree_shared.timing.delays import Delays, DetectorPairs, delay_reach_ps
-from framefree_shared.timing.search import Lock
-from framefree_shared.timing.steadiness import ClockEstimate
+from framefree_shared.timing.peak_search import Lock
 from framefree_shared.timing.tracking import PeakShape, Tracker
 from framefree_shared.timing.widths import Window
 

@@ -10,13 +10,13 @@ from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import coincidences
 from framefree_shared.timing.delays import Delays
-from framefree_shared.timing.fitting import Sample
-from framefree_shared.timing.hunting import most_light_s
+from framefree_shared.timing.link_fit import Sample
+from framefree_shared.timing.lock_search import most_light_s
 from framefree_shared.timing.openings import Opening, Searched, first_lock
+from framefree_shared.timing.peak_search import Lock, find_lock
 from framefree_shared.timing.peaks import highest_peak, residuals, side_teeth_accidentals
 from framefree_shared.timing.ranges import DeclaredClocks, blind_range, hints_of_last
-from framefree_shared.timing.search import Lock, find_lock
-from framefree_shared.timing.streams import CHANNELS, Stream
+from framefree_shared.timing.recording import CHANNELS, Stream
 from framefree_shared.timing.tracking import Tracker
 from framefree_shared.timing.widths import Window
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from framefree_shared.timing.clicks import Times
+from framefree_shared.timing.peak_search import SEARCHED_SHARE, Lock, Miss, find_lock
 from framefree_shared.timing.ranges import DeclaredClocks, Ranges
-from framefree_shared.timing.search import SEARCHED_SHARE, Lock, Miss, find_lock
 
 FIRST_LIGHT_S = 0.125
 _LIGHTS_S = (FIRST_LIGHT_S, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 26, 40, 60, 90)
@@ -39,7 +39,7 @@ def in_vain(searched_s: float, excluded_pairs_per_s: float) -> str:
 
 
 @dataclass
-class Hunt:
+class LockSearch:
     """One search for a lock. It takes more light until that succeeds, and widens only then."""
 
     miss: Miss | None = None  # what the usual range has shown so far

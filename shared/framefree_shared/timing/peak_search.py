@@ -11,6 +11,7 @@ import numpy as np
 
 from framefree_shared.timing.clicks import PS_PER_S, Bits, Times, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
+from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import differences
 from framefree_shared.timing.lags import (
     Grid,
@@ -23,7 +24,6 @@ from framefree_shared.timing.lags import (
 from framefree_shared.timing.lines import narrowed, polished
 from framefree_shared.timing.peaks import residuals, surprise, windows, with_teeth
 from framefree_shared.timing.periods import commonest_gap, without_repeats
-from framefree_shared.timing.steadiness import ClockEstimate
 from framefree_shared.timing.tracking import PeakShape, Tracker
 
 # Accidentals alone pass one confirmation with a chance below e^-20, which is 2 in a billion.
