@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 READY_DEV := .venv/.ready-dev
 
-.PHONY: demo test lint bench image clean
+.PHONY: demo test lint bench bench-full image clean
 
 demo: $(READY)
 	$(BIN)/framefree demo
@@ -20,6 +20,9 @@ lint: $(READY_DEV)
 
 bench: $(READY_DEV) .venv-rivals/.ready
 	$(BIN)/python -m benchmarks
+
+bench-full: $(READY_DEV) .venv-rivals/.ready
+	$(BIN)/python -m benchmarks --full
 
 image:
 	deploy/try-image.sh

@@ -7,22 +7,28 @@ from functools import partial
 import numpy as np
 
 from benchmarks import blind_searches
+from benchmarks.estimates import Gain, Median, Share
 from benchmarks.figure import Figure
+from benchmarks.size import by_size
 from framefree_alice.alignment.aligner import Aligner
 from framefree_alice.alignment.through_function import align_with
 from framefree_source.controller_optics import CONTROLLERS
 from tests.support.controllers import HYSTERESES, Link, aligned, held
 
-TRIALS = 100
-HOURS = 100
+TRIALS = by_size(9, 100)
+SIMULATED_TRIALS = by_size(1, 25)
+MATCHING_TRIALS = by_size(3, 100)
+HOURS = by_size(6, 100)
 # For each kind of controller: the most pairs, and the least gain over the better search.
 TARGETS = {"calibrated": (400, 10), "unknown": (1000, None)} | dict.fromkeys(
     HYSTERESES[:2], (None, 2)
 )
+# The kind of controller, the kind of drift, and the mean hours between jumps of the fibre.
 HOLDS = (("unknown", "steady", np.inf), ("loop", "random", np.inf), ("loop", "steady", 10))
 
 
 def alignment(kind, seed, **options):
+    """Align once. Return the pairs to arrive and to stop, the excess QBER and a decision's time."""
     link, decisions_s = Link(seed, kind, **options), []
     measure_at, last_s = link.measure_at, time.process_time()
 
@@ -39,6 +45,7 @@ def alignment(kind, seed, **options):
 
 
 def on_simulated_controller(kind, seed):
+    """Align the simulator's optics. Return the pairs to arrive and to stop, and the excess QBER."""
     link, rng = Link(seed, "unknown"), np.random.default_rng([seed, 1])
     optics, link.gains = CONTROLLERS[kind](rng), 0 * link.gains
 
@@ -52,20 +59,25 @@ def on_simulated_controller(kind, seed):
     return link.arrived_at, attempt.pairs, link.qber - link.floor
 
 
-def search_median(search, kind, setting):
-    found = [blind_searches.pairs_to_arrive(search, Link(s, kind), *setting) for s in range(TRIALS)]
-    return np.median(found)
+def blind_search_pairs(search, kind, trials, tuning):
+    """Return the pairs that a blind search takes to arrive, in each trial."""
+    links = (Link(seed, kind) for seed in range(trials))
+    return [blind_searches.pairs_to_arrive(search, link, *tuning) for link in links]
 
 
-def holding(case):
+def holding(hours, case):
+    """Hold a link aligned. Return the share of the time below 7%, and of the pairs disclosed."""
     kind, drift, jump_every_h = case
-    seconds, qbers, attempts = held(Link(1, kind), HOURS, drift, 0.19, jump_every_h)
+    seconds, qbers, attempts = held(Link(1, kind), hours, drift, 0.19, jump_every_h)
     disclosed = sum(attempt.pairs for attempt in attempts) / (8 * seconds.sum())
     return seconds[qbers < 0.07].sum() / seconds.sum(), disclosed
 
 
 def decision_growth():
-    """The time of a decision late in a search that never ends, over that once 48 looks are kept."""
+    """Return a decision's time late in an endless search over that early on, and its steps.
+
+    The early decisions are the first ones after the aligner's memory of 48 measurements is full.
+    """
     link, marks = Link(1, "loop", rad_a_pair=1e-3), []
     measure_at = link.measure_at
 
@@ -79,46 +91,59 @@ def decision_growth():
     return np.median(gaps_s[-30:]) / np.median(gaps_s[50:80]), len(gaps_s)
 
 
-def figures():
+def controller_figures(pool, kind, trials):
+    """Yield the aligner's figures on one kind of controller, beside the blind searches'."""
+    most_pairs, least_gain = TARGETS[kind]
+    results = list(pool.map(partial(alignment, kind), range(trials)))
+    arrivals, stops, excesses, decisions_s = np.transpose(results)
+    name = f"{kind}: median pairs until within one point"
+    yield Figure(name, Median(arrivals), ".0f", at_most=most_pairs)
+    yield Figure(f"{kind}: trials that arrive", Share.of(arrivals < np.inf), ".0%", at_least=0.95)
+    yield Figure(f"{kind}: median pairs until it stops by itself", Median(stops), ".0f")
+    yield Figure(f"{kind}: trials that end within one point", Share.of(excesses < 0.01), ".0%")
+    yield Figure(f"{kind}: the furthest end from the floor", excesses.max(), ".1%")
+    yield Figure(f"{kind}: median ms for a decision", Median(1e3 * decisions_s), ".0f", at_most=100)
+    rivals = []
+    for search in blind_searches.STEPS_RAD:
+        tunings = blind_searches.tunings_of(search, kind in HYSTERESES)
+        pairs = list(pool.map(partial(blind_search_pairs, search, kind, trials), tunings))
+        best = np.argmin(np.median(pairs, axis=1))
+        name = f"{kind}: {search.__name__} at its best, {tunings[best]}"
+        yield Figure(name, Median(pairs[best]), ".0f")
+        rivals += pairs
+    yield Figure(f"{kind}: times fewer pairs", Gain(arrivals, rivals), ".1f", at_least=least_gain)
+
+
+def simulated_controller_figures(pool, kind, trials):
+    """Yield the aligner's figures on one of the simulator's controllers."""
+    results = list(pool.map(partial(on_simulated_controller, kind), range(trials)))
+    arrivals, stops, excesses = np.transpose(results)
+    yield Figure(f"simulated {kind}: median pairs until within one point", Median(arrivals), ".0f")
+    yield Figure(f"simulated {kind}: median pairs until it stops", Median(stops), ".0f")
+    yield Figure(f"simulated {kind}: the furthest end from the floor", excesses.max(), ".1%")
+
+
+def holding_figures(pool, hours):
+    """Yield how well the aligner holds drifting links, and at what cost."""
+    results = pool.map(partial(holding, hours), HOLDS)
+    for (kind, drift, jump_every_h), (share, disclosed) in zip(HOLDS, results, strict=True):
+        name = f"holding {kind}, {drift} drift"
+        if jump_every_h < np.inf:
+            name += ", with jumps"
+        # A bad spell lasts minutes, so it is cautious to count a whole hour as one trial.
+        yield Figure(f"{name}: time below 7%", Share(share, hours), ".1%", at_least=0.98)
+        yield Figure(f"{name}: pairs disclosed", disclosed, ".1%", at_most=0.2)
+
+
+def figures(size):
     with ProcessPoolExecutor(2) as pool:
-        for kind, (most, gain) in TARGETS.items():
-            first, stops, excesses, seconds = np.transpose(
-                list(pool.map(partial(alignment, kind), range(TRIALS)))
-            )
-            yield Figure(
-                f"{kind}: median pairs until within one point", np.median(first), ".0f", most
-            )
-            yield Figure(f"{kind}: trials that arrive", np.mean(first < np.inf), ".0%", None, 0.95)
-            yield Figure(f"{kind}: median pairs until it stops by itself", np.median(stops), ".0f")
-            yield Figure(
-                f"{kind}: trials that end within one point", np.mean(excesses < 0.01), ".0%"
-            )
-            yield Figure(f"{kind}: the furthest end from the floor", excesses.max(), ".1%")
-            yield Figure(f"{kind}: median ms for a decision", 1e3 * np.median(seconds), ".0f", 100)
-            best = np.inf
-            for search in blind_searches.STEPS_RAD:
-                settings = blind_searches.settings_of(search, kind in HYSTERESES)
-                medians = list(pool.map(partial(search_median, search, kind), settings))
-                name = f"{kind}: {search.__name__} at its best, {settings[np.argmin(medians)]}"
-                yield Figure(name, min(medians), ".0f")
-                best = min(best, *medians)
-            yield Figure(f"{kind}: times fewer pairs", best / np.median(first), ".1f", None, gain)
+        for kind in TARGETS:
+            yield from controller_figures(pool, kind, TRIALS[size])
         matching = partial(alignment, "unknown", settings=("zz", "xx"))
-        first = [found[0] for found in pool.map(matching, range(TRIALS))]
-        yield Figure("unknown, only zz and xx logged: median pairs", np.median(first), ".0f")
+        arrivals = [pairs for pairs, *_ in pool.map(matching, range(MATCHING_TRIALS[size]))]
+        yield Figure("unknown, only zz and xx logged: median pairs", Median(arrivals), ".0f")
         for kind in CONTROLLERS:
-            trials = pool.map(partial(on_simulated_controller, kind), range(TRIALS // 4))
-            first, stops, excesses = np.transpose(list(trials))
-            yield Figure(
-                f"simulated {kind}: median pairs until within one point", np.median(first), ".0f"
-            )
-            yield Figure(f"simulated {kind}: median pairs until it stops", np.median(stops), ".0f")
-            yield Figure(
-                f"simulated {kind}: the furthest end from the floor", excesses.max(), ".1%"
-            )
-        for case, (share, disclosed) in zip(HOLDS, pool.map(holding, HOLDS), strict=True):
-            name = f"holding {case[0]}, {case[1]} drift" + ", with jumps" * (case[2] < np.inf)
-            yield Figure(f"{name}: time below 7%", share, ".1%", at_least=0.98)
-            yield Figure(f"{name}: pairs disclosed", disclosed, ".1%", at_most=0.2)
-    growth, looks = decision_growth()
-    yield Figure(f"a decision after {looks} looks, over one after 65", growth, ".2f", at_most=1.3)
+            yield from simulated_controller_figures(pool, kind, SIMULATED_TRIALS[size])
+        yield from holding_figures(pool, HOURS[size])
+    growth, steps = decision_growth()
+    yield Figure(f"a decision after {steps} steps, over one after 65", growth, ".2f", at_most=1.3)

@@ -5,7 +5,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from benchmarks.estimates import Median, Share
 from benchmarks.figure import Figure
+from benchmarks.size import by_size
 from framefree_shared.timing.clicks import Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.lock_search import LockSearch
@@ -13,7 +15,8 @@ from framefree_shared.timing.periods import pump_period_ps
 from framefree_shared.timing.ranges import Ranges
 from tests.support.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
 
-TRIALS, LOSSY_TRIALS = 200, 10
+TRIALS = by_size(12, 200)
+LOSSY_TRIALS = by_size(2, 10)
 MS = 10**9
 # Pairs/s, clicks/s, jitter, wander in ppb, how well the drift is known, and the blind limit in s:
 # the light at which a perfect search of ±1 s and ±110 ppm has 90% power at a level of 1e-6.
@@ -25,7 +28,7 @@ LOSSY = {
 
 
 def blind_error_ps(seed):
-    """10,000 pairs/s among 200,000 clicks/s, with 3 s in common."""
+    """Return a blind lock's error, on 3 s of 10,000 pairs/s among 200,000 clicks/s."""
     rng = np.random.default_rng(seed)
     drift, offset_ps = rng.uniform(-1e-4, 1e-4), int(rng.integers(-(10**16), 10**16))
     a, b = streams(rng, late_s=rng.uniform(-1, 1), offset_ps=offset_ps, drift=drift)
@@ -35,7 +38,7 @@ def blind_error_ps(seed):
 
 
 def lossy_lock(trial):
-    """The light and the CPU time until a right lock, with the light growing as in a run."""
+    """Return the light and the CPU time until a right lock, with the light growing as in a run."""
     name, seed = trial
     pairs_hz, singles_hz, jitter_ps, wander_ppb, within, limit_s = LOSSY[name]
     rng, most_s = np.random.default_rng(seed), max(6 * limit_s, 2)
@@ -48,8 +51,8 @@ def lossy_lock(trial):
         time.process_time(),
     )
     while light_s := hunt.next_light_s(most_s):
-        own, theirs = (times_between(times, 0, light_s * SECOND) for times in (a, b))
-        if lock := hunt.attempt(own, theirs, ranges, 0, light_s):
+        a_so_far, b_so_far = (times_between(times, 0, light_s * SECOND) for times in (a, b))
+        if lock := hunt.attempt(a_so_far, b_so_far, ranges, 0, light_s):
             at_ps = lock.clock.at_ps
             wrong_ps = error_ps(lock.clock, at_ps, offset_ps + wander(at_ps / SECOND), drift)
             return (light_s if wrong_ps < 1000 else np.inf), time.process_time() - began_s
@@ -57,7 +60,7 @@ def lossy_lock(trial):
 
 
 def locks_without_pairs(seed):
-    """Steady or pulsed light from one laser, with or without a marker among the clicks."""
+    """Return whether steady or pulsed laser light, perhaps with a marker, gives a false lock."""
     rng = np.random.default_rng(seed)
     period_ps = rng.choice([1000, 3200, 12_500, 13_157.9, 10**5, 10**6]) if seed % 2 else None
     light = {"pump_period_ps": period_ps, "pulsed_share": rng.choice([1, 0.5, 0.1])}
@@ -74,20 +77,20 @@ def locks_without_pairs(seed):
     return LockSearch().attempt(a, b, Ranges(known), comb_ps, 0.5) is not None
 
 
-def figures():
+def figures(size):
     with ProcessPoolExecutor() as pool:
-        errors_ps = np.array(list(pool.map(blind_error_ps, range(TRIALS))))
+        errors_ps = np.array(list(pool.map(blind_error_ps, range(TRIALS[size]))))
         name = "offsets to ±1 s, rates to ±100 ppm: locked within 1 ns"
-        yield Figure(name, np.mean(errors_ps < 1000), ".1%", at_least=0.99)
-        yield Figure("median error at the worse end of the recording, ps", np.median(errors_ps))
+        yield Figure(name, Share.of(errors_ps < 1000), ".1%", at_least=0.99)
+        yield Figure("median error at the worse end of the recording, ps", Median(errors_ps))
         for name, (*_, limit_s) in LOSSY.items():
-            trials = [(name, seed) for seed in range(LOSSY_TRIALS)]
+            trials = [(name, seed) for seed in range(LOSSY_TRIALS[size])]
             lights_s, cpus_s = np.array(list(pool.map(lossy_lock, trials))).T
-            yield Figure(f"{name}: median light, s", np.median(lights_s))
+            yield Figure(f"{name}: median light, s", Median(lights_s))
             yield Figure(f"{name}: most light, s", lights_s.max(), at_most=max(4 * limit_s, 1))
             yield Figure(f"{name}: most CPU time, s", cpus_s.max())
             share = np.max(cpus_s / np.maximum(lights_s, 2))
             yield Figure(f"{name}: most CPU time / its light (or 2 s)", share, at_most=1)
-        locks = sum(pool.map(locks_without_pairs, range(TRIALS)))
-    name = f"no pairs, half with a comb, half with a marker: locks in {TRIALS} trials"
+        locks = sum(pool.map(locks_without_pairs, range(TRIALS[size])))
+    name = f"no pairs, half with a comb, half with a marker: locks in {TRIALS[size]} trials"
     yield Figure(name, locks, "d", at_most=0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.figure import Figure
 from benchmarks.simulated_runs import HARDWARE
+from benchmarks.size import by_size
 from framefree_alice.planner import Planner, RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_shared.evidence.witness.check import declared
@@ -17,11 +18,11 @@ from framefree_shared.evidence.witness.solver import solve
 from framefree_source.light import StateLight
 from tests.support import convex, coverage, oracle
 
-RUNS = 20
+RUNS = by_size(6, 20)  # of each of three kinds of state
 PLAN = RunPlan.of(tolerance_deg=1.0)
 
 
-def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
+def timed_runs(runs, bench=None, efficiencies=(1.0, 1.0)):
     """Return each decision's time and blocks, and the time of each run's final proof."""
     rng, decide, decisions, proofs_s = np.random.default_rng(1), Planner.next, [], []
 
@@ -36,7 +37,7 @@ def timed_runs(bench=None, efficiencies=(1.0, 1.0)):
         return request
 
     with patch.object(Planner, "next", timed):
-        for _ in range(RUNS):
+        for _ in range(runs):
             pure, mixed = oracle.density(oracle.random_ket(rng, 4)), oracle.entangled_mixed(rng)
             for state in (pure, mixed, coverage.werner(0.5)):
                 rehearse(PLAN, StateLight([state]), rng, bench=bench, efficiencies=efficiencies)
@@ -63,20 +64,20 @@ def solver_against_cvxpy(all_blocks):
         middle = time.perf_counter()
         solve(settings_of(blocks, 2, (0, 1), parameters), allowed)
         times_s.append((time.perf_counter() - middle, middle - start))
-    own_s, peer_s = np.median(times_s, axis=0)
-    return own_s / peer_s
+    solver_s, peer_s = np.median(times_s, axis=0)
+    return solver_s / peer_s
 
 
-def figures():
-    own_s, all_blocks = zip(*timed_runs()[0], strict=True)
-    own = statistics.median(own_s)
-    yield Figure("a decision (judge, then choose) at 1°, median ms", 1000 * own, at_most=50)
+def figures(size):
+    decisions_s, all_blocks = zip(*timed_runs(RUNS[size])[0], strict=True)
+    known = statistics.median(decisions_s)
+    yield Figure("a decision (judge, then choose) at 1°, median ms", 1000 * known, at_most=50)
     name = "its solver / CVXPY with Clarabel, compiled once, on the same problems"
     yield Figure(name, solver_against_cvxpy(all_blocks), at_most=1)
-    decisions, proofs_s = timed_runs(HARDWARE, efficiencies=(1.0, 0.7))
+    decisions, proofs_s = timed_runs(RUNS[size], HARDWARE, efficiencies=(1.0, 0.7))
     unknown = statistics.median(seconds for seconds, _ in decisions)
     yield Figure("a decision with unknown ratios, median ms", 1000 * unknown, at_most=50)
-    yield Figure("that / a decision with known ratios", unknown / own)
+    yield Figure("that / a decision with known ratios", unknown / known)
     name = "the last decision and the whole proof over all ratios, with its margins"
     yield Figure(f"{name}: median s", statistics.median(proofs_s))
     yield Figure(f"{name}: longest s", max(proofs_s), at_most=2)

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figure import Figure
-from benchmarks.simulated_runs import hardware_options, mean_settings, share_found, study
+from benchmarks.simulated_runs import hardware_options, mean_settings, share_found, simulate_cases
+from benchmarks.size import by_size
 from tests.support import oracle
 
-RUNS = {"perfect": 300, "hardware": 100}
+RUNS = {"perfect": by_size(3, 300), "hardware": by_size(1, 100)}  # of a case without a target
+MIXED_STATES = 300
 METHODS = {
     "adaptive": {"strategy": "adaptive", "pairs": 4000},
     "tree, witness": {"strategy": "tree", "criterion": "witness", "pairs": 4000},
@@ -24,20 +26,21 @@ METHODS = {
 PURE, NOISY, MANY = ("bell", "haar"), ("werner:0.5", "werner:0.45", "mixed"), ("w:3", "g", "ghz:3")
 # (devices, method, state): the runs, the least share found, and the most settings on average.
 TARGETS = {
-    ("perfect", "tree, squares", "bell"): (2000, 1.0, 3.6),
-    ("perfect", "schmidt", "bell"): (300, 1.0, None),
-    ("perfect", "adaptive", "haar"): (1000, 0.97, 3.2),
-    ("perfect", "schmidt", "haar"): (300, 0.85, None),
-    ("perfect", "adaptive", "werner:0.45"): (300, 0.80, None),
-    ("perfect", "adaptive", "mixed"): (300, 0.38, None),
-    **{("perfect", "adaptive", state): (300, 0.95, None) for state in MANY},
-    ("hardware", "adaptive", "bell"): (100, 1.0, None),
-    ("hardware", "adaptive", "werner:0.5"): (200, 0.80, None),
-    ("hardware", "adaptive", "mixed"): (300, 0.20, None),
+    ("perfect", "tree, squares", "bell"): (by_size(100, 2000), 1.0, 3.6),
+    ("perfect", "schmidt", "bell"): (by_size(20, 300), 1.0, None),
+    ("perfect", "adaptive", "haar"): (by_size(40, 1000), 0.97, 3.2),
+    ("perfect", "schmidt", "haar"): (by_size(20, 300), 0.85, None),
+    ("perfect", "adaptive", "werner:0.45"): (by_size(10, 300), 0.80, None),
+    ("perfect", "adaptive", "mixed"): (by_size(20, 300), 0.38, None),
+    **{("perfect", "adaptive", state): (by_size(5, 300), 0.95, None) for state in MANY},
+    ("hardware", "adaptive", "bell"): (by_size(5, 100), 1.0, None),
+    ("hardware", "adaptive", "werner:0.5"): (by_size(5, 200), 0.80, None),
+    ("hardware", "adaptive", "mixed"): (by_size(21, 300), 0.20, None),
 }
 
 
 def chosen_cases():
+    """Yield the devices, the method and the state of each case."""
     for devices in RUNS:
         for state in PURE + NOISY:
             # The sum of these noisy states is at or below 1, so one method shows its failure.
@@ -49,19 +52,19 @@ def chosen_cases():
         yield "hardware", "adaptive, default blocks", state
 
 
-def figures():
+def figures(size):
     rng = np.random.default_rng(1)
-    mixed = [oracle.entangled_mixed(rng) for _ in range(max(RUNS.values()))]
+    mixed = [oracle.entangled_mixed(rng) for _ in range(MIXED_STATES)]
     targets = {case: TARGETS.get(case, (RUNS[case[0]], None, None)) for case in chosen_cases()}
     with tempfile.TemporaryDirectory() as folder:
         options = {"perfect": {}, "hardware": hardware_options(Path(folder))}
         cases = {
             (devices, method, state): options[devices]
             | METHODS[method]
-            | {"state": mixed if state == "mixed" else state, "runs": runs, "max_settings": 9}
+            | {"state": mixed if state == "mixed" else state, "runs": runs[size], "max_settings": 9}
             for (devices, method, state), (runs, *_) in targets.items()
         }
-        for case, results in study(cases):
-            name, (_, found, settings) = ", ".join(case), targets[case]
-            yield Figure(f"{name}: found", share_found(results), ".1%", at_least=found)
-            yield Figure(f"{name}: settings", mean_settings(results), ".2f", at_most=settings)
+        for case, results in simulate_cases(cases):
+            name, (_, least_share, most_settings) = ", ".join(case), targets[case]
+            yield Figure(f"{name}: found", share_found(results), ".1%", at_least=least_share)
+            yield Figure(f"{name}: settings", mean_settings(results), ".2f", at_most=most_settings)

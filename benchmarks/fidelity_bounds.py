@@ -6,10 +6,15 @@ from functools import partial
 import numpy as np
 
 import framefree_api as ff
+from benchmarks.estimates import Median, Share
 from benchmarks.figure import Figure
+from benchmarks.size import by_size
 from tests.support import figures as truth
 
-TABLES, TRIALS, ALPHA = 500, 20, 0.05
+TABLES = by_size(20, 500)
+TRIALS = by_size(8, 20)
+THREE_PARTY_TRIALS = by_size(2, 20)
+ALPHA = 0.05
 PAIRS = (30, 300, 3000, 30_000, 100_000)
 # What is declared, and what the devices do. Ideal devices leave the bounds the least room.
 DEVICES = (
@@ -26,6 +31,7 @@ THREE_PARTIES = {
 
 
 def is_covered(kind, seed):
+    """Return whether both intervals from one random table hold the true values."""
     rng, (declared, real) = np.random.default_rng(seed), DEVICES[seed % len(DEVICES)]
     state = truth.in_random_frames(truth.STATES[kind](rng), rng)
     counts = truth.table(state, PAIRS[seed % len(PAIRS)], rng, **real)
@@ -33,28 +39,33 @@ def is_covered(kind, seed):
 
 
 def werner_low(is_turned, detector_ratio, seed):
+    """Return the lower bound on the fidelity from one table of Werner 0.98."""
     rng, state = np.random.default_rng(seed), truth.noisy([1, 0, 0, 1], 0.98)
     counts = truth.table(truth.in_random_frames(state, rng) if is_turned else state, 10**5, rng)
     return ff.analyze(counts, tolerance_deg=1, detector_ratio=detector_ratio).fidelity["low"]
 
 
 def is_genuine(kind, seed):
+    """Return whether one table of three parties is called genuinely entangled."""
     rng = np.random.default_rng(seed)
     state = truth.in_random_frames(THREE_PARTIES[kind](rng), rng)
     return ff.analyze(truth.table(state, 4000, rng, tilt_deg=1)).genuinely_entangled
 
 
-def figures():
+def figures(size):
     with ProcessPoolExecutor(2) as pool:
         for is_turned, ratio in ((False, None), (True, 1), (True, None)):
-            lows = list(pool.map(partial(werner_low, is_turned, ratio), range(TRIALS)))
+            lows = list(pool.map(partial(werner_low, is_turned, ratio), range(TRIALS[size])))
             name = f"Werner 0.98, {'random' if is_turned else 'aligned'} frames, ratio {ratio}"
-            yield Figure(f"{name}: median lower bound", np.median(lows), ".3f", at_least=0.93)
+            yield Figure(f"{name}: median lower bound", Median(lows), ".3f", at_least=0.93)
             yield Figure(f"{name}: least lower bound", min(lows), ".3f")
         for kind in THREE_PARTIES:
-            share = np.mean(list(pool.map(partial(is_genuine, kind), range(TRIALS))))
+            share = Share.of(
+                list(pool.map(partial(is_genuine, kind), range(THREE_PARTY_TRIALS[size])))
+            )
             target = {"at_most": 0} if "bystander" in kind else {"at_least": 1}
             yield Figure(f"{kind}: genuinely entangled", share, ".0%", **target)
         for kind in truth.STATES:
-            share = np.mean(list(pool.map(partial(is_covered, kind), range(TABLES), chunksize=5)))
+            covered = pool.map(partial(is_covered, kind), range(TABLES[size]), chunksize=5)
+            share = Share.of(list(covered))
             yield Figure(f"{kind}: both intervals cover", share, ".1%", at_least=1 - ALPHA)

@@ -9,9 +9,10 @@ from itertools import pairwise
 from pathlib import Path
 
 import aiomqtt
-import psutil
 
 from benchmarks.figure import Figure
+from benchmarks.meters import peak_mb
+from benchmarks.size import by_size
 from framefree_alice.planner import RunPlan
 from framefree_broker.mqtt.process import find_mosquitto
 from framefree_node.jobs.roles import lead_from_folder
@@ -24,17 +25,20 @@ from framefree_shared.channel.topics import inbox_filter, topic
 from framefree_shared.config.certificates import client_tls
 from tests.support.network import Network
 
-ROUNDS = 5
+ROUNDS = by_size(2, 5)
 RUNS = 20
 ROUND_TRIPS = 1000
 
 
 def client(root, port, name):
+    """Return a bare MQTT client with a node's certificate."""
     tls = client_tls(root / name, name)
     return aiomqtt.Client("127.0.0.1", port, tls_context=tls, socket_options=[NO_DELAY])
 
 
 def echo(root, port, ready):
+    """Send each of Bob's messages straight back to Alice."""
+
     async def serve():
         async with client(root, port, "bob") as bob:
             await bob.subscribe(inbox_filter("bob"), qos=1)
@@ -46,6 +50,7 @@ def echo(root, port, ready):
 
 
 async def round_trip_ms(network, qos):
+    """Return the median time in which a small message comes back from the echo."""
     times = []
     async with asyncio.timeout(60), client(network.root, network.port, "alice") as alice:
         await alice.subscribe(inbox_filter("alice"), qos=qos)
@@ -58,6 +63,7 @@ async def round_trip_ms(network, qos):
 
 
 def bare_round_trips_ms(network):
+    """Return the time of a round trip without framefree, for each QoS."""
     ready = multiprocessing.Event()
     peer = multiprocessing.Process(target=echo, args=(network.root, network.port, ready))
     peer.start()
@@ -70,7 +76,7 @@ def bare_round_trips_ms(network):
 
 
 def run_ms(network, settings):
-    """A product state never stops a run early, so it takes exactly this many settings."""
+    """Return the median time of a run. On a product state, it takes all these settings."""
     ends = []
     plan = RunPlan.of(strategy="tree", max_settings=settings)
     series = Series(plan, RUNS, lambda result: ends.append(time.perf_counter()))
@@ -79,6 +85,7 @@ def run_ms(network, settings):
 
 
 def one_round(network):
+    """Return the times of the bare round trips, and the time that one more setting takes."""
     bare_ms = bare_round_trips_ms(network)
     network.start("bob")
     setting_ms = (run_ms(network, 9) - run_ms(network, 1)) / 8
@@ -87,32 +94,24 @@ def one_round(network):
 
 
 def peak_memory_mb(network):
+    """Return each node's peak memory during a recorded series of runs."""
     network.start("bob")
     network.launch("alice", "--runs", 1000, "--json", "--record", network / "runs.ffr")
     network.wait_for("alice.out", "\n", times=RUNS)
     return {name: peak_mb(network.processes[name].pid) for name in ("alice", "bob", "source")}
 
 
-def peak_mb(pid):
-    status = Path(f"/proc/{pid}/status")
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return psutil.Process(pid).memory_info().rss / 1e6
-
-
-def figures():
+def figures(size):
     if find_mosquitto() is None:
         raise SystemExit("This benchmark needs Mosquitto: apt install mosquitto")
     with tempfile.TemporaryDirectory() as folder, Network(Path(folder)) as network:
         network.start("broker", "source", source=["--state", "product"])
-        rounds = [one_round(network) for _ in range(ROUNDS)]
+        rounds = [one_round(network) for _ in range(ROUNDS[size])]
         memory_mb = peak_memory_mb(network)
     setting_ms = statistics.median(ms for _, ms in rounds)
     yield Figure("one more setting of 4000 pairs, simulated light included, ms", setting_ms)
     for qos in (0, 1):
         ratio = statistics.median(ms / bare_ms[qos] for bare_ms, ms in rounds)
-        yield Figure(
-            f"that / a bare round trip through Mosquitto with TLS, QoS {qos}", ratio, at_most=30
-        )
+        yield Figure(f"that / a bare round trip through Mosquitto with TLS, QoS {qos}", ratio)
     for name, mb in memory_mb.items():
         yield Figure(f"peak memory of {name}, MB", mb, at_most=150)

@@ -10,6 +10,7 @@ import numpy as np
 
 
 def lock(a, b):
+    """Return the time that fpfind takes, and the drift that it finds."""
     from fpfind.fpfind import fpfind, generate_precompensations
     from fpfind.lib.constants import FrequencyCompensation
     from fpfind.lib.utils import normalize_timestamps
@@ -27,6 +28,7 @@ def lock(a, b):
 
 
 def match(a, b):
+    """Return each rival's median time, and its count of coincidences."""
     import pycorrelate
     import tangy
     from S15lib.g2lib.delta import delta_loop
@@ -42,15 +44,15 @@ def match(a, b):
         "pycorrelate": lambda: pycorrelate.pcorrelate(a, b, edges)[0] * 1001,
         "S15lib": lambda: np.sum(delta_loop(*floats, 1, 1001)),
     }
-    found = {}
+    reports = {}
     for label, method in methods.items():
         count, times = float(method()), []
         for _ in range(5):
             start = time.perf_counter()
             method()
             times.append(time.perf_counter() - start)
-        found[label] = (statistics.median(times), count)
-    return found
+        reports[label] = (statistics.median(times), count)
+    return reports
 
 
 if __name__ == "__main__":

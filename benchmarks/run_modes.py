@@ -1,22 +1,27 @@
-"""`--minimize pairs` and `--strict`."""
+"""What `--minimize pairs` saves, and what `--strict` costs and guards against."""
 
 import numpy as np
 
+from benchmarks.estimates import Median
 from benchmarks.figure import Figure
-from benchmarks.simulated_runs import share_found, study
+from benchmarks.simulated_runs import share_found, simulate_cases
+from benchmarks.size import by_size
 
-DRIFT = {"state": "drifting", "frames": "aligned", "runs": 300}
+RUNS = by_size(20, 300)
+DRIFT = {"state": "drifting", "frames": "aligned"}
 CASES = {
-    "frugal": {"minimize": "pairs", "runs": 300},
+    "frugal": {"minimize": "pairs"},
     "drift": DRIFT,
     "strict drift": DRIFT | {"strict": True, "alpha": 0.05},
-    "strict bell": {"strict": True, "runs": 300},
+    "strict bell": {"strict": True},
 }
 
 
-def figures():
-    results = dict(study(CASES))
-    pairs = np.median([run.pairs if run.entangled else np.inf for run in results["frugal"]])
+def figures(size):
+    results = dict(
+        simulate_cases({name: case | {"runs": RUNS[size]} for name, case in CASES.items()})
+    )
+    pairs = Median([run.pairs if run.entangled else np.inf for run in results["frugal"]])
     yield Figure("minimize pairs, bell: median pairs", pairs, ".0f", at_most=140)
     yield Figure(
         "drifting product source: fools the default mode", share_found(results["drift"]), ".1%"
@@ -24,5 +29,5 @@ def figures():
     fooled = share_found(results["strict drift"])
     yield Figure("drifting product source: fools strict, alpha 0.05", fooled, ".1%", at_most=0.05)
     yield Figure("strict, bell: found", share_found(results["strict bell"]), ".1%", at_least=1.0)
-    blocks = np.median([run.settings for run in results["strict bell"]])
+    blocks = Median([run.settings for run in results["strict bell"]])
     yield Figure("strict, bell: median blocks, learning included", blocks, ".0f")

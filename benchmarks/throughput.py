@@ -12,7 +12,8 @@ import numpy as np
 import psutil
 
 from benchmarks.figure import Figure
-from benchmarks.protocol import peak_mb
+from benchmarks.meters import peak_mb
+from benchmarks.size import by_size
 from framefree_alice.planner import RunPlan
 from framefree_node.jobs.roles import lead_from_folder
 from framefree_node.options import NodeOptions
@@ -21,15 +22,20 @@ from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
 from tests.support.network import Network
 
-PAIRS = 600_000
+PAIRS = by_size(300_000, 600_000)
+ROUNDS = by_size(1, 2)
 
 
 def cpu_s(pids):
+    """Return the CPU time so far of this process and the given ones together."""
     return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in (os.getpid(), *pids))
 
 
 def lead(folder, pairs, others):
-    """One block. The source leaps ahead on request, so it goes as fast as the nodes can."""
+    """Lead one block. Return its time, its CPU time, its light, Bob's clicks and Alice's memory.
+
+    The source leaps ahead on request, so the block goes as fast as the nodes can.
+    """
     marks, light_s, clicks = [], [], []
 
     def writer(envelope):
@@ -54,14 +60,14 @@ def lead(folder, pairs, others):
     return *(marks[1] - marks[0]), sum(light_s), sum(clicks), peak_mb(os.getpid())
 
 
-def figures():
+def figures(size):
     runs = []
     with (
         tempfile.TemporaryDirectory() as folder,
         Network(Path(folder), "--scenario", "bright") as network,
     ):
         network.start("broker", "source")
-        for pairs in (PAIRS, 10 * PAIRS) * 2:
+        for pairs in (PAIRS[size], 10 * PAIRS[size]) * ROUNDS[size]:
             network.start("bob")
             (broker,) = psutil.Process(network.processes["broker"].pid).children()
             others = broker.pid, network.processes["bob"].pid

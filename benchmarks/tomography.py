@@ -11,9 +11,12 @@ from scipy.linalg import sqrtm
 
 import framefree_api as ff
 from benchmarks.figure import Figure
-from benchmarks.rivals import PYTHON, timed
+from benchmarks.meters import timed
+from benchmarks.rivals import PYTHON
+from benchmarks.size import by_size
 from tests.support import figures as truth
 
+COMPARED_FILES = by_size(2, 5)  # the first of those below
 FILES = {
     "kwiat/bell_psi_data.txt": {},
     "kwiat/pythoneval_video.txt": {},
@@ -36,15 +39,16 @@ def matrix_of(parts):
     return np.array(parts["real"]) + 1j * np.array(parts["imag"])
 
 
-def beside_the_peer(folder):
+def beside_the_peer(folder, files):
+    """Yield how well our density matrices agree with the peer's, and the ratio of the times."""
     ff.analyze(folder / next(iter(FILES)))
-    for name, options in FILES.items():
+    for name, options in list(FILES.items())[:files]:
         command = [PYTHON, Path(__file__).with_name("tomography_worker.py"), folder / name]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
         theirs = json.loads(done.stdout.splitlines()[-1])
         seconds, result = timed(lambda n=name, o=options: ff.analyze(folder / n, **o))
         roots = [
-            sqrtm(matrix_of(own) + 1e-12 * np.eye(4)) for own in (result.density_matrix, theirs)
+            sqrtm(matrix_of(parts) + 1e-12 * np.eye(4)) for parts in (result.density_matrix, theirs)
         ]
         fidelity = np.linalg.norm(roots[0] @ roots[1], "nuc") ** 2
         yield Figure(f"{name}: fidelity of the two matrices", fidelity, ".4f", at_least=0.99)
@@ -52,18 +56,19 @@ def beside_the_peer(folder):
 
 
 def reading_s(heading, row, repeats):
+    """Return the time to analyze a file that repeats a hundred tables in one layout."""
     rng = np.random.default_rng(1)
     state = truth.noisy([1, 0, 0, 1], 0.9)
     tables = [truth.table(state, 1000, rng) for _ in range(100)]
-    rows = "".join(row.format(key, *own) for table in tables for key, own in table.items())
+    rows = "".join(row.format(key, *counts) for table in tables for key, counts in table.items())
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "counts.csv")).write_text(heading + rows * repeats)
         return timed(lambda: ff.analyze(path, criterion="squares", figures=False))[0]
 
 
-def figures():
+def figures(size):
     if folder := os.environ.get("FRAMEFREE_LAB_DATA"):
-        yield from beside_the_peer(Path(folder))
+        yield from beside_the_peer(Path(folder), COMPARED_FILES[size])
     else:
         print("  Not compared with Quantum-Tomography: FRAMEFREE_LAB_DATA is not set.")
     for name, layout in LAYOUTS.items():
