@@ -11,10 +11,10 @@ from framefree_alice.planner import Planner, RunPlan
 from framefree_alice.strategies.measure import Measure
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.draw import Draw
 from framefree_shared.protocol.messages import Wager
-from framefree_shared.protocol.report import report
+from framefree_shared.protocol.run_result import report
 from framefree_shared.protocol.terms import Capabilities
 
 # Takes an empty block and a number of pairs. It gives the block's counts, or None to end the run.

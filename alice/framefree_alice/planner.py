@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from framefree_alice.pursuit import Pursuit
 from framefree_alice.strategies import strategy_of
-from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import Stake, best_stake
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Strategy, StrategySpec
 from framefree_alice.strategies.runner import StrategyRunner
+from framefree_alice.strategies.state_posterior import Belief
 from framefree_alice.strategies.survey import SURVEY
+from framefree_alice.until_goal import Pursuit
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.criteria.bets import Wagers
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.proofs import Solution, solution_for
-from framefree_shared.evidence.result import step_of
 from framefree_shared.evidence.state.goals import GENUINE
-from framefree_shared.evidence.wagers import Wagers
+from framefree_shared.evidence.steps import step_of
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import MAX_SETTINGS
 from framefree_shared.models import checked

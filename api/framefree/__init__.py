@@ -32,7 +32,8 @@ from framefree_shared.bench.devices import (
     Tags,
 )
 from framefree_shared.errors import DeviceError, FramefreeError, InputError, LinkError, RecordError
-from framefree_shared.evidence.result import Result, Step
+from framefree_shared.evidence.steps import Step
+from framefree_shared.presentation.result import Result
 
 __all__ = [
     "Alignment",

@@ -17,11 +17,11 @@ from framefree_shared.evidence.parameters import (
     REAL_DEVICE_TOLERANCE_DEG,
     TestParameters,
 )
-from framefree_shared.evidence.result import Result
 from framefree_shared.formats.records import verified_results
 from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.formats.tables.table import read_table, table_of_object
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 
 
 @public

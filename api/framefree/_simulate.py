@@ -13,8 +13,8 @@ from framefree_node.series import Recording, Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.parameters import DEFAULT_ALPHA
-from framefree_shared.evidence.result import Result
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 from framefree_source.model import StateSpec
 
 

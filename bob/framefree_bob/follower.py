@@ -14,12 +14,12 @@ from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record, open_run_channel
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import LinkError
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.controllers import Outcome
 from framefree_shared.protocol.referee import Referee
-from framefree_shared.protocol.report import result_of
+from framefree_shared.protocol.run_result import result_of
 from framefree_shared.protocol.terms import Capabilities
 
 

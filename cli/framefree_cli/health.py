@@ -31,8 +31,8 @@ from framefree_node.watching import history_path, latest_checkup, shown_link
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.node import WatchingConfig
 from framefree_shared.errors import FramefreeError, InputError, quoted
-from framefree_shared.evidence.result import Result
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 from framefree_shared.spelling import as_flags
 
 _UNKNOWN = STATUSES.index("unknown")

@@ -25,9 +25,9 @@ from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.credentials import read_trust
 from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.result import Result
 from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 from framefree_shared.spelling import command_line
 
 

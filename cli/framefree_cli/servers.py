@@ -19,9 +19,9 @@ from framefree_node.jobs.roles import follow_from_folder, serve_source, with_new
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.series import Recording
 from framefree_shared.channel.loops import run_blocking
-from framefree_shared.evidence.result import Result
 from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 
 
 @contextmanager

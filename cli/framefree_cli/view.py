@@ -12,8 +12,9 @@ from rich.text import Text
 from framefree_monitor.checkup import intervals_of
 from framefree_monitor.figures import FIGURES
 from framefree_shared.errors import printable
-from framefree_shared.evidence import display
-from framefree_shared.evidence.result import Result, Step
+from framefree_shared.evidence.steps import Step
+from framefree_shared.presentation import display
+from framefree_shared.presentation.result import Result
 
 _LINK_FIGURES = {"qber", "qber_realigned", "chsh", "key_fraction", "rfi_c"}
 _LOCAL_CHSH = 2

@@ -9,9 +9,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field
 
-from framefree_shared.evidence.result import Light, Result, Verdict
+from framefree_shared.evidence.counts import Provenance, Verdict
 from framefree_shared.limits import MAX_CHANNELS
 from framefree_shared.models import Model, Name, ThreeAngles, Title
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.controllers import Outcome
 from framefree_shared.spelling import as_flags
 
@@ -69,7 +70,7 @@ class RunSummary(_Part):
     verdict: Verdict
     reason: Text
     warnings: list[Text]
-    light: Light
+    light: Provenance
     strategy: Text | None
     criterion: Text
     strict: bool

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from framefree_monitor.checkup import Checkup, Diagnosis, Status
-from framefree_shared.evidence.result import Light, Result, Verdict
+from framefree_shared.evidence.counts import Provenance, Verdict
+from framefree_shared.presentation.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +31,7 @@ class Health:
     verdict: Verdict = field(repr=False)
     reason: str = field(repr=False)
     warnings: list[str] = field(repr=False)
-    light: Light | None = field(repr=False)
+    light: Provenance | None = field(repr=False)
     link: dict[str, Any] | None = field(repr=False)
     critical_raw: float | None = field(default=None, repr=False)
     alignment: dict[str, Any] | None = field(default=None, repr=False)

@@ -12,7 +12,7 @@ from framefree_monitor.charts import alignment_charts, evidence_chart, history_c
 from framefree_monitor.checkup import BEST_FIRST
 from framefree_monitor.figures import FIGURES
 from framefree_monitor.history import DAY_S, SPANS, Entry, History
-from framefree_shared.evidence.display import with_error
+from framefree_shared.presentation.display import with_error
 from framefree_shared.progress import length_in_words
 
 _EVENTS, _RECENT = 15, 8

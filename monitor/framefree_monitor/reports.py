@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from framefree_monitor.checkup import RunSummary, intervals_of
 from framefree_monitor.pages import render
-from framefree_shared.evidence import display
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation import display
+from framefree_shared.presentation.result import Result
 
 _PAPER = "W. Laskowski et al., Phys. Rev. Lett. 108, 240501 (2012)"
 _TESTS = {

@@ -18,7 +18,7 @@ from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link
 from framefree_shared.errors import LinkError, NoLock
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 
 _TEST_OPTIONS = ("alpha", "tolerance_deg", "detector_ratio")

@@ -15,8 +15,9 @@ from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.credentials import write_trust
 from framefree_shared.errors import NotRecorded
-from framefree_shared.evidence.result import Result, Step
+from framefree_shared.evidence.steps import Step
 from framefree_shared.formats.records import RecordFile
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 from framefree_shared.protocol.keys import Trust
 

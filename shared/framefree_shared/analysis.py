@@ -5,15 +5,15 @@ from typing import Any
 
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.link.figures import link_of, widened
 from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestParameters
 from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
 from framefree_shared.evidence.ratios import detectors_by_basis
-from framefree_shared.evidence.result import Result
 from framefree_shared.evidence.witness.regression import with_forecasts
 from framefree_shared.formats.tables.grouping import Counts
 from framefree_shared.formats.tables.table import Table
+from framefree_shared.presentation.judge import judge
+from framefree_shared.presentation.result import Result
 
 _MISSING = "measure the missing outcomes or, if they never occurred, say `missing='zero'`"
 _CLAIMS = (

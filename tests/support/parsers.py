@@ -37,7 +37,7 @@ from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import unseal
 from framefree_shared.protocol.record import _entries
 from framefree_shared.protocol.referee import Referee
-from framefree_shared.protocol.report import result_of
+from framefree_shared.protocol.run_result import result_of
 from framefree_shared.protocol.wire import pack, unpack
 from framefree_shared.timing.clicks import pack_times, unpack_times
 from framefree_source.model import state_model

@@ -1,13 +1,13 @@
 """The `adaptive` strategy, which learns the state while testing it."""
 
-from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.biggest import biggest_correlations
 from framefree_alice.strategies.chernoff import Disagreement
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
+from framefree_alice.strategies.state_posterior import Belief
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.ratios import RatioModel
-from framefree_shared.evidence.result import block_of
+from framefree_shared.evidence.steps import block_of
 from framefree_shared.evidence.witness.check import declared_errors
 from framefree_shared.quantum.axes import Setting, setting_name
 

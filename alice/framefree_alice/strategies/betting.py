@@ -6,9 +6,9 @@ from itertools import islice, product
 
 import numpy as np
 
-from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.plan import Lab
-from framefree_shared.evidence.wagers import bets_of, strict_delta
+from framefree_alice.strategies.state_posterior import Belief
+from framefree_shared.evidence.criteria.bets import bets_of, strict_delta
 from framefree_shared.evidence.witness.certificate import Allowed, packed, unpacked
 from framefree_shared.evidence.witness.data import Settings
 from framefree_shared.evidence.witness.solver import solve

@@ -4,11 +4,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.bloch import local_bloch_vectors
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, measure_named, settings_in
-from framefree_shared.evidence.result import Step, block_of
+from framefree_alice.strategies.state_posterior import Belief
+from framefree_shared.evidence.steps import Step, block_of
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.frames import Frame
 from framefree_shared.quantum.pauli import Reals

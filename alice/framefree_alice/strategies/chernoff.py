@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from framefree_alice.strategies.belief import Belief, Sources
+from framefree_alice.strategies.state_posterior import Belief, Sources
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.proofs import Solution
 from framefree_shared.protocol.terms import Capabilities

@@ -8,7 +8,7 @@ from itertools import product
 from framefree_alice.strategies.measure import Measure
 from framefree_shared.evidence.parameters import Criterion, TestParameters
 from framefree_shared.evidence.proofs import Solution
-from framefree_shared.evidence.result import Step
+from framefree_shared.evidence.steps import Step
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES, Axis, Setting, same_setting

@@ -5,7 +5,7 @@ from collections.abc import Generator
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
 from framefree_shared.errors import FramefreeError, InputError, printable
-from framefree_shared.evidence.result import Step
+from framefree_shared.evidence.steps import Step
 from framefree_shared.quantum.axes import same_setting
 
 

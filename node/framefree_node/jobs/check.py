@@ -21,8 +21,8 @@ from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import LeaderConfig, NodeConfig
 from framefree_shared.errors import InputError, LinkError
-from framefree_shared.evidence.result import Result
 from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
 
 _NO_ANSWER = "If that is a monitor, it does not answer. Does it have another `history`?"
 _CANNOT_ASK = "A monitor could make the check, but not with `record`, `frames`, `seed` or a bench."

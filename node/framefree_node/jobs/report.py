@@ -9,11 +9,11 @@ from framefree_monitor.checkup import summary_of
 from framefree_monitor.reports import Report, ReportedRun, report_page
 from framefree_shared.errors import TornRecord, printable
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.proofs import growth_of, with_figures
-from framefree_shared.evidence.result import Result
 from framefree_shared.files import file_errors
 from framefree_shared.formats.records import verify_record
+from framefree_shared.presentation.judge import judge
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.record import CheckedRun
 
 _MOST_RUNS = 50

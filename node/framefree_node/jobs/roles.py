@@ -21,7 +21,7 @@ from framefree_shared.channel.run_channel import Recorder
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import CONFIG_FILE, FollowerConfig, LeaderConfig, SourceConfig
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 from framefree_shared.protocol.controllers import Outcome
 from framefree_shared.spelling import as_keys

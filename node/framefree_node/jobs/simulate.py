@@ -13,8 +13,8 @@ from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.in_process import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
-from framefree_shared.evidence.result import Result
 from framefree_shared.models import USUAL_NAMES
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.keys import Identity, new_identities
 from framefree_source.model import SourceModel
 from framefree_source.server import Source

@@ -10,7 +10,7 @@ from framefree_alice.strategies.tree import BIG, tree
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.proofs import solution_for
-from framefree_shared.evidence.result import step_of
+from framefree_shared.evidence.steps import step_of
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.born import Analyser, probabilities

@@ -20,10 +20,11 @@ from framefree_monitor.checkup import Checkup
 from framefree_node.options import Overrides
 from framefree_shared.channel.background import alongside
 from framefree_shared.errors import InputError, LinkError
-from framefree_shared.evidence.result import Result, Step
+from framefree_shared.evidence.steps import Step
 from framefree_shared.files import read_text
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_MESSAGE_BYTES
 from framefree_shared.models import Model
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 from framefree_shared.timing.ranges import DeclaredClocks
 

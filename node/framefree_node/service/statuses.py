@@ -13,7 +13,7 @@ from framefree_monitor.status import as_heard, checked_status
 from framefree_node.folder import Node
 from framefree_shared.config.node import WatchingConfig
 from framefree_shared.errors import BadMessage, InputError
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 
 log = logging.getLogger(__name__)
 

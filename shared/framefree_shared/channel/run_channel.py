@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from framefree_shared.channel.connection import Connection, broke_protocol
 from framefree_shared.errors import BadMessage, NotRecorded
-from framefree_shared.evidence.result import Result
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.envelope import Envelope
 from framefree_shared.protocol.messages import Message
 from framefree_shared.protocol.referee import Referee

@@ -4,8 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import Literal
 
 from framefree_shared.quantum.axes import Setting
+
+Provenance = Literal["simulated", "replayed", "measured"]  # of the light
+Verdict = Literal["entangled", "inconclusive"]
 
 
 def outcome_names(parties: int) -> list[str]:

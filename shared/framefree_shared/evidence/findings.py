@@ -9,10 +9,10 @@ from typing import Protocol
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block, Projection
-from framefree_shared.evidence.mixtures.check import Triples
+from framefree_shared.evidence.criteria.bets import Wagers
+from framefree_shared.evidence.criteria.mixtures import Triples
+from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.squares import Squares
-from framefree_shared.evidence.wagers import Wagers
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.evidence.witness.check import (
     Apparatus,

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cache
 
 from framefree_shared.evidence.counts import mean_sign
-from framefree_shared.evidence.roots import root
+from framefree_shared.evidence.numerics import root
 
 _LEAST_PRICE = 1e-9
 

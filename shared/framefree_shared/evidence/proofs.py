@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.evidence.mixtures.solver import mixture_proof
+from framefree_shared.evidence.mixture_solver import mixture_proof
 from framefree_shared.evidence.parameters import LEAST_UNKNOWN_RATIO
 from framefree_shared.evidence.ratios import RatioModel
-from framefree_shared.evidence.state.prover import state_proof
+from framefree_shared.evidence.state.certifying import state_proof
 from framefree_shared.evidence.witness.certificate import PairProof, Proof
 from framefree_shared.evidence.witness.check import declared
 from framefree_shared.evidence.witness.cover import QUICK, THOROUGH

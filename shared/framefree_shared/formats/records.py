@@ -12,9 +12,9 @@ from typing import IO
 from framefree_shared.channel.run_channel import TranscriptWriter
 from framefree_shared.config.credentials import read_former_keys, read_trust
 from framefree_shared.errors import InputError, NotRecorded, RecordError, TornRecord
-from framefree_shared.evidence.result import Result
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.limits import MIB
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.envelope import Envelope
 from framefree_shared.protocol.record import FIRST_LINE, CheckedRun, entry, verify_runs
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet
-from framefree_shared.evidence.wagers import bets_of
+from framefree_shared.evidence.criteria.bets import bets_of
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.quantum.axes import Setting

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import AfterValidator, ConfigDict, Field, ValidationError
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.result import Verdict
+from framefree_shared.evidence.counts import Verdict
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import (
     MAX_CLICKS_PER_SLICE,

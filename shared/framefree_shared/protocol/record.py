@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from framefree_shared.errors import BadMessage, RecordError, TornRecord
-from framefree_shared.evidence.result import Result
 from framefree_shared.limits import MAX_MESSAGE_BYTES
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.chains import Chains
 from framefree_shared.protocol.envelope import (
     LEGACY_VERSIONS,
@@ -22,7 +22,7 @@ from framefree_shared.protocol.envelope import (
 from framefree_shared.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
 from framefree_shared.protocol.messages import Hello, decode
 from framefree_shared.protocol.referee import Referee
-from framefree_shared.protocol.report import result_of
+from framefree_shared.protocol.run_result import result_of
 from framefree_shared.protocol.tears import holds_whole_envelope, is_zero_filled, only_zeros_follow
 
 _MAGIC = b"framefree record "

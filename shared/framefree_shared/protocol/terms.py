@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.parameters import (
     DEFAULT_ALPHA,
     SETTING_DETECTOR_RATIO,
@@ -16,7 +17,6 @@ from framefree_shared.evidence.parameters import (
     TestParameters,
     ToleranceDeg,
 )
-from framefree_shared.evidence.result import Light
 from framefree_shared.evidence.state.goals import Until
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_SETTINGS
@@ -47,7 +47,7 @@ SHOT_PS = 10**8  # on the wire, shot n is a click at n times this
 class Capabilities(Model):
     """What a bench can do, and what it says of itself. It holds nothing about the frame."""
 
-    light: Light
+    light: Provenance
     tolerance_deg: ToleranceDeg
     has_filter: bool
     detector_ratio: DetectorRatio = 1.0

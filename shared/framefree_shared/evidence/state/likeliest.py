@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from framefree_shared.evidence.barrier import climbed, log_det, log_det_slopes, pauli_basis
+from framefree_shared.evidence.numerics import climbed, log_det, log_det_slopes, pauli_basis
 from framefree_shared.evidence.witness.data import Data, Projections
 from framefree_shared.quantum.pauli import TRANSPOSE, Reals
 

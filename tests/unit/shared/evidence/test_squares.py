@@ -8,12 +8,12 @@ from scipy.special import xlogy
 from scipy.stats import binom
 
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.forecast import log_parity_forecast
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.likelihood import Likelihood
 from framefree_shared.evidence.parameters import TestParameters, axis_delta, detector_delta
-from framefree_shared.evidence.squares import Squares
+from framefree_shared.presentation.judge import judge
 from framefree_shared.quantum.axes import AXES, unit
 from tests.support import oracle
 

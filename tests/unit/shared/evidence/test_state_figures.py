@@ -9,11 +9,11 @@ import pytest
 
 import framefree as ff
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.display import with_error
 from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.proofs import solution_for, with_figures
+from framefree_shared.presentation.display import with_error
+from framefree_shared.presentation.judge import judge
 from tests.support import figures, oracle
 from tests.support.network import invoke, json_lines
 

@@ -6,13 +6,13 @@ from scipy.stats import binom
 
 import framefree as ff
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.strategies.belief import Belief
 from framefree_alice.strategies.betting import best_stake
 from framefree_alice.strategies.plan import Lab
+from framefree_alice.strategies.state_posterior import Belief
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.criteria.bets import Wagers, bets_of, strict_delta
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.wagers import Wagers, bets_of, strict_delta
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.ledger import Ledger

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import multinomial
 
 import framefree as ff
-from framefree_alice.strategies.belief import Belief
+from framefree_alice.strategies.state_posterior import Belief
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.devices import EVENTS

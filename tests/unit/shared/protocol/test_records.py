@@ -55,7 +55,7 @@ def test_another_networks_keys_do_not_verify_it(honest):
 def test_two_signatures_on_a_false_verdict_do_not_verify(monkeypatch):
     envelopes = []
     with monkeypatch.context() as patch:
-        patch.setattr("framefree_shared.evidence.squares.Squares.entangled", True)
+        patch.setattr("framefree_shared.evidence.criteria.squares.Squares.entangled", True)
         assert run(state="product", envelopes=envelopes, strategy="tree").entangled
     with pytest.raises(RecordError, match=r"says entangled .* counts give inconclusive"):
         verified(record_of(envelopes))

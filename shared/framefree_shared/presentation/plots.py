@@ -7,21 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from framefree_shared.evidence.display import headline
+from framefree_shared.presentation.display import headline
+from framefree_shared.presentation.fields import ResultFields
 from framefree_shared.quantum.pauli import TRANSPOSE, coordinates_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from framefree_shared.evidence.result import Result
-
 _MOST_NAMED_BARS = 27
 _TESTED, _UNTESTED = "#0072B2", "#999999"
 _BASIS = ("HH", "HV", "VH", "VV")
 
 
-def correlations_figure(result: "Result", axes: "Axes | None") -> "Figure":
+def correlations_figure(result: ResultFields, axes: "Axes | None") -> "Figure":
     """Draw each step's correlation as a bar, and return the figure."""
     steps = result.steps
     if axes is None:
@@ -48,7 +47,7 @@ def correlations_figure(result: "Result", axes: "Axes | None") -> "Figure":
     return axes.figure.figure  # the whole, even if the axes are in a subfigure
 
 
-def state_figure(result: "Result") -> "Figure":
+def state_figure(result: ResultFields) -> "Figure":
     """Draw the density matrix beside the correlations, at the width of a journal's page."""
     if (parts := result.density_matrix) is None:
         figure = correlations_figure(result, None)

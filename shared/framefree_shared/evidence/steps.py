@@ -1,20 +1,11 @@
-"""What users get back. The fields are public, and are the keys of the JSON."""
+"""A block as users and their strategies see it. Its fields are public, and are keys of the JSON."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
 
-from framefree_shared.evidence import display, drawing
 from framefree_shared.evidence.counts import Block, Projection, outcome_names
 from framefree_shared.quantum.axes import Setting, setting_name
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Verdict = Literal["entangled", "inconclusive"]
-Light = Literal["simulated", "replayed", "measured"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,85 +36,6 @@ class Step:
             )
             name = " ".join("({:.0f}°,{:.0f}°)".format(*map(math.degrees, a)) for a in angles)
         return name + (" filtered" if self.filtered else " calibration" if self.calibration else "")
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
-    """A verdict with all that it rests on. `docs/reference/results.md` defines each field."""
-
-    verdict: Verdict
-    reason: str
-    warnings: list[str]
-    strategy: str | None
-    criterion: str
-    strict: bool
-    alpha: float
-    tolerance_deg: float
-    detector_ratio: float
-    log10_evidence: float
-    sum_of_squares: float | None
-    sum_of_squares_low: float | None
-    sum_settings: list[str] = field(default_factory=list)
-    decided_by: str | None = None
-    negativity_low: float | None
-    fidelity: dict[str, float] | None = None
-    target_fidelity: dict[str, float] | None = None
-    concurrence: dict[str, float] | None = None
-    density_matrix: dict[str, list[list[float]]] | None = None
-    chsh_measured: dict[str, float] | None = None
-    genuinely_entangled: bool | None = None
-    max_tolerance_deg: float | None
-    apparatus_broken: bool
-    mirrored: bool = False
-    unknown_detectors: dict[str, Any] | None = None
-    double_clicks: float | None = None
-    parties: int
-    entangled_pairs: list[list[int]]
-    entangled_with_rest: list[int]
-    settings: int
-    pairs: float
-    light: Light
-    light_s: float | None = None
-    signed_by: list[str] = field(default_factory=list)
-    calibration: dict[str, Any] | None = None
-    link: dict[str, Any] | None = None
-    columns: dict[str, str] = field(default_factory=dict)
-    steps: list[Step]
-
-    @property
-    def entangled(self) -> bool:
-        """Whether the verdict is "entangled"."""
-        return self.verdict == "entangled"
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the object that the commands print as JSON."""
-        return asdict(self)
-
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw each setting's correlation, and return the Matplotlib figure.
-
-        Args:
-            ax: The axes to draw in. By default it makes a new figure.
-
-        Example:
-            result.plot().savefig("correlations.pdf")
-        """
-        return drawing.correlations_figure(self, ax)
-
-    def plot_state(self) -> "Figure":
-        """Draw the density matrix, if there is one, beside the correlations. Return the figure.
-
-        Example:
-            result.plot_state().savefig("state.pdf")
-        """
-        return drawing.state_figure(self)
-
-    def __repr__(self) -> str:
-        warned = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}"
-        return f"<Result {display.headline(self)}{warned if self.warnings else ''}>"
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self)
 
 
 def step_of(block: Block) -> Step:

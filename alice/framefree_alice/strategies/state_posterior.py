@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from framefree_alice.strategies.guesses import Cloud, Family
+from framefree_alice.strategies.state_samples import Cloud, Family
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.forecast import MAX_WEIGHT
 from framefree_shared.evidence.ratios import RatioModel, detected

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from framefree_shared.evidence.barrier import climbed, log_det, log_det_slopes, pauli_basis
-from framefree_shared.evidence.mixtures.check import TRANSPOSES, Triples
+from framefree_shared.evidence.criteria.mixtures import TRANSPOSES, Triples
+from framefree_shared.evidence.numerics import climbed, log_det, log_det_slopes, pauli_basis
 from framefree_shared.evidence.witness.certificate import MixtureProof, packed
 from framefree_shared.quantum.pauli import Reals
 

@@ -9,8 +9,8 @@ not grow with the number of pairs, as a forecaster's cost does.
 import math
 from dataclasses import replace
 
+from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.roots import root
 from framefree_shared.evidence.witness.certificate import Fit
 from framefree_shared.evidence.witness.data import Data, Projections
 

@@ -2,12 +2,10 @@
 
 import math
 from html import escape
-from typing import TYPE_CHECKING
 
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS
-
-if TYPE_CHECKING:
-    from framefree_shared.evidence.result import Result, Step
+from framefree_shared.evidence.steps import Step
+from framefree_shared.presentation.fields import ResultFields
 
 _MOST_ROWS = 30
 _MOST_NAMED = 4
@@ -23,7 +21,7 @@ _FIGURES = {
 }
 
 
-def headline(result: "Result") -> str:
+def headline(result: ResultFields) -> str:
     """Return the verdict and what it took, in one line."""
     settings = f"{result.settings} setting{'s' * (result.settings != 1)}"
     return (
@@ -43,12 +41,12 @@ def rounded_down(value: float, decimals: int) -> str:
     return f"{math.floor(value * 10**decimals) / 10**decimals:.{decimals}f}"
 
 
-def deciding_test(result: "Result") -> str:
+def deciding_test(result: ResultFields) -> str:
     """Return the name of the test that gave the verdict, or that was applied."""
     return _TESTS[result.decided_by or ("bets" if result.strict else result.criterion)]
 
 
-def genuine_sentence(result: "Result") -> str:
+def genuine_sentence(result: ResultFields) -> str:
     """Return what a claim of genuine entanglement rests on, or "" if there is none."""
     if not result.genuinely_entangled:
         return ""
@@ -60,7 +58,7 @@ def genuine_sentence(result: "Result") -> str:
     return f"Genuine entanglement was shown by {test}, at {result.tolerance_deg:g}°."
 
 
-def sum_coverage(result: "Result") -> str:
+def sum_coverage(result: ResultFields) -> str:
     """Return which settings the sum of squares covers, such as "over zz alone"."""
     names, every = result.sum_settings, 3**result.parties
     if len(names) >= every:
@@ -71,12 +69,12 @@ def sum_coverage(result: "Result") -> str:
     return f"over {', '.join(most)} and {last}" if most else f"over {last} alone"
 
 
-def rests_on_sum(result: "Result") -> bool:
+def rests_on_sum(result: ResultFields) -> bool:
     """Return whether the sum of squares has decided, or was the only test."""
     return result.decided_by == "squares" or (result.criterion == "squares" and not result.strict)
 
 
-def sum_sentence(result: "Result") -> str:
+def sum_sentence(result: ResultFields) -> str:
     """Return what the sum of squares is, and whether the verdict rests on it."""
     said = f"The sum of squares {sum_coverage(result)} is {result.sum_of_squares:.3f}"
     if rests_on_sum(result):
@@ -84,7 +82,7 @@ def sum_sentence(result: "Result") -> str:
     return f"{said}. The verdict does not rest on that sum."
 
 
-def figure_rows(result: "Result") -> list[tuple[str, str, str]]:
+def figure_rows(result: ResultFields) -> list[tuple[str, str, str]]:
     """Return the name, any best estimate and the bound of the fidelities and the concurrence."""
     # Without all settings, the best fit is just one of many.
     return [
@@ -94,7 +92,7 @@ def figure_rows(result: "Result") -> list[tuple[str, str, str]]:
     ]
 
 
-def bound_rows(result: "Result") -> list[tuple[str, str, str]]:
+def bound_rows(result: ResultFields) -> list[tuple[str, str, str]]:
     """Return the same for all that is bounded at alpha."""
     rows = figure_rows(result)
     if result.entangled and result.negativity_low:
@@ -107,7 +105,7 @@ def bound_rows(result: "Result") -> list[tuple[str, str, str]]:
     return rows
 
 
-def chsh_text(result: "Result") -> str:
+def chsh_text(result: ResultFields) -> str:
     """Return the measured S with one standard deviation, or "" if there is none."""
     if not (span := result.chsh_measured):
         return ""
@@ -119,7 +117,7 @@ def _at_least(value: float) -> str:
     return f"at least {rounded_down(value, 3)}"
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: ResultFields) -> str:
     """Return the verdict, its reason and warnings, and a table of the steps."""
     rows = [_row(number, step) for number, step in enumerate(result.steps[:_MOST_ROWS], start=1)]
     if more := result.steps[_MOST_ROWS:]:
@@ -136,7 +134,7 @@ def as_html(result: "Result") -> str:
     )
 
 
-def _row(number: int, step: "Step") -> str:
+def _row(number: int, step: Step) -> str:
     correlation = "not known"
     if step.correlation is not None and step.error is not None:
         correlation = with_error(step.correlation, step.error)

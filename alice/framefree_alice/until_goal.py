@@ -8,10 +8,10 @@ from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.link.fit import fit_blocks
 from framefree_shared.evidence.proofs import with_figures
 from framefree_shared.evidence.state.goals import Goal
+from framefree_shared.presentation.judge import judge
 from framefree_shared.quantum.axes import same_setting, unit
 
 _GROWTH = 1.5  # of the pairs, from one look at the figure to the next

@@ -14,8 +14,8 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
+from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters, axis_delta, total_error_rad_for
-from framefree_shared.evidence.roots import root
 from framefree_shared.evidence.witness.data import largest_mean
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.pauli import Reals, outcome_rows

@@ -14,10 +14,10 @@ from typing import Self
 import numpy as np
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.barrier import pauli_basis
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.forecast import log_default, log_doubles
+from framefree_shared.evidence.numerics import pauli_basis
 from framefree_shared.evidence.parameters import TestParameters, axis_delta
 from framefree_shared.evidence.witness.certificate import MixtureProof, unpacked
 from framefree_shared.quantum.axes import Setting

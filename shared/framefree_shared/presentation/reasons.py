@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from framefree_shared.evidence.criteria.bets import Wagers
+from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.result import step_of
-from framefree_shared.evidence.squares import Squares
-from framefree_shared.evidence.wagers import Wagers
+from framefree_shared.evidence.steps import step_of
 from framefree_shared.evidence.witness.check import tolerance_deg_of
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from framefree_shared.evidence.state import measures
-from framefree_shared.evidence.state.fixed import confidence_data, for_fixed_counts
+from framefree_shared.evidence.state.fixed_counts import confidence_data, for_fixed_counts
 from framefree_shared.evidence.state.likeliest import likeliest_state
 from framefree_shared.evidence.state.targets import Target, ket_of, target_of
 from framefree_shared.evidence.witness.certificate import (

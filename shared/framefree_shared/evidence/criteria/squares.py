@@ -7,6 +7,7 @@ from functools import cache, cached_property
 from framefree_shared.evidence.counts import Block, mean_sign, parities
 from framefree_shared.evidence.forecast import log_parity_forecast
 from framefree_shared.evidence.likelihood import Likelihood
+from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import (
     TestParameters,
     axis_delta,
@@ -14,7 +15,6 @@ from framefree_shared.evidence.parameters import (
     detector_ratio_for,
     total_error_rad_for,
 )
-from framefree_shared.evidence.roots import root
 from framefree_shared.quantum.frames import triads_of
 
 _DELTA_PRECISION = 1e-6

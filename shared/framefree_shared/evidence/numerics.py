@@ -1,4 +1,4 @@
-"""Newton's method with a logarithmic barrier, for concave problems over positive matrices."""
+"""Root finding, and Newton's method with a logarithmic barrier over positive matrices."""
 
 from collections.abc import Callable
 from functools import cache, reduce
@@ -59,3 +59,10 @@ def climbed(
         if slope < enough:
             break
     return point
+
+
+def root(function: Callable[[float], float], low: float, high: float, precision: float) -> float:
+    """Return where a function that has opposite signs at `low` and `high` crosses zero."""
+    from scipy.optimize import brentq  # takes longer to import than all the rest of a start-up
+
+    return float(brentq(function, low, high, xtol=precision, rtol=precision, disp=False))

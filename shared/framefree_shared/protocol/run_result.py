@@ -5,19 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 from framefree_shared.errors import printable
+from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.judge import judge
 from framefree_shared.evidence.link.figures import Figures, with_spans
 from framefree_shared.evidence.link.rates import clock_spans, rate_spans
-from framefree_shared.evidence.result import Light, Result
 from framefree_shared.evidence.witness.certificate import Proof
+from framefree_shared.presentation.judge import judge
+from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.timing.clicks import PS_PER_S
 from framefree_shared.timing.coincidences import WINDOW_PS
 
 # A run is only as real as its least real bench.
-_LEAST_REAL_FIRST: tuple[Light, ...] = ("simulated", "replayed", "measured")
+_LEAST_REAL_FIRST: tuple[Provenance, ...] = ("simulated", "replayed", "measured")
 
 
 def result_of(referee: Referee, proof: Proof = ()) -> Result:
@@ -99,7 +100,7 @@ def _protocol_warnings(referee: Referee) -> list[str]:
 
 
 def _shortfall(
-    findings: Findings, terms: Terms, benches: Sequence[Capabilities], light: Light
+    findings: Findings, terms: Terms, benches: Sequence[Capabilities], light: Provenance
 ) -> str | None:
     """Return why the data stop short, with the cure, or None if they do not."""
     blocks, all_settings = findings.data_set.blocks, 3 ** len(benches)

@@ -13,7 +13,7 @@ from framefree_shared.evidence.link.fit import fit_blocks, fit_projections
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Span, norm_span
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state import measures
-from framefree_shared.evidence.state.fixed import confidence_data
+from framefree_shared.evidence.state.fixed_counts import confidence_data
 from framefree_shared.evidence.state.likeliest import is_determined, likeliest_state
 from framefree_shared.evidence.state.targets import ket_of
 from framefree_shared.evidence.witness.certificate import Allowed, StateProof

@@ -1,1 +1,0 @@
-"""The test of genuine three-party entanglement, against mixtures that separate across some cut."""

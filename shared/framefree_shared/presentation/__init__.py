@@ -1,0 +1,1 @@
+"""Results for people: as objects, words, HTML and plots."""

@@ -1,0 +1,56 @@
+"""The fields of a result. They are public, and are the keys of the JSON."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from framefree_shared.evidence.counts import Provenance, Verdict
+from framefree_shared.evidence.steps import Step
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ResultFields:
+    """The data of a `Result`, without the methods that show them."""
+
+    verdict: Verdict
+    reason: str
+    warnings: list[str]
+    strategy: str | None
+    criterion: str
+    strict: bool
+    alpha: float
+    tolerance_deg: float
+    detector_ratio: float
+    log10_evidence: float
+    sum_of_squares: float | None
+    sum_of_squares_low: float | None
+    sum_settings: list[str] = field(default_factory=list)
+    decided_by: str | None = None
+    negativity_low: float | None
+    fidelity: dict[str, float] | None = None
+    target_fidelity: dict[str, float] | None = None
+    concurrence: dict[str, float] | None = None
+    density_matrix: dict[str, list[list[float]]] | None = None
+    chsh_measured: dict[str, float] | None = None
+    genuinely_entangled: bool | None = None
+    max_tolerance_deg: float | None
+    apparatus_broken: bool
+    mirrored: bool = False
+    unknown_detectors: dict[str, Any] | None = None
+    double_clicks: float | None = None
+    parties: int
+    entangled_pairs: list[list[int]]
+    entangled_with_rest: list[int]
+    settings: int
+    pairs: float
+    light: Provenance
+    light_s: float | None = None
+    signed_by: list[str] = field(default_factory=list)
+    calibration: dict[str, Any] | None = None
+    link: dict[str, Any] | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    steps: list[Step]
+
+    @property
+    def entangled(self) -> bool:
+        """Whether the verdict is "entangled"."""
+        return self.verdict == "entangled"
