@@ -13,7 +13,7 @@ from benchmarks.size import by_size
 from framefree_alice.planner import Planner, RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_shared.evidence.witness.check import declared
-from framefree_shared.evidence.witness.gather import settings_of
+from framefree_shared.evidence.witness.gather import block_data
 from framefree_shared.evidence.witness.solver import solve
 from framefree_source.light import StateLight
 from tests.support import convex, coverage, oracle
@@ -62,7 +62,7 @@ def solver_against_cvxpy(all_blocks):
         log_likelihood, start = problem(len(blocks)), time.perf_counter()
         log_likelihood([b.axes for b in blocks], np.array([b.counts for b in blocks], dtype=float))
         middle = time.perf_counter()
-        solve(settings_of(blocks, 2, (0, 1), parameters), allowed)
+        solve(block_data(blocks, 2, (0, 1), parameters), allowed)
         times_s.append((time.perf_counter() - middle, middle - start))
     solver_s, peer_s = np.median(times_s, axis=0)
     return solver_s / peer_s

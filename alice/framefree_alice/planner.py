@@ -10,12 +10,12 @@ from framefree_alice.strategies.betting import Stake, best_stake
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Strategy, StrategySpec
 from framefree_alice.strategies.runner import StrategyRunner
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_alice.strategies.survey import SURVEY
-from framefree_alice.until_goal import Pursuit
+from framefree_alice.until_goal import UntilGoal
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.criteria.bets import Wagers
+from framefree_shared.evidence.criteria.bets import Bets
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.proofs import Solution, solution_for
 from framefree_shared.evidence.state.goals import GENUINE
@@ -74,7 +74,7 @@ class Planner:
         self._learning = self._lab.parameters.model_copy(update={"strict": False})
         self._solution: Solution = solution_for(DataSet((), len(benches), self._learning))
         self._bettor: _Bettor | None = None
-        self._pursuit: Pursuit | None = None
+        self._pursuit: UntilGoal | None = None
         self._free_settings = plan.free_settings
         # Passive receivers count other settings along with the one that the strategy asked for.
         self._unread: list[Block] = []
@@ -100,7 +100,7 @@ class Planner:
         is_decided = is_decided and self._solution.findings().entangled
         # A goal lifts the limit on settings, under which a strategy might search on in vain.
         if (goal := lab.terms.until) and (is_decided or len(blocks) >= 3**lab.parties):
-            self._pursuit = self._pursuit or Pursuit(lab, goal)
+            self._pursuit = self._pursuit or UntilGoal(lab, goal)
         elif is_decided:
             if not lab.terms.strict:
                 return None
@@ -119,7 +119,7 @@ class Planner:
         while request and (block := self._take_unread(request)):
             request = self._strategy.next(step_of(block))
         if request is None and goal:
-            self._pursuit = Pursuit(lab, goal)
+            self._pursuit = UntilGoal(lab, goal)
             return self._pursuit.next(blocks)
         return request
 
@@ -145,16 +145,16 @@ class _Bettor:
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
-        self._belief = Belief(2)
+        self._belief = StatePosterior(2)
         self._learned = 0
         self._best = 0.0
         self._stake: Stake | None = None
 
     def next(self, blocks: Sequence[Block]) -> Wager | None:
         terms, parameters = self._lab.terms, self._lab.parameters
-        wagers = Wagers(blocks, parameters)
+        wagers = Bets(blocks, parameters)
         # A bet that is lost to late plates says nothing against the light.
-        counted = Wagers([block for block in blocks if block.pairs], parameters).log_evidence
+        counted = Bets([block for block in blocks if block.pairs], parameters).log_evidence
         self._best = max(self._best, counted)
         if wagers.entangled or counted < self._best - _LOST:
             return None

@@ -21,7 +21,7 @@ _FAR_SIGMAS = 4
 _ROUNDS_FOR_GENUINE = 4
 
 
-class Pursuit:
+class UntilGoal:
     """Measures all of the benches' own settings, and then repeats the most telling ones."""
 
     def __init__(self, lab: Lab, goal: Goal) -> None:

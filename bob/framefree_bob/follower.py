@@ -17,7 +17,7 @@ from framefree_shared.errors import LinkError
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.controllers import Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.run_result import result_of
 from framefree_shared.protocol.terms import Capabilities
@@ -33,7 +33,9 @@ class Follower:
     policy: Policy = field(default_factory=Policy)
     recorder: Recorder = no_record
     on_result: Callable[[Result], None] | None = None
-    on_alignment: Callable[[str, Outcome | None], None] | None = None  # with the leader's name
+    on_alignment: Callable[[str, AlignmentEnding | None], None] | None = (
+        None  # with the leader's name
+    )
     shows_progress: bool = False  # in a simulation, only the leader's is shown
 
     def __post_init__(self) -> None:

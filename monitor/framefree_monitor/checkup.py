@@ -13,7 +13,7 @@ from framefree_shared.evidence.counts import Provenance, Verdict
 from framefree_shared.limits import MAX_CHANNELS
 from framefree_shared.models import Model, Name, ThreeAngles, Title
 from framefree_shared.presentation.result import Result
-from framefree_shared.protocol.controllers import Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.spelling import as_flags
 
 Status = Literal["ok", "warning", "critical", "unknown"]
@@ -107,7 +107,7 @@ class ServiceTotals(_Part):
 class AlignmentSummary(_Part):
     """How a link is being kept aligned, as of its latest round."""
 
-    outcome: Outcome
+    outcome: AlignmentEnding
     summary: Text
     advice: Text
     owner: Name  # of the controller

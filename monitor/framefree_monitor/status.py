@@ -10,7 +10,7 @@ from framefree_shared.errors import BadMessage
 from framefree_shared.limits import MAX_STATUS_BYTES
 from framefree_shared.models import Model, Name
 from framefree_shared.progress import length_in_words
-from framefree_shared.protocol.keys import Identity, Trust
+from framefree_shared.protocol.keys import Identity, TrustedKeys
 
 _LONGEST_FRESH_S = 15 * 86_400  # a status goes stale after this long, whatever its leader claims
 _SLOWEST_DELIVERY_S = 60.0
@@ -32,7 +32,7 @@ def signed_status(checkup: Checkup, identity: Identity) -> bytes:
     return signed.model_dump_json().encode()
 
 
-def checked_status(data: bytes, trust: Trust) -> Checkup:
+def checked_status(data: bytes, trust: TrustedKeys) -> Checkup:
     """Return the checkup in a status message. Raise BadMessage unless its leader signed it."""
     if len(data) > MAX_STATUS_BYTES:
         raise BadMessage(f"it has {len(data)} bytes, over the limit of {MAX_STATUS_BYTES}")

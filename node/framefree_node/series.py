@@ -19,7 +19,7 @@ from framefree_shared.evidence.steps import Step
 from framefree_shared.formats.records import RecordFile
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
-from framefree_shared.protocol.keys import Trust
+from framefree_shared.protocol.keys import TrustedKeys
 
 
 class Recording:
@@ -37,7 +37,7 @@ class Recording:
     def runs_missing(self) -> int:
         return self._file.runs_missing if self._file else 0
 
-    def recorder(self, passing_keys: Trust | None = None) -> Recorder:
+    def recorder(self, passing_keys: TrustedKeys | None = None) -> Recorder:
         """Return the recorder to which runs write their transcripts.
 
         `passing_keys` are the public halves of keys that live only as long as this process. They

@@ -17,7 +17,7 @@ from framefree_alice.alignment.link_posterior import Belief, Seen
 from framefree_alice.alignment.priors import Priors, after_a_jump, after_a_while, first_priors
 from framefree_alice.alignment.steering import Look, Steering
 from framefree_shared.config.health import DEFAULT_ALIGNING_PAIRS, DEFAULT_CRITICAL
-from framefree_shared.protocol.controllers import DataSheet, Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding, DataSheet
 from framefree_shared.quantum.pauli import Reals
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ _FITS_SIGMAS = 3
 class Attempt:
     """How an alignment, or one round of holding, has ended."""
 
-    outcome: Outcome
+    outcome: AlignmentEnding
     kind: Literal["search", "hold", "rest"]
     drive: tuple[float, ...]  # where it has left the controller
     pairs: int
@@ -245,7 +245,7 @@ class Aligner:
         is_refuted = symptoms.is_surely_above(last, self._floor + excess, self.steering)
         return excess <= most_excess and not is_refuted
 
-    def _outcome(self, is_probe: bool, is_spent: bool) -> Outcome | None:
+    def _outcome(self, is_probe: bool, is_spent: bool) -> AlignmentEnding | None:
         """Return how a search ends after its latest look, or None if it should go on."""
         seen, floors = self._belief.seen, self._belief.draws.floors
         self._has_responded |= symptoms.scatter_sigmas(seen) > symptoms.SURE_SIGMAS
@@ -265,7 +265,7 @@ class Aligner:
                 return "depolarised"
         return "unfinished" if is_spent else None
 
-    def _finish(self, outcome: Outcome, pairs: int) -> Looking[Attempt]:
+    def _finish(self, outcome: AlignmentEnding, pairs: int) -> Looking[Attempt]:
         """End a search. Unless it has arrived, try the model's best drive, and keep the better."""
         steering = self.steering
         if outcome in ("unfinished", "depolarised") and pairs > 0:
@@ -304,7 +304,9 @@ class Aligner:
             return None, None
         return qber, symptoms.cautious_qber(there[-1], self.steering) - qber
 
-    def _attempt(self, outcome: Outcome, kind: Literal["search", "hold", "rest"]) -> Attempt:
+    def _attempt(
+        self, outcome: AlignmentEnding, kind: Literal["search", "hold", "rest"]
+    ) -> Attempt:
         steering, is_lit, before = self.steering, outcome != "dark", self._qber_before
         qber, error = self._qber_at(steering.angles) if is_lit else (None, None)
         return Attempt(

@@ -5,7 +5,7 @@ from typing import Any
 
 from framefree_alice.alignment.aligner import Attempt
 from framefree_alice.alignment.priors import Priors
-from framefree_shared.protocol.controllers import DataSheet, Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding, DataSheet
 
 _INTERCEPTED_QBER = 0.24  # an attack on every photon leaves at least 25%
 _ADVICE = {
@@ -34,7 +34,7 @@ class Alignment:
         advice: A sentence on what to do, unless it is aligned.
     """
 
-    outcome: Outcome
+    outcome: AlignmentEnding
     drive: tuple[float, ...]
     pairs: int
     qber: float | None

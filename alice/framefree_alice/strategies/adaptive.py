@@ -4,7 +4,7 @@ from framefree_alice.strategies.biggest import biggest_correlations
 from framefree_alice.strategies.chernoff import Disagreement
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.ratios import RatioModel
 from framefree_shared.evidence.steps import block_of
@@ -24,7 +24,7 @@ def adaptive(lab: Lab) -> Plan:
         yield from biggest_correlations(lab)
         return
     detectors = lab.parameters.detectors
-    belief, blocks = Belief(2, RatioModel(detectors) if detectors else None), list[Block]()
+    belief, blocks = StatePosterior(2, RatioModel(detectors) if detectors else None), list[Block]()
     recorded = lab.recorded and list(lab.recorded)
     while recorded != [] and not _spent(lab, blocks):
         axes = _next_setting(lab, belief, blocks, recorded)
@@ -48,7 +48,7 @@ def _spent(lab: Lab, blocks: list[Block]) -> bool:
 
 
 def _next_setting(
-    lab: Lab, belief: Belief, blocks: list[Block], recorded: list[Setting] | None
+    lab: Lab, belief: StatePosterior, blocks: list[Block], recorded: list[Setting] | None
 ) -> Setting:
     # Before anything is known, no pair of settings at right angles beats another.
     if len(blocks) < 2 and (name := ("zz", "yy")[len(blocks)]) in lab.settings and not recorded:

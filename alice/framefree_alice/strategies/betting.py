@@ -7,10 +7,10 @@ from itertools import islice, product
 import numpy as np
 
 from framefree_alice.strategies.plan import Lab
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.evidence.criteria.bets import bets_of, strict_delta
 from framefree_shared.evidence.witness.certificate import Allowed, packed, unpacked
-from framefree_shared.evidence.witness.data import Settings
+from framefree_shared.evidence.witness.data import BlockData
 from framefree_shared.evidence.witness.solver import solve
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.quantum.axes import AXES, Setting, unit
@@ -29,7 +29,7 @@ class Stake:
     log_growth: float  # expected, in one block
 
 
-def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
+def best_stake(lab: Lab, belief: StatePosterior, pairs: int) -> Stake:
     """Return the wager on a block of this many pairs that should raise the evidence fastest."""
     state = belief.sources(64).states.mean(axis=0)
     # A mirrored frame shows the partial transpose, whose witness needs the mirrored axes.
@@ -40,7 +40,7 @@ def best_stake(lab: Lab, belief: Belief, pairs: int) -> Stake:
 
     # The certificate that such counts would have is a witness: its weights become the payoffs.
     # Bets allow for the devices in total variation, as the first protocols did everywhere.
-    data = Settings(rows=rows, counts=1e5 * expected, log_forecast=0.0, parties=2, legacy=True)
+    data = BlockData(rows=rows, counts=1e5 * expected, log_forecast=0.0, parties=2, legacy=True)
     certificate = solve(data, Allowed(axis_delta=delta, detector_ratio=1.0)).certificate
     weights = unpacked(certificate.weights, *expected.shape)
     weights = weights - weights.min(axis=1, keepdims=True) + 1e-3

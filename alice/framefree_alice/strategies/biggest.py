@@ -7,7 +7,7 @@ import numpy as np
 from framefree_alice.strategies.bloch import local_bloch_vectors
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, measure_named, settings_in
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.evidence.steps import Step, block_of
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.frames import Frame
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.01
 
 def biggest_correlations(lab: Lab) -> Plan:
     """Yield the settings whose correlations are expected to be biggest, all in one frame."""
-    belief, settings = Belief(lab.parties), lab.settings
+    belief, settings = StatePosterior(lab.parties), lab.settings
     if turns := lab.free_axes and lab.parties > 2:
         settings = settings_in((yield from _calibrate(lab, belief)))
     names = list(settings)
@@ -48,7 +48,7 @@ def biggest_correlations(lab: Lab) -> Plan:
         belief.learn([block])
 
 
-def _calibrate(lab: Lab, belief: Belief) -> Generator[Measure, Step, list[Frame]]:
+def _calibrate(lab: Lab, belief: StatePosterior) -> Generator[Measure, Step, list[Frame]]:
     """Measure until the guesses agree on the best frames, and return each party's frame.
 
     The sum can be tested in one frame only, so that must be fixed before the test begins.

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from framefree_alice.strategies.state_posterior import Belief, Sources
+from framefree_alice.strategies.state_posterior import Sources, StatePosterior
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.proofs import Solution
 from framefree_shared.protocol.terms import Capabilities
@@ -21,7 +21,7 @@ _TURNS_RAD = (0.3, 0.1, 0.03)
 class Disagreement:
     """Ranks settings by how well they tell the guesses from the likeliest separable source."""
 
-    def __init__(self, belief: Belief, solution: Solution, devices: DeviceErrors) -> None:
+    def __init__(self, belief: StatePosterior, solution: Solution, devices: DeviceErrors) -> None:
         self._likely = likely = belief.sources(_GUESSES)
         if (ratios := solution.closest_log_ratios) is None:
             ratios = np.zeros_like(likely.log_ratios[0])

@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import product
 
 from framefree_alice.strategies.measure import Measure
-from framefree_shared.evidence.parameters import Criterion, TestParameters
+from framefree_shared.evidence.parameters import CriterionName, TestParameters
 from framefree_shared.evidence.proofs import Solution
 from framefree_shared.evidence.steps import Step
 from framefree_shared.limits import MAX_PARTIES
@@ -121,7 +121,7 @@ class Strategy:
     choose: Callable[[Lab], Plan]
     _: KW_ONLY
     name: str = ""
-    criterion: Criterion = "witness"
+    criterion: CriterionName = "witness"
     stops_at_verdict: bool = True
     max_settings: int | None = 100
     max_parties: int = MAX_PARTIES

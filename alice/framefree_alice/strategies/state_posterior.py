@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from framefree_alice.strategies.state_samples import Cloud, Family
+from framefree_alice.strategies.state_samples import PriorFamily, SampleCloud
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.forecast import MAX_WEIGHT
 from framefree_shared.evidence.ratios import RatioModel, detected
@@ -17,12 +17,12 @@ from framefree_shared.quantum.states import Density
 
 # Most sources aim at a Bell state or another pure one, and add some white noise.
 _NEARLY_PURE = (
-    Family(share=0.2, guesses=24, noise=0.15, imaginary=0.03),
-    Family(share=0.2, guesses=24, noise=1.5, imaginary=0.03),
-    Family(share=0.25, guesses=32, noise=0.15),
-    Family(share=0.15, guesses=16, noise=2.0),
+    PriorFamily(share=0.2, guesses=24, noise=0.15, imaginary=0.03),
+    PriorFamily(share=0.2, guesses=24, noise=1.5, imaginary=0.03),
+    PriorFamily(share=0.25, guesses=32, noise=0.15),
+    PriorFamily(share=0.15, guesses=16, noise=2.0),
 )
-_MIXED = (Family(share=0.2, guesses=16, noise=0.1),)
+_MIXED = (PriorFamily(share=0.2, guesses=16, noise=0.1),)
 # Beyond what noise explains, a misfit of this much makes it worth trying a mirrored frame.
 _SUSPICIOUS_MISFIT = 8.0
 _MIRROR_ODDS = 5.0  # in log likelihood, against a mirrored frame
@@ -44,7 +44,7 @@ class Sources(NamedTuple):
         return detected(chances, logs.swapaxes(1, 2))
 
 
-class Belief:
+class StatePosterior:
     """The guesses at the state. For two parties, it also notices a mirrored frame."""
 
     def __init__(self, parties: int, ratios: RatioModel | None = None) -> None:
@@ -108,15 +108,19 @@ class Belief:
         log_ratios = np.concatenate([cloud.log_ratios() for cloud in self._clouds])[which]
         return Sources(states, log_ratios, self._ratios)
 
-    def _new_clouds(self) -> list[Cloud]:
+    def _new_clouds(self) -> list[SampleCloud]:
         if self._parties == 2:
             kinds = ((_NEARLY_PURE, 1), (_MIXED, 4))
-            return [Cloud(families, 2, rank, self.rng, self._ratios) for families, rank in kinds]
+            return [
+                SampleCloud(families, 2, rank, self.rng, self._ratios) for families, rank in kinds
+            ]
         parties = self._parties
-        family = Family(share=1.0, guesses=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2))
-        return [Cloud([family], parties, 1, self.rng)]
+        family = PriorFamily(
+            share=1.0, guesses=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2)
+        )
+        return [SampleCloud([family], parties, 1, self.rng)]
 
-    def _fit(self, clouds: list[Cloud], blocks: list[Block], mirrored: bool) -> None:
+    def _fit(self, clouds: list[SampleCloud], blocks: list[Block], mirrored: bool) -> None:
         for cloud in clouds:
             cloud.restart_stuck()
             for block in blocks:
@@ -157,5 +161,5 @@ class Belief:
         self._weights = weights / weights.sum()
 
 
-def _best_log_likelihood(clouds: list[Cloud]) -> float:
+def _best_log_likelihood(clouds: list[SampleCloud]) -> float:
     return max(float(cloud.log_likelihoods.max()) for cloud in clouds)

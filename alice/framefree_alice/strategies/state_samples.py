@@ -28,7 +28,7 @@ _MAGIC = np.array([[1, 1j, 0, 0], [0, 0, 1j, 1], [0, 0, 1j, -1], [1, -1j, 0, 0]]
 
 
 @dataclass(frozen=True)
-class Family:
+class PriorFamily:
     """A prior over ρ ∝ GG† + η²·1/d, in which the entries of G and η are normal."""
 
     share: float
@@ -37,12 +37,12 @@ class Family:
     imaginary: float = 1.0  # that of G's imaginary parts; near 0, it is maximally entangled
 
 
-class Cloud:
+class SampleCloud:
     """A set of guessed states of the same rank, which are fitted all at once."""
 
     def __init__(
         self,
-        families: Sequence[Family],
+        families: Sequence[PriorFamily],
         parties: int,
         rank: int,
         rng: np.random.Generator,

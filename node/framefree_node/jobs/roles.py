@@ -23,7 +23,7 @@ from framefree_shared.config.node import CONFIG_FILE, FollowerConfig, LeaderConf
 from framefree_shared.errors import InputError
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
-from framefree_shared.protocol.controllers import Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.spelling import as_keys
 from framefree_shared.watchdog import PAUSE_S, edition_of
 from framefree_source.emulators.rig import emulated_controller, emulated_rig
@@ -79,9 +79,9 @@ async def follow_from_folder(
 
 def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
     links = {tuple(link.parties) for link in node.followed}
-    last: dict[str, Outcome | None] = {}
+    last: dict[str, AlignmentEnding | None] = {}
 
-    def tell(leader: str, outcome: Outcome | None) -> None:
+    def tell(leader: str, outcome: AlignmentEnding | None) -> None:
         # A monitor aligns every few seconds, so only a change is worth a line.
         if outcome != last.get(leader):
             log.info(

@@ -20,7 +20,7 @@ from framefree_shared.protocol.keys import (
     Identity,
     PublicKey,
     SigningKey,
-    Trust,
+    TrustedKeys,
 )
 
 SIGNING_KEY = "signing.key"
@@ -90,7 +90,7 @@ def present_keys(folder: Path) -> dict[str, PublicKey]:
     return {name: key for name, key in keys.items() if key.fingerprint not in former}
 
 
-def read_trust(folder: Path) -> Trust:
+def read_trust(folder: Path) -> TrustedKeys:
     """Return the trusted keys in a node's folder, or in one that holds only NAME.pub files.
 
     Raise InputError if it holds no keys at all.
@@ -104,7 +104,7 @@ def read_trust(folder: Path) -> Trust:
     return trust
 
 
-def write_trust(folder: Path, trust: Trust) -> None:
+def write_trust(folder: Path, trust: TrustedKeys) -> None:
     with file_errors(folder, "write"):
         (folder / TRUST_FOLDER).mkdir(parents=True, exist_ok=True)
         for name, key in trust.items():

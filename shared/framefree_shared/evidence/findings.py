@@ -9,7 +9,7 @@ from typing import Protocol
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block, Projection
-from framefree_shared.evidence.criteria.bets import Wagers
+from framefree_shared.evidence.criteria.bets import Bets
 from framefree_shared.evidence.criteria.mixtures import Triples
 from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.parameters import TestParameters
@@ -20,8 +20,8 @@ from framefree_shared.evidence.witness.check import (
     missing_fit,
     tolerance_deg_of,
 )
-from framefree_shared.evidence.witness.data import Data
-from framefree_shared.evidence.witness.gather import Pair, projections_of, settings_of
+from framefree_shared.evidence.witness.data import PairData
+from framefree_shared.evidence.witness.gather import Pair, block_data, projection_data
 
 # A mixture of three-party states that are each separable across some cut has ΣT² ≤ 3.
 _BISEPARABLE_SUM = 3.0
@@ -52,16 +52,16 @@ class DataSet:
     projections: Sequence[Projection] = ()  # if given, `witness` uses these and not the blocks
 
     @cached_property
-    def pair_data(self) -> dict[Pair, Data]:
+    def pair_data(self) -> dict[Pair, PairData]:
         """The counts of each pair of parties that a proof is about."""
         parameters = self.parameters
         if parameters.strict or (parameters.legacy and parameters.criterion == "squares"):
             return {}
         if self.projections:
-            joint = projections_of(self.projections)
+            joint = projection_data(self.projections)
             return {(0, 1): joint} if joint else {}
         pairs = combinations(range(self.parties), 2)
-        found = {pair: settings_of(self.blocks, self.parties, pair, parameters) for pair in pairs}
+        found = {pair: block_data(self.blocks, self.parties, pair, parameters) for pair in pairs}
         return {pair: data for pair, data in found.items() if data}
 
     @property
@@ -100,7 +100,7 @@ class Findings:
         self.data_set, self.proof = data_set, proof
         parameters = data_set.parameters
         self.squares = data_set.squares
-        self.wagers = Wagers(data_set.blocks, parameters) if parameters.strict else None
+        self.wagers = Bets(data_set.blocks, parameters) if parameters.strict else None
         self.pairs: dict[Pair, PairTest] = {}
         self.apparatuses: list[Apparatus] = []
         if parameters.criterion == "squares" and not proof and not self.squares.entangled:

@@ -9,7 +9,7 @@ from framefree_shared.evidence.state.targets import Target
 from framefree_shared.models import Model
 from framefree_shared.quantum.axes import Axis
 
-Criterion = Literal["squares", "witness"]
+CriterionName = Literal["squares", "witness"]
 Alpha = Annotated[float, Field(ge=1e-300, lt=1)]
 ToleranceDeg = Annotated[float, Field(ge=0, le=90)]
 DetectorRatio = Annotated[float, Field(ge=0.001, le=1)]
@@ -38,7 +38,7 @@ class Detectors(Model):
 class TestParameters(Model):
     """All that a verdict assumes, and the chance of a false one that it accepts."""
 
-    criterion: Criterion = "witness"
+    criterion: CriterionName = "witness"
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG  # of each axis, on the Bloch sphere
     detector_ratio: DetectorRatio = 1.0  # each party's weaker detector over its stronger

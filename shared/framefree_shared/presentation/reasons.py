@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from framefree_shared.evidence.criteria.bets import Wagers
+from framefree_shared.evidence.criteria.bets import Bets
 from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.parameters import TestParameters
@@ -68,7 +68,7 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
     return f"{shown}: {total}a source for which that is false {chance}."
 
 
-def _lost_bets(wagers: Wagers, shortfall: str | None) -> str:
+def _lost_bets(wagers: Bets, shortfall: str | None) -> str:
     if not wagers.placed:
         cure = shortfall or "try without `strict`, with more pairs or settings"
         return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."

@@ -10,7 +10,7 @@ from framefree_shared.errors import InputError
 from framefree_shared.limits import MAX_CHANNELS
 from framefree_shared.models import Model, explain, plain
 
-Outcome = Literal["aligned", "depolarised", "dark", "stuck", "unfinished"]
+AlignmentEnding = Literal["aligned", "depolarised", "dark", "stuck", "unfinished"]
 Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 Drive = Annotated[tuple[Number, ...], Field(min_length=1, max_length=MAX_CHANNELS)]
 _Curve = Annotated[tuple[tuple[Number, Number], ...], Field(min_length=2, max_length=200)]

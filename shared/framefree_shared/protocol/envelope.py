@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 from framefree_shared.errors import BadMessage
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.models import Name
-from framefree_shared.protocol.keys import Identity, Trust
+from framefree_shared.protocol.keys import Identity, TrustedKeys
 from framefree_shared.protocol.wire import pack, unpack
 
 PROTOCOL_VERSION = 3
@@ -55,7 +55,7 @@ class Envelope:
 class UntrustedKey(BadMessage):
     """The header names a key that is not its sender's. Nothing in it can be believed."""
 
-    def __init__(self, header: Header, trust: Trust) -> None:
+    def __init__(self, header: Header, trust: TrustedKeys) -> None:
         known = trust.get(header.sender)
         expected = f"the trusted key is {known.fingerprint.hex()}" if known else "none is trusted"
         super().__init__(
@@ -92,7 +92,7 @@ def seal(
     return Envelope(header, body, data, sha256(signed).digest())
 
 
-def unseal(data: bytes, trust: Trust) -> Envelope:
+def unseal(data: bytes, trust: TrustedKeys) -> Envelope:
     """Return the envelope if its signature holds, or raise BadMessage.
 
     The body stays undecoded.

@@ -55,7 +55,7 @@ class PublicKey:
         return self.key.public_bytes(encoding, serialization.PublicFormat.SubjectPublicKeyInfo)
 
 
-Trust = Mapping[str, PublicKey]
+TrustedKeys = Mapping[str, PublicKey]
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Identity:
 
     name: str
     key: SigningKey
-    trust: Trust
+    trust: TrustedKeys
 
     @cached_property
     def public(self) -> PublicKey:

@@ -16,7 +16,7 @@ from framefree_shared.limits import (
     MAX_TIME_PS,
 )
 from framefree_shared.models import Model, Name, explain, unless_unused
-from framefree_shared.protocol.controllers import Drive, Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding, Drive
 from framefree_shared.protocol.terms import Capabilities, Sentence, Terms, UnitSetting
 from framefree_shared.protocol.wire import pack, unpack
 
@@ -225,7 +225,7 @@ class Conclude(Message):
     transcript: bytes  # the digest of every message before the first Conclude
     proof: Proof = ()  # only the leader sends one
     light_ps: TimePs | None = unless_unused(None)  # the run's length, by the leader's bench
-    alignment: Outcome | None = unless_unused(None)  # how the leader's alignment has ended
+    alignment: AlignmentEnding | None = unless_unused(None)  # how the leader's alignment has ended
 
 
 M = TypeVar("M", bound=Message)

@@ -19,7 +19,7 @@ from framefree_shared.protocol.envelope import (
     UntrustedKey,
     unseal,
 )
-from framefree_shared.protocol.keys import FormerKey, PublicKey, Trust, is_weaker
+from framefree_shared.protocol.keys import FormerKey, PublicKey, TrustedKeys, is_weaker
 from framefree_shared.protocol.messages import Hello, decode
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.run_result import result_of
@@ -41,10 +41,12 @@ class CheckedRun(NamedTuple):
 
     result: Result
     referee: Referee
-    keys: Trust  # those that signed it
+    keys: TrustedKeys  # those that signed it
 
 
-def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> Iterator[CheckedRun]:
+def verify_runs(
+    read: Read, trust: TrustedKeys, former: Sequence[FormerKey] = ()
+) -> Iterator[CheckedRun]:
     """Check every run in a record, and recompute its verdict.
 
     Believe none before the last. If the record is torn, TornRecord follows its whole runs, which
@@ -66,7 +68,9 @@ def verify_runs(read: Read, trust: Trust, former: Sequence[FormerKey] = ()) -> I
         ) from None
 
 
-def _whole_runs(read: Read, trust: Trust, former: Sequence[FormerKey]) -> Iterator[CheckedRun]:
+def _whole_runs(
+    read: Read, trust: TrustedKeys, former: Sequence[FormerKey]
+) -> Iterator[CheckedRun]:
     """Yield each run once it is checked. Raise EOFError where the record is torn."""
     line = read(len(FIRST_LINE))
     if line != FIRST_LINE and FIRST_LINE.startswith(line.rstrip(b"\0")) and only_zeros_follow(read):
@@ -97,7 +101,7 @@ def _whole_runs(read: Read, trust: Trust, former: Sequence[FormerKey]) -> Iterat
 
 
 class _Run:
-    def __init__(self, first: bytes, trust: Trust, former: Sequence[FormerKey]) -> None:
+    def __init__(self, first: bytes, trust: TrustedKeys, former: Sequence[FormerKey]) -> None:
         self._trust, self._former = trust, former
         self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
         self._warnings: list[str] = []

@@ -15,7 +15,7 @@ from framefree_shared.evidence.findings import DataSet, Findings
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.controllers import Outcome
+from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.protocol.envelope import LEGACY_VERSIONS, PROTOCOL_VERSION, Envelope
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
@@ -59,7 +59,7 @@ class Referee:
         self.benches: list[Capabilities] = []
         self.ledger = Ledger(self.terms, [])  # replaced once all benches are known
         self.light_ps: int | None = None  # as the leader has signed it
-        self.alignment: Outcome | None = None  # likewise
+        self.alignment: AlignmentEnding | None = None  # likewise
         self.version = version
         self.is_legacy = version in LEGACY_VERSIONS
         self._features: dict[str, tuple[str, ...]] = {}  # those that each party knows

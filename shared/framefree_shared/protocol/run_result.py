@@ -7,8 +7,8 @@ from typing import Any
 from framefree_shared.errors import printable
 from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.link.figures import Figures, with_spans
-from framefree_shared.evidence.link.rates import clock_spans, rate_spans
+from framefree_shared.evidence.link.figures import Figures, with_intervals
+from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.presentation.judge import judge
 from framefree_shared.presentation.result import Result
@@ -131,10 +131,10 @@ def _with_rates(result: Result, referee: Referee) -> Figures | None:
     if result.parties > 2 or not has_real_times or not (link or tune):
         return link
     window_ps = tune.window_ps if tune else referee.terms.window_ps or WINDOW_PS
-    spans = rate_spans(traffic, window_ps) if traffic.length_ps else {}
+    spans = rate_intervals(traffic, window_ps) if traffic.length_ps else {}
     if tune:
-        spans |= clock_spans(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
-    return with_spans(link, spans)
+        spans |= clock_intervals(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
+    return with_intervals(link, spans)
 
 
 def _calibration(referee: Referee) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from framefree_shared.evidence.parameters import (
     DEFAULT_ALPHA,
     SETTING_DETECTOR_RATIO,
     Alpha,
-    Criterion,
+    CriterionName,
     DetectorRatio,
     Detectors,
     TestParameters,
@@ -105,7 +105,7 @@ class Terms(Model):
     """What the leader proposes for a run."""
 
     strategy: Annotated[str, Field(pattern=r"^[\w.-]{1,64}$")] = "adaptive"  # only a label
-    criterion: Criterion | None = "witness"  # None only in protocols 1 and 2
+    criterion: CriterionName | None = "witness"  # None only in protocols 1 and 2
     may_balance: bool = True  # if not, even a declared ratio comes on top of an unknown one
     minimize: Literal["settings", "pairs"] = "settings"
     strict: bool = False

@@ -62,7 +62,7 @@ def _mean_payoff(block: Block, bet: Bet, legacy: bool) -> float:
     return least + float(singles @ np.subtract(bet.payoffs, least)) / pairs
 
 
-class Wagers:
+class Bets:
     """The evidence from all bets of a strict run."""
 
     def __init__(self, blocks: Sequence[Block], parameters: TestParameters) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.link import norms
-from framefree_shared.evidence.link.fit import Fit, fit_blocks, fit_projections
-from framefree_shared.evidence.link.norms import CONFIDENCE, Span, norm_span
+from framefree_shared.evidence.link.fit import CorrelationFit, fit_blocks, fit_projections
+from framefree_shared.evidence.link.norms import CONFIDENCE, Interval, norm_interval
 from framefree_shared.evidence.link.realign import realignment
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.pauli import Reals
@@ -41,11 +41,11 @@ def link_of(
         return None
     entries = zip(np.clip(fit.values, -1, 1).tolist(), fit.known, strict=True)
     values = [value if known else None for value, known in entries]
-    link = with_spans(None, spans) | {"correlations": [values[:3], values[3:6], values[6:]]}
+    link = with_intervals(None, spans) | {"correlations": [values[:3], values[3:6], values[6:]]}
     return link | {"realign": realignment(fit)} if fit.known.all() else link
 
 
-def with_spans(link: Figures | None, spans: Mapping[str, Span]) -> Figures:
+def with_intervals(link: Figures | None, spans: Mapping[str, Interval]) -> Figures:
     """Return the figures with these intervals added."""
     return (link or {"confidence": CONFIDENCE}) | {k: span._asdict() for k, span in spans.items()}
 
@@ -72,20 +72,22 @@ def _error_rate(two_correlations: float) -> float:
     return max(0.0, (1 - two_correlations / 2) / 2)
 
 
-def _spans(fit: Fit, hints: list[Reals]) -> dict[str, Span]:
+def _spans(fit: CorrelationFit, hints: list[Reals]) -> dict[str, Interval]:
     spans = {}
     if fit.known[_XX_ZZ].all():
-        spans["qber"] = norm_span(fit, _XX_ZZ, norms.sum_of_sizes).through(_error_rate)
+        spans["qber"] = norm_interval(fit, _XX_ZZ, norms.sum_of_sizes).through(_error_rate)
     if fit.known.all():
-        two = norm_span(fit, _ALL, norms.two_singular_values, hints).through(_error_rate)
+        two = norm_interval(fit, _ALL, norms.two_singular_values, hints).through(_error_rate)
         # Leaving the plates alone is one way to realign.
         two = two._replace(high=max(two.best, min(two.high, spans["qber"].high)))
-        chsh = norm_span(fit, _ALL, norms.length_of_two_singular_values, hints)
+        chsh = norm_interval(fit, _ALL, norms.length_of_two_singular_values, hints)
         spans["qber_realigned"] = two
         spans["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
         spans["key_fraction"] = two.through(key_fraction)
     if fit.known[_X_AND_Y].all():
-        spans["rfi_c"] = norm_span(fit, _X_AND_Y, norms.length).through(lambda s: min(s**2, 2.0))
+        spans["rfi_c"] = norm_interval(fit, _X_AND_Y, norms.length).through(
+            lambda s: min(s**2, 2.0)
+        )
     return spans
 
 

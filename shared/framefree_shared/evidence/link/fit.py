@@ -24,7 +24,7 @@ _CORRELATIONS = [4 * a + b for a in (1, 2, 3) for b in (1, 2, 3)]
 
 
 @dataclass(frozen=True)
-class Fit:
+class CorrelationFit:
     """An estimate of the nine correlations xx, xy, … zz, with Alice's axis first."""
 
     values: Reals
@@ -34,7 +34,7 @@ class Fit:
     biases: Reals
 
 
-def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Fit | None:
+def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> CorrelationFit | None:
     """Fit the correlations to the unfiltered blocks. Return None if none has a pair."""
     used = [block for block in blocks if not block.filtered and max(block.tally) > 0]
     if not used:
@@ -52,7 +52,9 @@ def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Fit | Non
     return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, parameters))
 
 
-def fit_projections(projections: Sequence[Projection], parameters: TestParameters) -> Fit | None:
+def fit_projections(
+    projections: Sequence[Projection], parameters: TestParameters
+) -> CorrelationFit | None:
     """Fit the correlations to loose rows, as Poisson counts of a state of unknown brightness.
 
     Return None if the rows do not determine the brightness well enough.
@@ -79,7 +81,9 @@ def fit_projections(projections: Sequence[Projection], parameters: TestParameter
     # A factor that all rows share cancels, so each row's gain is taken about their middle.
     tilts = DeviceErrors(declared(parameters).axis_delta).largest_shift(rates / (4 * brightness))
     shifts = 4 * tilts + (1 / parameters.detector_ratio - 1) * rates / brightness
-    return Fit(values, covariance, whole.known[_CORRELATIONS], slopes @ whole.biases * shifts)
+    return CorrelationFit(
+        values, covariance, whole.known[_CORRELATIONS], slopes @ whole.biases * shifts
+    )
 
 
 def _solve(
@@ -88,7 +92,7 @@ def _solve(
     variance: Reals,
     variances: Callable[[Reals, Reals], Reals],
     biases: Reals,
-) -> Fit:
+) -> CorrelationFit:
     reach, directions = np.linalg.eigh(design.T @ design)
     is_touched = reach > 1e-9
     basis = directions[:, is_touched]
@@ -107,4 +111,6 @@ def _solve(
     unreached = directions[:, reach < _LEAST_REACH**2]
     known = np.sum(unreached**2, axis=1) < 1e-6
     covariance = basis @ covariance @ basis.T
-    return Fit(basis @ values, covariance, known.astype(np.float64), basis @ estimator * biases)
+    return CorrelationFit(
+        basis @ values, covariance, known.astype(np.float64), basis @ estimator * biases
+    )

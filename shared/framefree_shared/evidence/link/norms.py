@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from framefree_shared.evidence.link.fit import Fit
+from framefree_shared.evidence.link.fit import CorrelationFit
 from framefree_shared.quantum.pauli import Reals
 
 CONFIDENCE = 0.95
@@ -30,16 +30,16 @@ _BIAS_STEPS = 3
 BestForm = Callable[[Reals], Reals]
 
 
-class Span(NamedTuple):
+class Interval(NamedTuple):
     """A best estimate, with the two ends of its confidence interval."""
 
     low: float
     best: float
     high: float
 
-    def through(self, function: Callable[[float], float]) -> "Span":
+    def through(self, function: Callable[[float], float]) -> "Interval":
         """Return the span of a function of this value. The function must only rise or only fall."""
-        return Span(*sorted(map(function, self)))
+        return Interval(*sorted(map(function, self)))
 
 
 def sum_of_sizes(values: Reals) -> Reals:
@@ -65,13 +65,13 @@ def length_of_two_singular_values(values: Reals) -> Reals:
     return np.asarray((left[:, :2] * length(sizes[:2]) @ right[:2]).ravel())
 
 
-def norm_span(
-    fit: Fit,
+def norm_interval(
+    fit: CorrelationFit,
     entries: Sequence[int],
     best_form: BestForm,
     hints: Iterable[Reals] = (),
     high_sigmas: float = ONE_FORM_SIGMAS,
-) -> Span:
+) -> Interval:
     """Return the interval for a norm of these entries of the correlation matrix.
 
     `best_form` gives the form that attains the norm. `hints` are matrices whose best forms were
@@ -104,4 +104,4 @@ def norm_span(
         form = form + (best_form(weakest) - form) / step
         forms.append(form)
     low = max(float(form @ (values - push(form))) - sigmas * error(form) for form in forms)
-    return Span(max(low, 0.0), best, highest + high_sigmas * widest)
+    return Interval(max(low, 0.0), best, highest + high_sigmas * widest)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Span
+from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval
 
 _PS_PER_S = 1e12
 _TEETH = 8
@@ -35,39 +35,41 @@ class Traffic:
         self.products_per_ps += clicks_a * clicks_b / length_ps
 
 
-def rate_span(count: float, length_ps: float) -> Span:
+def rate_interval(count: float, length_ps: float) -> Interval:
     """Return the rate in Hz, with the score interval of a Poisson count widened by half a count."""
     half = ONE_FORM_SIGMAS / 2
     low = max(math.sqrt(max(count - 0.5, 0) + half**2) - half, 0) ** 2
     high = (math.sqrt(count + 0.5 + half**2) + half) ** 2
-    return Span(low, count, high).through(lambda n: n * _PS_PER_S / length_ps)
+    return Interval(low, count, high).through(lambda n: n * _PS_PER_S / length_ps)
 
 
-def rate_spans(traffic: Traffic, window_ps: int) -> dict[str, Span]:
+def rate_intervals(traffic: Traffic, window_ps: int) -> dict[str, Interval]:
     """Return the rates of singles, coincidences and accidentals, and the heralding efficiencies."""
     a, b, both = (
-        rate_span(count, traffic.length_ps)
+        rate_interval(count, traffic.length_ps)
         for count in (traffic.clicks_a, traffic.clicks_b, traffic.coincidences)
     )
     spans = {"singles_a_hz": a, "singles_b_hz": b, "coincidences_hz": both}
     if not (a.best and b.best):
         return spans
     chance_hz = traffic.products_per_ps * window_ps * _PS_PER_S / traffic.length_ps
-    chance = Span(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
+    chance = Interval(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
     if traffic.side_teeth is not None:  # it is the mean of at least this many teeth
-        chance = rate_span(_TEETH * traffic.side_teeth, _TEETH * traffic.length_ps)
-    true = Span(both.low - chance.high, both.best - chance.best, both.high - chance.low)
+        chance = rate_interval(_TEETH * traffic.side_teeth, _TEETH * traffic.length_ps)
+    true = Interval(both.low - chance.high, both.best - chance.best, both.high - chance.low)
     # A party's efficiency is the share of the other's clicks that it answers.
     for name, other in (("heralding_a", b), ("heralding_b", a)):
         shares = (pairs / clicks for pairs, clicks in zip(true, reversed(other), strict=True))
-        spans[name] = Span(*(min(max(share, 0.0), 1.0) for share in shares))
+        spans[name] = Interval(*(min(max(share, 0.0), 1.0) for share in shares))
     return spans | {"accidentals_hz": chance}
 
 
-def clock_spans(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Span]:
+def clock_intervals(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Interval]:
     """Return the clocks' offset and drift, with the uncertainty that the window leaves."""
     doubt_ppm = 1e6 * window_ps / _DRIFT_BASE_PS
     return {
-        "clock_offset_ps": Span(offset_ps - window_ps // 2, offset_ps, offset_ps + window_ps // 2),
-        "clock_drift_ppm": Span(drift_ppm - doubt_ppm, drift_ppm, drift_ppm + doubt_ppm),
+        "clock_offset_ps": Interval(
+            offset_ps - window_ps // 2, offset_ps, offset_ps + window_ps // 2
+        ),
+        "clock_drift_ppm": Interval(drift_ppm - doubt_ppm, drift_ppm, drift_ppm + doubt_ppm),
     }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from framefree_shared.evidence.link.fit import Fit
+from framefree_shared.evidence.link.fit import CorrelationFit
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.compensator import SIGN_FLIPS, compensator_angles
 from framefree_shared.quantum.frames import Frame, frame_along, own_frame
@@ -16,7 +16,7 @@ _X_AND_Z = [0, 2]
 _WORTH_TURNING = 0.002
 
 
-def realignment(fit: Fit) -> list[dict[str, Any]]:
+def realignment(fit: CorrelationFit) -> list[dict[str, Any]]:
     """Return the rotation and the plate angles for each party that should turn its light."""
     matrix = fit.values.reshape(3, 3)
     left, sizes, _ = np.linalg.svd(matrix)

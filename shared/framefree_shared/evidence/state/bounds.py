@@ -10,7 +10,7 @@ import numpy as np
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import DataSet
 from framefree_shared.evidence.link.fit import fit_blocks, fit_projections
-from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Span, norm_span
+from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval, norm_interval
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state import measures
 from framefree_shared.evidence.state.fixed_counts import confidence_data
@@ -72,9 +72,9 @@ def state_figures(data_set: DataSet, proof: StateProof, is_entangled: bool) -> d
     return figures
 
 
-def _ordered(low: float, best: float, high: float) -> Span:
+def _ordered(low: float, best: float, high: float) -> Interval:
     """Return the interval, widened to hold a best estimate that assumes ideal devices."""
-    return Span(min(low, best), best, min(max(high, best), 1.0))
+    return Interval(min(low, best), best, min(max(high, best), 1.0))
 
 
 def _matrix(state: Reals) -> dict[str, list[list[float]]]:
@@ -98,7 +98,7 @@ def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> flo
             if fit is None or not fit.known.all():
                 return 1.0
             signs, sigmas = _MIRROR if mirrored else 1, -NormalDist().inv_cdf(parameters.alpha / 2)
-            span = norm_span(
+            span = norm_interval(
                 fit,
                 range(9),
                 lambda own: signs * measures.nearest_correlations(signs * own),
@@ -131,4 +131,4 @@ def measured_chsh(blocks: Sequence[Block]) -> dict[str, float] | None:
     correlations, cautious = (even - odd) / (even + odd), (even - odd) / (even + odd + 4)
     best = float(np.abs(correlations.sum() - 2 * correlations).max())
     reach = ONE_FORM_SIGMAS * math.sqrt(np.sum((1 - cautious**2) / (even + odd)))
-    return Span(max(best - reach, 0.0), best, min(best + reach, 4.0))._asdict()
+    return Interval(max(best - reach, 0.0), best, min(best + reach, 4.0))._asdict()

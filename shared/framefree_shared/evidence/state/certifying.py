@@ -12,8 +12,8 @@ from framefree_shared.evidence.state.targets import Target, ket_of, target_of
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
-    Fit,
     Overlap,
+    StateFit,
     StateProof,
 )
 from framefree_shared.evidence.witness.check import Apparatus
@@ -26,7 +26,7 @@ _PRECISION, _FIRST_GAP, _SMALLEST = 0.015, 0.05, 1e-4
 _RETREATS = (1.01, 1.1, 1.4, 2.5)
 
 
-def state_proof(prover: Prover, fit: Fit | None) -> StateProof:
+def state_proof(prover: Prover, fit: StateFit | None) -> StateProof:
     """Return the certificates for the fidelity, the concurrence and any target's fidelity."""
     fit = fit or prover.first_fit()
     apparatus = Apparatus(prover.data, prover.parameters, fit)

@@ -11,17 +11,17 @@ from dataclasses import replace
 
 from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.certificate import Fit
-from framefree_shared.evidence.witness.data import Data, Projections
+from framefree_shared.evidence.witness.certificate import StateFit
+from framefree_shared.evidence.witness.data import PairData, ProjectionData
 
 
-def for_fixed_counts(data: Data, parameters: TestParameters) -> Data:
+def for_fixed_counts(data: PairData, parameters: TestParameters) -> PairData:
     """Return the data with that limit in place of the forecast, where it should be the tighter.
 
     The choice goes by the numbers of settings and pairs alone, and never by the outcomes.
     """
     groups, threshold = len(data.counts), parameters.log_threshold
-    shape = max(groups - 1, 1) if isinstance(data, Projections) else 3 * groups
+    shape = max(groups - 1, 1) if isinstance(data, ProjectionData) else 3 * groups
     most = 2 * (shape + threshold)
 
     def excess(misfit: float) -> float:
@@ -36,7 +36,7 @@ def for_fixed_counts(data: Data, parameters: TestParameters) -> Data:
     return replace(data, log_forecast=data.saturated() - misfit + threshold)
 
 
-def confidence_data(data: Data, parameters: TestParameters, fit: Fit) -> Data:
+def confidence_data(data: PairData, parameters: TestParameters, fit: StateFit) -> PairData:
     """Return the data with the smaller confidence set, unless this fit lies outside it."""
     fixed = for_fixed_counts(data, parameters)
     return fixed if fixed.log_forecast - fixed.lower_bound(fit) < parameters.log_threshold else data

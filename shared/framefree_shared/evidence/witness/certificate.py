@@ -63,7 +63,7 @@ class Certificate(Model):
     choices: bytes = b""  # for each box, the number of its witness
 
 
-class Fit(Model):
+class StateFit(Model):
     """One quantum state that explains the counts, and so bounds the best likelihood from below."""
 
     allowed: Allowed
@@ -75,7 +75,7 @@ class Fit(Model):
 class StateProof(Model):
     """The bounds on two parties' fidelity and concurrence, with a state that fits their counts."""
 
-    fit: Fit
+    fit: StateFit
     bounds: Annotated[tuple[Certificate, ...], Field(max_length=4)]
 
 
@@ -93,7 +93,7 @@ class PairProof(Model):
     """All that the leader proves about one pair of parties."""
 
     separable: Certificate | None = None  # decides the verdict under `witness`
-    fit: Fit | None = None  # needed wherever the counts exclude all separable states
+    fit: StateFit | None = None  # needed wherever the counts exclude all separable states
     further: Annotated[tuple[Certificate, ...], Field(max_length=3)] = ()  # for the margins
     # The first pair's proof also holds any figures about all parties.
     state: StateProof | None = unless_unused(None)

@@ -10,8 +10,8 @@ from framefree_shared.evidence.parameters import (
     detector_delta,
     total_error_rad_for,
 )
-from framefree_shared.evidence.witness.certificate import Allowed, Certificate, Fit, PairProof
-from framefree_shared.evidence.witness.data import Data
+from framefree_shared.evidence.witness.certificate import Allowed, Certificate, PairProof, StateFit
+from framefree_shared.evidence.witness.data import PairData
 
 
 def declared(parameters: TestParameters) -> Allowed:
@@ -45,7 +45,7 @@ class Apparatus:
     Counts that no state explains also exclude the separable ones, and so prove nothing.
     """
 
-    def __init__(self, data: Data, parameters: TestParameters, fit: Fit | None) -> None:
+    def __init__(self, data: PairData, parameters: TestParameters, fit: StateFit | None) -> None:
         self.parameters = parameters
         self.fitting = declared(parameters) if fit is None else fit.allowed
         if fit and data.log_forecast - data.lower_bound(fit) >= parameters.log_threshold + 0.01:
@@ -64,7 +64,7 @@ def missing_fit() -> BadMessage:
 class PairTest:
     """The `witness` test of one pair of parties."""
 
-    def __init__(self, data: Data, parameters: TestParameters, proof: PairProof) -> None:
+    def __init__(self, data: PairData, parameters: TestParameters, proof: PairProof) -> None:
         if proof.separable is None:
             raise BadMessage("its proof has no certificate")
         if any(own.allowed.overlap for own in (proof.separable, *proof.further)):

@@ -11,7 +11,7 @@ import numpy as np
 from framefree_shared.evidence.ratios import Numbers
 from framefree_shared.evidence.witness.boxes import Witnesses, halved
 from framefree_shared.evidence.witness.certificate import Certificate
-from framefree_shared.evidence.witness.data import Settings
+from framefree_shared.evidence.witness.data import BlockData
 from framefree_shared.evidence.witness.solver import Optimum, solve
 from framefree_shared.quantum.pauli import Reals
 
@@ -44,7 +44,7 @@ FOR_A_MARGIN = Effort(Size(14, 512), Size(1, 1))
 
 
 def cover(
-    data: Settings, start: Optimum, needed_misfit: float, effort: Effort
+    data: BlockData, start: Optimum, needed_misfit: float, effort: Effort
 ) -> tuple[Certificate, Optimum]:
     """Return a certificate for all ratios, and the likeliest source that turned up.
 
@@ -81,7 +81,7 @@ def cover(
 class _Boxes:
     """Boxes that cover all ratios, each with the least misfit that its best witness shows."""
 
-    def __init__(self, data: Settings, start: Optimum) -> None:
+    def __init__(self, data: BlockData, start: Optimum) -> None:
         self._data, self._test = data, data.box_test
         self.witnesses = [start.certificate]
         self._checked = data.witnesses(start.certificate)

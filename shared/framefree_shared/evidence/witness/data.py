@@ -19,8 +19,8 @@ from framefree_shared.evidence.witness.boxes import BoxTest, Witnesses, boxes_of
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
-    Fit,
     Overlap,
+    StateFit,
     packed,
     unpacked,
 )
@@ -52,7 +52,7 @@ def largest_mean(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Data(ABC):
+class PairData(ABC):
     """Counts of one pair of parties, with the probability that the forecaster gave them."""
 
     rows: Reals  # (groups, outcomes, 16)
@@ -80,7 +80,7 @@ class Data(ABC):
         """Return an upper bound on the log likelihood of all that the certificate allows."""
 
     @abstractmethod
-    def _reachable(self, ideal: Reals, chances: Reals, fit: Fit) -> Reals | None:
+    def _reachable(self, ideal: Reals, chances: Reals, fit: StateFit) -> Reals | None:
         """Return the multinomial's chances, if the fit's devices can turn `ideal` into them."""
 
     def rows_in(self, allowed: Allowed) -> Reals:
@@ -91,7 +91,7 @@ class Data(ABC):
         """Check a certificate, and return the log likelihood that nothing it allows can exceed."""
         return min(self._bound(certificate), self.saturated()) + self.rounding
 
-    def lower_bound(self, fit: Fit) -> float:
+    def lower_bound(self, fit: StateFit) -> float:
         """Check a fit, and return its log likelihood. Raise BadMessage if it is not physical."""
         state = unpacked(fit.state, 16)
         chances = self._reachable(
@@ -119,7 +119,7 @@ class Data(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Settings(Data):
+class BlockData(PairData):
     """Data in which each group is a block with four outcomes, and a multinomial of its own.
 
     A fifth column of counts holds the pairs with a double click, if there are any. Each of those
@@ -213,7 +213,7 @@ class Settings(Data):
         least = float(test.least_in(boxes, witnesses.chosen(choices)).min())
         return self.saturated() - least if math.isfinite(least) else math.inf
 
-    def _reachable(self, ideal: Reals, chances: Reals, fit: Fit) -> Reals | None:
+    def _reachable(self, ideal: Reals, chances: Reals, fit: StateFit) -> Reals | None:
         events = ideal @ EVENTS.T
         most = events + self.errors(fit.allowed).rise(events).size
         near = (chances[:, :4] @ EVENTS.T <= most + _FIT_SLACK).all()
@@ -228,7 +228,7 @@ class Settings(Data):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Projections(Data):
+class ProjectionData(PairData):
     """Data in which each group is one projection.
 
     All form one multinomial, which assumes a steady source.
@@ -264,7 +264,7 @@ class Projections(Data):
         is_shown = ideal + np.sum(np.abs(excess) * (offsets + falls * slopes)) <= 0
         return self.log_likelihood(self.counts / weights) if is_shown else math.inf
 
-    def _reachable(self, ideal: Reals, chances: Reals, fit: Fit) -> Reals | None:
+    def _reachable(self, ideal: Reals, chances: Reals, fit: StateFit) -> Reals | None:
         errors = DeviceErrors(fit.allowed.axis_delta)
         least = self.least_gain(fit.allowed) * (ideal - errors.rise(1 - ideal).size)
         most = ideal + errors.rise(ideal).size

@@ -10,16 +10,16 @@ from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import BlockRatios, RatioModel
-from framefree_shared.evidence.witness.data import Projections, Settings
+from framefree_shared.evidence.witness.data import BlockData, ProjectionData
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.pauli import Reals, outcome_rows
 
 Pair = tuple[int, int]
 
 
-def settings_of(
+def block_data(
     blocks: Sequence[Block], parties: int, pair: Pair, parameters: TestParameters
-) -> Settings | None:
+) -> BlockData | None:
     """Return one pair's data from all unfiltered blocks, along any axes; None if all are empty."""
     used = [block for block in blocks if block.pairs and not block.filtered]
     if not used:
@@ -35,7 +35,7 @@ def settings_of(
     log_forecast = _log_forecast(settings, singles, [block.forecast for block in used])
     if any(block.doubles is not None for block in used):
         log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
-    return Settings(
+    return BlockData(
         rows=outcome_rows(settings),
         counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
         log_forecast=log_forecast,
@@ -74,7 +74,7 @@ def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...])
     return log_learned(forecast, np.array(counts)) - float(default)
 
 
-def projections_of(projections: Sequence[Projection]) -> Projections | None:
+def projection_data(projections: Sequence[Projection]) -> ProjectionData | None:
     """Return the data of a table's loose rows, or None if all their counts are zero."""
     counts = np.array([[row.count] for row in projections])
     if not counts.any():
@@ -82,7 +82,7 @@ def projections_of(projections: Sequence[Projection]) -> Projections | None:
     outcomes = [row.outcome for row in projections]
     rows = outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
     exposures = np.array([[row.exposure] for row in projections])
-    return Projections(
+    return ProjectionData(
         rows=rows[:, np.newaxis],
         counts=counts,
         log_forecast=log_default(counts.T),

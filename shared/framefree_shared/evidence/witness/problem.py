@@ -11,7 +11,7 @@ import numpy as np
 
 from framefree_shared.evidence.devices import EVENTS, DeviceErrors
 from framefree_shared.evidence.witness.certificate import Allowed
-from framefree_shared.evidence.witness.data import Data, Projections, Settings
+from framefree_shared.evidence.witness.data import BlockData, PairData, ProjectionData
 from framefree_shared.quantum.pauli import Reals
 
 TRACE = np.eye(16)[0]
@@ -36,15 +36,15 @@ class Problem:
     moves_trace: bool = False
 
 
-def problem_of(data: Data, allowed: Allowed) -> Problem:
+def problem_of(data: PairData, allowed: Allowed) -> Problem:
     """Return the problem of maximising the data's likelihood over all that is allowed."""
-    if isinstance(data, Projections):
+    if isinstance(data, ProjectionData):
         return _of_projections(data, allowed)
-    assert isinstance(data, Settings)
+    assert isinstance(data, BlockData)
     return _of_settings(data, allowed)
 
 
-def _of_settings(data: Settings, allowed: Allowed) -> Problem:
+def _of_settings(data: BlockData, allowed: Allowed) -> Problem:
     rows, devices = data.rows_in(allowed), data.errors(allowed)
     groups, outcomes = data.counts.shape
     # The errors shift the chances of all outcomes but the last, which balances them.
@@ -67,7 +67,7 @@ def _of_settings(data: Settings, allowed: Allowed) -> Problem:
     )
 
 
-def _of_projections(data: Projections, allowed: Allowed) -> Problem:
+def _of_projections(data: ProjectionData, allowed: Allowed) -> Problem:
     # With the trace free as the brightness, the multinomial's best is that of Poisson counts.
     rows, gain = data.rows_in(allowed), data.least_gain(allowed)
     return Problem(

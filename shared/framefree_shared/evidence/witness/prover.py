@@ -11,13 +11,13 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
-    Fit,
     PairProof,
+    StateFit,
     packed,
 )
 from framefree_shared.evidence.witness.check import declared, doubled
 from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
-from framefree_shared.evidence.witness.data import Data, Settings
+from framefree_shared.evidence.witness.data import BlockData, PairData
 from framefree_shared.evidence.witness.solver import Optimum, search, solve
 from framefree_shared.quantum.pauli import Reals, coordinates_of, matrix_of
 
@@ -35,7 +35,7 @@ _Change = Callable[[float], dict[str, float]]
 class Prover:
     """Makes the proof for one pair of parties."""
 
-    data: Data
+    data: PairData
     parameters: TestParameters
 
     def prove(self, effort: Effort = THOROUGH) -> tuple[PairProof, Optimum]:
@@ -87,14 +87,14 @@ class Prover:
         found = (self._furthest(start, *each) for each in searches if start)
         return proof.model_copy(update={"further": tuple(filter(None, found))})
 
-    def first_fit(self, log_ratios: Reals | None = None) -> Fit:
+    def first_fit(self, log_ratios: Reals | None = None) -> StateFit:
         """Return a state that fits, with nearly the least axis error that lets one."""
         allowed = declared(self.parameters)
         if fit := self._inverted(allowed) or self.fit(allowed, log_ratios):
             return fit
         # With a delta of 1, white noise explains any counts.
         low, high = max(allowed.axis_delta, 1e-6), 1.0
-        fit = Fit(
+        fit = StateFit(
             allowed=allowed.model_copy(update={"axis_delta": high}),
             state=packed(np.eye(16)[0]),
             chances=packed(self.data.observed()),
@@ -122,9 +122,9 @@ class Prover:
         return self._unequal is not None
 
     @property
-    def _unequal(self) -> Settings | None:
+    def _unequal(self) -> BlockData | None:
         """The data, if their detector ratios are unknown."""
-        return self.data if isinstance(self.data, Settings) and self.data.ratios else None
+        return self.data if isinstance(self.data, BlockData) and self.data.ratios else None
 
     @property
     def _level(self) -> float:
@@ -190,10 +190,10 @@ class Prover:
             x = 0.997 * guess if low < 0.997 * guess < high else (low + high) / 2
         return low, best
 
-    def _inverted(self, allowed: Allowed) -> Fit | None:
+    def _inverted(self, allowed: Allowed) -> StateFit | None:
         """Return the state from linear inversion if it fits, which saves a search."""
         data = self.data
-        if not isinstance(data, Settings) or data.ratios or data.counts.shape[1] > 4:
+        if not isinstance(data, BlockData) or data.ratios or data.counts.shape[1] > 4:
             return None
         rows, seen = data.rows.reshape(-1, 16), data.observed().ravel()
         inverse, state = np.linalg.pinv(rows, rcond=1e-3), np.zeros(16)
@@ -205,10 +205,10 @@ class Prover:
             chances = data.rows @ state
             if data.log_likelihood(chances) > self._level + 0.01:
                 wider = allowed.model_copy(update={"negativity": _EVERY_STATE})
-                return Fit(allowed=wider, state=packed(state), chances=packed(chances))
+                return StateFit(allowed=wider, state=packed(state), chances=packed(chances))
         return None
 
-    def fit(self, allowed: Allowed, log_ratios: Reals | None = None) -> Fit | None:
+    def fit(self, allowed: Allowed, log_ratios: Reals | None = None) -> StateFit | None:
         """Return a state that fits with these devices. A mirrored frame is tried only second.
 
         The separable states are the same in either frame, so accepting one costs no alpha.

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from framefree_shared.evidence.ratios import detected
-from framefree_shared.evidence.witness.certificate import Allowed, Certificate, Fit, packed
-from framefree_shared.evidence.witness.data import Data, Projections, Settings
+from framefree_shared.evidence.witness.certificate import Allowed, Certificate, StateFit, packed
+from framefree_shared.evidence.witness.data import BlockData, PairData, ProjectionData
 from framefree_shared.evidence.witness.majorant import majorant
 from framefree_shared.evidence.witness.problem import TRACE, problem_of
 from framefree_shared.quantum.pauli import PRODUCTS, TRANSPOSE, Reals, coordinates_of, matrix_of
@@ -37,14 +37,14 @@ class Optimum:
     """The likeliest allowed source, and a witness that no other is likelier at its ratios."""
 
     certificate: Certificate
-    fit: Fit
+    fit: StateFit
     state: Reals
     log_ratios: Reals  # empty unless the detector ratios are unknown
     log_likelihood: float  # the witness's bound; after a `search` over ratios, the source's own
 
 
 def solve(
-    data: Data, allowed: Allowed, precision: float = 1e-4, log_ratios: Reals | None = None
+    data: PairData, allowed: Allowed, precision: float = 1e-4, log_ratios: Reals | None = None
 ) -> Optimum:
     """Return the likeliest allowed source, with its certificate. Unknown ratios stay as given.
 
@@ -54,7 +54,7 @@ def solve(
 
 
 def search(
-    data: Data,
+    data: PairData,
     allowed: Allowed,
     precision: float = 1e-4,
     log_ratios: Reals | None = None,
@@ -90,7 +90,7 @@ class _Point:
     """The primal variables (state, log ratios, errors) and the dual ones (prices, dual)."""
 
     def __init__(
-        self, data: Data, allowed: Allowed, log_ratios: Reals | None, moves_ratios: bool
+        self, data: PairData, allowed: Allowed, log_ratios: Reals | None, moves_ratios: bool
     ) -> None:
         self.data, self.allowed = data, allowed
         self.problem = problem = problem_of(data, allowed)
@@ -103,7 +103,7 @@ class _Point:
         self.flat = self.basis.reshape(16, 64)
         self.conjugate = self.flat.conj()
 
-        self.unequal = data if isinstance(data, Settings) and data.ratios else None
+        self.unequal = data if isinstance(data, BlockData) and data.ratios else None
         self.ranges = self.unequal.ranges if self.unequal else np.zeros((2, 0))
         self.log_ratios = 0 * self.ranges[0] if log_ratios is None else log_ratios
         self.free_ratios = len(self.log_ratios) * moves_ratios
@@ -286,7 +286,7 @@ class _Point:
 
     def log_likelihood(self, chances: Reals | None = None) -> float:
         chances = self.forms[:, : self.problem.outcomes] if chances is None else chances
-        if isinstance(self.data, Projections):
+        if isinstance(self.data, ProjectionData):
             chances = chances * self.data.exposures / np.sum(chances * self.data.exposures)
         elif self.unequal:
             chances = self._expected(chances)
@@ -294,7 +294,7 @@ class _Point:
 
     def _weights(self) -> Reals:
         weights = self.prices[:, : self.problem.outcomes]
-        if isinstance(self.data, Projections):
+        if isinstance(self.data, ProjectionData):
             weights = weights / self.data.exposures
         elif self.unequal:
             chances = self.forms[:, : self.problem.outcomes]
@@ -314,7 +314,7 @@ class _Point:
             anchor=packed(state),
             expected=packed(np.maximum(self._expected(), 1e-29) if self.unequal else ()),
         )
-        fit = Fit(
+        fit = StateFit(
             allowed=self.allowed,
             state=packed(state),
             chances=packed(self.feasible_chances()),

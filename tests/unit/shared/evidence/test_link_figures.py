@@ -10,7 +10,7 @@ from scipy.stats import binom, poisson
 import framefree as ff
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.link.figures import link_of
-from framefree_shared.evidence.link.rates import rate_span
+from framefree_shared.evidence.link.rates import rate_interval
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.compensator import compensator_angles, nearest_angles
@@ -97,7 +97,7 @@ def test_the_error_rates_interval_covers_by_exact_enumeration(pairs):
 
 
 def test_a_rates_interval_covers_by_exact_enumeration():
-    spans = np.array([rate_span(count, 10**12) for count in range(200)])
+    spans = np.array([rate_interval(count, 10**12) for count in range(200)])
     for mean in np.geomspace(0.01, 100, 200):
         covers = (spans[:, 0] <= mean) & (mean <= spans[:, 2])
         assert poisson.pmf(np.arange(200), mean)[covers].sum() >= 0.95

@@ -8,10 +8,10 @@ import framefree as ff
 from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.strategies.betting import best_stake
 from framefree_alice.strategies.plan import Lab
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.criteria.bets import Wagers, bets_of, strict_delta
+from framefree_shared.evidence.criteria.bets import Bets, bets_of, strict_delta
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.protocol import messages as m
@@ -28,7 +28,7 @@ BENCH = Capabilities(light="simulated", tolerance_deg=0.0, has_filter=True)
 
 
 def wager_for(state):
-    belief = Belief(2)
+    belief = StatePosterior(2)
     belief.learn([Block(axes, tuple(4000 * oracle.chances(state, axes))) for axes in NINE])
     return best_stake(Lab([BENCH] * 2, Terms(strict=True), None), belief, 4000).wager
 
@@ -74,7 +74,7 @@ def test_an_empty_block_and_double_clicks_pay_the_least():
 
     def won(counts, doubles=None):
         block = Block(wager.settings[0], tuple(counts), bet=bet, doubles=doubles)
-        return Wagers([block], TestParameters(tolerance_deg=0.0)).log_evidence
+        return Bets([block], TestParameters(tolerance_deg=0.0)).log_evidence
 
     assert won(0 * best) == won(9 * worst) == won(9 * best, tuple(9 * best)) < 0 < won(9 * best)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import multinomial
 
 import framefree as ff
-from framefree_alice.strategies.state_posterior import Belief
+from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.devices import EVENTS
@@ -23,7 +23,7 @@ from framefree_shared.evidence.witness.certificate import (
     unpacked,
 )
 from framefree_shared.evidence.witness.check import declared_errors, doubled
-from framefree_shared.evidence.witness.gather import projections_of, settings_of
+from framefree_shared.evidence.witness.gather import block_data, projection_data
 from framefree_shared.evidence.witness.regression import with_forecasts
 from framefree_shared.evidence.witness.solver import solve
 from framefree_shared.protocol import messages as m
@@ -78,7 +78,7 @@ def test_the_solver_agrees_with_clarabel(delta, ratio, negativity, doubles):
             replace(block, doubles=tuple(rng.binomial(block.counts, doubles)))
             for block in blocks_of(state, settings, 500, rng)
         ]
-        data = settings_of(blocks, 2, (0, 1), IDEAL)
+        data = block_data(blocks, 2, (0, 1), IDEAL)
         found = solve(data, Allowed(axis_delta=delta, detector_ratio=ratio, negativity=negativity))
         peer = convex.settings_problem(
             len(settings), delta, ratio**2, negativity, 4 + bool(doubles)
@@ -96,7 +96,7 @@ def test_the_solver_agrees_with_clarabel_on_loose_projections(delta, ratio):
         counts = rng.poisson(
             [900 * t * oracle.chances(state, s)[1] for s, t in zip(settings, times, strict=True)]
         )
-        data = projections_of(
+        data = projection_data(
             list(map(Projection, settings, [1] * 16, counts.astype(float), times))
         )
         found = solve(data, Allowed(axis_delta=delta, detector_ratio=ratio))
@@ -107,7 +107,7 @@ def test_the_solver_agrees_with_clarabel_on_loose_projections(delta, ratio):
 
 def test_no_certificate_at_all_can_undercut_the_truth():
     rng = np.random.default_rng(3)
-    data = settings_of(blocks_of(BELL, NINE, 300, rng), 2, (0, 1), IDEAL)
+    data = block_data(blocks_of(BELL, NINE, 300, rng), 2, (0, 1), IDEAL)
     good = solve(data, Allowed(axis_delta=0.01, detector_ratio=1.0))
     weights, root = unpacked(good.certificate.weights, 36), unpacked(good.certificate.root, 32)
     anchor = unpacked(good.certificate.anchor, 16)
@@ -148,7 +148,7 @@ def test_small_probabilities_keep_their_power(tmp_path):
 
 def test_learned_forecasts_are_probability_distributions():
     rng = np.random.default_rng(4)
-    seen, belief = blocks_of(BELL, NINE[:3], 50, rng), Belief(2)
+    seen, belief = blocks_of(BELL, NINE[:3], 50, rng), StatePosterior(2)
     belief.learn(seen)
     tallies = [np.array(c, float) for c in product(range(6), repeat=4) if sum(c) == 5]
     for forecast in (belief.forecast(NINE[4]), with_forecasts(seen, IDEAL)[0].forecast):
@@ -250,7 +250,7 @@ def test_a_proof_may_not_trade_the_agreed_tolerance_for_a_broken_detector():
 
 def test_visits_that_disagree_are_each_given_their_own_error():
     rng = np.random.default_rng(10)
-    state, belief, blocks = oracle.random_product(rng), Belief(2), []
+    state, belief, blocks = oracle.random_product(rng), StatePosterior(2), []
     for axes in NINE[:3] * 3:
         off = tuple(unit(axis + 0.01 * np.array(unit(rng.normal(size=3)))) for axis in axes)
         (block,) = blocks_of(state, [off], 10**6, rng)
