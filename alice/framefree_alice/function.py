@@ -16,10 +16,11 @@ from framefree_alice.planner import RunPlan
 from framefree_shared.config.bench import Axes
 from framefree_shared.errors import DeviceError, InputError, printable
 from framefree_shared.evidence.counts import Block, outcome_names
-from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG, ToleranceDeg
+from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.evidence.steps import step_of
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
 from framefree_shared.models import Model
+from framefree_shared.options import ToleranceDeg
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Setting

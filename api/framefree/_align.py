@@ -10,7 +10,6 @@ from framefree._arguments import check_callable, public
 from framefree_alice.alignment.aligner import Aligner
 from framefree_alice.alignment.result import Alignment, alignment_of, learnt_in
 from framefree_alice.alignment.through_function import MeasureAt, align_with
-from framefree_shared.config.bench import Seed
 from framefree_shared.config.health import (
     DEFAULT_ALIGNING_PAIRS,
     DEFAULT_CRITICAL,
@@ -19,6 +18,7 @@ from framefree_shared.config.health import (
 )
 from framefree_shared.errors import InputError
 from framefree_shared.models import checked
+from framefree_shared.options import Seed
 from framefree_shared.protocol.controllers import Number, sheet_of
 
 

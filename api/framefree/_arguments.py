@@ -14,8 +14,8 @@ from framefree_alice.planner import RunPlan
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import FramefreeError, InputError, printable
 from framefree_shared.models import checked
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.presentation.result import Result
-from framefree_shared.timing.ranges import DeclaredClocks
 
 AnyPath = str | PathLike[str]
 P = ParamSpec("P")

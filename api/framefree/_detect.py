@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from framefree._arguments import check_callable, plan_of, public, watcher_of
 from framefree_alice.function import CountsFunction, FunctionBenches, detect_with
 from framefree_alice.strategies.plan import StrategySpec
-from framefree_shared.evidence.parameters import DEFAULT_ALPHA, REAL_DEVICE_TOLERANCE_DEG
+from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.models import checked
+from framefree_shared.options import DEFAULT_ALPHA, DEFAULT_PAIRS
 from framefree_shared.presentation.result import Result
-from framefree_shared.protocol.terms import DEFAULT_PAIRS
 
 
 @public

@@ -12,15 +12,12 @@ from framefree._arguments import AnyPath, blocking, clocks_of, optional_path, pa
 from framefree_node.jobs.match import Channels, Match, TagFile, match_files
 from framefree_shared.analysis import judge_table
 from framefree_shared.channel.loops import in_thread
-from framefree_shared.evidence.parameters import (
-    DEFAULT_ALPHA,
-    REAL_DEVICE_TOLERANCE_DEG,
-    TestParameters,
-)
+from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG, TestParameters
 from framefree_shared.formats.records import verified_results
 from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.formats.tables.table import read_table, table_of_object
 from framefree_shared.models import checked
+from framefree_shared.options import DEFAULT_ALPHA
 from framefree_shared.presentation.result import Result
 
 

@@ -25,8 +25,8 @@ from framefree_node.options import NodeOptions, number_of_runs
 from framefree_node.series import Recording, Series
 from framefree_shared.bench.devices import ShotBench, TagBench
 from framefree_shared.channel.background import alongside
-from framefree_shared.evidence.parameters import DEFAULT_ALPHA
 from framefree_shared.models import checked
+from framefree_shared.options import DEFAULT_ALPHA
 from framefree_shared.presentation.result import Result
 
 

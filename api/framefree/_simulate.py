@@ -12,8 +12,8 @@ from framefree_node.options import LightOptions, NodeOptions, number_of_runs
 from framefree_node.series import Recording, Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.parameters import DEFAULT_ALPHA
 from framefree_shared.models import checked
+from framefree_shared.options import DEFAULT_ALPHA
 from framefree_shared.presentation.result import Result
 from framefree_source.model import StateSpec
 

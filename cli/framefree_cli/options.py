@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from framefree_node.options import seconds
 from framefree_shared.models import checked
-from framefree_shared.timing.ranges import DeclaredClocks
+from framefree_shared.options import DeclaredClocks
 
 Folder = Annotated[
     Path, Argument(metavar="FOLDER", help="This node's folder, which `framefree init` wrote.")

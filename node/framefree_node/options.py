@@ -7,13 +7,12 @@ from typing import Annotated, TypeVar
 
 from pydantic import Field
 
-from framefree_shared.config.bench import Axes, BenchConfig, Frames, Seed
+from framefree_shared.config.bench import Axes, BenchConfig
 from framefree_shared.config.node import TimeoutS
 from framefree_shared.errors import InputError, quoted
-from framefree_shared.evidence.parameters import ToleranceDeg
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
-from framefree_shared.timing.ranges import DeclaredClocks
+from framefree_shared.options import DeclaredClocks, Frames, Seed, ToleranceDeg
 from framefree_source.model import SourceModel, StateSpec, replay_model, state_model
 from framefree_source.scenario import scenario_of
 

@@ -5,7 +5,6 @@ from difflib import get_close_matches
 from enum import Enum
 from typing import Annotated, Any, TypeVar, cast, get_args
 
-import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from framefree_shared.errors import InputError, printable, quoted
@@ -52,7 +51,9 @@ def unless_unused(default: object) -> Any:
 
 def checked(model: type[M], **options: object) -> M:
     """Return the model for a user's options, or raise InputError. None means the default."""
-    given = {key: plain(value) for key, value in options.items() if value is not None}
+    # A field of type Any holds a caller's own object, such as a bench or a stack of states.
+    opaque = {name for name, field in model.model_fields.items() if field.annotation is Any}
+    given = {k: v if k in opaque else plain(v) for k, v in options.items() if v is not None}
     try:
         return model.model_validate(given)
     except ValidationError as error:
@@ -64,7 +65,7 @@ def plain(value: object) -> object:
     """Return enumerations, tuples, arrays and NumPy's numbers as Python's own values and lists."""
     if isinstance(value, Enum):
         return value.value
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # asked so, this module need not import NumPy
         return value.tolist()
     return list(map(plain, value)) if isinstance(value, tuple | list) else value
 

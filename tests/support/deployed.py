@@ -16,7 +16,7 @@ from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
 from framefree_shared.channel.in_process import MemoryBroker
 from framefree_shared.channel.run_channel import no_record
-from framefree_shared.timing.ranges import DeclaredClocks
+from framefree_shared.options import DeclaredClocks
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.support.world import IDENTITIES, virtually

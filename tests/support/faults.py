@@ -11,7 +11,7 @@ from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link
-from framefree_shared.timing.ranges import DeclaredClocks
+from framefree_shared.options import DeclaredClocks
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
 from tests.support.world import IDENTITIES, Broker, virtually

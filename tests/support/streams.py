@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.openings import Opening, first_lock
-from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_shared.timing.recording import Stream
 
 SECOND = 10**12

@@ -12,12 +12,12 @@ from framefree_node.link_memory import read_memory
 from framefree_shared.bench.replies import without_stray
 from framefree_shared.config.node import LeaderConfig, read_config
 from framefree_shared.errors import BadMessage
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.timing.clicks import pack_bits, pack_times
-from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_source.scenario import scenario_of
 from tests.support.benches import run_on
 from tests.support.deployed import LINKS, PASSIVE, link, runs_on, within

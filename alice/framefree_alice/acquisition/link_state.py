@@ -9,12 +9,12 @@ from pydantic import Field
 from framefree_alice.acquisition.pacing import Pacing
 from framefree_shared.limits import MAX_PARTIES, MAX_TIME_PS
 from framefree_shared.models import Model
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.protocol.messages import TimePs, Tuning
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.delays import Delays
 from framefree_shared.timing.link_fit import Fit
-from framefree_shared.timing.ranges import DeclaredClocks
 from framefree_shared.timing.widths import Window
 
 _DelaysPs = Annotated[list[Annotated[int, Field(ge=-(10**7), le=10**7)]], Field(max_length=6)]

@@ -13,13 +13,14 @@ import numpy as np
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.tags import read_tags
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.progress import doing
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.delays import MAX_DELAY_PS
 from framefree_shared.timing.detectors import MOST_DEAD_SHARE
 from framefree_shared.timing.lock_search import in_vain
 from framefree_shared.timing.openings import Searched
-from framefree_shared.timing.ranges import SHARED_TAGGER, DeclaredClocks
+from framefree_shared.timing.ranges import SHARED_TAGGER
 from framefree_shared.timing.recorded_link import SAMPLE_REACH_WINDOWS, Matched, match_recordings
 from framefree_shared.timing.recording import Stream
 

@@ -24,9 +24,9 @@ from framefree_shared.evidence.steps import Step
 from framefree_shared.files import read_text
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_MESSAGE_BYTES
 from framefree_shared.models import Model
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
-from framefree_shared.timing.ranges import DeclaredClocks
 
 _PATIENCE_S = 3.0
 

@@ -23,8 +23,8 @@ from framefree_shared.config.health import AlarmThresholds, MonitorConfig
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import InputError, LinkError
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.progress import doing
-from framefree_shared.timing.ranges import DeclaredClocks
 
 _RESTART_CHECKS = 100  # the totals of alignment go on from the last among so many checks
 _TIME_MARGIN = 1.5  # a check may take this many times as long as the one before it

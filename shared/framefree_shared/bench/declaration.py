@@ -6,12 +6,9 @@ from pydantic import Field, ValidationError
 
 from framefree_shared.config.bench import Axes
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.parameters import (
-    REAL_DEVICE_TOLERANCE_DEG,
-    DetectorRatio,
-    ToleranceDeg,
-)
+from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.models import Model, explain, plain
+from framefree_shared.options import DetectorRatio, ToleranceDeg
 
 _SHOT_METHODS = ("next_shot", "measure")
 _TAG_METHODS = ("set_axis", "start", "read", "stop")

@@ -2,18 +2,16 @@
 
 import math
 from contextlib import suppress
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from framefree_shared.evidence.parameters import DetectorRatio, ToleranceDeg
 from framefree_shared.models import Model, Name
+from framefree_shared.options import DetectorRatio, Frames, Seed, ToleranceDeg
 from framefree_shared.quantum.axes import AXES, Axis, unit
 from framefree_shared.quantum.plates import Plate, Plates
 
 _BUILT_IN = ("simulated", "hardware")
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Frames = Literal["random", "aligned"]
 
 
 def _axes(given: object) -> tuple[Axis, ...]:

@@ -5,10 +5,15 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from framefree_shared.evidence.parameters import DEFAULT_ALPHA, Alpha, DetectorRatio, ToleranceDeg
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING
 from framefree_shared.models import Model, Name, ThreeAngles, Title
-from framefree_shared.protocol.terms import DEFAULT_PAIRS
+from framefree_shared.options import (
+    DEFAULT_ALPHA,
+    DEFAULT_PAIRS,
+    Alpha,
+    DetectorRatio,
+    ToleranceDeg,
+)
 
 DEFAULT_CRITICAL, DEFAULT_ALIGNING_PAIRS = 0.11, 10_000
 

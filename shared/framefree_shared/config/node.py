@@ -7,15 +7,21 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import Field
 
 from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
-from framefree_shared.config.bench import BenchConfig, Frames, Seed
+from framefree_shared.config.bench import BenchConfig
 from framefree_shared.config.broker import BrokerConfig
 from framefree_shared.config.health import AlignConfig, CheckConfig, MonitorConfig
 from framefree_shared.config.toml import read_toml, validated
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.parameters import Alpha, DetectorRatio, ToleranceDeg
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES
 from framefree_shared.models import Model, Name
-from framefree_shared.timing.ranges import DeclaredClocks
+from framefree_shared.options import (
+    Alpha,
+    DeclaredClocks,
+    DetectorRatio,
+    Frames,
+    Seed,
+    ToleranceDeg,
+)
 
 CONFIG_FILE = "node.toml"
 FORMAT = 1

@@ -7,14 +7,11 @@ from pydantic import Field
 
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.models import Model
+from framefree_shared.options import DEFAULT_ALPHA, Alpha, DetectorRatio, ToleranceDeg
 from framefree_shared.quantum.axes import Axis
 
 CriterionName = Literal["squares", "witness"]
-Alpha = Annotated[float, Field(ge=1e-300, lt=1)]
-ToleranceDeg = Annotated[float, Field(ge=0, le=90)]
-DetectorRatio = Annotated[float, Field(ge=0.001, le=1)]
 
-DEFAULT_ALPHA = 1e-6
 REAL_DEVICE_TOLERANCE_DEG = 1.0
 # What is left of a mismatch once it has been measured and cancelled, and where it cannot be.
 BALANCED_DETECTOR_RATIO = 0.95

@@ -8,19 +8,25 @@ from pydantic import AfterValidator, Field, model_validator
 
 from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.parameters import (
-    DEFAULT_ALPHA,
     SETTING_DETECTOR_RATIO,
-    Alpha,
     CriterionName,
-    DetectorRatio,
     Detectors,
     TestParameters,
-    ToleranceDeg,
 )
 from framefree_shared.evidence.state.goals import Until
 from framefree_shared.evidence.state.targets import Target
-from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_PARTIES, MAX_SETTINGS
+from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.models import Model, unless_unused
+from framefree_shared.options import (
+    DEFAULT_ALPHA,
+    DEFAULT_PAIRS,
+    Alpha,
+    DetectorRatio,
+    MaxSettings,
+    Pairs,
+    ToleranceDeg,
+    WindowPs,
+)
 from framefree_shared.protocol.controllers import ControllerState
 from framefree_shared.quantum.axes import Axis, opposite, same_axis
 
@@ -35,7 +41,7 @@ UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
 UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
 Sentence = Annotated[str, Field(max_length=2000)]
 
-DEFAULT_PAIRS = 4000
+
 # In protocol 2, a survey balanced its detectors only this far.
 _LEGACY_SURVEY_RATIO = 0.8
 # The optional features of the protocol that this release knows. A run may use one only if every
@@ -112,9 +118,9 @@ class Terms(Model):
     alpha: Alpha = DEFAULT_ALPHA
     tolerance_deg: ToleranceDeg | None = None  # None: the worst that a bench declares
     detector_ratio: DetectorRatio | None = None  # likewise
-    window_ps: Annotated[int, Field(ge=2, le=10**6)] | None = None  # None: from the measured peak
-    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
-    max_settings: Annotated[int, Field(ge=1, le=MAX_SETTINGS)] | None = None
+    window_ps: WindowPs | None = None  # None: from the measured peak
+    pairs: Pairs = DEFAULT_PAIRS
+    max_settings: MaxSettings | None = None
     # An alignment may move a controller, and its counts are never evidence.
     aligns: bool = unless_unused(False)
     # These belong to the feature "figures". The leader then proves the figures for a paper too.

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import Times
 from framefree_shared.timing.peak_search import SEARCHED_SHARE, Lock, Miss, find_lock
-from framefree_shared.timing.ranges import DeclaredClocks, Ranges
+from framefree_shared.timing.ranges import Ranges
 
 FIRST_LIGHT_S = 0.125
 _LIGHTS_S = (FIRST_LIGHT_S, 0.25, 0.5, 1, 2, 4, 8, 12, 18, 26, 40, 60, 90)

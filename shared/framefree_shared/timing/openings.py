@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, times_between
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.detectors import dead_share, dead_time_ps, echo_time_ps
 from framefree_shared.timing.lock_search import LockSearch, most_light_s
 from framefree_shared.timing.peak_search import Lock
 from framefree_shared.timing.periods import comb_of, pump_period_ps, tick_of
-from framefree_shared.timing.ranges import DeclaredClocks, blind_range, ranges_for
+from framefree_shared.timing.ranges import blind_range, declared_range, ranges_for
 from framefree_shared.timing.recording import Stream
 
 # Laxer than in a live run, so that the counts of most files compare with other tools' counts.
@@ -43,7 +44,7 @@ def first_lock(a: Stream, b: Stream, declared: DeclaredClocks) -> Opening | Sear
     if first_a is None or first_b is None:
         return Searched(hunt, 0)
     guess = blind_range(Clock(first_a, first_b - first_a))
-    usual, light_s, passed_s = declared.applied_to(guess), _FIRST_LIGHT_S, 0.0
+    usual, light_s, passed_s = declared_range(declared, guess), _FIRST_LIGHT_S, 0.0
     start_ps = max(first_a, usual.clock.to_a(first_b))
     a.leave_out_markers()  # a fast one would fill the memory
     b.leave_out_markers()

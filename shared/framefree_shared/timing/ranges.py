@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
-from framefree_shared.models import Model
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import PS_PER_S, Times
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.clock_filter import ClockEstimate
@@ -23,34 +21,6 @@ _PULSE_JITTER_PS = 50_000  # as of a GPS receiver
 _MOST_PULSE_OFFSETS = 3
 # Two clocks that were restarted have no common past, so their drift is taken as this old.
 _RESTART_AGE_S = 3600
-_MOST_OFFSET_S = 4e6
-
-
-class DeclaredClocks(Model):
-    """What the operator knows of the follower's clock against the leader's."""
-
-    offset_s: Annotated[float, Field(ge=-_MOST_OFFSET_S, le=_MOST_OFFSET_S)] | None = None
-    offset_within_s: Annotated[float, Field(ge=0, le=10)] | None = None
-    drift_ppm: Annotated[float, Field(ge=-2000, le=2000)] | None = None
-    drift_within_ppm: Annotated[float, Field(ge=0, le=2000)] | None = None
-
-    @property
-    def has_offset(self) -> bool:
-        return self.offset_s is not None or self.offset_within_s is not None
-
-    @property
-    def has_drift(self) -> bool:
-        return self.drift_ppm is not None or self.drift_within_ppm is not None
-
-    def applied_to(self, usual: ClockRange) -> ClockRange:
-        """Return this range, with the declared offset and drift in place of its own."""
-        if self.has_offset:
-            clock = Clock(usual.clock.at_ps, round((self.offset_s or 0) * PS_PER_S))
-            within_s = 1.0 if self.offset_within_s is None else self.offset_within_s
-            usual = ClockRange(clock, within_s * PS_PER_S, usual.drift_within)
-        within = BLIND_DRIFT if self.drift_within_ppm is None else 1e-6 * self.drift_within_ppm
-        return usual.with_drift(1e-6 * (self.drift_ppm or 0), within)
-
 
 SHARED_TAGGER = DeclaredClocks(offset_within_s=_FLIGHT_PS / PS_PER_S, drift_within_ppm=0.0)
 
@@ -79,9 +49,19 @@ def range_of_readings(own_ps: tuple[int, int], theirs_ps: tuple[int, int]) -> Cl
     return ClockRange(clock, abs(high_ps - low_ps) / 2 + _FLIGHT_PS, BLIND_DRIFT)
 
 
+def declared_range(declared: DeclaredClocks, usual: ClockRange) -> ClockRange:
+    """Return the usual range, with the declared offset and drift in place of its own."""
+    if declared.has_offset:
+        clock = Clock(usual.clock.at_ps, round((declared.offset_s or 0) * PS_PER_S))
+        within_s = 1.0 if declared.offset_within_s is None else declared.offset_within_s
+        usual = ClockRange(clock, within_s * PS_PER_S, usual.drift_within)
+    within = BLIND_DRIFT if declared.drift_within_ppm is None else 1e-6 * declared.drift_within_ppm
+    return usual.with_drift(1e-6 * (declared.drift_ppm or 0), within)
+
+
 def usual_range(measured: ClockRange, declared: DeclaredClocks) -> ClockRange:
     """Return the declared range, unless the clocks' readings refute its offset or beat it."""
-    usual = declared.applied_to(measured)
+    usual = declared_range(declared, measured)
     if usual.agrees_with(measured) and usual.offset_within_ps <= measured.offset_within_ps:
         return usual
     return measured.with_drift(usual.clock.drift, usual.drift_within)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.coincidences import coincidences
@@ -15,7 +16,7 @@ from framefree_shared.timing.lock_search import most_light_s
 from framefree_shared.timing.openings import Opening, Searched, first_lock
 from framefree_shared.timing.peak_search import Lock, find_lock
 from framefree_shared.timing.peaks import highest_peak, residuals, side_teeth_accidentals
-from framefree_shared.timing.ranges import DeclaredClocks, blind_range, hints_of_last
+from framefree_shared.timing.ranges import blind_range, hints_of_last
 from framefree_shared.timing.recording import CHANNELS, Stream
 from framefree_shared.timing.tracking import Tracker
 from framefree_shared.timing.widths import Window

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.parameters import DetectorRatio
 from framefree_shared.evidence.state.targets import Target, ket_of
 from framefree_shared.models import Model, unless_unused
+from framefree_shared.options import DetectorRatio
 from framefree_shared.quantum.pauli import Reals, coordinates_of
 
 _LARGEST = 1e30  # so that no product in a check can overflow

@@ -1,47 +1,54 @@
 """The user's choices for reading a table. The command line imports it, so it must stay light."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Annotated, Literal, Self
 
-from framefree_shared.errors import InputError, quoted
+from pydantic import BeforeValidator, model_validator
+
+from framefree_shared.errors import InputError
+from framefree_shared.models import checked
+from framefree_shared.options import Flag, Options
 
 
-@dataclass(frozen=True)
-class Choices:
+def _joined(given: object) -> str:
+    return ",".join(map(str, given if isinstance(given, list | tuple) else [given]))
+
+
+# Python callers may give a number, or a list for several columns.
+_Text = Annotated[str, BeforeValidator(_joined)] | None
+
+
+class Choices(Options):
     """What the user has said about a table: columns by name or by number from 1."""
 
-    counts: str | None = None
-    time: str | None = None  # "none" if no column is a counting time
-    sheet: str | None = None
-    outcomes: str | None = None  # several columns, between commas
-    angles: str | None = None  # likewise
-    missing: Literal["zero"] | None = None
-    bit_order: Literal["first", "last"] | None = None
-    totals: Literal["none"] | None = None  # "none" if no count is a running total
+    counts: Annotated[_Text, Flag("COLUMN", "The counts, by name or by number from 1.")] = None
+    time: Annotated[_Text, Flag("COLUMN", 'The column of counting times, or "none".')] = None
+    sheet: Annotated[_Text, Flag("NAME", "The workbook's sheet, or a JSON file's key.")] = None
+    outcomes: Annotated[_Text, Flag("C1,C2,C3,C4", "The columns of ++, +-, -+ and --.")] = None
+    angles: Annotated[_Text, Flag("C1,C2", "The columns of polariser angles, in degrees.")] = None
+    missing: Annotated[
+        Literal["zero"] | None,
+        Flag("zero", 'With "zero", an outcome with no row never occurred.'),
+    ] = None
+    bit_order: Annotated[
+        Literal["first", "last"] | None,
+        Flag("first|last", 'Whether the first party\'s outcome stands "first" or "last".'),
+    ] = None
+    totals: Annotated[
+        Literal["none"] | None, Flag("none", 'With "none", no count is taken for a running total.')
+    ] = None
 
-    def __post_init__(self) -> None:
-        if self.missing not in (None, "zero"):
-            raise InputError(f"`missing` is {quoted(str(self.missing))}, but can only be zero.")
-        if self.bit_order not in (None, "first", "last"):
-            raise InputError(f"`bit_order` is {quoted(str(self.bit_order))}. Give first or last.")
-        if self.totals not in (None, "none"):
-            raise InputError(f"`totals` is {quoted(str(self.totals))}, but can only be none.")
+    @model_validator(mode="after")
+    def _names_counts_once(self) -> Self:
         if self.outcomes is not None and self.counts is not None:
             raise InputError("`outcomes` names all columns of counts. Leave out `counts`.")
+        return self
 
     @property
     def of_columns(self) -> list[str]:
         """The options that name columns, among those that are given."""
-        names = ("counts", "time", "outcomes", "angles")
-        return [name for name in names if getattr(self, name) is not None]
+        return [name for name in self.given if name in ("counts", "time", "outcomes", "angles")]
 
 
-def choices_of(options: Mapping[str, Any]) -> Choices:
-    """Return the choices among a function's or a command's options. Lists become one text."""
-
-    def text(value: Any) -> Any:
-        parts = value if isinstance(value, list | tuple) else [value]
-        return None if value is None else ",".join(map(str, parts))
-
-    return Choices(**{each.name: text(options[each.name]) for each in fields(Choices)})
+def choices_of(options: "dict[str, object]") -> Choices:
+    """Return the choices among a function's or a command's options."""
+    return checked(Choices, **{name: options[name] for name in Choices.model_fields})

@@ -34,7 +34,7 @@ def read_panels(body: Body, choices: Choices, read: Callable[[Body, Choices], Re
         )
     groups = [p for p in panels if wanted.lower() in (body.group(c).lower() for c in p)]
     if len(groups) == 1:
-        return read(_alone(body, groups[0]), replace(choices, counts=None))
+        return read(_alone(body, groups[0]), choices.model_copy(update={"counts": None}))
     column = named(body, wanted, "counts", range(first, len(names)))
     return read(_alone(body, next(own for own in panels if column in own)), choices)
 

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import shlex
-from dataclasses import asdict
 from itertools import product
 
 import numpy as np
@@ -12,14 +11,14 @@ import openpyxl
 import pytest
 
 import framefree as ff
-from framefree_shared.formats.tables.choices import Choices, choices_of
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.table import read_table
 from framefree_shared.limits import MAX_TABLE_ROWS
+from framefree_shared.models import checked
 from tests.support import oracle
 from tests.support.network import invoke, json_lines
 from tests.unit.shared.formats.test_tables import COUNTS, ROWS
 
-NONE = asdict(Choices())
 BITS = ("00", "01", "10", "11")
 ANGLE = {"H": 0, "V": 90, "D": 45, "A": 135}
 N = {a + b: n for a, b, n in ROWS}
@@ -210,7 +209,7 @@ def read(tmp_path):
         (path := tmp_path / "t.csv").write_bytes(
             content.encode() if isinstance(content, str) else content
         )
-        return read_table(path, choices_of(NONE | options))
+        return read_table(path, checked(Choices, **options))
 
     return of
 

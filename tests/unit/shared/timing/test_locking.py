@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing import lags
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.clock import Clock, ClockRange
@@ -10,12 +11,7 @@ from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import coincidences, near
 from framefree_shared.timing.peak_search import Lock, Miss, find_lock
 from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps
-from framefree_shared.timing.ranges import (
-    DeclaredClocks,
-    hints_of_pulses,
-    range_of_readings,
-    usual_range,
-)
+from framefree_shared.timing.ranges import hints_of_pulses, range_of_readings, usual_range
 from framefree_shared.timing.tracking import PeakShape, Tracker
 from tests.support.streams import (
     SECOND,
