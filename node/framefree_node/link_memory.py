@@ -18,7 +18,7 @@ from framefree_shared.config.health import AlignConfig
 from framefree_shared.config.links import Link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig
 from framefree_shared.errors import InputError
-from framefree_shared.files import read_text
+from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_CONFIG_BYTES
 from framefree_shared.models import Model
 
@@ -67,7 +67,7 @@ def _path(node: Node[LeaderConfig], link: Link, history: Path | None, suffix: st
 def read_memory(path: Path, kind: type[M]) -> M | None:
     """Return the memory in this file, or None if there is none to use. It only saves light."""
     try:
-        return kind.model_validate_json(read_text(path, MAX_CONFIG_BYTES))
+        return kind.model_validate_json(read_exact_text(path, MAX_CONFIG_BYTES))
     except (InputError, ValidationError):
         with suppress(OSError):
             if path.exists():
@@ -78,8 +78,6 @@ def read_memory(path: Path, kind: type[M]) -> M | None:
 
 def _write(path: Path, memory: Model) -> None:
     # A folder may be read-only, as in a container. The memory then lasts as long as the process.
-    with suppress(OSError):
+    with suppress(OSError, InputError):
         path.parent.mkdir(exist_ok=True)
-        draft = path.with_suffix(".new")
-        draft.write_text(memory.model_dump_json(indent=1) + "\n", encoding="utf-8")
-        draft.replace(path)
+        write_file(path, memory.model_dump_json(indent=1).encode() + b"\n")

@@ -24,7 +24,6 @@ from framefree_broker.pki.bundles import (
     installed_edition,
     why_fingerprint_is_needed,
 )
-from framefree_broker.pki.enrolment import write_file
 from framefree_broker.pki.signing_requests import PENDING, make_request
 from framefree_node.notices import after_new_links, unapplied_settings
 from framefree_node.options import LightOptions, NodeOptions
@@ -42,7 +41,7 @@ from framefree_shared.config.node import (
     read_config,
 )
 from framefree_shared.errors import InputError
-from framefree_shared.files import file_errors, read_bytes, read_text
+from framefree_shared.files import file_errors, read_bytes, read_exact_text, read_text, write_file
 from framefree_shared.limits import MAX_BUNDLE_BYTES, MAX_CONFIG_BYTES
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.progress import doing
@@ -281,6 +280,8 @@ def _adopt(folder: Path) -> None:
         )
     write_trust(folder, read_trust(leader))
     for name, path in certificates.items():
-        write_file(folder / ISSUED / f"{name}.crt", read_text(path, MAX_CONFIG_BYTES).encode())
+        write_file(
+            folder / ISSUED / f"{name}.crt", read_exact_text(path, MAX_CONFIG_BYTES).encode()
+        )
     description = plain_description(config.broker, parties, LightConfig(), "ed25519")
     write_file(folder / DESCRIPTION, description.encode())

@@ -1,7 +1,9 @@
-"""The one place where users' files are opened and decoded."""
+"""Reads, decodes and writes files, with errors that name the path, the cause and the cure."""
 
-import codecs
 import errno
+import json
+import math
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +12,8 @@ from pathlib import Path
 from framefree_shared.errors import InputError
 from framefree_shared.limits import MIB
 
-# UTF-32 goes first, since its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# With every code page allowed, short files are misread. Latin-1 takes the bytes that cp1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _CURES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space on that disk, or use another.",
     errno.EDQUOT: "Free some of your disk quota, or use another disk.",
@@ -62,27 +59,78 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
-def encoding_of(head: bytes) -> str:
-    """Return the encoding that the first bytes of a text show, or else UTF-8."""
-    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
-        return marked
-    if b"\0" in head[:2]:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+def encoding_of(data: bytes) -> str:
+    """Return the encoding of a text: one of Unicode's, or else a Western European code page.
+
+    Labels and digits are ASCII, so another code page can only garble a title or a comment.
+    """
+    from charset_normalizer import from_bytes  # slow to import, and `--help` reads no file
+
+    # Rows of numbers and symbols look like no language, which must not count against them.
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # Valid UTF-8 goes before the library's ranking, unless it begins as UTF-16 does.
+    return min(matches, key=lambda match: match.encoding != "utf_8" or b"\0" in data[:2]).encoding
 
 
 def decode_text(data: bytes, path: Path) -> str:
-    """Return a file's bytes as text, with plain line ends and without byte-order marks."""
-    try:
-        text = data.decode(encoding_of(data))
-    except UnicodeDecodeError:
-        # Labels and digits are ASCII, so a wrong guess at the code page can only garble a title.
-        text = data.decode("cp1252", errors="replace")
-    text = text.rstrip("\0\x1a")
+    """Return the text that a user saved, with plain line ends and without byte-order marks.
+
+    Raises:
+        InputError: if the data are binary.
+    """
+    text = _plain(data.decode(encoding_of(data)))
     if "\0" in text:
         raise InputError(f"{path}: it is not a text file. Save it as UTF-8 text.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def read_text(path: Path, limit: int) -> str:
+    """Return the text of a file that people edit, such as a table or a configuration.
+
+    Raises:
+        InputError: if it is unreadable, binary or over `limit` bytes.
+    """
     return decode_text(read_bytes(path, limit), path)
+
+
+def read_exact_text(path: Path, limit: int) -> str:
+    """Return the text of a file in which no character may be guessed, such as a password or a key.
+
+    It must be in UTF-8, or in the UTF-16 that Windows' shell writes.
+
+    Raises:
+        InputError: if it is unreadable, in a code page or over `limit` bytes.
+    """
+    data = read_bytes(path, limit)
+    try:
+        return _plain(data.decode(json.detect_encoding(data)))
+    except UnicodeDecodeError:
+        # Its own message would quote a byte of the secret.
+        raise InputError(
+            f"{path}: it is not UTF-8 text. Save it as UTF-8, or copy it again."
+        ) from None
+
+
+def _plain(text: str) -> str:
+    """Return a text with plain line ends, and without byte-order marks or marks of its end."""
+    text = text.rstrip("\0\x1a").replace("\ufeff", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_file(path: Path, data: bytes, private: bool = False) -> None:
+    """Replace a file in one step, so that a crash or a power cut leaves the old or the new content.
+
+    A `private` file can be read only by its owner, and so can a folder that is made for any file.
+
+    Raises:
+        InputError: if it cannot be written.
+    """
+    draft, mode = path.with_name(f"{path.name}.new"), 0o600 if private else 0o644
+    with file_errors(path, "write"):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft.unlink(missing_ok=True)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)

@@ -18,13 +18,13 @@ from framefree_broker.pki.certificates import (
     new_authority,
     revocation_list,
 )
-from framefree_broker.pki.enrolment import pem_of, write_file, write_key
+from framefree_broker.pki.enrolment import pem_of, write_key
 from framefree_broker.pki.signing_requests import Request
 from framefree_shared.config import certificates as tls
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.broker import is_loopback
 from framefree_shared.errors import InputError
-from framefree_shared.files import read_text
+from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_CONFIG_BYTES
 from framefree_shared.protocol.keys import FormerKey, PublicKey, Scheme, is_weaker
 
@@ -139,7 +139,9 @@ class Authority:
                 files = node_files(self.network, name) | self._trust_files(name, last)
                 files |= self._copy(self.folder / _BROKERS / tls.REVOCATIONS)
             files |= self._copy(self.folder / tls.AUTHORITY_CERTIFICATE)
-            files[tls.TLS_CERTIFICATE] = read_text(self.certificate_path(name), MAX_CONFIG_BYTES)
+            files[tls.TLS_CERTIFICATE] = read_exact_text(
+                self.certificate_path(name), MAX_CONFIG_BYTES
+            )
             if last and last.files == files:
                 yield last, last
             else:
@@ -233,4 +235,4 @@ class Authority:
 
     @staticmethod
     def _copy(path: Path) -> dict[str, str]:
-        return {path.name: read_text(path, MAX_CONFIG_BYTES)} if path.exists() else {}
+        return {path.name: read_exact_text(path, MAX_CONFIG_BYTES)} if path.exists() else {}

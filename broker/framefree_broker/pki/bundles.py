@@ -12,7 +12,7 @@ from pydantic import Field
 
 from framefree_broker.mqtt.mosquitto import ACCESS_LIST, CONFIGURATION
 from framefree_broker.pki.certificates import signed_bundle
-from framefree_broker.pki.enrolment import EnrolmentFile, write_file
+from framefree_broker.pki.enrolment import EnrolmentFile
 from framefree_broker.pki.signing_requests import PENDING
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.certificates import (
@@ -25,7 +25,7 @@ from framefree_shared.config.certificates import (
 from framefree_shared.config.links import LINKS_FILE, configured_links, links_text
 from framefree_shared.config.node import CONFIG_FILE, NodeConfig, read_config
 from framefree_shared.errors import InputError
-from framefree_shared.files import file_errors
+from framefree_shared.files import file_errors, write_file
 from framefree_shared.models import NAME_PATTERN, Name
 from framefree_shared.protocol.keys import is_weaker
 from framefree_shared.watchdog import EDITION, edition_of

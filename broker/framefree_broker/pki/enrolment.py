@@ -1,6 +1,5 @@
 """What a site and the authority hand each other: JSON files, with fingerprints to compare."""
 
-import os
 import re
 from hashlib import sha256
 from pathlib import Path
@@ -12,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from pydantic import ValidationError
 
 from framefree_shared.errors import InputError
-from framefree_shared.files import file_errors, read_text
+from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_BUNDLE_BYTES
 from framefree_shared.models import Model, explain
 
@@ -39,7 +38,7 @@ class EnrolmentFile(Model):
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            return cls.model_validate_json(read_text(path, MAX_BUNDLE_BYTES))
+            return cls.model_validate_json(read_exact_text(path, MAX_BUNDLE_BYTES))
         except ValidationError as error:
             key, cause = explain(error)[0]
             raise InputError(
@@ -62,17 +61,6 @@ class EnrolmentFile(Model):
 def grouped(fingerprint: bytes) -> str:
     """Return a fingerprint in hexadecimal, in groups of four digits."""
     return fingerprint.hex("-", 2)
-
-
-def write_file(path: Path, data: bytes, private: bool = False) -> None:
-    """Write a file atomically. A `private` one can be read only by its owner."""
-    draft, mode = path.with_name(f"{path.name}.new"), 0o600 if private else 0o644
-    with file_errors(path, "write"):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        draft.unlink(missing_ok=True)
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data)
-        draft.replace(path)
 
 
 def write_key(path: Path, key: PrivateKeyTypes) -> None:

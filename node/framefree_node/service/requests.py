@@ -15,13 +15,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from framefree_broker.mqtt.ports import LOOPBACK
-from framefree_broker.pki.enrolment import write_file
 from framefree_monitor.checkup import Checkup
 from framefree_node.options import Overrides
 from framefree_shared.channel.background import alongside
 from framefree_shared.errors import InputError, LinkError
 from framefree_shared.evidence.steps import Step
-from framefree_shared.files import read_text
+from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_MESSAGE_BYTES
 from framefree_shared.models import Model
 from framefree_shared.options import DeclaredClocks
@@ -122,7 +121,7 @@ async def ask_monitor(files: Sequence[Path], request: CheckRequest) -> Answer | 
     for path in files:
         with ExitStack() as stack:
             try:
-                address = _Address.model_validate_json(read_text(path, MAX_CONFIG_BYTES))
+                address = _Address.model_validate_json(read_exact_text(path, MAX_CONFIG_BYTES))
                 async with asyncio.timeout(_PATIENCE_S):
                     reader, writer = await asyncio.open_connection(
                         LOOPBACK, address.port, limit=MAX_MESSAGE_BYTES

@@ -6,7 +6,7 @@ from pathlib import Path
 from framefree_shared.config.broker import BrokerConfig
 from framefree_shared.config.certificates import TLS_CERTIFICATE, TLS_KEY, client_tls
 from framefree_shared.errors import InputError
-from framefree_shared.files import read_text
+from framefree_shared.files import read_exact_text, read_text
 from framefree_shared.limits import MAX_CONFIG_BYTES
 
 _LONGEST_PASSWORD_BYTES = 65_535  # MQTT's limit
@@ -49,7 +49,9 @@ def read_password(folder: Path, broker: BrokerConfig) -> str | None:
     if not broker.password_file:
         return None
     path = folder / broker.password_file
-    lines = read_text(path, MAX_CONFIG_BYTES).strip("\r\n").splitlines() if path.exists() else []
+    lines = (
+        read_exact_text(path, MAX_CONFIG_BYTES).strip("\r\n").splitlines() if path.exists() else []
+    )
     if len(lines) != 1 or len(lines[0].encode()) > _LONGEST_PASSWORD_BYTES:
         raise InputError(f"{path}: put the broker's password in this file, alone on one line.")
     return lines[0]

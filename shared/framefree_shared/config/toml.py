@@ -25,7 +25,7 @@ def read_toml(path: Path, known_format: int) -> dict[str, Any]:
     """Return a TOML file's entries. Raise InputError if it is invalid or of another format."""
     text = decode_text(data := read_bytes(path, MAX_CONFIG_BYTES), path)
     # A guess at the code page may garble a comment, but not what a link is called.
-    if _FOREIGN_NAME.search(text) and "\ufffd" in data.decode(encoding_of(data), "replace"):
+    if _FOREIGN_NAME.search(text) and not encoding_of(data).startswith("utf"):
         raise InputError(f"{path}: a name has letters of an unknown code page. Save it as UTF-8.")
     if _DEEP_KEY.search(text):
         raise InputError(f"{path}: a key has more than {MAX_KEY_PARTS} parts. Remove that line.")

@@ -9,7 +9,7 @@ from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import file_errors
 from framefree_shared.formats.tags import columns, ptu, qutools, words
 from framefree_shared.formats.tags.order import in_order
-from framefree_shared.formats.tags.pieces import BadTags
+from framefree_shared.formats.tags.pieces import HEAD_BYTES, BadTags
 from framefree_shared.timing.clicks import Clicks
 
 _FIXED: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
@@ -42,7 +42,7 @@ def read_tags(
         raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
     with file_errors(path), path.open("rb") as file:
         try:
-            kind = kind or _recognise(file.read(1 << 16))
+            kind = kind or _recognise(file.read(HEAD_BYTES))
             file.seek(0)
             if kind in _IN_TICKS:
                 yield from in_order(_IN_TICKS[kind](file, tick_ps), warn)

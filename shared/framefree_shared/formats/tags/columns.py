@@ -15,6 +15,7 @@ from framefree_shared.files import encoding_of
 from framefree_shared.formats.npy import read_header
 from framefree_shared.formats.tags.pieces import (
     FIRST_MARKER,
+    HEAD_BYTES,
     RECORDS_A_PIECE,
     BadTags,
     bytes_left,
@@ -35,7 +36,7 @@ _ROW = re.compile(rf"\s*{_NUMBER.pattern}(\s.*)?")
 
 def first_lines(head: bytes) -> list[str] | None:
     """Return the lines in a file's first bytes, or None if they are not text."""
-    text = head.decode(encoding_of(head), "replace")
+    text = head.decode(encoding_of(head)).lstrip("\ufeff")
     is_text = not re.search(r"[\x00-\x08\x0e-\x19]", text) and sum(
         map(str.isascii, text)
     ) > 0.6 * len(text)
@@ -44,7 +45,7 @@ def first_lines(head: bytes) -> list[str] | None:
 
 def text_lines(file: BinaryIO) -> Iterator[str]:
     """Yield a file's lines, with each separator turned into a space."""
-    encoding = encoding_of(file.read(4))
+    encoding = encoding_of(file.read(HEAD_BYTES))
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, errors="replace")
     rest = ""

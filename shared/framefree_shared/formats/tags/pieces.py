@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from framefree_shared.limits import MAX_TIME_PS
 
 RECORDS_A_PIECE = 1 << 18
+HEAD_BYTES = 1 << 16  # from which a file's format and encoding are recognised
 FIRST_MARKER = 100  # qutools' channels from here up are no photons
 _MOST_ABSURD_SHARE = 0.01
 
