@@ -18,9 +18,10 @@ from benchmarks.size import by_size
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.planner import RunPlan
 from framefree_node.folder import node_in, party_of
-from framefree_node.jobs.roles import follow_from_folder, serve_source
+from framefree_node.jobs.follow import follow_from_folder
+from framefree_node.jobs.lead import Series
+from framefree_node.jobs.source import serve_source
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.config.node import LeaderConfig

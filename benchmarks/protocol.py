@@ -15,9 +15,8 @@ from benchmarks.meters import peak_mb
 from benchmarks.size import by_size
 from framefree_alice.planner import RunPlan
 from framefree_broker.mqtt.process import find_mosquitto
-from framefree_node.jobs.roles import lead_from_folder
+from framefree_node.jobs.lead import Series, lead_from_folder
 from framefree_node.options import NodeOptions
-from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.channel.sockets import NO_DELAY

@@ -15,9 +15,8 @@ from benchmarks.figure import Figure
 from benchmarks.meters import peak_mb
 from benchmarks.size import by_size
 from framefree_alice.planner import RunPlan
-from framefree_node.jobs.roles import lead_from_folder
+from framefree_node.jobs.lead import Series, lead_from_folder
 from framefree_node.options import NodeOptions
-from framefree_node.series import Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
 from tests.support.network import Network

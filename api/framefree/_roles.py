@@ -19,10 +19,11 @@ from framefree._arguments import (
 )
 from framefree_alice.strategies.plan import StrategySpec
 from framefree_monitor.health import Health, health_of
+from framefree_node.folder import with_new_keys
 from framefree_node.jobs.check import check_from_folder
-from framefree_node.jobs.roles import follow_from_folder, lead_from_folder, with_new_keys
+from framefree_node.jobs.follow import follow_from_folder
+from framefree_node.jobs.lead import Recording, Series, lead_from_folder
 from framefree_node.options import NodeOptions, number_of_runs
-from framefree_node.series import Recording, Series
 from framefree_shared.bench.devices import ShotBench, TagBench
 from framefree_shared.channel.background import alongside
 from framefree_shared.models import checked

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from framefree._arguments import AnyPath, clocks_of, plan_of, public, watcher_of
 from framefree_alice.strategies.plan import StrategySpec
+from framefree_node.jobs.lead import Recording, Series
 from framefree_node.jobs.simulate import simulate_series
 from framefree_node.options import LightOptions, NodeOptions, number_of_runs
-from framefree_node.series import Recording, Series
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import InputError
 from framefree_shared.models import checked

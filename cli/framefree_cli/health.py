@@ -23,11 +23,11 @@ from framefree_monitor.health import health_of
 from framefree_monitor.nagios import details_of, line_of, plain_line, text_of
 from framefree_node.folder import node_in
 from framefree_node.jobs.check import check_from_folder
+from framefree_node.jobs.lead import Recording
+from framefree_node.monitored_links import history_path, latest_checkup, shown_link
 from framefree_node.options import NodeOptions, Overrides, number_of_runs
-from framefree_node.series import Recording
 from framefree_node.service.monitor import monitor_from_folder
 from framefree_node.service.scheduler import MonitorOptions
-from framefree_node.watching import history_path, latest_checkup, shown_link
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.node import WatchingConfig
 from framefree_shared.errors import FramefreeError, InputError, quoted

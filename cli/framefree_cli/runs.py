@@ -15,11 +15,10 @@ from framefree_cli.logs import set_up_server
 from framefree_cli.output import output_for
 from framefree_cli.processes import demo_network
 from framefree_node.folder import node_in
-from framefree_node.jobs.roles import lead_from_folder
+from framefree_node.jobs.lead import Recording, Series, lead_from_folder
 from framefree_node.jobs.simulate import simulate_series
 from framefree_node.options import LightOptions, NodeOptions, number_of_runs, picoseconds
 from framefree_node.provisioning import scenario_for
-from framefree_node.series import Recording, Series
 from framefree_node.service.scheduler import MonitorOptions
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.credentials import read_trust

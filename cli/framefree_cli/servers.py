@@ -15,9 +15,11 @@ from framefree_broker.mqtt.process import run_mosquitto
 from framefree_cli import logs
 from framefree_cli import options as o
 from framefree_cli.output import print_json, print_verdict_line, with_flags
-from framefree_node.jobs.roles import follow_from_folder, serve_source, with_new_keys
+from framefree_node.folder import with_new_keys
+from framefree_node.jobs.follow import follow_from_folder
+from framefree_node.jobs.lead import Recording
+from framefree_node.jobs.source import serve_source
 from framefree_node.options import LightOptions, NodeOptions
-from framefree_node.series import Recording
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.formats.tables.choices import choices_of
 from framefree_shared.models import checked

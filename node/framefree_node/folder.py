@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from framefree_node.folder_lock import sole_use
 from framefree_node.notices import unused_settings
@@ -19,6 +19,7 @@ from framefree_shared.bench.hardware import HardwareBench
 from framefree_shared.bench.optics import Optics
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
+from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport, OnStatus
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.config.credentials import read_identity
@@ -32,7 +33,7 @@ from framefree_shared.config.node import (
     read_config,
 )
 from framefree_shared.protocol.keys import Identity
-from framefree_shared.watchdog import watchdog
+from framefree_shared.watchdog import PAUSE_S, edition_of, watchdog
 from framefree_source.simulated_bench import SimulatedBench
 
 log = logging.getLogger(__name__)
@@ -182,3 +183,21 @@ async def party_of(
         opened_bench(node, options, dispatcher) as bench,
     ):
         yield Party(dispatcher, bench, transport)
+
+
+async def with_new_keys(folder: Path, serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Run `serve`, and start it afresh whenever keys are installed in the folder.
+
+    A revocation then takes effect without a restart of the process.
+    """
+    while True:
+        edition, task = edition_of(folder), asyncio.create_task(serve())
+        try:
+            while edition_of(folder) == edition:
+                if (await asyncio.wait([task], timeout=PAUSE_S))[0]:
+                    return task.result()
+        finally:
+            await cancel(task)
+        if not task.cancelled():  # it failed while it was being stopped
+            return task.result()
+        log.info("New keys or links are installed. Starting afresh.", extra={"event": "reload"})

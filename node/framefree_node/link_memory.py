@@ -12,8 +12,8 @@ from framefree_alice.acquisition.link_state import LinkMemory, LinkState
 from framefree_alice.alignment.over_network import LinkAligner
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_node.folder import Node
+from framefree_node.monitored_links import history_path
 from framefree_node.options import NodeOptions
-from framefree_node.watching import history_path
 from framefree_shared.config.health import AlignConfig
 from framefree_shared.config.links import Link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig

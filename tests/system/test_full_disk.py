@@ -12,7 +12,7 @@ import pytest
 import framefree as ff
 from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
-from framefree_node.series import Recording
+from framefree_node.jobs.lead import Recording
 from framefree_shared.errors import NotRecorded
 from framefree_shared.formats import records
 from tests.support.network import framefree, invoke, json_lines

@@ -9,13 +9,18 @@ from framefree_alice.leader import Watcher
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import open_history
 from framefree_monitor.status import signed_status
-from framefree_node.check import Check, peer_timeout_s
 from framefree_node.folder import Node, node_in, party_of
 from framefree_node.folder_lock import FolderInUse
+from framefree_node.link_check import Check, peer_timeout_s
 from framefree_node.link_memory import link_state_of
+from framefree_node.monitored_links import (
+    checked_links,
+    history_path,
+    known_checkup,
+    thresholds_for,
+)
 from framefree_node.options import NodeOptions, Overrides
 from framefree_node.service.requests import CheckRequest, address_files, ask_monitor
-from framefree_node.watching import checked_links, history_path, known_checkup, thresholds_for
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import chosen_link

@@ -7,8 +7,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_bob.follower import Follower
 from framefree_broker.deploy.sites import SOURCE
+from framefree_node.jobs.lead import Recording, Series
 from framefree_node.options import NodeOptions
-from framefree_node.series import Recording, Series
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.in_process import MemoryBroker, MemoryTransport

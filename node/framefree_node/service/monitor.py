@@ -16,15 +16,23 @@ from framefree_monitor.board import Board
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import History, open_history
 from framefree_monitor.status import signed_status
-from framefree_node.check import peer_timeout_s
-from framefree_node.folder import Node, Party, connected, node_in, opened_bench, transport_of
+from framefree_node.folder import (
+    Node,
+    Party,
+    connected,
+    node_in,
+    opened_bench,
+    transport_of,
+    with_new_keys,
+)
 from framefree_node.folder_lock import sole_use
-from framefree_node.jobs.roles import follower_of, with_new_keys
+from framefree_node.jobs.follow import follower_of
+from framefree_node.link_check import peer_timeout_s
+from framefree_node.monitored_links import history_path, shown_links
 from framefree_node.options import overridden
 from framefree_node.service.requests import address_files, taking_requests
 from framefree_node.service.scheduler import MonitorOptions, Scheduler
 from framefree_node.service.statuses import StatusListener
-from framefree_node.watching import history_path, shown_links
 from framefree_shared.channel.background import Background, alongside
 from framefree_shared.config.certificates import expiry
 from framefree_shared.config.health import MonitorConfig

@@ -1,4 +1,4 @@
-"""A series of runs, whichever way the leader is connected."""
+"""The leader's job: a series of runs, with the record that keeps them."""
 
 import math
 import time
@@ -10,10 +10,15 @@ from pathlib import Path
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import Watcher, lead_run
 from framefree_alice.planner import RunPlan
+from framefree_node.folder import node_in, party_of
+from framefree_node.link_memory import link_state_of
+from framefree_node.options import NodeOptions
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.credentials import write_trust
+from framefree_shared.config.links import chosen_link
+from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import NotRecorded
 from framefree_shared.evidence.steps import Step
 from framefree_shared.formats.records import RecordFile
@@ -93,3 +98,15 @@ class Series:
                     self.on_cut_short,
                 )
             self.on_result(result)
+
+
+async def lead_from_folder(
+    folder: Path, series: Series, options: NodeOptions, recorder: Recorder, link: str | None = None
+) -> None:
+    """Lead a series of runs on one link of the node in this folder."""
+    node = node_in(folder, LeaderConfig)
+    node.warn_of_unused_settings()
+    chosen = chosen_link(node.led, link, folder)
+    state = link_state_of(node, chosen, options)
+    async with party_of(node, options) as party:
+        await series.lead(party.dispatcher, party.bench, chosen.parties[1:], recorder, state)

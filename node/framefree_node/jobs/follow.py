@@ -1,0 +1,72 @@
+"""The follower's job: to answer the leaders' runs, and to keep their checkups."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+
+from framefree_bob.follower import Follower
+from framefree_monitor.checkup import Checkup
+from framefree_node.folder import Node, Party, node_in, party_of
+from framefree_node.monitored_links import history_path
+from framefree_node.options import NodeOptions
+from framefree_node.service.statuses import FollowerHistory, StatusListener
+from framefree_shared.channel.run_channel import Recorder
+from framefree_shared.config.node import FollowerConfig
+from framefree_shared.presentation.result import Result
+from framefree_shared.progress import doing
+from framefree_shared.protocol.controllers import AlignmentEnding
+
+log = logging.getLogger(__name__)
+
+
+async def follow_from_folder(
+    folder: Path,
+    options: NodeOptions,
+    recorder: Recorder,
+    on_ready: Callable[[str], None],
+    on_result: Callable[[Result], None],
+    on_checkup: Callable[[Checkup], None] = lambda checkup: None,
+    history: Path | None = None,
+) -> NoReturn:
+    """Answer runs as the node in this folder, and keep the leaders' checkups, until cancelled."""
+    node = node_in(folder, FollowerConfig)
+    node.warn_of_unused_settings()
+    if checked := [link.key for link in node.led if len(link.parties) == 2]:
+        said = "This node leads %s, which nobody checks unless you run `framefree monitor` instead."
+        log.warning(said, ", ".join(checked), extra={"event": "unused"})
+    kept = FollowerHistory(history_path(node, history), node.config.monitor.keep_days, on_checkup)
+    listener = StatusListener(node, kept.latest.get, kept.keep)
+
+    def conclude(result: Result) -> None:
+        on_result(result)
+        listener.note_verdict(result)
+
+    async with party_of(node, options, listener.hear) as party:
+        follower = replace(follower_of(node, party), recorder=recorder, on_result=conclude)
+        on_ready(node.config.name)
+        with doing("Listening for runs"):
+            await follower.serve()
+
+
+def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
+    links = {tuple(link.parties) for link in node.followed}
+    last: dict[str, AlignmentEnding | None] = {}
+
+    def tell(leader: str, outcome: AlignmentEnding | None) -> None:
+        # A monitor aligns every few seconds, so only a change is worth a line.
+        if outcome != last.get(leader):
+            log.info(
+                "An alignment by %s has ended: %s.", leader, outcome, extra={"event": "alignment"}
+            )
+        last[leader] = outcome
+
+    return Follower(
+        party.dispatcher,
+        party.bench,
+        links,
+        node.config.policy,
+        on_alignment=tell,
+        shows_progress=True,
+    )

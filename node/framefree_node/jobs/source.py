@@ -1,0 +1,78 @@
+"""The source's job: to serve the light that its folder and its options describe."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+
+from framefree_node.folder import Node, connected, node_in
+from framefree_node.options import LightOptions, NodeOptions
+from framefree_shared.config.node import CONFIG_FILE, SourceConfig
+from framefree_shared.errors import InputError
+from framefree_shared.progress import doing
+from framefree_shared.spelling import as_keys
+from framefree_source.emulators.rig import emulated_controller, emulated_rig
+from framefree_source.model import SourceModel, names_file
+from framefree_source.scenario import names_scenario_file
+from framefree_source.server import Source
+
+
+async def serve_source(
+    folder: Path, light: LightOptions, options: NodeOptions, on_ready: Callable[[str], None]
+) -> NoReturn:
+    """Serve simulated or replayed light as the source in this folder, until cancelled."""
+    node = node_in(folder, SourceConfig)
+    own, parties = node.config.light, node.links[0].parties
+    source_model = configured_source_model(node, light, options)
+    seed = own.seed if options.seed is None else options.seed
+    async with connected(node, options) as (dispatcher, _), AsyncExitStack() as stack:
+        rig = None
+        if own.mounts and source_model.scenario:
+            mounts = emulated_rig(own.mounts, source_model.scenario, parties, folder, seed)
+            rig = await stack.enter_async_context(mounts)
+        source = Source(dispatcher, parties, source_model, seed, rig)
+        if own.controller and source_model.scenario:
+            arm, controller = (
+                source_model.scenario.arm(parties[1], parties),
+                source.controllers[parties[1]],
+            )
+            await stack.enter_async_context(
+                emulated_controller(arm, controller, parties[1], folder, seed)
+            )
+        on_ready(node.config.name)
+        with doing("Serving simulated light"):
+            await source.serve()
+    raise AssertionError("a source serves until it is stopped")
+
+
+def configured_source_model(
+    node: Node[SourceConfig], light: LightOptions, options: NodeOptions
+) -> SourceModel:
+    """Return the source model that the options ask for, with the rest from the configuration."""
+    folder, config = node.folder, node.config
+    state, scenario = config.light.state, config.light.scenario
+    if scenario and names_scenario_file(scenario):
+        scenario = str(folder / scenario)
+    light = replace(light, parties=tuple(node.links[0].parties))
+    own = LightOptions(
+        folder / state if names_file(state) else state, scenario=scenario, parties=light.parties
+    )
+    try:
+        own.source_model(options)
+    except InputError as error:
+        raise InputError(f"{folder / CONFIG_FILE}: [light] {as_keys(str(error))}") from error
+    if light.replay is None:
+        state_given = own.state if light.state is None else light.state
+        light = replace(light, state=state_given, scenario=light.scenario or own.scenario)
+        options = options.model_copy(update={"frames": options.frames or config.light.frames})
+    source_model = light.source_model(options)
+    kind, imperfect = config.light.controller, source_model.scenario
+    if (config.light.mounts or kind) and imperfect is None:
+        key = "controller" if kind else "mounts"
+        raise InputError(
+            f"{folder / CONFIG_FILE}: light.{key} needs a scenario. Add light.scenario."
+        )
+    if kind and imperfect:
+        return replace(source_model, scenario=imperfect.with_controller(light.parties[1], kind))
+    return source_model
