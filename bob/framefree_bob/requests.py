@@ -54,13 +54,13 @@ async def _count(
     ledger = channel.referee.ledger
     all_bases = ledger.open_blocks > 1
     sent = clicks = await receiver.count(start_ps, stop_ps, ledger.is_flipped(party), all_bases)
-    if gates := ledger.gates[party - 1]:
+    if gates := ledger.slice.gates[party - 1]:
         sent = clicks[near(clicks.times_ps, *gates)]
     gaps, outside = _gaps(sent, start_ps), len(clicks) - len(sent)
     await channel.say(m.ClickTimes(gaps=gaps, count=len(sent), outside_gates=outside))
     # Outcomes stay here until the leader has committed to her choice of pairs.
     await channel.hear()
-    paired = sent[ledger.picks[party - 1]]
+    paired = sent[ledger.slice.picks[party - 1]]
     await channel.say(m.Outcomes(**packed_outcomes(paired, receiver.capabilities, all_bases)))
 
 

@@ -89,7 +89,7 @@ def test_each_pair_goes_to_the_block_of_its_own_bases():
         m.StartBlock(axes=axes, filtered=False, calibration=False, label="asked", all_bases=True)
     )
     ledger.open_slice(m.Count(windows_ps=((0, 100),)))
-    ledger.click_times(0, m.ClickTimes(count=4, gaps=pack_times(np.arange(4), 0)))
+    ledger.slice.click_times(0, m.ClickTimes(count=4, gaps=pack_times(np.arange(4), 0)))
 
     def bits(*values):
         return pack_bits(np.array(values, dtype=np.bool_))

@@ -46,7 +46,7 @@ class Acquisition:
     @property
     def start_ps(self) -> int:
         """The earliest time at which all analysers have settled and no slice has been taken yet."""
-        theirs = zip(self.matcher.clocks, self.ledger.ready_ps, strict=True)
+        theirs = zip(self.matcher.clocks, self.ledger.clocks.ready_ps, strict=True)
         return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in theirs))
 
     async def read_clocks(self) -> tuple[ClockReading, list[m.ClockRead]]:
@@ -55,7 +55,7 @@ class Acquisition:
         await self.channel.say(m.ReadClock())
         after = await self.receiver.read_clock()
         own = ClockReading(before.earliest_ps, after.latest_ps, after.pulses_ps)
-        return own, [reading for _, reading in sorted(self.ledger.clock_readings.items())]
+        return own, [reading for _, reading in sorted(self.ledger.clocks.readings.items())]
 
     async def tune(self, calibration: Calibration) -> None:
         """Have every party correct its detectors as this calibration says."""
@@ -138,12 +138,12 @@ class Acquisition:
             await self.channel.say(m.Count(windows_ps=windows_ps, gates=gates))
         else:
             own = await together(counting, self.channel.say(m.Count(windows_ps=windows_ps)))
-        found = self._match(own.times_ps, ledger.times_ps, windows_ps, all_bases)
+        found = self._match(own.times_ps, ledger.slice.times_ps, windows_ps, all_bases)
         # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
         room = 0 if self.matcher.lost and ledger.blocks[-1].bet else ledger.missing_pairs
         mine, *theirs = (indices[:room] for indices in found)
         picks = []
-        for indices, times_ps in zip(theirs, ledger.times_ps, strict=True):
+        for indices, times_ps in zip(theirs, ledger.slice.times_ps, strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
             picked[indices] = True
             picks.append(pack_bits(picked))
@@ -156,8 +156,8 @@ class Acquisition:
                 **packed_outcomes(own[mine], self.receiver.capabilities, all_bases),
             )
         )
-        sent = max(len(own) * any(reaches_ps), *map(len, ledger.times_ps))
-        return SliceTally(len(found[0]), [len(own), *ledger.clicks], sent)
+        sent = max(len(own) * any(reaches_ps), *map(len, ledger.slice.times_ps))
+        return SliceTally(len(found[0]), [len(own), *ledger.slice.clicks], sent)
 
     async def scan(self, length_ps: int) -> list[Clicks]:
         """Return each party's coincident clicks in one slice, which is not counted as evidence."""
@@ -184,7 +184,7 @@ class Acquisition:
             self.receiver.scan(start_ps, start_ps + length_ps),
             self.channel.say(m.Scan(windows_ps=windows_ps)),
         )
-        return [own, *self.ledger.scans], windows_ps
+        return [own, *self.ledger.slice.scans], windows_ps
 
     def _match(
         self, own: Times, theirs: list[Times], windows_ps: Windows, all_bases: bool
@@ -201,6 +201,6 @@ class Acquisition:
         start_ps = self.start_ps
         self._ready_ps = start_ps + length_ps
         self.time.reach(self._ready_ps)
-        theirs = zip(self.matcher.clocks, self.ledger.ready_ps, strict=True)
+        theirs = zip(self.matcher.clocks, self.ledger.clocks.ready_ps, strict=True)
         starts_ps = [max(clock.to_b(start_ps), ready_ps) for clock, ready_ps in theirs]
         return start_ps, tuple((at_ps, at_ps + length_ps) for at_ps in starts_ps)

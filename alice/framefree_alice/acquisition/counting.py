@@ -116,12 +116,12 @@ class BlockCounter:
         theirs_ps = acquisition.matcher.clocks[0].to_b(start_ps)
         window_ps = theirs_ps, theirs_ps + length_ps
         await acquisition.channel.say(wager.model_copy(update={"window_ps": window_ps}))
-        assert self._ledger.drawn is not None
-        axes = self._ledger.drawn[0]
+        assert self._ledger.draws.drawn is not None
+        axes = self._ledger.draws.drawn[0]
         await acquisition.move(
             StartBlock(axes=axes, filtered=False, calibration=False, label="drawn"), now_ps
         )
-        if not acquisition.wait_until(start_ps) or self._ledger.ready_ps[0] > theirs_ps:
+        if not acquisition.wait_until(start_ps) or self._ledger.clocks.ready_ps[0] > theirs_ps:
             return
         with doing(f"Counting block {len(self._ledger.blocks)}", length_ps / PS_PER_S):
             tally = await acquisition.count_bet(start_ps, window_ps)

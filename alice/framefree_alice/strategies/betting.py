@@ -39,8 +39,10 @@ def best_stake(lab: Lab, belief: StatePosterior, pairs: int) -> Stake:
     expected = np.maximum(rows @ state, 1e-9)
 
     # The certificate that such counts would have is a witness: its weights become the payoffs.
-    # Bets allow for the devices in total variation, as the first protocols did everywhere.
-    data = BlockData(rows=rows, counts=1e5 * expected, log_forecast=0.0, parties=2, legacy=True)
+    # Bets allow for the devices in total variation, which is the flat bound.
+    data = BlockData(
+        rows=rows, counts=1e5 * expected, log_forecast=0.0, parties=2, has_flat_errors=True
+    )
     certificate = solve(data, Allowed(axis_delta=delta, detector_ratio=1.0)).certificate
     weights = unpacked(certificate.weights, *expected.shape)
     weights = weights - weights.min(axis=1, keepdims=True) + 1e-3

@@ -60,7 +60,7 @@ def _reported(run: CheckedRun) -> ReportedRun:
     data_set, proof = referee.data_set, referee.findings().proof
     # The last value is the signed one.
     growth = [*growth_of(data_set)[:-1], result.log10_evidence][: result.settings]
-    if not data_set.parameters.figures and not data_set.parameters.legacy:
+    if not data_set.parameters.figures and data_set.parameters.rules.allows_later_figures:
         # The run did not ask for the figures, but its counts may hold them.
         asked = replace(
             data_set, parameters=data_set.parameters.model_copy(update={"figures": True})

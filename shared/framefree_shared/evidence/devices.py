@@ -34,7 +34,7 @@ class DeviceErrors:
 
     axis_delta: float  # the sine of half the sum of the parties' axis errors
     least_gain: float = 1.0  # the least efficient outcome's efficiency over the most efficient's
-    is_flat: bool = False  # as in protocols 1 and 2: any probability can rise by `axis_delta`
+    is_flat: bool = False  # whether any probability, however small, can rise by `axis_delta`
 
     @property
     def are_none(self) -> bool:

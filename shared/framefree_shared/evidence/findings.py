@@ -55,7 +55,9 @@ class DataSet:
     def pair_data(self) -> dict[Pair, PairData]:
         """The counts of each pair of parties that a proof is about."""
         parameters = self.parameters
-        if parameters.strict or (parameters.legacy and parameters.criterion == "squares"):
+        if parameters.strict or (
+            not parameters.rules.sum_needs_fit and parameters.criterion == "squares"
+        ):
             return {}
         if self.projections:
             joint = projection_data(self.projections)

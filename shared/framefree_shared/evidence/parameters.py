@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from framefree_shared.evidence.rules import PRESENT_RULES, Rules
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.models import Model
 from framefree_shared.options import DEFAULT_ALPHA, Alpha, DetectorRatio, ToleranceDeg
@@ -43,7 +44,7 @@ class TestParameters(Model):
     # Empty, or one a party. An unknown ratio comes on top of `detector_ratio`.
     detectors: tuple[Detectors, ...] = ()
     balanced_parties: tuple[int, ...] = ()  # those whose detectors the run balances first
-    legacy: bool = False  # whether it follows the rules of protocols 1 and 2, for their records
+    rules: Rules = PRESENT_RULES
     figures: bool = False  # whether the figures for a paper are wanted
     target: Target | None = None  # a state with which the fidelity is wanted too
     has_fixed_counts: bool = False  # whether the counting stopped regardless of the outcomes

@@ -171,7 +171,7 @@ def light_warnings(data_set: DataSet) -> list[str]:
         )
     # A bet whose plates were late is empty too, and says nothing of the light.
     empty = [step_of(block).name for block in data_set.blocks if not (block.pairs or block.bet)]
-    if empty and not data_set.parameters.legacy:
+    if empty and data_set.parameters.rules.warns_of_empty_settings:
         names = list(dict.fromkeys(empty))
         listed = ", ".join(names[:_MOST_NAMED]) + (" and others" * (len(names) > _MOST_NAMED))
         warnings.append(

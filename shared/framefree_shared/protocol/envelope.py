@@ -15,7 +15,7 @@ from framefree_shared.protocol.wire import pack, unpack
 PROTOCOL_VERSION = 3
 # Records of earlier versions are judged by the rules under which they were signed. No node takes
 # part in such a run, or a peer could choose the weaker rules.
-LEGACY_VERSIONS = (1, 2)
+RECORDED_VERSIONS = (1, 2)
 
 # A "message" is chained and recorded. A "beat" is a heartbeat, which also acknowledges.
 # A "stranger" tells a node that its key is not the trusted one.

@@ -12,8 +12,8 @@ from framefree_shared.limits import MAX_MESSAGE_BYTES
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.chains import Chains
 from framefree_shared.protocol.envelope import (
-    LEGACY_VERSIONS,
     PROTOCOL_VERSION,
+    RECORDED_VERSIONS,
     Envelope,
     Header,
     UntrustedKey,
@@ -106,7 +106,7 @@ class _Run:
         self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
         self._warnings: list[str] = []
         hello = self._unseal(first)
-        if (version := hello.header.version) not in (*LEGACY_VERSIONS, PROTOCOL_VERSION):
+        if (version := hello.header.version) not in (*RECORDED_VERSIONS, PROTOCOL_VERSION):
             raise RecordError(
                 f"it holds a run of protocol version {version}, and this framefree reads versions "
                 f"up to {PROTOCOL_VERSION}. Upgrade framefree."

@@ -16,7 +16,7 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.controllers import AlignmentEnding
-from framefree_shared.protocol.envelope import LEGACY_VERSIONS, PROTOCOL_VERSION, Envelope
+from framefree_shared.protocol.envelope import PROTOCOL_VERSION, Envelope
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
 
@@ -61,7 +61,6 @@ class Referee:
         self.light_ps: int | None = None  # as the leader has signed it
         self.alignment: AlignmentEnding | None = None  # likewise
         self.version = version
-        self.is_legacy = version in LEGACY_VERSIONS
         self._features: dict[str, tuple[str, ...]] = {}  # those that each party knows
         self._speaker = 0
         self._led: type[m.Message] | None = None
@@ -88,7 +87,7 @@ class Referee:
 
     @property
     def parameters(self) -> TestParameters:
-        return self.terms.parameters(self.benches, self.is_legacy)
+        return self.terms.parameters(self.benches, self.version)
 
     def take(self, envelope: Envelope) -> m.Message:
         """Apply the next message, whose signature and chain the caller has checked."""
@@ -101,7 +100,7 @@ class Referee:
         if not isinstance(message, m.Conclude):
             self._transcript.update(envelope.digest)
         if isinstance(message, m.Coin):
-            self.ledger.draw(self._transcript.digest())
+            self.ledger.draws.draw(self._transcript.digest())
         if self._speaker == 0:
             self._led = type(message)
         self._speaker = (self._speaker + 1) % len(self.parties)
@@ -146,36 +145,31 @@ class Referee:
             case m.Hello():
                 self._features[self.speaker] = message.features
             case m.Propose():
-                terms = message.terms
-                self.terms = terms.with_legacy_meaning() if self.is_legacy else terms
+                self.terms = message.terms.made_explicit(self.version)
                 self._add_bench(message.bench)
             case m.Accept():
                 self._add_bench(message.bench)
-                self.ledger = Ledger(self.terms, self.benches, self.is_legacy)
+                self.ledger = Ledger(self.terms, self.benches, self.version)
             case m.SetBasis():
                 self.ledger.set_basis(message.axes)
             case m.SetDrive():
                 self.ledger.set_drive(message)
             case m.Scanned():
-                self.ledger.scanned(follower, message)
+                self.ledger.slice.scanned(follower, message, self.benches[follower + 1])
             case m.Tune():
                 self.ledger.tuned(message)
             case m.StartBlock():
                 self.ledger.start_block(message)
-            case m.Wager() if any(bench.light == "replayed" for bench in self.benches):
-                raise BadMessage(
-                    "it bets on light that was recorded before the settings were drawn"
-                )
             case m.Wager():
-                self.ledger.wager(message)
+                self.ledger.draws.wager(message)
             case m.Settled():
-                self.ledger.settled(follower, message)
+                self.ledger.clocks.settled(follower, message)
             case m.ClockRead():
-                self.ledger.clock_readings[follower] = message
+                self.ledger.clocks.readings[follower] = message
             case m.Count() | m.Scan():
                 self.ledger.open_slice(message)
             case m.ClickTimes():
-                self.ledger.click_times(follower, message)
+                self.ledger.slice.click_times(follower, message)
             case m.Pairs():
                 self.ledger.pairs(message)
             case m.Outcomes():

@@ -90,7 +90,7 @@ def _bench_warnings(terms: Terms, benches: Sequence[Capabilities]) -> list[str]:
 def _protocol_warnings(referee: Referee) -> list[str]:
     tune = referee.ledger.tune
     warnings = list(map(printable, tune.warnings if tune else ()))
-    if referee.is_legacy and referee.terms.strict:
+    if referee.terms.strict and not referee.parameters.rules.bets_fix_their_time:
         warnings.append(
             f"In protocol {referee.version}, a bet began when the plates had settled, and that "
             "timing could tell the source the setting. So this verdict may not hold against a "

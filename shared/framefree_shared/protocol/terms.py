@@ -13,6 +13,7 @@ from framefree_shared.evidence.parameters import (
     Detectors,
     TestParameters,
 )
+from framefree_shared.evidence.rules import PRESENT_RULES, RULES_OF_PROTOCOLS_1_AND_2, Rules
 from framefree_shared.evidence.state.goals import Until
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.limits import MAX_PARTIES
@@ -28,6 +29,7 @@ from framefree_shared.options import (
     WindowPs,
 )
 from framefree_shared.protocol.controllers import ControllerState
+from framefree_shared.protocol.envelope import PROTOCOL_VERSION, RECORDED_VERSIONS
 from framefree_shared.quantum.axes import Axis, opposite, same_axis
 
 
@@ -41,9 +43,6 @@ UnitAxis = Annotated[Axis, AfterValidator(_of_unit_length)]
 UnitSetting = Annotated[tuple[UnitAxis, ...], Field(min_length=2, max_length=MAX_PARTIES)]
 Sentence = Annotated[str, Field(max_length=2000)]
 
-
-# In protocol 2, a survey balanced its detectors only this far.
-_LEGACY_SURVEY_RATIO = 0.8
 # The optional features of the protocol that this release knows. A run may use one only if every
 # party's greeting lists it. A field that belongs to one stays off the wire unless it is used.
 FEATURES = ("shots", "align", "figures")
@@ -131,21 +130,32 @@ class Terms(Model):
     @property
     def features(self) -> tuple[str, ...]:
         """The optional features of the protocol that a run on these terms uses."""
-        return ("align",) * self.aligns + ("figures",) * self.figures
+        used = {"align": self.aligns, "figures": self.figures}
+        return tuple(feature for feature, is_used in used.items() if is_used)
 
-    def with_legacy_meaning(self) -> Self:
-        """Return these terms with what the strategy's name implied in protocols 1 and 2."""
+    def rules(self, version: int = PROTOCOL_VERSION) -> Rules:
+        """Return the rules of a run on these terms. No other code chooses among rules."""
+        return RULES_OF_PROTOCOLS_1_AND_2 if version in RECORDED_VERSIONS else PRESENT_RULES
+
+    def made_explicit(self, version: int) -> Self:
+        """Return these terms with whatever the strategy's name implies in this version."""
+        if self.rules(version).terms_are_explicit:
+            return self
         usual = "squares" if self.strategy in ("tree", "schmidt") else "witness"
         implied = {"criterion": self.criterion or usual, "may_balance": self.strategy != "survey"}
         return self.model_copy(update=implied)
 
-    def parameters(self, benches: Sequence[Capabilities], legacy: bool = False) -> TestParameters:
-        """Return the test parameters of a run on these benches; if `legacy`, as in protocol 2."""
+    def parameters(
+        self, benches: Sequence[Capabilities], version: int = PROTOCOL_VERSION
+    ) -> TestParameters:
+        """Return the test parameters of a run on these benches."""
+        rules = self.rules(version)
         criterion = self.criterion or "witness"
         may_be_unknown = (
             criterion == "witness"
             and len(benches) == 2
-            and not (legacy or self.strict or self.detector_ratio)
+            and rules.allows_unknown_ratios
+            and not (self.strict or self.detector_ratio)
         )
         unknown = [
             may_be_unknown and (b.ratio_is_unknown or (b.can_balance and not self.may_balance))
@@ -155,8 +165,8 @@ class Terms(Model):
             SETTING_DETECTOR_RATIO if is_unknown and b.ratio_is_unknown else b.detector_ratio
             for b, is_unknown in zip(benches, unknown, strict=True)
         ]
-        if legacy and not self.may_balance and any(bench.own_clock for bench in benches):
-            ratios.append(_LEGACY_SURVEY_RATIO)
+        if not self.may_balance and any(bench.own_clock for bench in benches):
+            ratios.append(rules.best_unbalanced_ratio)
         declared_deg = max(bench.tolerance_deg for bench in benches)
         return TestParameters(
             criterion=criterion,
@@ -168,9 +178,9 @@ class Terms(Model):
             balanced_parties=tuple(
                 party
                 for party, bench in enumerate(benches)
-                if bench.can_balance and not (unknown[party] or legacy)
+                if bench.can_balance and rules.reserves_alpha_for_balancing and not unknown[party]
             ),
-            legacy=legacy,
+            rules=rules,
             figures=self.figures,
             target=self.target,
         )

@@ -16,6 +16,7 @@ from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
 from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters, axis_delta, total_error_rad_for
+from framefree_shared.evidence.rules import Rules
 from framefree_shared.evidence.witness.data import largest_mean
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.pauli import Reals, outcome_rows
@@ -49,16 +50,16 @@ def _detector_delta(parameters: TestParameters) -> float:
     least g/(2 − g) as much in a block's mean, with equality if the block has just two pairs.
     """
     gain = parameters.detector_ratio**2
-    if parameters.legacy:  # a block took the first pairs that came
+    if not parameters.rules.bets_fix_their_time:
         return 1 - gain
     root = math.sqrt(gain / (2 - gain))
     return (1 - root) / (1 + root)
 
 
-def _mean_payoff(block: Block, bet: Bet, legacy: bool) -> float:
+def _mean_payoff(block: Block, bet: Bet, rules: Rules) -> float:
     """Return a block's mean payoff. A double click pays the least, as does an empty block."""
     singles = np.subtract(block.counts, block.balanced_doubles)
-    pairs, least = bet.pairs if legacy else max(block.pairs, 1), min(bet.payoffs)
+    pairs, least = max(block.pairs, 1) if rules.bets_fix_their_time else bet.pairs, min(bet.payoffs)
     return least + float(singles @ np.subtract(bet.payoffs, least)) / pairs
 
 
@@ -68,7 +69,7 @@ class Bets:
     def __init__(self, blocks: Sequence[Block], parameters: TestParameters) -> None:
         self.parameters = parameters
         self._bets = [
-            (_mean_payoff(block, block.bet, parameters.legacy), block.bet)
+            (_mean_payoff(block, block.bet, parameters.rules), block.bet)
             for block in blocks
             if block.bet
         ]

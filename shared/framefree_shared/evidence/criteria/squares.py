@@ -60,7 +60,11 @@ class Squares:
         Two parties need no such test, since their proof holds a state that fits all counts.
         """
         most = 2 ** (self.parties - 1) + (self.parties % 2 == 0)
-        is_suspect = self.parties > 2 and not self.parameters.legacy and (self.raw_sum or 0) > most
+        is_suspect = (
+            self.parties > 2
+            and self.parameters.rules.rejects_impossible_sum
+            and (self.raw_sum or 0) > most
+        )
         return is_suspect and (self.sum_low or 0) > most
 
     @cached_property

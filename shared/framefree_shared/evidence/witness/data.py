@@ -59,7 +59,7 @@ class PairData(ABC):
     counts: Reals  # (groups, outcomes)
     log_forecast: float
     parties: int  # whose detectors all had to click
-    legacy: bool = False
+    has_flat_errors: bool = False  # as in `DeviceErrors.is_flat`
 
     @cached_property
     def rounding(self) -> float:
@@ -114,8 +114,8 @@ class PairData(ABC):
         return weights
 
     def _anchor(self, data: bytes) -> Reals:
-        # Under the flat bound of protocols 1 and 2, every anchor gives the same tangent.
-        return np.eye(16)[0] if self.legacy else unpacked(data, 16)
+        # Under the flat bound, every anchor gives the same tangent.
+        return np.eye(16)[0] if self.has_flat_errors else unpacked(data, 16)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,7 +140,7 @@ class BlockData(PairData):
 
     def errors(self, allowed: Allowed) -> DeviceErrors:
         """Return what the allowed devices can do to one block's probabilities."""
-        if self.legacy:
+        if self.has_flat_errors:
             delta = allowed.axis_delta + detector_delta(allowed.detector_ratio, self.parties)
             return DeviceErrors(delta, is_flat=True)
         return DeviceErrors(allowed.axis_delta, allowed.detector_ratio**self.parties)
@@ -193,7 +193,7 @@ class BlockData(PairData):
         tilted = weights + (events * (steps * slopes)[:, :, np.newaxis]).sum(axis=1)
         ideal = largest_mean(rows, tilted, root, allowed.negativity, allowed.overlap)
         # Large weights can cancel each other in `tilted`, and so hide their rounding from it.
-        ideal += 0 if self.legacy else 1e-15 * weights.sum()
+        ideal += 0 if self.has_flat_errors else 1e-15 * weights.sum()
         if self.counts.shape[1] > 4:
             weights = np.c_[weights, ranked[:, 0]]
         return weights, float(ideal + np.sum(steps * offsets))

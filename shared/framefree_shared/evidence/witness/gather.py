@@ -40,7 +40,7 @@ def block_data(
         counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
         log_forecast=log_forecast,
         parties=parties,
-        legacy=parameters.legacy,
+        has_flat_errors=not parameters.rules.bounds_errors_by_event,
         ratios=ratios_of(used, parameters),
     )
 

@@ -15,6 +15,7 @@ from framefree_shared.evidence.criteria.bets import Bets, bets_of, strict_delta
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import unpacked
 from framefree_shared.protocol import messages as m
+from framefree_shared.protocol.draw import Draws
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_source.lifelike import LifelikeBeam
@@ -95,10 +96,10 @@ def test_settings_are_drawn_with_the_wagers_chances():
     rng = np.random.default_rng(2)
     wager = wager_for(oracle.density([0.9, 0, 0, 0.3]))
     ledger, drawn = Ledger(Terms(strict=True), [BENCH] * 2), []
-    ledger.wager(wager.model_copy(update={"window_ps": (0, 1)}))
+    ledger.draws.wager(wager.model_copy(update={"window_ps": (0, 1)}))
     for _ in range(3000):
-        ledger.draw(rng.bytes(32))
-        drawn.append(wager.settings.index(ledger.drawn[0]))
+        ledger.draws.draw(rng.bytes(32))
+        drawn.append(wager.settings.index(ledger.draws.drawn[0]))
     assert np.bincount(drawn) / 3000 == pytest.approx(unpacked(wager.chances, 3), abs=0.03)
 
 
@@ -119,11 +120,11 @@ def test_a_bet_counts_only_at_the_time_that_its_wager_fixed():
     wager = wager_for(oracle.density(oracle.PHI_PLUS))
     ledger = Ledger(Terms(strict=True), [BENCH] * 2)
     with pytest.raises(BadMessage, match="does not fix the time"):
-        ledger.wager(wager)
-    ledger.wager(wager.model_copy(update={"window_ps": (100, 200)}))
-    ledger.draw(bytes(32))
+        ledger.draws.wager(wager)
+    ledger.draws.wager(wager.model_copy(update={"window_ps": (100, 200)}))
+    ledger.draws.draw(bytes(32))
     ledger.start_block(
-        m.StartBlock(axes=ledger.drawn[0], filtered=False, calibration=False, label="")
+        m.StartBlock(axes=ledger.draws.drawn[0], filtered=False, calibration=False, label="")
     )
     for window_ps in ((101, 200), (100, 199)):
         with pytest.raises(BadMessage, match="another time"):
@@ -151,16 +152,8 @@ def test_a_source_with_a_timetable_loses_its_bets(tmp_path, monkeypatch):
         return await acquisition.count(window_ps[1] - window_ps[0])
 
     monkeypatch.setattr(Acquisition, "count_bet", as_soon_as_settled)
-    monkeypatch.setattr(Ledger, "wager", _forgetting_the_window(Ledger.wager))
+    monkeypatch.setattr(Draws, "check_time", lambda draws, message: None)
     assert slow_run(tmp_path, "product", **options).entangled
-
-
-def _forgetting_the_window(wager):
-    def forget(ledger, message):
-        wager(ledger, message)
-        ledger._bet_window_ps = None
-
-    return forget
 
 
 def test_a_bell_source_passes_with_slow_mounts(tmp_path):
