@@ -31,7 +31,7 @@ from framefree_node.templates import BROKER_AUTHORITY, light_files, node_files, 
 from framefree_shared.config.broker import BrokerConfig
 from framefree_shared.config.certificates import TLS_CERTIFICATE, TLS_KEY
 from framefree_shared.config.credentials import read_trust, write_trust
-from framefree_shared.config.links import LINKS_FILE, links_in, read_links
+from framefree_shared.config.links import read_links
 from framefree_shared.config.login import read_authorities
 from framefree_shared.config.node import (
     CONFIG_FILE,
@@ -155,7 +155,7 @@ def apply(
             changes.bundles.append(bundle)
         if last and bundle != last and CONFIG_FILE in bundle.files:
             changes.notices += _notices(bundle, last, folder if is_here else None)
-            changes.has_new_routes |= bundle.files[LINKS_FILE] != last.files[LINKS_FILE]
+            changes.has_new_routes |= bundle.links != last.links
     if (root / compose.COMPOSE_FILE).exists():
         _write_compose(root, network)
     return changes
@@ -180,7 +180,7 @@ def install_bundle(folder: Path, path: Path, fingerprint: str | None) -> tuple[s
             f"{path}: it is the bundle of {bundle.name}, but {folder} is the folder of "
             f"{config.name}. Install {config.name}.bundle there."
         )
-    after = bundle.parsed(LINKS_FILE, lambda data: links_in(data.decode()))
+    after = bundle.links
     install(folder, bundle)
     texts = bundle.files.get(CONFIG_FILE, ""), read_text(folder / CONFIG_FILE, MAX_CONFIG_BYTES)
     moves = []
@@ -191,12 +191,14 @@ def install_bundle(folder: Path, path: Path, fingerprint: str | None) -> tuple[s
 
 def _notices(bundle: Bundle, last: Bundle, folder: Path | None) -> list[str]:
     """Return what a node's site must do by hand. `folder` is the node's, if it lies here."""
-    before, after = (links_in(each.files[LINKS_FILE]) for each in (last, bundle))
     texts = [bundle.files[CONFIG_FILE], last.files[CONFIG_FILE]]
     with suppress(InputError):
         if folder and read_config(folder, NodeConfig):
             texts.append(read_text(folder / CONFIG_FILE, MAX_CONFIG_BYTES))
-    return [*after_new_links(bundle.name, before, after), *unapplied_settings(bundle.name, *texts)]
+    return [
+        *after_new_links(bundle.name, last.links, bundle.links),
+        *unapplied_settings(bundle.name, *texts),
+    ]
 
 
 def _root_of(authority: Authority) -> Path:

@@ -1,4 +1,12 @@
-"""The text of new nodes' configurations, and of a plain network's description."""
+"""The text of new nodes' configurations, and of a plain network's description.
+
+`tomli_w` writes every value that comes from a user. It writes no comments, so a node.toml is put
+together from parts, with the comments between them.
+"""
+
+import textwrap
+
+import tomli_w
 
 from framefree_broker.deploy import sites
 from framefree_broker.deploy.sites import SOURCE, Network
@@ -6,14 +14,13 @@ from framefree_shared.channel.dispatcher import DEFAULT_TIMEOUT_S
 from framefree_shared.config.broker import PASSWORD_FILE, BrokerConfig
 from framefree_shared.config.links import LINKS_FILE, links_text
 from framefree_shared.config.node import CONFIG_FILE, FORMAT, LightConfig
-from framefree_shared.config.toml import toml_lines
-from framefree_source.emulators.rig import controller_table, device_tables
+from framefree_source.emulators.rig import controller_table, mount_tables
 from framefree_source.model import names_file
 from framefree_source.scenario import names_scenario_file
 
 BROKER_AUTHORITY = "broker-ca.crt"  # each folder's copy of an institution's certificate
 
-_HARDWARE = """
+_HARDWARE = """\
 # An example: describe this site's own devices here.
 [bench]
 driver = "hardware"
@@ -21,13 +28,15 @@ quarter = { driver = "manual" }
 half = { driver = "manual" }
 tagger = { driver = "swabian", channels = [1, 2] }
 """
-_POLICY = """
+_POLICY = """\
 # Runs that ask for less than this are refused.
 [policy]
 # max_alpha = 1e-6
 # min_tolerance_deg = 1.0
+
+# The leaders that may move this site's controller.
 """
-_CHECK = """
+_CHECK = """\
 # For `framefree check` and `framefree monitor`. Error rates are fractions.
 [check]
 # warning = 0.05
@@ -44,51 +53,65 @@ def plain_description(
     broker: BrokerConfig, parties: list[str], light: LightConfig, signature: str
 ) -> str:
     """Return the sites.toml of a network with one link, as `init` makes it by default."""
-    return "\n".join(
-        [
-            toml_lines({"format": sites.FORMAT, "signature": signature, "monitor": False}),
-            "[broker]\n" + toml_lines(broker.model_dump(exclude_defaults=True)),
-            *(f"[site.{name}]\n" for name in parties),
-            "[[link]]\n" + toml_lines({"parties": parties, "source": SOURCE}),
-            "[link.light]\n" + toml_lines(light.model_dump(exclude_none=True)),
-        ]
+    link = {"parties": parties, "source": SOURCE, "light": light.model_dump(exclude_none=True)}
+    return tomli_w.dumps(
+        {
+            "format": sites.FORMAT,
+            "signature": signature,
+            "monitor": False,
+            "broker": broker.model_dump(exclude_defaults=True),
+            "site": {name: {} for name in parties},
+            "link": [link],
+        }
     )
 
 
 def light_files(light: LightConfig) -> dict[str, str]:
     """Return, for each key that names a file, the name of its copy in the source's folder."""
     copies = {"state": "state.npy"} if names_file(light.state) else {}
-    return copies | (
-        {"scenario": "scenario.toml"} if names_scenario_file(light.scenario or "") else {}
-    )
+    if names_scenario_file(light.scenario or ""):
+        copies["scenario"] = "scenario.toml"
+    return copies
 
 
 def node_files(network: Network, name: str) -> dict[str, str]:
     """Return the text of a node's first node.toml and of its links.toml, by file name."""
-    links, broker = network.links_of[name], network.brokers[network.home[name]]
-    # With one plain link, node.toml says all, and a node has the role that it has in that link.
-    is_plain = len(network.links) == 1 and not (links and links[0].name) and name in network.sites
-    if name in network.sources:
+    links, role = network.links_of[name], _role(network, name)
+    parts = [tomli_w.dumps({"format": FORMAT, "role": role, "name": name})]
+    if role not in ("site", "monitor"):
+        parts.append(_commented("The leader comes first.", parties=links[0].parties))
+    parts += [
+        _commented(
+            "Give up on a peer that is silent for this long.", timeout_s=round(DEFAULT_TIMEOUT_S)
+        ),
+        tomli_w.dumps({"broker": _broker_table(network.brokers[network.home[name]], name)}),
+    ]
+    if role == "source":
         light = network.sources[name].light
-        entries = light.model_dump(exclude_none=True) | light_files(light)
-        role, tables, is_plain = "source", f"\n[light]\n{toml_lines(entries)}", True
-    elif name in network.sites:
-        role = ("leader" if links[0].leader == name else "follower") if is_plain else "site"
-        tables = _bench(network, name, is_plain)
-        tables += _policy(network, name) * (role != "leader") + _CHECK * (role != "follower")
-    else:
-        role, tables = "monitor", ""
-    parties = (
-        toml_lines({"parties": links[0].parties}).strip() + "  # the leader first\n"
-        if is_plain
-        else ""
-    )
-    config = (
-        f"{toml_lines({'format': FORMAT, 'role': role, 'name': name})}{parties}"
-        f"timeout_s = {DEFAULT_TIMEOUT_S:g}  # give up on a peer that is silent for this long\n"
-        f"\n[broker]\n{toml_lines(_broker_table(broker, name))}{tables}"
-    )
-    return {CONFIG_FILE: config, LINKS_FILE: links_text(links)}
+        table = light.model_dump(exclude_none=True) | light_files(light)
+        parts.append(tomli_w.dumps({"light": table}))
+    if name in network.sites:
+        parts.append(_bench(network, name, role))
+    if role in ("follower", "site"):
+        parts.append(_policy(network, name))
+    if role in ("leader", "site"):
+        parts.append(_CHECK)
+    return {CONFIG_FILE: "\n".join(parts), LINKS_FILE: links_text(links)}
+
+
+def _commented(comment: str, **entries: object) -> str:
+    return f"# {comment}\n{tomli_w.dumps(entries)}"
+
+
+def _role(network: Network, name: str) -> str:
+    """Return a node's role. A party is a "site", unless the network is one link without a name."""
+    if name in network.sources:
+        return "source"
+    if name not in network.sites:
+        return "monitor"
+    if len(network.links) > 1 or network.links[0].name:
+        return "site"
+    return "leader" if network.links[0].leader == name else "follower"
 
 
 def _broker_table(broker: BrokerConfig, name: str) -> dict[str, object]:
@@ -96,28 +119,31 @@ def _broker_table(broker: BrokerConfig, name: str) -> dict[str, object]:
     if broker.username:
         table["username"] = broker.username_of(name)
         table["password_file"] = broker.password_file or PASSWORD_FILE
-    return table | ({"ca_file": BROKER_AUTHORITY} if broker.ca_file else {})
+    if broker.ca_file:
+        table["ca_file"] = BROKER_AUTHORITY
+    return table
 
 
 def _policy(network: Network, name: str) -> str:
     """Return the [policy] table. A real controller is moved only once its owner has said so."""
-    followed = [link for link in network.links_of[name] if link.leader != name]
-    line = toml_lines({"alignment_by": list(dict.fromkeys(link.leader for link in followed))})
-    is_simulated = all(link.source for link in network.links_of[name])
-    return (
-        f"{_POLICY}{'# ' * (not is_simulated)}{line.strip()}  # may move this site's controller\n"
-    )
+    links = network.links_of[name]
+    leaders = dict.fromkeys(link.leader for link in links if link.leader != name)
+    permission = tomli_w.dumps({"alignment_by": list(leaders)})
+    is_simulated = all(link.source for link in links)
+    return _POLICY + (permission if is_simulated else textwrap.indent(permission, "# "))
 
 
-def _bench(network: Network, name: str, is_plain: bool) -> str:
+def _bench(network: Network, name: str, role: str) -> str:
+    """Return the [bench] table that fits a party's first link."""
     link = network.links_of[name][0]
     if link.source is None:
         return _HARDWARE
-    text = '\n[bench]\ndriver = "simulated"\n' + f'source = "{link.source}"\n' * is_plain
-    if link.light.mounts:
-        text += device_tables(link.light.mounts, name, link.source)
-    else:
-        text += f'frames = "{link.light.frames or "random"}"  # "random" or "aligned"\n'
+    bench: dict[str, object] = {"driver": "simulated"}
+    if role != "site":  # a site finds each link's source in links.toml
+        bench["source"] = link.source
     if link.light.controller and name == link.parties[1]:
-        text += controller_table(link.light.controller, name, link.source)
-    return text
+        bench["controller"] = controller_table(link.light.controller, name, link.source)
+    if link.light.mounts:
+        return tomli_w.dumps({"bench": bench | mount_tables(link.light.mounts, name, link.source)})
+    bench["frames"] = link.light.frames or "random"
+    return _commented('The frames are "random" or "aligned".', bench=bench)

@@ -1,8 +1,10 @@
 """A compose file that runs a network from the folders beside it."""
 
 import ipaddress
-import json
 import os
+import re
+
+import yaml
 
 from framefree_broker.deploy.sites import MONITOR, Network
 from framefree_shared.config.broker import is_loopback
@@ -13,24 +15,18 @@ DATA = "data"
 
 MARK = "# Written by framefree from authority/sites.toml."
 
-_HEAD = """\
-{mark} Put your own changes in
+_HEAD = f"""\
+{MARK} Put your own changes in
 # docker-compose.override.yml. Build the image first, in a clone: docker build -t framefree .
-x-node: &node
-  image: framefree
-  user: "{user}"  # the owner of the folders
-  restart: unless-stopped
-  read_only: true
-  tmpfs: [/tmp]
-  cap_drop: [ALL]
-  security_opt: ["no-new-privileges:true"]
-  healthcheck:
-    test: [CMD-SHELL, "find /tmp/alive -newermt '-20 seconds' | grep -q ."]
-    interval: 5s
-    start_period: 60s
-
-services:
+# Each service runs as the user who owns the folders.
 """
+
+
+class _Dumper(yaml.SafeDumper):
+    """Also quotes text such as 1e3 or y, which Compose may read as a number or a truth value."""
+
+
+_Dumper.add_implicit_resolver("not plain text", re.compile(r"\d|[yYnN]$"), None)
 
 
 def why_no_compose(network: Network) -> str | None:
@@ -53,21 +49,35 @@ def keeps_history(network: Network, name: str) -> bool:
     """Return whether this node runs a monitor, and so needs somewhere to write its history."""
     if name == MONITOR and network.description.monitor:
         return True
-    return any(k.leader == name and len(k.parties) == 2 for k in network.links_of[name])
+    return any(link.leader == name and len(link.parties) == 2 for link in network.links_of[name])
 
 
 def compose_text(network: Network) -> str:
-    user = f"{os.getuid()}:{os.getgid()}" if hasattr(os, "getuid") else "10001:10001"
-    text = _HEAD.format(mark=MARK, user=user)
-    for name in network.names:
-        entries = _service(network, name).items()
-        text += f'  "{name}":\n    <<: *node\n' + "".join(
-            f"    {k}: {json.dumps(v)}\n" for k, v in entries
-        )
-    return text
+    """Return the content of the compose file, which has a service for each folder."""
+    services = {name: _service(network, name) | _container() for name in network.names}
+    return _HEAD + yaml.dump({"services": services}, Dumper=_Dumper, sort_keys=False)
+
+
+def _container() -> dict[str, object]:
+    """Return the keys that every service has: its image, its confinement and its health check."""
+    return {
+        "image": "framefree",
+        "user": f"{os.getuid()}:{os.getgid()}" if hasattr(os, "getuid") else "10001:10001",
+        "restart": "unless-stopped",
+        "read_only": True,
+        "tmpfs": ["/tmp"],
+        "cap_drop": ["ALL"],
+        "security_opt": ["no-new-privileges:true"],
+        "healthcheck": {
+            "test": ["CMD-SHELL", "find /tmp/alive -newermt '-20 seconds' | grep -q ."],
+            "interval": "5s",
+            "start_period": "60s",
+        },
+    }
 
 
 def _service(network: Network, name: str) -> dict[str, object]:
+    """Return the keys of a service that depend on its node."""
     # Loopback is the host's own only if the containers share its network.
     on_loopback = all(is_loopback(broker.host) for broker in network.brokers.values())
     service: dict[str, object] = {"network_mode": "host"} if on_loopback else {}
@@ -89,9 +99,8 @@ def _service(network: Network, name: str) -> dict[str, object]:
             options += ["--host", "0.0.0.0"]
             service["ports"] = ["127.0.0.1:{0}:{0}".format(MonitorConfig().port)]
     owners = network.sources[name].parties if name in network.sources else [name]
-    if profiles := sorted(
-        {p for n in owners if n in network.sites and (p := network.sites[n].profile)}
-    ):
+    sites = [network.sites[owner] for owner in owners if owner in network.sites]
+    if profiles := sorted({site.profile for site in sites if site.profile}):
         service["profiles"] = profiles
     usual = ["--log", "json", "--heartbeat", "/tmp/alive"]
     return {"command": [command, "/node", *options, *usual], "volumes": volumes} | service

@@ -142,7 +142,7 @@ class Authority:
             files[tls.TLS_CERTIFICATE] = read_exact_text(
                 self.certificate_path(name), MAX_CONFIG_BYTES
             )
-            if last and last.files == files:
+            if last and last.has_same_content(files):
                 yield last, last
             else:
                 # By the clock, so that losing a bundle does not restart the count.

@@ -1,6 +1,7 @@
 """Bundles, which carry a node's public files to it. Installing one never weakens the node."""
 
 import shutil
+import tomllib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -22,7 +23,7 @@ from framefree_shared.config.certificates import (
     certificate_of,
     read_certificate,
 )
-from framefree_shared.config.links import LINKS_FILE, configured_links, links_text
+from framefree_shared.config.links import LINKS_FILE, Link, configured_links, links_in
 from framefree_shared.config.node import CONFIG_FILE, NodeConfig, read_config
 from framefree_shared.errors import InputError
 from framefree_shared.files import file_errors, write_file
@@ -53,6 +54,20 @@ class Bundle(EnrolmentFile):
             return parse(self.files[place].encode())
         except (KeyError, ValueError, UnsupportedAlgorithm, x509.InvalidVersion) as error:
             raise InputError(f"The bundle has no usable {place}. Get it again.") from error
+
+    @property
+    def links(self) -> list[Link]:
+        """The node's links. Raises InputError for a broker's bundle, which has none."""
+        return self.parsed(LINKS_FILE, lambda data: links_in(data.decode()))
+
+    def has_same_content(self, files: dict[str, str]) -> bool:
+        """Return whether these files say what the bundle's do, however their TOML is laid out."""
+        return self.files.keys() == files.keys() and all(
+            tomllib.loads(text) == self.parsed(place, lambda data: tomllib.loads(data.decode()))
+            if place.endswith(".toml")
+            else text == self.files[place]
+            for place, text in files.items()
+        )
 
 
 def why_fingerprint_is_needed(folder: Path, bundle: Bundle) -> str | None:
@@ -141,9 +156,7 @@ def _drop_unlisted(folder: Path, bundle: Bundle) -> None:
 def _drop_needless_links(folder: Path, bundle: Bundle) -> None:
     """Delete links.toml if node.toml says the same, since a second file would only confuse."""
     with suppress(InputError):
-        if bundle.files.get(LINKS_FILE) == links_text(
-            configured_links(read_config(folder, NodeConfig))
-        ):
+        if bundle.links == configured_links(read_config(folder, NodeConfig)):
             (folder / LINKS_FILE).unlink()
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Self
 
+import tomli_w
 from pydantic import Field, model_validator
 
 from framefree_shared.config.node import CONFIG_FILE, NodeConfig, PartyConfig, read_config
-from framefree_shared.config.toml import read_toml, toml_lines, validated
+from framefree_shared.config.toml import read_toml, validated
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.limits import MAX_LINKS, MAX_PARTIES
 from framefree_shared.models import Model, Name, Title
@@ -105,13 +106,13 @@ def chosen_link(links: list[Link], wanted: str | None, folder: Path | str) -> Li
 
 
 def links_in(text: str) -> list[Link]:
-    """Return the links in a text that `links_text` has made."""
+    """Return the links in the content of a links.toml, or raise ValueError."""
     return _LinksFile.model_validate(tomllib.loads(text)).link
 
 
 def links_text(links: Iterable[Link]) -> str:
     """Return the content of a links.toml that lists these links."""
-    head = f"# The network's authority writes this file.\nformat = {FORMAT}\n"
-    fields = set(Link.model_fields)
-    tables = (toml_lines(link.model_dump(include=fields, exclude_defaults=True)) for link in links)
-    return head + "".join(f"\n[[link]]\n{table}" for table in tables)
+    fields = set(Link.model_fields)  # a subclass may have more
+    tables = [link.model_dump(include=fields, exclude_defaults=True) for link in links]
+    entries = {"format": FORMAT, "link": tables} if tables else {"format": FORMAT}
+    return "# The network's authority writes this file.\n" + tomli_w.dumps(entries)

@@ -1,6 +1,5 @@
 """Versioned TOML files, checked against a model."""
 
-import json
 import re
 import tomllib
 from pathlib import Path
@@ -49,11 +48,3 @@ def validated(model: type[M], entries: dict[str, Any], path: Path | str) -> M:
     except ValidationError as error:
         faults = "; ".join(f"{key} {cause}" for key, cause in explain(error, model))
         raise InputError(f"{path}: {faults}") from error
-
-
-def toml_lines(entries: dict[str, object]) -> str:
-    """Return the entries as TOML lines of `key = value`.
-
-    JSON spells text, numbers and lists of them as TOML does.
-    """
-    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in entries.items())

@@ -33,16 +33,21 @@ class Rig:
         return (quarter.angle_deg, half.angle_deg), AXES["z"] if slide.angle_deg > 15 else None
 
 
-def device_tables(kind: str, party: str, source: str) -> str:
-    """Return the tables of a node.toml that connect this party to its emulated mounts."""
-    devices = {"filter": ("ell6", "bus", "2")}
-    for address, role in enumerate(("quarter", "half")):
-        devices[role] = (kind, "bus", str(address)) if kind == "elliptec" else (kind, role, "")
-    return "".join(
-        f'\n[bench.{role}]\ndriver = "{driver}"\nport = "../{source}/{PORTS}/{party}-{port}"\n'
-        + (f'address = "{address}"\n' if address else "")
-        for role, (driver, port, address) in sorted(devices.items(), reverse=True)
-    )
+def mount_tables(kind: str, party: str, source: str) -> dict[str, dict[str, str]]:
+    """Return the tables under [bench] that connect a party to its emulated mounts, by role."""
+    bus = _port(source, party, "bus")
+    tables = {
+        role: {"driver": kind, "port": bus, "address": str(address)}
+        if kind == "elliptec"
+        else {"driver": kind, "port": _port(source, party, role)}
+        for address, role in enumerate(("quarter", "half"))
+    }
+    return tables | {"filter": {"driver": "ell6", "port": bus, "address": "2"}}
+
+
+def _port(source: str, party: str, device: str) -> str:
+    """Return the path of an emulated device's port, relative to the party's folder."""
+    return f"../{source}/{PORTS}/{party}-{device}"
 
 
 @asynccontextmanager
@@ -76,12 +81,13 @@ async def emulated_rig(
         yield rig
 
 
-def controller_table(kind: str, party: str, source: str) -> str:
-    """Return the table of a node.toml that connects this party to its emulated controller."""
-    port = f'port = "../{source}/{PORTS}/{party}-controller"'
-    mounts = "".join(f'  {{ driver = "elliptec", {port}, address = "{n}" }},\n' for n in range(3))
-    keys = f"mounts = [\n{mounts}]" if kind == "plates" else port
-    return f'\n[bench.controller]\ndriver = "{kind}"\n{keys}\n'
+def controller_table(kind: str, party: str, source: str) -> dict[str, object]:
+    """Return the [bench.controller] table that connects a party to its emulated controller."""
+    port = _port(source, party, "controller")
+    if kind != "plates":
+        return {"driver": kind, "port": port}
+    mounts = [{"driver": "elliptec", "port": port, "address": str(n)} for n in range(3)]
+    return {"driver": kind, "mounts": mounts}
 
 
 def controller_emulator(arm: Arm, controller: SimulatedController, seed: int | None) -> Terminal:

@@ -66,7 +66,7 @@ def test_a_state_file_travels_with_the_sources_folder(tmp_path):
         ("timeout_s = 30", 'timeout_s = "20"', "timeout_s is '20', but"),
         ("timeout_s = 30", "timeout_s = nan", "timeout_s is nan"),
         ("port =", "# port =", "broker.port is missing"),
-        ("[broker]", "[broker", "not valid TOML.*line 7"),
+        ("[broker]", "[broker", "not valid TOML.*line 14"),
         ("format = 1", "format = 2", "Upgrade"),
         ('name = "alice"', 'name = "a/#"', "name is 'a/#'"),
         ('name = "alice"', 'name = "bob"', "parties does not fit"),

@@ -110,7 +110,8 @@ def test_a_new_link_at_an_institution_prints_the_new_rules(tmp_path):
 
 def test_the_doctor_warns_of_settings_without_effect(net, monkeypatch):
     monkeypatch.setattr("framefree_node.jobs.doctor._TIMEOUT_S", 2)
-    edit(net / "bob/node.toml", '["alice"]', '["alise"]\n[monitor]\nevery_s = 5\nport = 1')
+    edit(net / "bob/node.toml", 'alignment_by = [\n    "alice"', 'alignment_by = [\n    "alise"')
+    edit(net / "bob/node.toml", "[policy]", "[monitor]\nevery_s = 5\nport = 1\n[policy]")
     warnings = [k for k in invoke("doctor", net / "bob").stdout.splitlines() if k[:4] == "warn"]
     assert [line.split()[2] for line in warnings] == ["monitor.every_s", "alise"]
 
