@@ -15,10 +15,10 @@ from framefree_alice.alignment.through_function import align_with
 from framefree_source.controller_optics import CONTROLLERS
 from tests.support.controllers import HYSTERESES, Link, aligned, held
 
-TRIALS = by_size(9, 100)
+TRIALS = by_size(8, 100)
 SIMULATED_TRIALS = by_size(1, 25)
-MATCHING_TRIALS = by_size(3, 100)
-HOURS = by_size(6, 100)
+MATCHING_TRIALS = by_size(2, 100)
+HOURS = by_size(4, 100)
 # For each kind of controller: the most pairs, and the least gain over the better search.
 TARGETS = {"calibrated": (400, 10), "unknown": (1000, None)} | dict.fromkeys(
     HYSTERESES[:2], (None, 2)

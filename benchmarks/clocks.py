@@ -15,7 +15,7 @@ from framefree_shared.timing.periods import pump_period_ps
 from framefree_shared.timing.ranges import Ranges
 from tests.support.streams import SECOND, error_ps, lock_of, random_walk, streams, with_marker
 
-TRIALS = by_size(12, 200)
+TRIALS = by_size(8, 200)
 LOSSY_TRIALS = by_size(2, 10)
 MS = 10**9
 # Pairs/s, clicks/s, jitter, wander in ppb, how well the drift is known, and the blind limit in s:

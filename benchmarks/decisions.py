@@ -18,7 +18,7 @@ from framefree_shared.evidence.witness.solver import solve
 from framefree_source.light import StateLight
 from tests.support import convex, coverage, oracle
 
-RUNS = by_size(6, 20)  # of each of three kinds of state
+RUNS = by_size(4, 20)  # of each of three kinds of state
 PLAN = RunPlan.of(tolerance_deg=1.0)
 
 

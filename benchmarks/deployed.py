@@ -15,8 +15,8 @@ from framefree_source.scenario import scenario_of
 from tests.support.deployed import LINKS, runs_on
 from tests.support.faults import checked
 
-# The other links take minutes of CPU time each, to simulate their clicks.
-LINK_NAMES = by_size(("metro-bright", "metro-quartz", "intercity-passive"), tuple(LINKS))
+# The other links need far more light, and it is slow to simulate their clicks.
+LINK_NAMES = by_size(("metro-bright", "metro-quartz"), tuple(LINKS))
 SEEDS = by_size(3, 10)
 LAB_SEEDS = by_size(4, 40)
 # A product state never ends a run early, and its blocks grow.

@@ -13,7 +13,7 @@ from benchmarks.simulated_runs import hardware_options, mean_settings, share_fou
 from benchmarks.size import by_size
 from tests.support import oracle
 
-RUNS = {"perfect": by_size(3, 300), "hardware": by_size(1, 100)}  # of a case without a target
+RUNS = {"perfect": by_size(2, 300), "hardware": by_size(1, 100)}  # of a case without a target
 MIXED_STATES = 300
 METHODS = {
     "adaptive": {"strategy": "adaptive", "pairs": 4000},
@@ -26,15 +26,15 @@ METHODS = {
 PURE, NOISY, MANY = ("bell", "haar"), ("werner:0.5", "werner:0.45", "mixed"), ("w:3", "g", "ghz:3")
 # (devices, method, state): the runs, the least share found, and the most settings on average.
 TARGETS = {
-    ("perfect", "tree, squares", "bell"): (by_size(100, 2000), 1.0, 3.6),
-    ("perfect", "schmidt", "bell"): (by_size(20, 300), 1.0, None),
-    ("perfect", "adaptive", "haar"): (by_size(40, 1000), 0.97, 3.2),
-    ("perfect", "schmidt", "haar"): (by_size(20, 300), 0.85, None),
-    ("perfect", "adaptive", "werner:0.45"): (by_size(10, 300), 0.80, None),
-    ("perfect", "adaptive", "mixed"): (by_size(20, 300), 0.38, None),
-    **{("perfect", "adaptive", state): (by_size(5, 300), 0.95, None) for state in MANY},
-    ("hardware", "adaptive", "bell"): (by_size(5, 100), 1.0, None),
-    ("hardware", "adaptive", "werner:0.5"): (by_size(5, 200), 0.80, None),
+    ("perfect", "tree, squares", "bell"): (by_size(50, 2000), 1.0, 3.6),
+    ("perfect", "schmidt", "bell"): (by_size(10, 300), 1.0, None),
+    ("perfect", "adaptive", "haar"): (by_size(30, 1000), 0.97, 3.2),
+    ("perfect", "schmidt", "haar"): (by_size(10, 300), 0.85, None),
+    ("perfect", "adaptive", "werner:0.45"): (by_size(6, 300), 0.80, None),
+    ("perfect", "adaptive", "mixed"): (by_size(12, 300), 0.38, None),
+    **{("perfect", "adaptive", state): (by_size(3, 300), 0.95, None) for state in MANY},
+    ("hardware", "adaptive", "bell"): (by_size(3, 100), 1.0, None),
+    ("hardware", "adaptive", "werner:0.5"): (by_size(3, 200), 0.80, None),
     ("hardware", "adaptive", "mixed"): (by_size(21, 300), 0.20, None),
 }
 

@@ -24,9 +24,9 @@ from framefree_node.rehearsal import rehearse
 from framefree_source.light import StateLight
 from tests.support import oracle
 
-RUNS = by_size(16, 300)
-BOUNDARY_RUNS = by_size(5, 300)  # of each of three kinds of state
-SEPARABLE_TABLES = by_size(24, 200)
+RUNS = by_size(12, 300)
+BOUNDARY_RUNS = by_size(3, 300)  # of each of three kinds of state
+SEPARABLE_TABLES = by_size(12, 200)
 WERNER_TABLES = by_size(2, 10)
 PULSE_PHOTONS = by_size((0.1, 3), (0.1, 1, 3, 10))
 PULSE_TICKS_PS = by_size((125,), (1, 125, 2000))

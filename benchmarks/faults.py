@@ -9,8 +9,8 @@ from benchmarks.size import by_size
 from tests.support.chaos import finishes
 from tests.system.test_fuzz import fuzzed
 
-RUNS = by_size(44, 1000)
-INPUTS_PER_PARSER = by_size(300, 20_000)
+RUNS = by_size(22, 1000)
+INPUTS_PER_PARSER = by_size(200, 20_000)
 
 
 def outcome(seed):

@@ -11,7 +11,7 @@ from benchmarks.figure import Figure
 from benchmarks.size import by_size
 from tests.support import figures as truth
 
-TABLES = by_size(20, 500)
+TABLES = by_size(10, 500)
 TRIALS = by_size(8, 20)
 THREE_PARTY_TRIALS = by_size(2, 20)
 ALPHA = 0.05

@@ -12,8 +12,8 @@ from framefree_shared.evidence.parameters import TestParameters
 from tests.support import coverage
 from tests.support.faults import FAULTS, after_realignment, checked, trial
 
-TRIALS = by_size(3, 50)
-TABLES = by_size(6, 500)
+TRIALS = by_size(2, 50)
+TABLES = by_size(4, 500)
 SURVEYS = by_size(1, 50)
 # The real devices have every axis off by the whole tolerance, and the worst declared ratio.
 DEVICES = {"ideal": coverage.IDEAL, "real": TestParameters(tolerance_deg=1.0, detector_ratio=0.9)}

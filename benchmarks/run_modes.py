@@ -7,7 +7,7 @@ from benchmarks.figure import Figure
 from benchmarks.simulated_runs import share_found, simulate_cases
 from benchmarks.size import by_size
 
-RUNS = by_size(20, 300)
+RUNS = by_size(8, 300)
 DRIFT = {"state": "drifting", "frames": "aligned"}
 CASES = {
     "frugal": {"minimize": "pairs"},
