@@ -1,4 +1,4 @@
-"""Whole runs and checks on lossy, pulsed and slow links. `make bench` has ten seeds of each."""
+"""Whole runs and checks on lossy, pulsed and slow links. `make bench-full` has more seeds."""
 
 import logging
 import shutil

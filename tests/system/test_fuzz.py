@@ -1,4 +1,4 @@
-"""Damaged and oversized input. `make bench` fuzzes for longer."""
+"""Damaged and oversized input. `make bench-full` fuzzes for longer."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""Whole checks of simulated faults. `make bench` has fifty trials of each."""
+"""Whole checks of simulated faults. `make bench-full` has fifty trials of each."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Property tests of the protocol. `make bench` has a thousand runs."""
+"""Property tests of the protocol. `make bench-full` has a thousand runs."""
 
 from tests.support.chaos import CASES, calm, finishes, stormy
 from tests.support.world import kind_of
