@@ -1,4 +1,4 @@
-"""The time between two blocks, and that of a whole proof over all unknown detector ratios."""
+"""The CPU time between two blocks, and that of a whole proof over all unknown detector ratios."""
 
 import statistics
 import time
@@ -27,13 +27,13 @@ def timed_runs(runs, bench=None, efficiencies=(1.0, 1.0)):
     rng, decide, decisions, proofs_s = np.random.default_rng(1), Planner.next, [], []
 
     def timed(planner, blocks):
-        start = time.perf_counter()
+        start = time.process_time()
         request = decide(planner, blocks)
         if blocks:
-            decisions.append((time.perf_counter() - start, list(blocks)))
+            decisions.append((time.process_time() - start, list(blocks)))
         if request is None:
             planner.proof(with_margins=True)
-            proofs_s.append(time.perf_counter() - start)
+            proofs_s.append(time.process_time() - start)
         return request
 
     with patch.object(Planner, "next", timed):
@@ -59,11 +59,11 @@ def solver_against_cvxpy(all_blocks):
         return log_likelihood
 
     for blocks in all_blocks:
-        log_likelihood, start = problem(len(blocks)), time.perf_counter()
+        log_likelihood, start = problem(len(blocks)), time.process_time()
         log_likelihood([b.axes for b in blocks], np.array([b.counts for b in blocks], dtype=float))
-        middle = time.perf_counter()
+        middle = time.process_time()
         solve(block_data(blocks, 2, (0, 1), parameters), allowed)
-        times_s.append((time.perf_counter() - middle, middle - start))
+        times_s.append((time.process_time() - middle, middle - start))
     solver_s, peer_s = np.median(times_s, axis=0)
     return solver_s / peer_s
 

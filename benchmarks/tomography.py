@@ -16,7 +16,7 @@ from benchmarks.rivals import PYTHON
 from benchmarks.size import by_size
 from tests.support import figures as truth
 
-COMPARED_FILES = by_size(2, 5)  # the first of those below
+COMPARED_FILES = by_size(1, 5)  # the first of those below; the peer needs a minute for the second
 FILES = {
     "kwiat/bell_psi_data.txt": {},
     "kwiat/pythoneval_video.txt": {},
