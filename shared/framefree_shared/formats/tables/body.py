@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Self
 
 from framefree_shared.errors import InputError
-from framefree_shared.formats.tables.grid import Grid, Line
+from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.numbers import looks_numeric
 
 SAMPLE_LINES = 500  # enough to tell what a column holds

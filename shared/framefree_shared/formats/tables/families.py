@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from itertools import combinations
 
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.captions import A_ROW_EACH, TIME_WITH_UNIT, TIMES_CURE
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import is_processed, is_rate, listed, named
-from framefree_shared.formats.tables.durations import is_time_name
 from framefree_shared.formats.tables.numbers import looks_numeric
+from framefree_shared.formats.tables.times import is_time_name
+from framefree_shared.formats.tables.vocabulary import A_ROW_EACH, TIME_WITH_UNIT, TIMES_CURE
 from framefree_shared.limits import MAX_PARTIES
 
 Family = dict[str, int]  # for each combination of characters, its column

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
-from framefree_shared.formats.tables.grid import Grid, Line
+from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.labels import (
     is_dictionary,
     outcome_letters,

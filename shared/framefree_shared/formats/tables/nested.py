@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from framefree_shared.errors import InputError, printable, quoted
-from framefree_shared.formats.tables.captions import TIMES_CURE
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.durations import is_time_name
 from framefree_shared.formats.tables.labels import pauli_letters, projection_letters
+from framefree_shared.formats.tables.times import is_time_name
+from framefree_shared.formats.tables.vocabulary import TIMES_CURE
 from framefree_shared.limits import MAX_TABLE_ROWS
 
 _START = re.compile(r"""^[ \t]*(?:\w+ *= *)?(\{\s*['"]|\[\s*[\[{])""", re.MULTILINE)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables.grid import Grid, Line
+from framefree_shared.formats.tables.grids import Grid, Line
 
 _PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _LOOKS_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' _eEijIJ+-]*\)?\s*(?:°|[a-zA-Zμ]{1,7})?")

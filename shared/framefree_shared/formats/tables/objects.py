@@ -13,10 +13,10 @@ import numpy as np
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables.durations import is_time_name
-from framefree_shared.formats.tables.grid import Grid, rows_grid
+from framefree_shared.formats.tables.grids import Grid, rows_grid
 from framefree_shared.formats.tables.labels import outcome_letters, pauli_letters
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
+from framefree_shared.formats.tables.times import is_time_name
 from framefree_shared.limits import (
     MAX_PARTIES,
     MAX_TABLE_COLUMNS,

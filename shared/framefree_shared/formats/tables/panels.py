@@ -9,7 +9,7 @@ from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import count_like, listed, named
 from framefree_shared.formats.tables.rows import Reading
-from framefree_shared.formats.tables.sections import joined
+from framefree_shared.formats.tables.split import joined
 
 
 def read_panels(body: Body, choices: Choices, read: Callable[[Body, Choices], Reading]) -> Reading:

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from framefree_shared.formats.tables.grid import Grid, check_length, numbered_grid
+from framefree_shared.formats.tables.grids import Grid, check_length, numbered_grid
 
 _UNITS = r"deg(?:rees)?|°|rad|[mμu]?s|sec|k?hz|k?cps|1?/s"
 _FIELD = re.compile(

@@ -11,7 +11,7 @@ from framefree_shared.files import decode_text, read_bytes, read_text
 from framefree_shared.formats.tables import kwiat, nested
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.doubts import Doubt, doubts_of, order_doubt, totals_doubts
-from framefree_shared.formats.tables.grid import Grid, sheet_grids, text_grid
+from framefree_shared.formats.tables.grids import Grid, sheet_grids, text_grid
 from framefree_shared.formats.tables.grouping import Counts, Groups
 from framefree_shared.formats.tables.headers import body_of, has_rows
 from framefree_shared.formats.tables.layouts import read_body
@@ -19,7 +19,7 @@ from framefree_shared.formats.tables.objects import NAME, grid_or_rows
 from framefree_shared.formats.tables.orders import reversed_outcomes
 from framefree_shared.formats.tables.protocols import labelled_grid, protocol_grid
 from framefree_shared.formats.tables.rows import Reading
-from framefree_shared.formats.tables.sections import read_sections
+from framefree_shared.formats.tables.split import read_sections
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_PARTIES, MAX_TABLE_BYTES, MIB
 
 _ZIP = b"PK\x03\x04"

@@ -1,8 +1,8 @@
 """The layouts of count tables. Each module's `read` gives the rows, or None if it does not fit."""
 
-from framefree_shared.formats.tables.aims import missing_axes
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.directions import missing_axes
 from framefree_shared.formats.tables.layouts import (
     dictionaries,
     expectations,

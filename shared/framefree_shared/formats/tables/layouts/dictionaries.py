@@ -3,12 +3,13 @@
 import re
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables import aims, labels
+from framefree_shared.formats.tables import directions as aims
+from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import listed, named
-from framefree_shared.formats.tables.counting import described
-from framefree_shared.formats.tables.grid import Line
+from framefree_shared.formats.tables.grids import Line
+from framefree_shared.formats.tables.roles import described
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
 
 _ITEM = re.compile(r"""\s*['"]*([-+\w ]+?)['"]*\s*:\s*(?:np\.\w+\()?([-+.\deE]+)\)?\s*""")

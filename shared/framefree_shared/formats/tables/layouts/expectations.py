@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
-from framefree_shared.formats.tables import aims, labels
+from framefree_shared.formats.tables import directions as aims
+from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import listed, named
-from framefree_shared.formats.tables.counting import described
 from framefree_shared.formats.tables.numbers import looks_numeric, real_column
+from framefree_shared.formats.tables.roles import described
 from framefree_shared.formats.tables.rows import Reading, Row
 
 _SHOTS = re.compile(r"shots|samples|trials|pairs|counts?$|coinc|total|^n$|repetitions")

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable
 
-from framefree_shared.formats.tables import aims, captions, labels
+from framefree_shared.formats.tables import directions as aims
+from framefree_shared.formats.tables import labels, vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import listed, named
-from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.numbers import angle_of, looks_numeric
+from framefree_shared.formats.tables.roles import several_counts_a_line
 from framefree_shared.formats.tables.rows import Reading
 from framefree_shared.quantum.axes import Axis, axis_of_polariser
 
@@ -50,8 +51,8 @@ def _one_matrix(body: Body, across: dict[int, Axis], choices: Choices) -> dict[i
     ):
         return across
     titles = [body.names[side] or body.group(side + 1) for side in sides]
-    if choices.time is None and any(map(captions.names_times, titles)):
-        raise body.error(captions.TIMES_CURE)
+    if choices.time is None and any(map(vocabulary.names_times, titles)):
+        raise body.error(vocabulary.TIMES_CURE)
     if choices.counts is None:
         raise body.error(
             f"{len(sides)} matrices stand side by side. Choose one with `counts=COLUMN`, from "

@@ -3,12 +3,13 @@
 import re
 from itertools import product
 
-from framefree_shared.formats.tables import aims, labels
+from framefree_shared.formats.tables import directions as aims
+from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import count_like, named_list, outcomes_advice
-from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.families import chosen_family
+from framefree_shared.formats.tables.roles import several_counts_a_line
 from framefree_shared.formats.tables.rows import Reading
 
 # The characters for + and −. The last are for transmitted and reflected.

@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import replace
 
-from framefree_shared.formats.tables import captions, labels
+from framefree_shared.formats.tables import labels, vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.counting import several_counts_a_line
 from framefree_shared.formats.tables.families import chosen_family
-from framefree_shared.formats.tables.grid import Line
+from framefree_shared.formats.tables.grids import Line
+from framefree_shared.formats.tables.roles import several_counts_a_line
 from framefree_shared.formats.tables.rows import Reading
 from framefree_shared.quantum.axes import opposite
 
@@ -44,6 +44,6 @@ def _without_other_rows(body: Body, first: int, choices: Choices) -> Body:
     def label(line: Line) -> str:
         return " ".join(line.cells[:first])
 
-    if choices.time is None and any(captions.names_times(label(line)) for line in body.lines):
-        raise body.error(captions.TIMES_CURE)
-    return body.keeping(lambda line: not captions.names_no_counts(label(line)))
+    if choices.time is None and any(vocabulary.names_times(label(line)) for line in body.lines):
+        raise body.error(vocabulary.TIMES_CURE)
+    return body.keeping(lambda line: not vocabulary.names_no_counts(label(line)))

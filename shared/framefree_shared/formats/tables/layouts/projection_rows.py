@@ -1,9 +1,9 @@
 """A row for each projection, which is named by labels, polariser angles or Bloch directions."""
 
-from framefree_shared.formats.tables import aims
+from framefree_shared.formats.tables import directions as aims
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.counting import one_count_a_line
+from framefree_shared.formats.tables.roles import one_count_a_line
 from framefree_shared.formats.tables.rows import Reading
 
 

@@ -5,8 +5,8 @@ import re
 from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.counting import described
 from framefree_shared.formats.tables.numbers import real_column
+from framefree_shared.formats.tables.roles import described
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
 from framefree_shared.quantum.axes import AXES
 

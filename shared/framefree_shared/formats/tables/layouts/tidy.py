@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from framefree_shared.formats.tables import aims, labels
+from framefree_shared.formats.tables import directions as aims
+from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.counting import one_count_a_line
+from framefree_shared.formats.tables.roles import one_count_a_line
 from framefree_shared.formats.tables.rows import Reading
 
 _NAMES = ("outcome", "bitstring", "bit_string", "bits")

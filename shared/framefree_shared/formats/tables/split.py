@@ -6,14 +6,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables import captions
+from framefree_shared.formats.tables import vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.durations import noted_times, with_noted_times
-from framefree_shared.formats.tables.grid import Grid, Line
+from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.headers import body_of
 from framefree_shared.formats.tables.numbers import looks_numeric
 from framefree_shared.formats.tables.rows import Reading
+from framefree_shared.formats.tables.times import noted_times, with_noted_times
 
 _MOST_HEADERS = 200
 
@@ -29,9 +29,9 @@ def read_sections(
 ) -> Reading:
     """Return the rows of all tables of counts in the file. `read` gives those of one."""
     grid, sections = body.grid, _sections(body)
-    kept = [own for own in sections if not captions.names_no_counts(own.title)] or sections
-    if choices.time is None and any(captions.names_times(own.title) for own in sections[1:]):
-        raise body.error(captions.TIMES_CURE)
+    kept = [own for own in sections if not vocabulary.names_no_counts(own.title)] or sections
+    if choices.time is None and any(vocabulary.names_times(own.title) for own in sections[1:]):
+        raise body.error(vocabulary.TIMES_CURE)
     headers = {tuple(cell.lower() for cell in own.header.cells) for own in kept}
     if len(headers) < 2:
         if len(kept) < len(sections):
@@ -46,7 +46,7 @@ def read_sections(
         f"The table {quoted(own.title)} at line {own.header.number} was left out: by its title, "
         "it holds no coincidence counts."
         for own in sections
-        if len(kept) < len(sections) and captions.names_no_counts(own.title)
+        if len(kept) < len(sections) and vocabulary.names_no_counts(own.title)
     ]
     return replace(reading, warnings=reading.warnings + left_out[:3])
 

@@ -11,11 +11,11 @@ from datetime import UTC, datetime
 
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.captions import TIME_WITH_UNIT
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import has_other_use, is_rate, listed, named
-from framefree_shared.formats.tables.grid import Grid
+from framefree_shared.formats.tables.grids import Grid
 from framefree_shared.formats.tables.numbers import SECONDS, looks_numeric, real_column
+from framefree_shared.formats.tables.vocabulary import TIME_WITH_UNIT
 
 _CLEAR = re.compile(
     r"integrat|duration|exposure|dwell|(?:meas|count|live|int|acq|gate)[a-z]*_?time"

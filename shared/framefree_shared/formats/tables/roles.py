@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables.aims import Aims, in_party_order, roles_of
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import (
@@ -21,14 +20,15 @@ from framefree_shared.formats.tables.columns import (
     listed,
     outcomes_advice,
 )
-from framefree_shared.formats.tables.durations import (
+from framefree_shared.formats.tables.directions import Aims, in_party_order, roles_of
+from framefree_shared.formats.tables.numbers import looks_numeric, real_column
+from framefree_shared.formats.tables.rows import Reading, Row
+from framefree_shared.formats.tables.times import (
     possible_times,
     seconds_of,
     time_column,
     time_like,
 )
-from framefree_shared.formats.tables.numbers import looks_numeric, real_column
-from framefree_shared.formats.tables.rows import Reading, Row
 from framefree_shared.limits import MAX_TABLE_COUNTS
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
