@@ -10,7 +10,8 @@ from dataclasses import replace
 from framefree_alice.planner import Planner, RunPlan
 from framefree_alice.strategies.measure import Measure
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.draw import Draw
 from framefree_shared.protocol.messages import Wager

@@ -181,7 +181,7 @@ def _gauge(share_of_threshold: float) -> Text:
 
 
 def _details(result: Result) -> str:
-    details = [f"Decided by {display.deciding_test(result)}."] * result.entangled
+    details = [f"Decided by {display.deciding_test(result).title}."] * result.entangled
     if result.sum_of_squares is not None and not display.rests_on_sum(result):
         details.append(display.sum_sentence(result))
     if result.entangled and result.negativity_low:

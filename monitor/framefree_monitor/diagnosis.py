@@ -16,7 +16,7 @@ from framefree_monitor.checkup import (
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import FramefreeError, NoLock, PeerDown, Saturated, printable
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.check import declared_errors
+from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.presentation.result import Result
 from framefree_shared.quantum.compensator import compensator_rotation, nearest_angles
 from framefree_shared.timing.lock_search import in_vain

@@ -11,13 +11,6 @@ from framefree_monitor.pages import render
 from framefree_shared.presentation import display
 from framefree_shared.presentation.result import Result
 
-_PAPER = "W. Laskowski et al., Phys. Rev. Lett. 108, 240501 (2012)"
-_TESTS = {
-    "witness": "a likelihood-ratio test against all separable states",
-    "squares": f"a likelihood-ratio test of the sum of squared correlations [{_PAPER}]",
-    "bets": "a sequential test in randomly drawn settings, which allows the source to change",
-}
-
 
 class ReportedRun(NamedTuple):
     """What a report shows of one run or table, with the fingerprints of any signers' keys."""
@@ -82,7 +75,7 @@ def methods(result: Result) -> str:
     """Return a paragraph that describes this analysis, as the methods section of a paper would."""
     events = "pairs" if result.parties == 2 else f"{result.parties}-fold coincidences"
     events = events if result.light == "measured" else f"{result.light} {events}"
-    test = _TESTS[result.decided_by or ("bets" if result.strict else result.criterion)]
+    test = display.deciding_test(result).method
     states = "Separable states" if result.parties == 2 else "Fully separable states"
     outcome = "were rejected" if result.entangled else "could not be rejected"
     sentences = [

@@ -4,7 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.criteria.base import Conditions
+from framefree_shared.evidence.criteria.registry import (
+    FOR_CORRELATIONS_ALONE,
+    check_needs,
+    criterion_named,
+)
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import link_of, widened
 from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestParameters
 from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
@@ -35,7 +42,8 @@ def judge_table(table: Table, parameters: TestParameters) -> Result:
     if parameters.target and table.parties != 2:
         raise InputError(f"{table.name}: `target` is for two parties. Leave it out.")
     if table.has_only_correlations:
-        parameters = parameters.model_copy(update={"criterion": "squares"})
+        parameters = parameters.model_copy(update={"criterion": FOR_CORRELATIONS_ALONE})
+    check_needs(parameters, Conditions(table.parties))
     parameters = _with_detectors(parameters, table).model_copy(update={"has_fixed_counts": True})
     result = _judged(table, table.counts, parameters)
     link, others = result.link, []
@@ -68,7 +76,8 @@ def judge_table(table: Table, parameters: TestParameters) -> Result:
 def _with_detectors(parameters: TestParameters, table: Table) -> TestParameters:
     """Take the ratios of a table's detectors as unknown, unless the user has declared one."""
     is_declared = "detector_ratio" in parameters.model_fields_set
-    if is_declared or parameters.criterion != "witness" or not table.detectors:
+    allows_unknown = criterion_named(parameters.criterion).allows_unknown_ratios
+    if is_declared or not (allows_unknown and table.detectors):
         return parameters
     unknown = {"detectors": table.detectors, "detector_ratio": SETTING_DETECTOR_RATIO}
     return parameters.model_copy(update=unknown)
@@ -105,9 +114,9 @@ def _weaker(key: str, first: Result, second: Result) -> Any:
 
 
 def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
-    is_witness = parameters.criterion == "witness"
-    learns = (is_witness or parameters.figures) and table.parties == 2
-    joint = counts.projections if learns and is_witness else []
+    criterion = criterion_named(parameters.criterion)
+    learns = (criterion.uses_forecasts or parameters.figures) and table.parties == 2
+    joint = counts.projections if criterion.takes_loose_rows and table.parties == 2 else []
     blocks = with_forecasts(counts.blocks, parameters) if learns else counts.blocks
     solution = solution_for(DataSet(blocks, table.parties, parameters, joint))
     shortfall = None

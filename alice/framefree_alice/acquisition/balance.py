@@ -17,7 +17,7 @@ from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
 from framefree_shared.errors import LinkError
-from framefree_shared.evidence.parameters import BALANCING_SHARE
+from framefree_shared.evidence.alpha import balancing_risk
 from framefree_shared.protocol.messages import SetBasis
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
@@ -47,7 +47,7 @@ class Balancer:
         parameters = acquisition.referee.parameters
         self._parties, self._ratio = parameters.balanced_parties, parameters.detector_ratio
         # By Chernoff's bound, some estimate errs by so many standard errors at most this often.
-        risk = parameters.alpha * BALANCING_SHARE / (1 + _MOST_LATE_MOVES * parameters.strict)
+        risk = balancing_risk(parameters.alpha, 1 + _MOST_LATE_MOVES if parameters.strict else 1)
         self._sigmas = math.sqrt(2 * (math.log(2 * len(self._parties)) - math.log(risk)))
         self._allowed = -math.log(self._ratio)  # the largest error of a log ratio
 

@@ -6,9 +6,10 @@ from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
 from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.criteria.registry import criterion_named
 from framefree_shared.evidence.ratios import RatioModel
 from framefree_shared.evidence.steps import block_of
-from framefree_shared.evidence.witness.check import declared_errors
+from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.quantum.axes import Setting, setting_name
 
 # Without `max_settings`, it gives up at the price of a full tomography.
@@ -20,7 +21,7 @@ _GROWTH = 1 / 12
 
 def adaptive(lab: Lab) -> Plan:
     """Yield the settings at which the counts so far say that the evidence will grow most."""
-    if lab.parties > 2 or lab.parameters.criterion == "squares":
+    if lab.parties > 2 or not criterion_named(lab.parameters.criterion).uses_forecasts:
         yield from biggest_correlations(lab)
         return
     detectors = lab.parameters.detectors

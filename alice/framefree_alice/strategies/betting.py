@@ -1,6 +1,7 @@
 """Strict mode's wagers, made to pay best if the state is as Alice believes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, product
 
@@ -8,15 +9,21 @@ import numpy as np
 
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.state_posterior import StatePosterior
-from framefree_shared.evidence.criteria.bets import bets_of, strict_delta
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.criteria.bets import Bets, bets_of, strict_delta
 from framefree_shared.evidence.witness.certificate import Allowed, packed, unpacked
 from framefree_shared.evidence.witness.data import BlockData
 from framefree_shared.evidence.witness.solver import solve
+from framefree_shared.limits import MAX_SETTINGS
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.quantum.axes import AXES, Setting, unit
 from framefree_shared.quantum.pauli import TRANSPOSE, Reals, coordinates_of, matrix_of, outcome_rows
 
 _MOST_SETTINGS = 64
+_FEW_PAIRS_A_BET = 8  # on average; an empty block loses its bet
+# Strict mode gives up once the evidence has fallen this far below its best.
+_LOST = math.log(1000)
+_MOST_EMPTY_BETS = 4  # beyond a quarter of all
 _MOST_STAKE = 0.99  # one block that pays nothing must not end the run
 _MOST_STAKE_WITH_MOUNTS = 0.9  # now and then they come late, which loses the stake
 
@@ -27,6 +34,38 @@ class Stake:
 
     wager: Wager
     log_growth: float  # expected, in one block
+
+
+class Bettor:
+    """Places the bets of a strict run, until they decide or look hopeless."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        self._belief = StatePosterior(2)
+        self._learned = 0
+        self._best = 0.0
+        self._stake: Stake | None = None
+
+    def next(self, blocks: Sequence[Block]) -> Wager | None:
+        """Return the next wager, or None to end the run."""
+        terms, parameters = self._lab.terms, self._lab.parameters
+        wagers = Bets(blocks, parameters)
+        # A bet that is lost to late plates says nothing against the light.
+        counted = Bets([block for block in blocks if block.pairs], parameters).log_evidence
+        self._best = max(self._best, counted)
+        if wagers.entangled or counted < self._best - _LOST:
+            return None
+        if wagers.empty > _MOST_EMPTY_BETS + wagers.placed / 4:
+            return None
+        if self._stake is None or len(blocks) >= 1.2 * self._learned:
+            self._belief.learn(blocks[self._learned :])
+            self._learned = len(blocks)
+            pairs = min(_FEW_PAIRS_A_BET, terms.pairs) if terms.minimize == "pairs" else terms.pairs
+            self._stake = best_stake(self._lab, self._belief, pairs)
+        # The first bets teach too, so they are placed even if the outlook is poor.
+        left = MAX_SETTINGS - len(blocks)
+        hopeless = left * self._stake.log_growth < parameters.log_threshold - wagers.log_evidence
+        return None if hopeless and wagers.placed >= 12 else self._stake.wager
 
 
 def best_stake(lab: Lab, belief: StatePosterior, pairs: int) -> Stake:

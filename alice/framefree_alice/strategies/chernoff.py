@@ -23,11 +23,10 @@ class Disagreement:
 
     def __init__(self, belief: StatePosterior, solution: Solution, devices: DeviceErrors) -> None:
         self._likely = likely = belief.sources(_GUESSES)
-        if (ratios := solution.closest_log_ratios) is None:
-            ratios = np.zeros_like(likely.log_ratios[0])
-        self._closest_separable = Sources(
-            solution.closest_separable[np.newaxis], ratios[np.newaxis], likely.ratios
-        )
+        state, log_ratios = np.eye(16)[0], np.zeros_like(likely.log_ratios[0])  # white noise
+        if closest := solution.closest_separable:
+            state, log_ratios = closest.state, closest.log_ratios
+        self._closest_separable = Sources(state[np.newaxis], log_ratios[np.newaxis], likely.ratios)
         self._angle_rad = devices.angle_rad
         self._rng = belief.rng
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from framefree_shared.evidence.criteria.mixtures import TRANSPOSES, Triples
+from framefree_shared.evidence.criteria.mixtures import TRANSPOSES, Mixtures
 from framefree_shared.evidence.numerics import climbed, log_det, log_det_slopes, pauli_basis
 from framefree_shared.evidence.witness.certificate import MixtureProof, packed
 from framefree_shared.quantum.pauli import Reals
@@ -16,17 +16,17 @@ from framefree_shared.quantum.pauli import Reals
 _SHRINK, _LAST_BARRIER = 4, 0.02
 
 
-def mixture_proof(triples: Triples) -> MixtureProof | None:
+def mixture_proof(test: Mixtures) -> MixtureProof | None:
     """Return a proof that the counts exclude every mixture, or None if there is none."""
-    for mixture in _Problem(triples, has_cuts=True).path():
-        if triples.log_likelihood(mixture.chances) > triples.level:
+    for mixture in _Problem(test, has_cuts=True).path():
+        if test.log_likelihood(mixture.chances) > test.level:
             return None
-        if triples.upper_bound(*(witness := mixture.witness())) <= triples.level:
+        if test.upper_bound(*(witness := mixture.witness())) <= test.level:
             break
     else:
         return None
-    for whole in _Problem(triples, has_cuts=False).path():
-        if triples.log_likelihood(whole.chances) > triples.level:
+    for whole in _Problem(test, has_cuts=False).path():
+        if test.log_likelihood(whole.chances) > test.level:
             weights, prices, roots = map(packed, witness)
             state, chances = packed(whole.parts[0]), packed(whole.chances)
             return MixtureProof(
@@ -38,14 +38,14 @@ def mixture_proof(triples: Triples) -> MixtureProof | None:
 class _Problem:
     """The largest likelihood of the mixtures or, without cuts, of all states."""
 
-    def __init__(self, triples: Triples, has_cuts: bool) -> None:
-        self._triples, basis = triples, pauli_basis(3)
+    def __init__(self, test: Mixtures, has_cuts: bool) -> None:
+        self._test, basis = test, pauli_basis(3)
         # For each part, the bases of the matrices that must stay positive.
         self._cones = [[basis, basis * own[:, None, None]] for own in TRANSPOSES]
         self._cones = self._cones if has_cuts else [[basis]]
-        self._barrier, start = float(triples.counts.sum()) / 100, (1 + triples.least_overlap) / 2
+        self._barrier, start = float(test.counts.sum()) / 100, (1 + test.least_overlap) / 2
         parts = np.tile(np.eye(64)[0], len(self._cones)) * start / len(self._cones)
-        self._point = np.r_[parts, np.full(triples.counts.size, start / 8)]
+        self._point = np.r_[parts, np.full(test.counts.size, start / 8)]
 
     @property
     def parts(self) -> Reals:
@@ -57,7 +57,7 @@ class _Problem:
 
     def path(self) -> Iterator["_Problem"]:
         """Yield itself at ever smaller barriers."""
-        while self._barrier > max(_LAST_BARRIER, 1e-10 * self._triples.counts.sum()):
+        while self._barrier > max(_LAST_BARRIER, 1e-10 * self._test.counts.sum()):
             self._barrier /= _SHRINK
             self._point = climbed(self._point, self._height, self._step, 1e-4 * self._barrier)
             yield self
@@ -65,7 +65,7 @@ class _Problem:
     def witness(self) -> tuple[Reals, Reals, Reals]:
         """Return the weights, prices and roots of a certificate, from the barrier's multipliers."""
         barrier, (parts, chances) = self._barrier, self._split(self._point)
-        weights = (self._triples.counts + barrier) / chances
+        weights = (self._test.counts + barrier) / chances
         ideal, overlaps, _ = self._slacks(parts, chances)
         multipliers = barrier / overlaps / 2
         tops = (chances * weights).sum(axis=1) + multipliers * np.sqrt(ideal * chances).sum(axis=1)
@@ -86,8 +86,8 @@ class _Problem:
 
     def _slacks(self, parts: Reals, chances: Reals) -> tuple[Reals, Reals, Reals]:
         """Return the ideal probabilities, and each block's room in its overlap and in its sum."""
-        ideal = self._triples.rows @ parts.sum(axis=0)
-        overlaps = np.sqrt(np.abs(ideal * chances)).sum(axis=1) - self._triples.least_overlap
+        ideal = self._test.rows @ parts.sum(axis=0)
+        overlaps = np.sqrt(np.abs(ideal * chances)).sum(axis=1) - self._test.least_overlap
         return ideal, overlaps, 1 - chances.sum(axis=1)
 
     def _height(self, point: Reals) -> float:
@@ -99,15 +99,15 @@ class _Problem:
         volume = sum(
             log_det(x, basis) for x, own in zip(parts, self._cones, strict=True) for basis in own
         )
-        likelihood = np.sum(self._triples.counts * np.log(chances))
+        likelihood = np.sum(self._test.counts * np.log(chances))
         return float(likelihood + self._barrier * (volume + np.log(rooms).sum()))
 
     def _step(self, point: Reals) -> tuple[Reals, float]:
-        (parts, chances), rows = self._split(point), self._triples.rows
+        (parts, chances), rows = self._split(point), self._test.rows
         ideal, overlaps, sums = self._slacks(parts, chances)
         overlaps, sums, eye = overlaps[:, None], sums[:, None], np.eye(8)
         # All is in units of the barrier. p is for the ideal probabilities, and q for the real ones.
-        counts, root = self._triples.counts / self._barrier + 1, np.sqrt(ideal * chances) / overlaps
+        counts, root = self._test.counts / self._barrier + 1, np.sqrt(ideal * chances) / overlaps
         up_p, up_q = root / ideal / 2, root / chances / 2
         pp = _outer(up_p, up_p) + eye * (up_p / ideal / 2)[:, None]
         qp = _outer(up_q, up_p) - eye * (up_p / chances / 2)[:, None]

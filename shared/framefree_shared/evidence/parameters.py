@@ -5,13 +5,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from framefree_shared.evidence.alpha import log_threshold
 from framefree_shared.evidence.rules import PRESENT_RULES, Rules
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.models import Model
 from framefree_shared.options import DEFAULT_ALPHA, Alpha, DetectorRatio, ToleranceDeg
 from framefree_shared.quantum.axes import Axis
 
-CriterionName = Literal["squares", "witness"]
+CriterionName = Literal["squares", "witness"]  # the criteria that users can choose by name
 
 REAL_DEVICE_TOLERANCE_DEG = 1.0
 # What is left of a mismatch once it has been measured and cancelled, and where it cannot be.
@@ -21,8 +22,6 @@ PASSIVE_DETECTOR_RATIO = 0.8
 LEAST_UNKNOWN_RATIO = 0.5
 SETTING_DETECTOR_RATIO = 0.99
 MOST_BASES = 3  # of a passive receiver
-# The share of alpha that is set aside for a balancing of the detectors that misses its aim.
-BALANCING_SHARE = 0.1
 
 
 class Detectors(Model):
@@ -52,7 +51,7 @@ class TestParameters(Model):
     @property
     def log_threshold(self) -> float:
         """The log evidence that a test needs."""
-        return -math.log(self.alpha * (1 - BALANCING_SHARE * bool(self.balanced_parties)))
+        return log_threshold(self.alpha, balances=bool(self.balanced_parties))
 
     @property
     def least_detector_ratio(self) -> float:
@@ -62,7 +61,7 @@ class TestParameters(Model):
         return self.detector_ratio
 
     def spending(self, share: float) -> "TestParameters":
-        """Return a copy with this share of alpha, for one of several tests that divide it."""
+        """Return a copy with a share of alpha, which the module `alpha` gives."""
         return self.model_copy(update={"alpha": self.alpha * share})
 
 

@@ -1,20 +1,22 @@
-"""Makes the whole proof for a data set, which `findings` then checks."""
+"""Makes the whole proof for a data set, by lending the solver to the criteria that need it."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.criteria import registry
+from framefree_shared.evidence.criteria.mixtures import Mixtures
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.mixture_solver import mixture_proof
 from framefree_shared.evidence.parameters import LEAST_UNKNOWN_RATIO
 from framefree_shared.evidence.ratios import RatioModel
 from framefree_shared.evidence.state.certifying import state_proof
-from framefree_shared.evidence.witness.certificate import PairProof, Proof
-from framefree_shared.evidence.witness.check import declared
+from framefree_shared.evidence.witness.certificate import PairProof, Proof, declared
 from framefree_shared.evidence.witness.cover import QUICK, THOROUGH
 from framefree_shared.evidence.witness.prover import Prover
-from framefree_shared.quantum.pauli import Reals
+from framefree_shared.evidence.witness.solver import Optimum
 
 _MOST_POINTS = 60
 
@@ -25,9 +27,7 @@ class Solution:
 
     data_set: DataSet
     proof: Proof
-    # For two parties under `witness`. Before any counts it is white noise.
-    closest_separable: Reals = field(default_factory=lambda: np.eye(16)[0])
-    closest_log_ratios: Reals | None = None
+    closest_separable: Optimum | None = None  # of the first pair, if a certificate was made
 
     def findings(self) -> Findings:
         """Check the proof, and return the outcome of the tests."""
@@ -38,19 +38,34 @@ class Solution:
 
         With `of_detectors`, these also bound the detector mismatch that the verdict survives.
         """
-        return with_figures(self.data_set, self._with_margins(of_detectors))
+        data_set, proof = self.data_set, self.proof
+        solver = _Solver(data_set, of_detectors)
+        for criterion, share in registry.proving(data_set.parameters, data_set.parties).items():
+            proof = criterion.finish(share, solver, proof)
+        return with_figures(data_set, proof)
 
-    def _with_margins(self, of_detectors: bool) -> Proof:
-        provers = _provers(self.data_set)
-        if self.data_set.parameters.criterion == "squares":
-            return self.proof or tuple(PairProof(fit=prover.first_fit()) for prover in provers)
-        proofs = self.proof
-        # So far, the evidence was refined only as far as needed.
-        if self.data_set.parameters.detectors:
-            proofs = tuple(prover.prove(THOROUGH)[0] for prover in provers)
+
+@dataclass
+class _Solver:
+    """The solver as the criteria see it, for one data set."""
+
+    data_set: DataSet
+    bounds_detectors: bool = False  # whether the margins include the detector mismatch
+    closest_separable: Optimum | None = None
+
+    def fits(self) -> Proof:
+        return tuple(PairProof(fit=prover.first_fit()) for prover in _provers(self.data_set))
+
+    def certificates(self, is_thorough: bool) -> Proof:
+        effort = THOROUGH if is_thorough else QUICK
+        proved = [prover.prove(effort) for prover in _provers(self.data_set)]
+        self.closest_separable = proved[0][1] if proved else None
+        return tuple(proof for proof, _ in proved)
+
+    def with_margins(self, proof: Proof) -> Proof:
         return tuple(
-            prover.with_margins(proof, of_detectors)
-            for prover, proof in zip(provers, proofs, strict=True)
+            prover.with_margins(pair_proof, self.bounds_detectors)
+            for prover, pair_proof in zip(_provers(self.data_set), proof, strict=True)
         )
 
 
@@ -62,7 +77,7 @@ def with_figures(data_set: DataSet, proof: Proof) -> Proof:
     if data_set.parties == 2:
         more["state"] = state_proof(_provers(data_set)[0], proof[0].fit)
     elif Findings(data_set, proof).may_be_genuine:
-        more["mixtures"] = mixture_proof(data_set.triples)
+        more["mixtures"] = mixture_proof(Mixtures.of(data_set))
     return proof[0].model_copy(update=more), *proof[1:]
 
 
@@ -71,10 +86,10 @@ def growth_of(data_set: DataSet) -> list[float | None]:
 
     Each value takes a solve, so a long run skips some, which are None.
     """
-    stride = 1 + len(data_set.blocks) // _MOST_POINTS
+    spacing = 1 + len(data_set.blocks) // _MOST_POINTS
     return [
         None
-        if end % stride
+        if end % spacing
         else solution_for(replace(data_set, blocks=data_set.blocks[:end])).findings().log10_evidence
         for end in range(1, len(data_set.blocks) + 1)
     ]
@@ -82,20 +97,11 @@ def growth_of(data_set: DataSet) -> list[float | None]:
 
 def solution_for(data_set: DataSet) -> Solution:
     """Solve a data set, with only as much proof as its verdict needs."""
-    if data_set.parameters.criterion == "squares":
-        # Only a sum that passes needs the states which show that its counts are possible.
-        provers = _provers(data_set) if data_set.squares.entangled else []
-        return Solution(data_set, tuple(PairProof(fit=prover.first_fit()) for prover in provers))
-    proved = [prover.prove(QUICK) for prover in _provers(data_set)]
-    if not proved:
-        return Solution(data_set, ())
-    closest_separable = proved[0][1]
-    return Solution(
-        data_set,
-        tuple(proof for proof, _ in proved),
-        closest_separable.state,
-        closest_separable.log_ratios,
-    )
+    solver = _Solver(data_set)
+    proof: Proof = ()
+    for criterion, share in registry.proving(data_set.parameters, data_set.parties).items():
+        proof = criterion.prove(data_set, share, solver, proof)
+    return Solution(data_set, proof, solver.closest_separable)
 
 
 def may_be_separable(data_set: DataSet) -> bool:
@@ -114,4 +120,5 @@ def may_be_separable(data_set: DataSet) -> bool:
 
 
 def _provers(data_set: DataSet) -> list[Prover]:
-    return [Prover(data, data_set.pair_parameters) for data in data_set.pair_data.values()]
+    parameters = registry.pair_parameters(data_set)
+    return [Prover(data, parameters) for data in data_set.pair_data.values()]

@@ -3,17 +3,19 @@
 import math
 from html import escape
 
+from framefree_shared.evidence.criteria.base import Criterion
+from framefree_shared.evidence.criteria.registry import (
+    criterion_named,
+    genuine_title,
+    main_criterion,
+)
+from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS
 from framefree_shared.evidence.steps import Step
 from framefree_shared.presentation.fields import ResultFields
 
 _MOST_ROWS = 30
 _MOST_NAMED = 4
-_TESTS = {
-    "witness": "the test against all separable states",
-    "squares": "the sum of squares",
-    "bets": "the bets of strict mode",
-}
 _FIGURES = {
     "fidelity": "Fidelity with the nearest maximally entangled state",
     "target_fidelity": "Fidelity with the target",
@@ -41,20 +43,18 @@ def rounded_down(value: float, decimals: int) -> str:
     return f"{math.floor(value * 10**decimals) / 10**decimals:.{decimals}f}"
 
 
-def deciding_test(result: ResultFields) -> str:
-    """Return the name of the test that gave the verdict, or that was applied."""
-    return _TESTS[result.decided_by or ("bets" if result.strict else result.criterion)]
+def deciding_test(result: ResultFields) -> type[Criterion]:
+    """Return the criterion that gave the verdict, or that was asked for."""
+    if result.decided_by:
+        return criterion_named(result.decided_by)
+    return main_criterion(result.criterion, result.strict)
 
 
 def genuine_sentence(result: ResultFields) -> str:
     """Return what a claim of genuine entanglement rests on, or "" if there is none."""
     if not result.genuinely_entangled:
         return ""
-    test = (
-        "the sum of squares"
-        if (result.sum_of_squares_low or 0) > 3
-        else "the test against mixtures"
-    )
+    test = genuine_title(result.sum_of_squares_low)
     return f"Genuine entanglement was shown by {test}, at {result.tolerance_deg:g}°."
 
 
@@ -71,7 +71,7 @@ def sum_coverage(result: ResultFields) -> str:
 
 def rests_on_sum(result: ResultFields) -> bool:
     """Return whether the sum of squares has decided, or was the only test."""
-    return result.decided_by == "squares" or (result.criterion == "squares" and not result.strict)
+    return deciding_test(result) is Squares
 
 
 def sum_sentence(result: ResultFields) -> str:

@@ -33,13 +33,12 @@ def judge(
     warnings = [*warnings, *reasons.apparatus_warnings(findings), *reasons.light_warnings(data_set)]
     if warn_of_detectors:
         warnings += reasons.detector_warning(findings)
-    only_pair = findings.pairs.get((0, 1)) if data_set.parties == 2 else None
     link, figures = None, dict[str, Any]()
     if data_set.parties == 2:
-        link = link_of(data_set.blocks, data_set.projections, findings.judged_parameters)
+        link = link_of(data_set.blocks, data_set.projections, findings.guards.widened(parameters))
         figures["chsh_measured"] = measured_chsh(data_set.blocks)
         if findings.proof and (proof := findings.proof[0].state):
-            figures |= state_figures(data_set, proof, findings.entangled)
+            figures |= state_figures(findings, proof)
     elif data_set.parties == 3:
         figures["genuinely_entangled"] = findings.genuinely_three_party
     return Result(
@@ -59,8 +58,8 @@ def judge(
         if parameters.strict or findings.broken
         else findings.squares.sum_low,
         sum_settings=list(dict.fromkeys(step_of(own).name for own in findings.squares.blocks)),
-        decided_by=findings.decided_by,
-        negativity_low=only_pair.negativity_low if only_pair else None,
+        decided_by=findings.strongest.name if findings.entangled else None,
+        negativity_low=findings.negativity_low,
         max_tolerance_deg=findings.max_tolerance_deg,
         apparatus_broken=findings.broken,
         mirrored=findings.mirrored,

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from framefree_shared.evidence.criteria.bets import Bets
-from framefree_shared.evidence.criteria.squares import Squares
-from framefree_shared.evidence.findings import DataSet, Findings
-from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.steps import step_of
-from framefree_shared.evidence.witness.check import tolerance_deg_of
+from framefree_shared.evidence.witness.certificate import tolerance_deg_of
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.
 _PLAUSIBLE_DETECTOR_RATIO = 0.8
@@ -34,114 +32,32 @@ def reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> s
             "The apparatus is outside its tolerance, since no quantum state explains these counts: "
             "look for a drifting source, a wrong axis, or unequal or dead detectors."
         )
-    if findings.wagers:
-        return _lost_bets(findings.wagers, shortfall)
-    if findings.squares in findings.tests:
-        return _short_sum(findings, shortfall)
-    found = "A separable state still explains these counts"
-    if findings.max_tolerance_deg is not None:
-        return f"{found}, with {_devices(findings.data_set.parameters)}: {_calibrate(findings)}."
-    if shortfall:
-        return f"{found}, but {shortfall}."
-    return f"{found}: the light may not be entangled; if it is, more pairs or settings are needed."
+    return findings.tests[0].reason(shortfall, findings.max_tolerance_deg)
 
 
 def _entangled(findings: Findings, names: Sequence[str]) -> str:
-    chance = f"gives such evidence with probability at most {findings.data_set.parameters.alpha:g}"
-    if findings.wagers:
-        return (
-            f"The light is entangled: a separable source, even a drifting or hostile one, {chance}."
-        )
-    total = ""
-    if findings.squares in findings.tests and findings.squares.entangled:
-        total = f"the squared correlations add up to {findings.squares.raw_sum:.3f}, and "
+    passed, source = findings.passed, "a source for which that is false"
+    claim = "The parties are not fully separable, though which of them are entangled is open"
     if findings.data_set.parties == 2:
-        mirror = ", and one frame is mirrored" if findings.mirrored else ""
-        return f"The light is entangled{mirror}: {total}a separable source {chance}."
-    shown = "The parties are not fully separable, though which of them are entangled is open"
-    if findings.genuinely_three_party:
-        shown = "All three parties are genuinely entangled, across every cut"
-        total *= (findings.squares.sum_low or 0) > 3
+        claim, source = "The light is entangled", findings.strongest.excluded_source
+        if findings.mirrored:
+            claim += ", and one frame is mirrored"
+    elif findings.genuinely_three_party:
+        claim = "All three parties are genuinely entangled, across every cut"
+        passed = [test for test in passed if test.shows_genuine]
     elif pairs := findings.entangled_pairs:
         listed = "; ".join(f"{names[a]} and {names[b]}" for a, b in pairs)
-        shown = f"The parties are not fully separable, and these pairs are entangled ({listed})"
-    return f"{shown}: {total}a source for which that is false {chance}."
-
-
-def _lost_bets(wagers: Bets, shortfall: str | None) -> str:
-    if not wagers.placed:
-        cure = shortfall or "try without `strict`, with more pairs or settings"
-        return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."
-    if wagers.log_evidence <= 0:
-        if 2 * wagers.empty >= wagers.placed:
-            return (
-                f"{wagers.empty} of {wagers.placed} bets were lost, since their plates came late "
-                "or no pair arrived in time: check the mounts, the network and the light."
-            )
-        return (
-            "The light looked entangled in settings that it could foresee, but not in "
-            f"{wagers.placed} random ones: the source may drift, or its entanglement is too weak."
-        )
-    cure = shortfall or "the entanglement is weak; raise `max_settings`"
-    return f"The evidence grew over {wagers.placed} random settings, but not far enough: {cure}."
-
-
-def _short_sum(findings: Findings, shortfall: str | None) -> str:
-    test = findings.squares
-    if test.mixes_frames:
-        cure = "use `criterion='witness'`, or " if test.parties == 2 else ""
-        return (
-            "The axes of one party are not at right angles to each other, so their squared "
-            f"correlations cannot be added: {cure}measure along one set of x, y and z a party."
-        )
-    total = test.raw_sum
-    if total is None:
-        return f"No correlation could be tested: {shortfall or 'the data hold no pairs'}."
-    found = f"The squared correlations add up to {total:.3f}"
-    if total > 1:
-        return f"{found}, {_unproven_excess(findings, test)}."
-    if shortfall:
-        return f"{found}, not above 1, but {shortfall}."
-    cure = "try `criterion='witness'`" if not findings.pairs else "check the source and background"
-    if test.terms < 3**test.parties:
-        return f"{found} over {test.terms} of {3**test.parties} settings: measure more, or {cure}."
-    return (
-        f"{found} over all {test.terms} settings, not above 1: the light is either not entangled "
-        f"or too noisy for this test, so {cure}."
-    )
-
-
-def _unproven_excess(findings: Findings, test: Squares) -> str:
-    factor = test.pairs_factor
-    if factor is None:
-        cure = "the light may not be entangled; if it is, calibrate better and take more pairs"
-        if findings.max_tolerance_deg is not None:
-            cure = _calibrate(findings)
-        return f"but a product state can reach that with {_devices(test.parameters)}: {cure}"
-    times = math.ceil(1.2 * factor) if factor < 1000 else "over 1000"
-    return (
-        "but a product state can reach that by counting noise: if the excess is real, "
-        f"{times} times as many pairs a setting should show it"
-    )
-
-
-def _devices(parameters: TestParameters) -> str:
-    ratio = parameters.detector_ratio
-    detectors = f" and a detector ratio of {ratio:g}" if ratio < 1 else ""
-    detectors = " and unknown detector ratios" if parameters.detectors else detectors
-    return f"axis errors of {parameters.tolerance_deg:g}°{detectors}"
-
-
-def _calibrate(findings: Findings) -> str:
-    needed_deg = _floor(findings.max_tolerance_deg or 0.0, 3)
-    return f"they would show entanglement with axes calibrated to {needed_deg:g}° or better"
+        claim = f"The parties are not fully separable, and these pairs are entangled ({listed})"
+    seen = "".join(f"{test.observation}, and " for test in passed if test.observation)
+    alpha = findings.data_set.parameters.alpha
+    return f"{claim}: {seen}{source} gives such evidence with probability at most {alpha:g}."
 
 
 def apparatus_warnings(findings: Findings) -> list[str]:
     """Return what the counts say against the declared devices."""
     warnings = []
-    if findings.misfits:
-        worst = max(findings.misfits, key=lambda each: each.fitting.axis_delta)
+    if misfits := findings.guards.misfits:
+        worst = max(misfits, key=lambda each: each.fitting.axis_delta)
         warnings.append(
             "The apparatus is outside its tolerance: no quantum state explains the counts unless "
             f"the axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
@@ -173,7 +89,9 @@ def light_warnings(data_set: DataSet) -> list[str]:
     empty = [step_of(block).name for block in data_set.blocks if not (block.pairs or block.bet)]
     if empty and data_set.parameters.rules.warns_of_empty_settings:
         names = list(dict.fromkeys(empty))
-        listed = ", ".join(names[:_MOST_NAMED]) + (" and others" * (len(names) > _MOST_NAMED))
+        listed = ", ".join(names[:_MOST_NAMED])
+        if len(names) > _MOST_NAMED:
+            listed += " and others"
         warnings.append(
             f"There are no counts at {listed}, so no correlation is known there. Check that the "
             "source and the detectors were on."
@@ -190,13 +108,9 @@ def detector_warning(findings: Findings) -> list[str]:
         return []
     if findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
         return []
-    survived = -_floor(-findings.min_detector_ratio, 3)
+    survived = math.ceil(findings.min_detector_ratio * 1000) / 1000
     return [
         f"The verdict stands only if each party's weaker detector has at least {survived:.1%} of "
         "the stronger one's efficiency (with one detector a side: if the source was that steady). "
         "Measure the mismatch and declare it with `detector_ratio`."
     ]
-
-
-def _floor(value: float, decimals: int) -> float:
-    return math.floor(value * 10.0**decimals) / 10.0**decimals

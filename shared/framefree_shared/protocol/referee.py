@@ -11,7 +11,8 @@ from hashlib import sha256
 from itertools import product
 
 from framefree_shared.errors import BadMessage, quoted
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.protocol import messages as m

@@ -6,6 +6,7 @@ from typing import Any
 
 from framefree_shared.errors import printable
 from framefree_shared.evidence.counts import Provenance
+from framefree_shared.evidence.criteria.registry import criterion_named
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import Figures, with_intervals
 from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
@@ -113,8 +114,8 @@ def _shortfall(
         if light == "replayed":
             cure = "the table's pairs are used up, so ask for fewer `runs` or `pairs`"
         return f"no pairs arrived at the last setting; {cure}"
-    has_whole_sum = terms.criterion == "squares" and findings.squares.terms >= all_settings
-    if len(blocks) == terms.max_settings and not has_whole_sum:
+    chosen = criterion_named(findings.data_set.parameters.criterion)
+    if len(blocks) == terms.max_settings and not chosen.is_complete(findings.data_set):
         return f"the run stopped at its limit; raise `max_settings` from {len(blocks)}"
     offered = benches[0].settings
     if offered is not None and len(offered) < all_settings:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from framefree_shared.evidence.counts import Provenance
+from framefree_shared.evidence.criteria.registry import main_criterion
 from framefree_shared.evidence.parameters import (
     SETTING_DETECTOR_RATIO,
     CriterionName,
@@ -152,10 +153,10 @@ class Terms(Model):
         rules = self.rules(version)
         criterion = self.criterion or "witness"
         may_be_unknown = (
-            criterion == "witness"
+            main_criterion(criterion, self.strict).allows_unknown_ratios
             and len(benches) == 2
             and rules.allows_unknown_ratios
-            and not (self.strict or self.detector_ratio)
+            and not self.detector_ratio
         )
         unknown = [
             may_be_unknown and (b.ratio_is_unknown or (b.can_balance and not self.may_balance))

@@ -9,11 +9,18 @@ time that the wager fixes, so the light that it sees cannot depend on the draw.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
+from framefree_shared.evidence.criteria.base import (
+    Conditions,
+    Criterion,
+)
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.guards import Guards
 from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters, axis_delta, total_error_rad_for
 from framefree_shared.evidence.rules import Rules
@@ -63,8 +70,38 @@ def _mean_payoff(block: Block, bet: Bet, rules: Rules) -> float:
     return least + float(singles @ np.subtract(bet.payoffs, least)) / pairs
 
 
-class Bets:
+class Bets(Criterion):
     """The evidence from all bets of a strict run."""
+
+    name = "bets"
+    title = "the bets of strict mode"
+    method = "a sequential test in randomly drawn settings, which allows the source to change"
+    excluded_source = "a separable source, even a drifting or hostile one,"
+
+    @classmethod
+    def applies(cls, parameters: TestParameters, parties: int) -> bool:
+        return parameters.strict
+
+    @classmethod
+    def unmet_need(cls, parameters: TestParameters, conditions: Conditions) -> str | None:
+        if conditions.parties > 2:
+            return "`strict` is for two parties. Leave it out."
+        if not conditions.stops_at_verdict:
+            return "This `strategy` does not stop at a verdict, as `strict` needs. Use another."
+        if not conditions.is_live:
+            return (
+                "`strict` needs live light: a table's settings were not drawn at random when it "
+                "was recorded. Leave out `strict`."
+            )
+        if conditions.has_one_detector:
+            return "`strict` needs two detectors at each party. Leave it out."
+        if parameters.figures:
+            return "`figures`, `target` and `until` are not for `strict`. Leave them out."
+        return None
+
+    @classmethod
+    def check(cls, data_set: DataSet, parameters: TestParameters, guards: Guards) -> list[Self]:
+        return [cls(data_set.blocks, parameters)]
 
     def __init__(self, blocks: Sequence[Block], parameters: TestParameters) -> None:
         self.parameters = parameters
@@ -75,26 +112,37 @@ class Bets:
         ]
         self.placed = len(self._bets)
         self.empty = sum(not block.pairs for block in blocks if block.bet)
-        self._delta = strict_delta(parameters)
-        self.log_evidence = self._log_evidence(self._delta)
 
-    @property
-    def entangled(self) -> bool:
-        return self.log_evidence >= self.parameters.log_threshold
+    @cached_property
+    def log_evidence(self) -> float:
+        return self._log_evidence(strict_delta(self.parameters))
+
+    def reason(self, shortfall: str | None, passing_tolerance_deg: float | None) -> str:
+        if not self.placed:
+            cure = shortfall or "try without `strict`, with more pairs or settings"
+            return f"The first blocks showed no entanglement that strict mode could bet on: {cure}."
+        if self.log_evidence > 0:
+            cure = shortfall or "the entanglement is weak; raise `max_settings`"
+            return (
+                f"The evidence grew over {self.placed} random settings, but not far enough: {cure}."
+            )
+        if 2 * self.empty >= self.placed:
+            return (
+                f"{self.empty} of {self.placed} bets were lost, since their plates came late "
+                "or no pair arrived in time: check the mounts, the network and the light."
+            )
+        return (
+            "The light looked entangled in settings that it could foresee, but not in "
+            f"{self.placed} random ones: the source may drift, or its entanglement is too weak."
+        )
 
     @property
     def max_tolerance_deg(self) -> float | None:
-        """The largest tolerance at which the bets show entanglement, if there is one."""
         spare = self._max_delta - _detector_delta(self.parameters)
         found_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
         if self.entangled:
             return max(found_deg, self.parameters.tolerance_deg)
         return found_deg if spare >= 0 else None
-
-    @property
-    def min_detector_ratio(self) -> float:
-        """The declared ratio. Bets are never judged from a table, so nobody asks for a margin."""
-        return self.parameters.detector_ratio
 
     def _log_evidence(self, delta: float) -> float:
         return math.fsum(

@@ -1,20 +1,22 @@
-"""Checks a proof of genuine three-party entanglement, with four 8×8 eigenvalue problems.
+"""The test against mixtures, which shows genuine three-party entanglement after a verdict.
 
 Allowed is every mixture of three states, each with a positive partial transpose across one cut.
 That includes all biseparable states. The devices may turn the square roots of a block's
 probabilities by a small angle, which bounds both their axis errors and their unequal detectors.
+Checking the solver's proof takes four 8×8 eigenvalue problems.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.alpha import MIXTURES_SHARE
+from framefree_shared.evidence.criteria.witness import Witness
+from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.forecast import log_default, log_doubles
 from framefree_shared.evidence.numerics import pauli_basis
@@ -30,8 +32,8 @@ _SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Triples:
-    """The counts of three parties, with the probability that the forecaster gave them."""
+class Mixtures:
+    """The test of three parties against mixtures: their counts, and the forecaster's score."""
 
     rows: Reals  # (blocks, 8, 64): they turn a state's Pauli coordinates into probabilities
     counts: Reals  # (blocks, 8), without the events that had a double click
@@ -39,9 +41,18 @@ class Triples:
     log_forecast: float
     parameters: TestParameters
 
+    title: ClassVar[str] = "the test against mixtures"
+
+    @staticmethod
+    def applies(parameters: TestParameters, parties: int) -> bool:
+        """Return whether it can follow a verdict. It needs the fits that `witness` has made."""
+        return parties == 3 and Witness.applies(parameters, parties)
+
     @classmethod
-    def of(cls, blocks: Sequence[Block], parameters: TestParameters) -> Self:
-        used = [block for block in blocks if block.pairs and not block.filtered]
+    def of(cls, data_set: DataSet) -> Self:
+        """Return the test of all unfiltered blocks, with its share of alpha."""
+        parameters = data_set.parameters.spending(MIXTURES_SHARE)
+        used = [block for block in data_set.blocks if block.pairs and not block.filtered]
         doubles = np.array([block.balanced_doubles for block in used])
         counts = np.array([block.balanced for block in used]) - doubles
         by_axes: dict[Setting, Reals] = {}
@@ -66,7 +77,7 @@ class Triples:
         return self.log_forecast - self.parameters.log_threshold
 
     def log_likelihood(self, chances: Reals) -> float:
-        """Return that of these real probabilities, with double clicks at their observed share."""
+        """Return the log likelihood of these outcome probabilities. Double clicks fit freely."""
         shares = self.doubles / (self.doubles + self.counts.sum(axis=1))
         chances = np.c_[chances * (1 - shares[:, np.newaxis]), shares]
         return float(np.sum(np.c_[self.counts, self.doubles] * np.log(np.maximum(chances, 1e-300))))

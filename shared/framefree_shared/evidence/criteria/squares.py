@@ -2,10 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from typing import Self
 
 from framefree_shared.evidence.counts import Block, mean_sign, parities
+from framefree_shared.evidence.criteria.base import (
+    Criterion,
+    Solver,
+    calibration_clause,
+    devices_clause,
+)
+from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.forecast import log_parity_forecast
+from framefree_shared.evidence.guards import Guards, require_fit
 from framefree_shared.evidence.likelihood import Likelihood
 from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import (
@@ -15,13 +24,65 @@ from framefree_shared.evidence.parameters import (
     detector_ratio_for,
     total_error_rad_for,
 )
+from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.quantum.frames import triads_of
 
+# A mixture of three-party states that are each separable across some cut has ΣT² ≤ 3.
+BISEPARABLE_SUM = 3.0
 _DELTA_PRECISION = 1e-6
+_PAPER = "W. Laskowski et al., Phys. Rev. Lett. 108, 240501 (2012)"
 
 
-class Squares:
+class Squares(Criterion):
     """The test of ΣT² > 1 on the tested blocks. Blocks that fit no one frame give no evidence."""
+
+    name = "squares"
+    title = "the sum of squares"
+    method = f"a likelihood-ratio test of the sum of squared correlations [{_PAPER}]"
+
+    @classmethod
+    def applies(cls, parameters: TestParameters, parties: int) -> bool:
+        # Three parties can be entangled though no two of them are, which `witness` would miss.
+        helps_witness = parameters.criterion == "witness" and parties > 2
+        return (parameters.criterion == cls.name or helps_witness) and not parameters.strict
+
+    @classmethod
+    def is_complete(cls, data_set: DataSet) -> bool:
+        return bool(cls.as_declared(data_set, data_set.parameters).terms >= 3**data_set.parties)
+
+    @classmethod
+    def uses_proof(cls, parameters: TestParameters) -> bool:
+        return parameters.criterion == cls.name and parameters.rules.sum_needs_fit
+
+    @classmethod
+    def prove(
+        cls, data_set: DataSet, parameters: TestParameters, solver: Solver, proof: Proof
+    ) -> Proof:
+        # Only a sum that passes needs the states which show that its counts are possible.
+        return solver.fits() if cls.as_declared(data_set, parameters).entangled else proof
+
+    @classmethod
+    def finish(cls, parameters: TestParameters, solver: Solver, proof: Proof) -> Proof:
+        return proof or solver.fits()
+
+    @classmethod
+    def check(cls, data_set: DataSet, parameters: TestParameters, guards: Guards) -> list[Self]:
+        test = cls.as_declared(data_set, parameters)
+        if parameters.criterion != cls.name:
+            # The sum rests on the same tolerance that a broken apparatus has just disproved.
+            return [] if guards.broken else [test]
+        if cls.uses_proof(parameters) and (test.entangled or guards.apparatuses):
+            for proof in guards.pair_proofs().values():
+                require_fit(proof)
+        if guards.misfits:
+            test = cls(data_set.blocks, data_set.parties, guards.widened(parameters))
+        return [test]
+
+    @classmethod
+    @lru_cache(maxsize=1)  # the proof, the guards and the check each ask for it in turn
+    def as_declared(cls, data_set: DataSet, parameters: TestParameters) -> Self:
+        """Return the test of a data set with the devices as declared, before any guard."""
+        return cls(data_set.blocks, data_set.parties, parameters)
 
     def __init__(self, blocks: Sequence[Block], parties: int, parameters: TestParameters) -> None:
         self.parties = parties
@@ -73,9 +134,53 @@ class Squares:
             return self._log_forecast - self._likelihood.unconstrained()
         return self._log_forecast - self._likelihood.separable_bound()
 
+    def reason(self, shortfall: str | None, passing_tolerance_deg: float | None) -> str:
+        if self.mixes_frames:
+            cure = "use `criterion='witness'`, or " if self.parties == 2 else ""
+            return (
+                "The axes of one party are not at right angles to each other, so their squared "
+                f"correlations cannot be added: {cure}measure along one set of x, y and z a party."
+            )
+        if self.raw_sum is None:
+            return f"No correlation could be tested: {shortfall or 'the data hold no pairs'}."
+        said = f"The squared correlations add up to {self.raw_sum:.3f}"
+        if self.raw_sum > 1:
+            return (
+                f"{said}, but a product state can reach that {self._excuse(passing_tolerance_deg)}."
+            )
+        if shortfall:
+            return f"{said}, not above 1, but {shortfall}."
+        is_alone = self.parameters.criterion == self.name
+        cure = "try `criterion='witness'`" if is_alone else "check the source and background"
+        if self.terms < 3**self.parties:
+            return (
+                f"{said} over {self.terms} of {3**self.parties} settings: measure more, or {cure}."
+            )
+        return (
+            f"{said} over all {self.terms} settings, not above 1: the light is either not "
+            f"entangled or too noisy for this test, so {cure}."
+        )
+
+    def _excuse(self, passing_tolerance_deg: float | None) -> str:
+        """Return how a product state could give a sum above 1, with the cure."""
+        if (factor := self.pairs_factor) is None:
+            cure = "the light may not be entangled; if it is, calibrate better and take more pairs"
+            if passing_tolerance_deg is not None:
+                cure = calibration_clause(passing_tolerance_deg)
+            return f"with {devices_clause(self.parameters)}: {cure}"
+        times = math.ceil(1.2 * factor) if factor < 1000 else "over 1000"
+        return (
+            f"by counting noise: if the excess is real, {times} times as many pairs a setting "
+            "should show it"
+        )
+
     @property
-    def entangled(self) -> bool:
-        return self.log_evidence >= self.parameters.log_threshold
+    def observation(self) -> str:
+        return f"the squared correlations add up to {self.raw_sum:.3f}"
+
+    @property
+    def shows_genuine(self) -> bool:
+        return self.parties == 3 and self.entangled and (self.sum_low or 0) > BISEPARABLE_SUM
 
     @cached_property
     def sum_low(self) -> float | None:
@@ -85,7 +190,6 @@ class Squares:
 
     @property
     def max_tolerance_deg(self) -> float | None:
-        """The largest tolerance at which these counts show entanglement, if there is one."""
         spare = self._max_delta - self._detector_delta
         total_rad = total_error_rad_for(spare) - self._skew_rad if spare >= 0 else -1.0
         if self.entangled:  # the search stops just short, which must not contradict the verdict
@@ -94,7 +198,6 @@ class Squares:
 
     @property
     def min_detector_ratio(self) -> float:
-        """The worst detector mismatch that an `entangled` survives at its tolerance."""
         return detector_ratio_for(max(self._max_delta - self._axis_delta, 0.0), self.parties)
 
     @property

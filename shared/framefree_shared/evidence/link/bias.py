@@ -7,7 +7,7 @@ import numpy as np
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import SIGNS, BlockRatios, detected
-from framefree_shared.evidence.witness.check import declared_errors
+from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.evidence.witness.gather import ratios_of
 from framefree_shared.quantum.pauli import Reals
 

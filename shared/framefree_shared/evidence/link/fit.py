@@ -13,7 +13,7 @@ from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.link.bias import correlation_biases
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.check import declared
+from framefree_shared.evidence.witness.certificate import declared
 from framefree_shared.quantum.pauli import Reals, outcome_rows
 
 _SIGMAS = 2.0

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import DataSet
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.guards import Apparatus
 from framefree_shared.evidence.link.fit import fit_blocks, fit_projections
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval, norm_interval
 from framefree_shared.evidence.parameters import TestParameters
@@ -16,17 +18,17 @@ from framefree_shared.evidence.state import measures
 from framefree_shared.evidence.state.fixed_counts import confidence_data
 from framefree_shared.evidence.state.likeliest import is_determined, likeliest_state
 from framefree_shared.evidence.state.targets import ket_of
-from framefree_shared.evidence.witness.certificate import Allowed, StateProof
-from framefree_shared.evidence.witness.check import Apparatus, tolerance_deg_of
+from framefree_shared.evidence.witness.certificate import Allowed, StateProof, tolerance_deg_of
 from framefree_shared.quantum.axes import Axis, opposite, same_axis
 from framefree_shared.quantum.pauli import Reals, matrix_of
 
 _MIRROR = np.tile([1.0, -1.0, 1.0], 3)
 
 
-def state_figures(data_set: DataSet, proof: StateProof, is_entangled: bool) -> dict[str, Any]:
+def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
     """Return the fields of a result that are about the state. A bad proof raises BadMessage."""
-    data, parameters = data_set.pair_data[0, 1], data_set.parameters
+    data_set, is_entangled = findings.data_set, findings.entangled
+    data, parameters = data_set.pair_data[0, 1], findings.pair_parameters
     apparatus = Apparatus(data, parameters, proof.fit)
     data = confidence_data(data, parameters, proof.fit)
     excluded = [

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from framefree_shared.evidence.guards import Apparatus
 from framefree_shared.evidence.state import measures
 from framefree_shared.evidence.state.fixed_counts import confidence_data, for_fixed_counts
 from framefree_shared.evidence.state.likeliest import likeliest_state
@@ -16,7 +17,6 @@ from framefree_shared.evidence.witness.certificate import (
     StateFit,
     StateProof,
 )
-from framefree_shared.evidence.witness.check import Apparatus
 from framefree_shared.evidence.witness.prover import Prover
 from framefree_shared.evidence.witness.solver import Optimum
 

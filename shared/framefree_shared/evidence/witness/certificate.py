@@ -8,6 +8,13 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from framefree_shared.errors import BadMessage
+from framefree_shared.evidence.devices import DeviceErrors
+from framefree_shared.evidence.parameters import (
+    TestParameters,
+    axis_delta,
+    detector_delta,
+    total_error_rad_for,
+)
 from framefree_shared.evidence.state.targets import Target, ket_of
 from framefree_shared.models import Model, unless_unused
 from framefree_shared.options import DetectorRatio
@@ -101,6 +108,31 @@ class PairProof(Model):
 
 
 Proof = tuple[PairProof, ...]  # one for each pair of parties, in order
+
+
+def declared(parameters: TestParameters) -> Allowed:
+    """Return the separable sources, with the device errors that the test parameters allow."""
+    delta = axis_delta(2 * math.radians(parameters.tolerance_deg))
+    return Allowed(axis_delta=delta, detector_ratio=parameters.detector_ratio)
+
+
+def declared_errors(parameters: TestParameters) -> DeviceErrors:
+    """Return what the declared devices of two parties can do to a block."""
+    return DeviceErrors(declared(parameters).axis_delta, parameters.detector_ratio**2)
+
+
+def doubled(fitting: Allowed, parties: int) -> Allowed:
+    """Return the device errors by which a broken apparatus is judged.
+
+    They are twice the whole delta at which some state first fits it.
+    """
+    delta = 2 * fitting.axis_delta + detector_delta(fitting.detector_ratio, parties)
+    return Allowed(axis_delta=delta, detector_ratio=fitting.detector_ratio)
+
+
+def tolerance_deg_of(allowed: Allowed) -> float:
+    """Return the error of each of two parties' axes that this set allows."""
+    return math.degrees(total_error_rad_for(min(allowed.axis_delta, 1.0))) / 2
 
 
 def packed(values: ArrayLike) -> bytes:

@@ -13,9 +13,10 @@ from framefree_shared.evidence.witness.certificate import (
     Certificate,
     PairProof,
     StateFit,
+    declared,
+    doubled,
     packed,
 )
-from framefree_shared.evidence.witness.check import declared, doubled
 from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
 from framefree_shared.evidence.witness.data import BlockData, PairData
 from framefree_shared.evidence.witness.solver import Optimum, search, solve

@@ -9,7 +9,8 @@ from scipy.stats import binom
 
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.criteria.squares import Squares
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.forecast import log_parity_forecast
 from framefree_shared.evidence.likelihood import Likelihood
 from framefree_shared.evidence.parameters import TestParameters, axis_delta, detector_delta

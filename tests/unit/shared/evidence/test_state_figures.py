@@ -9,7 +9,8 @@ import pytest
 
 import framefree as ff
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.proofs import solution_for, with_figures
 from framefree_shared.presentation.display import with_error

@@ -12,7 +12,8 @@ import framefree as ff
 from framefree_alice.planner import RunPlan
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.parameters import Detectors, TestParameters
 from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.witness.boxes import boxes_of

@@ -10,8 +10,9 @@ import framefree as ff
 from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.devices import EVENTS
-from framefree_shared.evidence.findings import DataSet, Findings
+from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.forecast import log_learned
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.proofs import solution_for
@@ -19,10 +20,11 @@ from framefree_shared.evidence.witness.certificate import (
     Allowed,
     Certificate,
     PairProof,
+    declared_errors,
+    doubled,
     packed,
     unpacked,
 )
-from framefree_shared.evidence.witness.check import declared_errors, doubled
 from framefree_shared.evidence.witness.gather import block_data, projection_data
 from framefree_shared.evidence.witness.regression import with_forecasts
 from framefree_shared.evidence.witness.solver import solve
@@ -190,7 +192,7 @@ def test_the_negativity_bound_covers_the_truth_and_is_close():
     rng = np.random.default_rng(7)
     for _ in range(12):
         state = states.random_mixed(rng, 2)
-        (test,) = findings(blocks_of(state, NINE, 10**6, rng)).pairs.values()
+        (test,) = findings(blocks_of(state, NINE, 10**6, rng)).tests
         assert states.negativity(state) - 0.015 < test.negativity_low <= states.negativity(state)
 
 
