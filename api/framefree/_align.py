@@ -13,7 +13,7 @@ from framefree_alice.alignment.through_function import MeasureAt, align_with
 from framefree_shared.config.health import (
     DEFAULT_ALIGNING_PAIRS,
     DEFAULT_CRITICAL,
-    AlignConfig,
+    AlignOptions,
     ErrorRate,
 )
 from framefree_shared.errors import InputError
@@ -22,13 +22,13 @@ from framefree_shared.options import Seed
 from framefree_shared.protocol.controllers import Number, sheet_of
 
 
-class _Options(AlignConfig):
+class _Options(AlignOptions):
     start: list[Number] | None = None
     critical: ErrorRate = DEFAULT_CRITICAL
     seed: Seed | None = None
 
 
-@public
+@public(AlignOptions)
 def align(
     measure_at: MeasureAt,
     ranges: Sequence[Sequence[float]],
@@ -61,15 +61,17 @@ def align(
             drives are their angles in degrees.
         hysteresis: Whether to reach each drive from the bottom of the ranges, by a call for 1 pair.
             By default it does so with `radians_per_unit`.
-        max_pairs: Stop after about this many pairs.
         start: The present drive; by default the middle of the ranges. Better, an earlier result,
             which also holds what was learnt of the controller.
-        signs: The wanted signs of the zz and the xx correlation, such as "--". By default any.
         critical: Light that cannot get below this error rate counts as depolarised.
         seed: Makes the choice of drives repeat.
 
     Returns:
         The drive, its error rate and the pairs used, and whether the link is aligned.
+
+    Raises:
+        InputError: An argument cannot be used, or the function gave something other than counts.
+        DeviceError: The function raised an exception.
 
     Example:
         aligned = align(measure_at, ranges=[(0, 130)] * 4, radians_per_unit=0.08)
@@ -85,13 +87,13 @@ def align(
         hysteresis=hysteresis,
     )
     drive = start.drive if isinstance(start, Alignment) else start
-    own = checked(
+    options = checked(
         _Options, max_pairs=max_pairs, signs=signs, start=drive, critical=critical, seed=seed
     )
-    if own.start is not None and not sheet.allows(own.start):
+    if options.start is not None and not sheet.allows(options.start):
         raise InputError("`start` needs a value within `ranges` for each channel.")
-    rng = np.random.default_rng(own.seed)
-    aligner = Aligner(sheet, rng, own.start, own.wanted_signs, own.critical)
+    rng = np.random.default_rng(options.seed)
+    aligner = Aligner(sheet, rng, options.start, options.wanted_signs, options.critical)
     aligner.learnt = learnt_in(start, sheet) if isinstance(start, Alignment) else None
-    attempt = align_with(measure_at, aligner, aligner.align(own.max_pairs))
+    attempt = align_with(measure_at, aligner, aligner.align(options.max_pairs))
     return alignment_of(attempt, (sheet, aligner.learnt) if aligner.learnt else None)

@@ -10,11 +10,9 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 from framefree_alice.leader import Watcher
-from framefree_alice.planner import RunPlan
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import FramefreeError, InputError, printable
-from framefree_shared.models import checked
-from framefree_shared.options import DeclaredClocks
+from framefree_shared.options import Options
 from framefree_shared.presentation.result import Result
 
 AnyPath = str | PathLike[str]
@@ -22,62 +20,37 @@ P = ParamSpec("P")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_RUN_OPTIONS = {
-    "strategy": 'Which setting comes next: "adaptive", "tree", "schmidt", "survey", the name of an '
-    "installed strategy, or your own generator function or `Strategy`.",
-    "criterion": 'How counts are judged: "witness" or the paper\'s "squares". By default it is '
-    '"witness", unless the strategy declares otherwise, as "tree" and "schmidt" do.',
-    "alpha": "The largest chance that a separable source is called entangled.",
-    "tolerance_deg": "The largest error of each party's axes, on the Bloch sphere. By default, "
-    "the worst that a bench declares.",
-    "detector_ratio": "The efficiency of a party's weaker detector over that of its stronger. By "
-    "default it is unknown, where the test allows that.",
-    "pairs": "How many pairs to count at each setting. By default 4000, or fewer on a dim link.",
-    "max_settings": "Give up after this many settings. By default the strategy decides.",
-    "minimize": 'What "adaptive" saves: "settings" or "pairs".',
-    "strict": "Make the verdict hold even if the source drifts or is hostile.",
-    "figures": "Also give the fidelity, the concurrence and the density matrix or, for three "
-    'parties, test for genuine entanglement. "survey", `target` and `until` imply it.',
-    "target": 'Also give the fidelity with this state: "phi+", "phi-", "psi+", "psi-", or the '
-    "amplitudes of HH, HV, VH and VV.",
-    "until": 'Measure on until a lower bound is reached or out of reach, as in "fidelity=0.9" or '
-    '"concurrence=0.8". For three parties, "genuine".',
-    "window_ps": "The full width of the coincidence window. By default it is measured.",
-}
-_DESCRIPTIONS = _RUN_OPTIONS | {
-    "offset_s": "The follower's clock reading minus the leader's at the start, for the two photons "
-    "of a pair; 0 by default.",
-    "offset_within_s": "How far `offset_s` may be wrong. The less, the dimmer a link can be.",
-    "drift_ppm": "How much faster the follower's clock runs; 0 by default.",
-    "drift_within_ppm": "How far `drift_ppm` may be wrong; 110 by default.",
+# The common arguments that belong to no group of options.
+_DESCRIPTIONS = {
     "on_step": "Called after each setting with the `Result` so far, which ends with that step.",
     "bench": "Your own `ShotBench` or `TagBench`, in place of the bench in node.toml.",
     "link": "Which of the node's links: its name, or its follower's. By default, the only one.",
     "record": "A file in which to keep the signed transcript.",
     "overwrite": "Allow an existing file to be replaced.",
     "timeout_s": "Give up on a peer that is silent for this long. By default, as in node.toml.",
-    "frames": 'The simulated benches\' frames: "random", which is the default, or "aligned".',
-    "seed": "Makes the simulated light and frames repeat.",
-    "axes": 'The only axes on offer, as letters such as "zx" or as unit vectors.',
-    "scenario": 'Lifelike devices and clocks: "lab", "city", "one-detector", "passive", "bright", '
-    '"wandering", or a .toml file.',
-    "axis_error_deg": "Tilt every simulated axis by this much, and declare that tolerance.",
 }
 
 
-def public(function: F) -> F:
-    """Finish a public function: describe its common arguments, and refuse unknown ones.
+def public(*groups: type[Options]) -> Callable[[F], F]:
+    """Finish a public function that takes these groups of options, and refuse unknown keywords.
 
     Each argument that the docstring does not describe is added to the end of its "Args".
     """
+    descriptions = _DESCRIPTIONS | {
+        name: f"{flag.help} Default: {flag.default}." if flag.default else flag.help
+        for group in groups
+        for name, flag in group.flags().items()
+    }
+    return lambda function: _finished(function, descriptions)
+
+
+def _finished(function: F, descriptions: Mapping[str, str]) -> F:
     names, doc = list(inspect.signature(function).parameters), inspect.getdoc(function) or ""
+    wrapper = textwrap.TextWrapper(96, initial_indent=" " * 4, subsequent_indent=" " * 8)
     entries = "".join(
-        textwrap.fill(
-            f"{name}: {_DESCRIPTIONS[name]}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8
-        )
-        + "\n"
+        wrapper.fill(f"{name}: {descriptions[name]}") + "\n"
         for name in names
-        if name in _DESCRIPTIONS and f"\n    {name}: " not in doc
+        if name in descriptions and f"\n    {name}: " not in doc
     )
     function.__doc__ = doc.replace("\nReturns:", f"{entries}\nReturns:")
 
@@ -109,18 +82,6 @@ def blocking(twin: Callable[P, Coroutine[Any, Any, T]]) -> Callable[P, T]:
 
     function.__name__ = function.__qualname__ = twin.__name__.removesuffix("_async")
     return function
-
-
-def plan_of(arguments: Mapping[str, Any]) -> RunPlan:
-    """Return the plan for those of a function's arguments that are a run's options."""
-    return RunPlan.of(**{name: arguments.get(name) for name in _RUN_OPTIONS})
-
-
-def clocks_of(arguments: Mapping[str, Any]) -> DeclaredClocks:
-    """Return what a function's arguments declare of the clocks."""
-    return checked(
-        DeclaredClocks, **{name: arguments[name] for name in DeclaredClocks.model_fields}
-    )
 
 
 def path_of(given: object, name: str) -> Path:

@@ -4,16 +4,20 @@ from __future__ import annotations  # so that help() shows short types
 
 from collections.abc import Callable, Mapping, Sequence
 
-from framefree._arguments import check_callable, plan_of, public, watcher_of
+from framefree._arguments import check_callable, public, watcher_of
 from framefree_alice.function import CountsFunction, FunctionBenches, detect_with
 from framefree_alice.strategies.plan import StrategySpec
+from framefree_node.options import (
+    RunOptions,
+    SimulatedBenchOptions,
+)
 from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.models import checked
 from framefree_shared.options import DEFAULT_ALPHA, DEFAULT_PAIRS
 from framefree_shared.presentation.result import Result
 
 
-@public
+@public(RunOptions, SimulatedBenchOptions)
 def detect(
     measure: CountsFunction,
     *,
@@ -50,6 +54,10 @@ def detect(
     Returns:
         The verdict, with all that it rests on.
 
+    Raises:
+        InputError: An argument cannot be used, or the function or the strategy gave nonsense.
+        DeviceError: The function raised an exception.
+
     Example:
         >>> import numpy as np
         >>> rng = np.random.default_rng(1)
@@ -59,7 +67,21 @@ def detect(
         >>> detect(singlet).verdict
         'entangled'
     """
-    plan = plan_of(locals())
+    run = checked(
+        RunOptions,
+        strategy=strategy,
+        criterion=criterion,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+        pairs=pairs,
+        max_settings=max_settings,
+        minimize=minimize,
+        strict=strict,
+        figures=figures,
+        target=target,
+        until=until,
+    )
     check_callable(measure, "measure")
     benches = checked(FunctionBenches, parties=parties, tolerance_deg=tolerance_deg, axes=axes)
-    return detect_with(measure, plan, benches, watcher_of(on_step))
+    return detect_with(measure, run.plan(), benches, watcher_of(on_step))

@@ -10,10 +10,8 @@ from framefree._arguments import (
     AnyPath,
     blocking,
     check_callable,
-    clocks_of,
     optional_path,
     path_of,
-    plan_of,
     public,
     watcher_of,
 )
@@ -23,15 +21,20 @@ from framefree_node.folder import with_new_keys
 from framefree_node.jobs.check import check_from_folder
 from framefree_node.jobs.follow import follow_from_folder
 from framefree_node.jobs.lead import Recording, Series, lead_from_folder
-from framefree_node.options import NodeOptions, number_of_runs
+from framefree_node.options import (
+    NodeOptions,
+    RunOptions,
+    number_of_runs,
+)
 from framefree_shared.bench.devices import ShotBench, TagBench
 from framefree_shared.channel.background import alongside
+from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.models import checked
-from framefree_shared.options import DEFAULT_ALPHA
+from framefree_shared.options import DEFAULT_ALPHA, DeclaredClocks
 from framefree_shared.presentation.result import Result
 
 
-@public
+@public(RunOptions, DeclaredClocks)
 async def lead_async(
     folder: AnyPath,
     *,
@@ -70,19 +73,46 @@ async def lead_async(
     Returns:
         The verdict that all parties signed. It has a warning if it could not be recorded.
 
+    Raises:
+        InputError: An argument or the folder cannot be used, or another process holds the folder.
+        LinkError: The broker or a peer failed, or, as a `DeviceError`, the bench did.
+
     Example:
         result = lead("net/alice", record="run.ffr")
         result = await lead_async("net/alice", on_step=lambda so_far: print(so_far.steps[-1]))
     """
-    plan, results = plan_of(locals()), list[Result]()
-    series = Series(plan, 1, results.append, watcher_of(on_step))
-    node = checked(NodeOptions, timeout_s=timeout_s, bench=bench, clocks=clocks_of(locals()))
+    run = checked(
+        RunOptions,
+        strategy=strategy,
+        criterion=criterion,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+        pairs=pairs,
+        max_settings=max_settings,
+        minimize=minimize,
+        strict=strict,
+        figures=figures,
+        target=target,
+        until=until,
+        window_ps=window_ps,
+    )
+    clocks = checked(
+        DeclaredClocks,
+        offset_s=offset_s,
+        offset_within_s=offset_within_s,
+        drift_ppm=drift_ppm,
+        drift_within_ppm=drift_within_ppm,
+    )
+    results: list[Result] = []
+    series = Series(run.plan(), 1, results.append, watcher_of(on_step))
+    node = checked(NodeOptions, timeout_s=timeout_s, bench=bench, clocks=clocks)
     recorder = Recording(optional_path(record, "record"), overwrite).recorder()
     await lead_from_folder(path_of(folder, "folder"), series, node, recorder, link)
     return results[0]
 
 
-@public
+@public()
 async def follow_async(
     folder: AnyPath,
     *,
@@ -107,6 +137,10 @@ async def follow_async(
 
     Returns:
         The result of each run.
+
+    Raises:
+        InputError: An argument or the folder cannot be used, or another process holds the folder.
+        LinkError: The node cannot reach its broker or, as a `DeviceError`, open its bench.
 
     Example:
         (result,) = follow("net/bob", runs=1)
@@ -134,7 +168,7 @@ async def follow_async(
     return results
 
 
-@public
+@public(AlarmThresholds, DeclaredClocks)
 async def check_async(
     folder: AnyPath,
     *,
@@ -161,43 +195,50 @@ async def check_async(
     """Check the health of a two-party link once, from its leader's folder.
 
     `check` waits for the result, and `check_async` is awaited. An argument that is left out comes
-    from [check] in node.toml. A fault of the link is a diagnosis, and raises no error. If a
-    monitor holds the folder, it makes the check, and `on_step` is not called.
+    from [check] in node.toml, or else has its default. Error rates are fractions. A fault of the
+    link is a diagnosis, and raises no error. If a monitor holds the folder, it makes the check, and
+    `on_step` is not called.
 
     Args:
         folder: The leader's folder, which `framefree init` wrote.
-        warning: Warn above this error rate, a fraction; usually 0.05.
-        critical: The link is critical if even realignment leaves more; usually 0.11.
-        critical_raw: The link is critical above this error rate, even if realignment would help.
-        timeout_s: The most that the check takes; usually 50.
-        name: What to call the link.
-        pairs: How many pairs to count at each setting, as far as the time allows; usually 4000.
-        compensator_deg: The three angles at which the follower's compensator stands now.
 
     Returns:
         The status and the diagnosis, with advice and the link's figures.
+
+    Raises:
+        InputError: An argument or the folder cannot be used.
+        LinkError: The monitor that took the request stopped before it answered.
 
     Example:
         health = check("net/alice", warning=0.03)
         print(health.status, health.summary, health.advice)
     """
-    overrides: dict[str, object] = {
-        "warning": warning,
-        "critical": critical,
-        "critical_raw": critical_raw,
-        "timeout_s": timeout_s,
-        "name": name,
-        "compensator_deg": compensator_deg,
-        "pairs": pairs,
-        "alpha": alpha,
-        "tolerance_deg": tolerance_deg,
-        "detector_ratio": detector_ratio,
-    }
+    thresholds = checked(
+        AlarmThresholds,
+        warning=warning,
+        critical=critical,
+        critical_raw=critical_raw,
+        timeout_s=timeout_s,
+        name=name,
+        compensator_deg=compensator_deg,
+        pairs=pairs,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+    )
+    clocks = checked(
+        DeclaredClocks,
+        offset_s=offset_s,
+        offset_within_s=offset_within_s,
+        drift_ppm=drift_ppm,
+        drift_within_ppm=drift_within_ppm,
+    )
     path = path_of(folder, "folder")
-    node = checked(NodeOptions, bench=bench, clocks=clocks_of(locals()))
+    node = checked(NodeOptions, bench=bench, clocks=clocks)
     recorder = Recording(optional_path(record, "record"), overwrite).recorder()
     watcher = watcher_of(on_step)
-    return health_of(*await check_from_folder(path, link, overrides, node, None, recorder, watcher))
+    checkup, result = await check_from_folder(path, link, thresholds, node, None, recorder, watcher)
+    return health_of(checkup, result)
 
 
 lead = blocking(lead_async)

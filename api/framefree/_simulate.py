@@ -3,22 +3,26 @@
 from __future__ import annotations  # so that help() shows short types
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
-from framefree._arguments import AnyPath, clocks_of, plan_of, public, watcher_of
+from framefree._arguments import AnyPath, public, watcher_of
 from framefree_alice.strategies.plan import StrategySpec
-from framefree_node.jobs.lead import Recording, Series
-from framefree_node.jobs.simulate import simulate_series
-from framefree_node.options import LightOptions, NodeOptions, number_of_runs
-from framefree_shared.channel.loops import run_blocking
+from framefree_node.jobs.simulate import simulated_results
+from framefree_node.options import (
+    LightOptions,
+    NodeOptions,
+    RunOptions,
+    SimulatedBenchOptions,
+    number_of_runs,
+)
 from framefree_shared.errors import InputError
 from framefree_shared.models import checked
-from framefree_shared.options import DEFAULT_ALPHA
+from framefree_shared.options import DEFAULT_ALPHA, DeclaredClocks
 from framefree_shared.presentation.result import Result
-from framefree_source.model import StateSpec
+from framefree_source.model import SourceModel, StateSpec
 
 
-@public
+@public(RunOptions, DeclaredClocks, SimulatedBenchOptions, LightOptions)
 def simulate(
     state: StateSpec = "bell",
     *,
@@ -55,14 +59,45 @@ def simulate(
     Returns:
         The verdict, with all that it rests on.
 
+    Raises:
+        InputError: The state or another argument cannot be used.
+        LinkError: A simulated link failed, as when its clocks cannot be locked.
+
     Example:
         >>> simulate("werner:0.9", seed=1).verdict
         'entangled'
     """
-    return _simulate(locals(), is_single=True)[0]
+    run = checked(
+        RunOptions,
+        strategy=strategy,
+        criterion=criterion,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+        pairs=pairs,
+        max_settings=max_settings,
+        minimize=minimize,
+        strict=strict,
+        figures=figures,
+        target=target,
+        until=until,
+        window_ps=window_ps,
+    )
+    clocks = checked(
+        DeclaredClocks,
+        offset_s=offset_s,
+        offset_within_s=offset_within_s,
+        drift_ppm=drift_ppm,
+        drift_within_ppm=drift_within_ppm,
+    )
+    node = checked(NodeOptions, frames=frames, seed=seed, axes=axes, clocks=clocks)
+    source_model = _source_model(state, scenario, axis_error_deg, node)
+    if source_model.runs:
+        raise InputError("state: it is a stack, with one run each. Use simulate_runs.")
+    return simulated_results(run.plan(), source_model, node, 1, watcher_of(on_step))[0]
 
 
-@public
+@public(RunOptions, DeclaredClocks, SimulatedBenchOptions, LightOptions)
 def simulate_runs(
     state: StateSpec = "bell",
     runs: int | None = None,
@@ -100,27 +135,46 @@ def simulate_runs(
     Returns:
         A result for each run.
 
+    Raises:
+        InputError: The state or another argument cannot be used.
+        LinkError: A simulated link failed, as when its clocks cannot be locked.
+
     Example:
         >>> [run.verdict for run in simulate_runs("product", 2, strategy="tree", seed=1)]
         ['inconclusive', 'inconclusive']
     """
-    return _simulate(locals(), is_single=False)
-
-
-def _simulate(given: Mapping[str, Any], is_single: bool) -> list[Result]:
-    node = checked(
-        NodeOptions,
-        frames=given["frames"],
-        seed=given["seed"],
-        axes=given["axes"],
-        clocks=clocks_of(given),
+    run = checked(
+        RunOptions,
+        strategy=strategy,
+        criterion=criterion,
+        alpha=alpha,
+        tolerance_deg=tolerance_deg,
+        detector_ratio=detector_ratio,
+        pairs=pairs,
+        max_settings=max_settings,
+        minimize=minimize,
+        strict=strict,
+        figures=figures,
+        target=target,
+        until=until,
+        window_ps=window_ps,
     )
-    scenario = None if given["scenario"] is None else str(given["scenario"])
-    light = LightOptions(given["state"], axis_error_deg=given["axis_error_deg"], scenario=scenario)
-    source_model = light.source_model(node)
-    if is_single and source_model.runs:
-        raise InputError("state: it is a stack, with one run each. Use simulate_runs.")
-    runs, results = number_of_runs(given.get("runs"), source_model), list[Result]()
-    series = Series(plan_of(given), runs, results.append, watcher_of(given["on_step"]))
-    run_blocking(simulate_series(series, source_model, node, Recording()), virtual_time=True)
-    return results
+    clocks = checked(
+        DeclaredClocks,
+        offset_s=offset_s,
+        offset_within_s=offset_within_s,
+        drift_ppm=drift_ppm,
+        drift_within_ppm=drift_within_ppm,
+    )
+    node = checked(NodeOptions, frames=frames, seed=seed, axes=axes, clocks=clocks)
+    source_model = _source_model(state, scenario, axis_error_deg, node)
+    runs = number_of_runs(runs, source_model)
+    return simulated_results(run.plan(), source_model, node, runs, watcher_of(on_step))
+
+
+def _source_model(
+    state: StateSpec, scenario: AnyPath | None, axis_error_deg: float | None, node: NodeOptions
+) -> SourceModel:
+    name = None if scenario is None else str(scenario)
+    light = checked(LightOptions, state=state, scenario=name, axis_error_deg=axis_error_deg)
+    return light.source_model(node)

@@ -13,46 +13,42 @@ from rich.table import Table
 from rich.text import Text
 
 from framefree_alice.alignment.over_network import Progress
-from framefree_cli import options as o
+from framefree_cli import flags
 from framefree_cli.output import reader_may_leave
 from framefree_node.jobs.align import align_from_folder
 from framefree_node.options import NodeOptions
 from framefree_shared.channel.loops import run_blocking
+from framefree_shared.config.health import AlarmThresholds, AlignOptions
 from framefree_shared.models import checked
+from framefree_shared.options import DeclaredClocks, SimulationOptions
 from framefree_shared.spelling import as_flags
 
 _WIDTH, _LIVE_LOOKS = 30, 10
 
 
 def align(
-    context: typer.Context,
-    folder: o.Folder,
-    link: o.Link = None,
-    max_pairs: o.MaxPairs = None,
-    signs: o.Signs = None,
+    folder: flags.Folder,
+    aims: AlignOptions,
+    clocks: DeclaredClocks,
+    link: flags.Link = None,
     critical: Annotated[
         float | None,
         typer.Option(metavar="RATE", help="Above this at best, it is depolarised. [default: 0.11]"),
     ] = None,
-    offset: o.Offset = None,
-    offset_within: o.OffsetWithin = None,
-    drift_ppm: o.DriftPpm = None,
-    drift_within_ppm: o.DriftWithinPpm = None,
-    seed: o.Seed = None,
-    timeout: o.Timeout = None,
-    json: o.Json = False,
+    seed: Annotated[int | None, flags.flag(SimulationOptions, "seed")] = None,
+    timeout_s: flags.Timeout = None,
+    json: flags.Json = False,
 ) -> None:
     """Set a link's polarisation controller for the least error rate. Exit 1 if that fails."""
-    clocks = o.declared_clocks(context.params)
-    node = checked(NodeOptions, seed=seed, timeout_s=timeout, clocks=clocks)
-    show_alignment(folder, link, {"max_pairs": max_pairs, "signs": signs}, critical, node, json)
+    node = checked(NodeOptions, seed=seed, timeout_s=timeout_s, clocks=clocks)
+    show_alignment(folder, link, aims, checked(AlarmThresholds, critical=critical), node, json)
 
 
 def show_alignment(
     folder: Path,
     link: str | None,
-    overrides: dict[str, object],
-    critical: float | None,
+    aims: AlignOptions,
+    thresholds: AlarmThresholds,
     node: NodeOptions,
     as_json: bool,
 ) -> None:
@@ -66,7 +62,7 @@ def show_alignment(
         if live:
             live.update(Group(_looks(looks), Text(), _drive(progress), Text("\n")), refresh=True)
 
-    aligning = align_from_folder(folder, link, overrides, {"critical": critical}, node, watch)
+    aligning = align_from_folder(folder, link, aims, thresholds, node, watch)
     try:
         with live or nullcontext():
             found = run_blocking(aligning)

@@ -1,21 +1,77 @@
-"""The Typer application, which gathers all the commands."""
+"""The Typer application. It imports only the command that is run, so that it starts quickly."""
 
+import pkgutil
+from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from framefree_cli import benches, files, health, keys, runs, servers
-from framefree_cli import options as o
-from framefree_cli.align import align
-from framefree_cli.match import match
-from framefree_cli.paper import paper
+from framefree_cli.flags import Version, with_option_groups
+from framefree_cli.lifeline import stop_when_stdin_closes
 from framefree_shared.errors import FramefreeError
 from framefree_shared.spelling import as_flags
 
+# Each command's function, and its line in `framefree --help`. One without a line is hidden.
+COMMANDS = {
+    "demo": ("runs:local_runs", "Run a broker, the source, Alice and Bob on this machine."),
+    "simulate": ("runs:local_runs", "Run the same agents in one process, in virtual time."),
+    "check": ("check:app", "Judge a link once, as a Nagios plugin."),
+    "monitor": ("monitor:monitor", "Keep checking links, with a history and a dashboard."),
+    "align": ("align:align", "Set a link's polarisation controller."),
+    "export": ("monitor:export", "Print a monitor's history as CSV."),
+    "report": ("files:report", "Write a record's or a table's result as an HTML page."),
+    "analyze": ("files:analyze", "Judge a table of counts."),
+    "verify": ("files:verify", "Check a record's signatures, and recompute its verdict."),
+    "init": ("keys:init", "Write a folder for each node."),
+    "broker": ("servers:broker", "Start Mosquitto from the broker's folder."),
+    "source": ("servers:source", "Serve simulated or replayed light."),
+    "bob": ("servers:bob", "Answer Alice's runs as Bob or a further party."),
+    "alice": ("runs:alice", "Lead a run from Alice's folder."),
+    "match": ("match:match", "Find the coincidences of two time-tag files."),
+    "doctor": ("doctor:doctor", "Check a node's configuration, keys, peers and devices."),
+    "conform": ("doctor:conform", "Check that a driver does all that a run needs."),
+    "paper": ("paper:paper", "Reproduce the paper's numbers and figures."),
+    "keys": ("keys:app", "Add, rotate and revoke nodes' keys."),
+    "demo-broker": ("servers:demo_broker", ""),
+}
+
+
+@cache
+def load_command(name: str) -> Any:
+    """Import a command, which is a function or a Typer application, and return it for Click."""
+    target, summary = COMMANDS[name]
+    command = pkgutil.resolve_name(f"framefree_cli.{target}")
+    if not isinstance(command, typer.Typer):
+        function, command = command, typer.Typer(add_completion=False, rich_markup_mode=None)
+        command.command(name, hidden=not summary)(with_option_groups(function))
+    return typer.main.get_command(command)
+
+
+class _CommandsByName(Mapping[str, Any]):
+    """All commands. Each is imported when it is first looked up."""
+
+    def __getitem__(self, name: str) -> Any:
+        return load_command(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(COMMANDS)
+
+    def __len__(self) -> int:
+        return len(COMMANDS)
+
 
 class _Commands(TyperGroup):
-    """The group of all commands. It makes their errors name flags."""
+    """The group of all commands. It lists them without importing any, and its errors name flags."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.commands = _CommandsByName()  # type: ignore[assignment]
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in COMMANDS.items() if line])
 
     def invoke(self, ctx: Any) -> Any:
         try:
@@ -33,38 +89,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("demo", help="Run a broker, the source, Alice and Bob as processes on this machine.")(
-    runs.local_runs
-)
-app.command("simulate", help="Run the same agents in one process, in virtual time.")(
-    runs.local_runs
-)
-app.command(cls=health.Plugin)(health.check)
-for command in (
-    health.monitor,
-    align,
-    health.export,
-    files.report,
-    files.analyze,
-    files.verify,
-    keys.init,
-    servers.broker,
-    servers.source,
-    servers.bob,
-    runs.alice,
-    match,
-    benches.doctor,
-    benches.conform,
-    paper,
-):
-    app.command()(command)
-app.add_typer(keys.app, name="keys")
-app.command(hidden=True)(servers.demo_broker)
 
 
 @app.callback()
 def _options(
-    _version: o.Version = False,
+    _version: Version = False,
     lifeline: Annotated[bool, typer.Option(hidden=True)] = False,
 ) -> None:
     """Prove entanglement between labs that share no reference frame.
@@ -73,4 +102,4 @@ def _options(
     3 a fault of the network, a peer or a device.
     """
     if lifeline:
-        servers.stop_when_stdin_closes()
+        stop_when_stdin_closes()

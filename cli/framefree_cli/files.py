@@ -2,56 +2,43 @@
 
 import json as json_text
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-import framefree as api
-from framefree_cli import options as o
+from framefree_cli import flags
 from framefree_cli.output import output_for
+from framefree_node.jobs.analyze import analyze_table
 from framefree_node.jobs.report import is_record, report_of, table_report
-from framefree_shared.errors import InputError
+from framefree_node.options import TestOptions
+from framefree_shared.errors import InputError, RecordError
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.records import verified_results
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
-from framefree_shared.spelling import as_flags, flag_of
+from framefree_shared.spelling import as_flags
 
 _IMAGES = (".pdf", ".svg", ".png", ".eps")
-_TABLE_OPTIONS = (
-    *("counts", "time", "sheet", "outcomes", "angles", "missing", "bit_order", "totals"),
-    *("criterion", "alpha", "tolerance", "detector_ratio", "target"),
-)
 
 
 def analyze(
-    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, text, xlsx or JSON.")],
-    counts: o.Counts = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    outcomes: o.Outcomes = None,
-    angles: o.Angles = None,
-    missing: o.Missing = None,
-    bit_order: o.BitOrder = None,
-    totals: o.Totals = None,
-    criterion: o.Criterion = None,
-    alpha: o.Alpha = None,
-    tolerance: o.Tolerance = None,
-    detector_ratio: o.DetectorRatio = None,
-    target: o.Target = None,
+    choices: Choices,
+    test: TestOptions,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Draw the density matrix and correlations: pdf or png."),
     ] = None,
-    overwrite: o.Overwrite = False,
-    json: o.Json = False,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
 ) -> None:
     """Judge a table of counts, and give its fidelity, concurrence and density matrix."""
     if plot:
         if plot.suffix.lower() not in _IMAGES:
             raise InputError(f"{plot}: end the name of the plot with one of {', '.join(_IMAGES)}.")
         _check_output(plot, "plot", file, overwrite)
-    result = _analyzed(file, context.params)
+    result = _analyzed(file, choices, test)
     if plot:
         import matplotlib  # slow to import
 
@@ -67,8 +54,9 @@ def analyze(
 
 
 def report(
-    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A record, or a table of counts.")],
+    choices: Choices,
+    test: TestOptions,
     trust: Annotated[
         Path | None,
         typer.Option(
@@ -79,29 +67,14 @@ def report(
     out: Annotated[
         Path | None, typer.Option("--out", "-o", metavar="FILE", help="[default: FILE.html]")
     ] = None,
-    overwrite: o.Overwrite = False,
-    counts: o.Counts = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    outcomes: o.Outcomes = None,
-    angles: o.Angles = None,
-    missing: o.Missing = None,
-    bit_order: o.BitOrder = None,
-    totals: o.Totals = None,
-    criterion: o.Criterion = None,
-    alpha: o.Alpha = None,
-    tolerance: o.Tolerance = None,
-    detector_ratio: o.DetectorRatio = None,
-    target: o.Target = None,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a record's or a table's result as one self-contained HTML page."""
     out, tear = out or Path(f"{file}.html"), None
     _check_output(out, "out", file, overwrite)
     if is_record(file):
-        if unused := [name for name in _TABLE_OPTIONS if context.params[name] is not None]:
-            raise InputError(
-                f"{flag_of(unused[0])} is for a table. A record stays as it was signed."
-            )
+        if unused := [*choices.given, *test.given]:
+            raise InputError(f"`{unused[0]}` is for a table. A record stays as it was signed.")
         if not (trust := trust or Path(f"{file}.keys")).exists():
             raise InputError(
                 f"{trust}: there is no such folder. Give --trust the folder of a node."
@@ -111,7 +84,7 @@ def report(
     elif trust:
         raise InputError(f"{file}: it is no record, and so has no signatures. Leave out `trust`.")
     else:
-        page = table_report(file, _analyzed(file, context.params))
+        page = table_report(file, _analyzed(file, choices, test))
     with file_errors(out, "write"):
         out.write_text(page, encoding="utf-8")
     print(out)
@@ -119,10 +92,9 @@ def report(
         raise tear
 
 
-def _analyzed(file: Path, given: dict[str, Any]) -> api.Result:
-    options = {name: given[name] for name in _TABLE_OPTIONS}
+def _analyzed(file: Path, choices: Choices, test: TestOptions) -> Result:
     with doing(f"Reading and judging {file.name}"):
-        return api.analyze(file, tolerance_deg=options.pop("tolerance"), **options)
+        return analyze_table(file, choices, test)
 
 
 def _check_output(path: Path, option: str, source: Path, overwrite: bool) -> None:
@@ -132,17 +104,17 @@ def _check_output(path: Path, option: str, source: Path, overwrite: bool) -> Non
 
 
 def verify(
-    record: o.RecordFile,
+    record: Annotated[Path, typer.Argument(metavar="RECORD", help="A file that --record wrote.")],
     trust: Annotated[
         Path, typer.Option(metavar="FOLDER", help="A node's folder, with the keys that you trust.")
     ],
-    json: o.Json = False,
+    json: flags.Json = False,
 ) -> None:
     """Check a record's signatures, and recompute its verdict."""
     try:
         with doing(f"Checking the signatures and proofs in {record.name}"):
             results, tear = verified_results(record, trust)
-    except api.RecordError as error:
+    except RecordError as error:
         if json:
             failed = {"verdict": "inconclusive", "reason": as_flags(str(error)), "warnings": []}
             print(json_text.dumps(failed | {"signed_by": []}))
@@ -152,7 +124,7 @@ def verify(
     _show(results, json, tear)
 
 
-def _show(results: list[api.Result], as_json: bool, failure: Exception | None = None) -> None:
+def _show(results: list[Result], as_json: bool, failure: Exception | None = None) -> None:
     with output_for(len(results), as_json) as output:
         for result in results:
             output.add(result)

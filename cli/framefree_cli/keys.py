@@ -15,8 +15,9 @@ from framefree_broker.pki.authority import DESCRIPTION, KEY, Authority
 from framefree_broker.pki.bundles import Bundle
 from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.signing_requests import PENDING, Request, make_request
-from framefree_cli import options as o
+from framefree_cli import flags
 from framefree_node import provisioning as networks
+from framefree_node.options import EmulationOptions, LightOptions
 from framefree_node.templates import BROKER_AUTHORITY
 from framefree_shared.config.broker import PASSWORD_FILE, BrokerConfig
 from framefree_shared.config.certificates import (
@@ -34,11 +35,16 @@ from framefree_shared.config.credentials import (
 from framefree_shared.config.node import LightConfig
 from framefree_shared.errors import InputError
 from framefree_shared.models import Model, Name, checked
+from framefree_shared.options import SimulationOptions
 from framefree_shared.protocol.keys import PublicKey, Scheme
 from framefree_shared.spelling import as_flags, command_line
 
 app = typer.Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Add, rotate and revoke nodes' keys."
+    name="keys",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    help="Add, rotate and revoke nodes' keys.",
 )
 
 AuthorityFolder = Annotated[Path, Argument(metavar="AUTHORITY", help="DIR/authority, from `init`.")]
@@ -76,11 +82,11 @@ def init(
     transport: Annotated[
         str | None, Option(metavar="tcp|websockets", help="How to reach it. [default: tcp]")
     ] = None,
-    state: o.State = None,
-    scenario: o.Scenario = None,
-    mounts: o.Mounts = None,
-    controller: o.Controller = None,
-    frames: o.Frames = None,
+    state: Annotated[str | None, flags.flag(LightOptions, "state")] = None,
+    scenario: Annotated[str | None, flags.flag(LightOptions, "scenario")] = None,
+    frames: Annotated[str | None, flags.flag(SimulationOptions, "frames")] = None,
+    *,
+    devices: EmulationOptions,
     signature: Signature = None,
     sites: Annotated[
         Path | None, Option(metavar="FILE", help="A description of many sites and links.")
@@ -113,15 +119,15 @@ def init(
             LightConfig,
             state=state and state.strip(),
             scenario=scenario,
-            mounts=mounts,
-            controller=controller,
+            **devices.given,
             frames=frames,
         )
         scheme = checked(_Given, signature=signature).signature or "ed25519"
         network, awaited = networks.write_plain_network(folder, broker, light, scheme), []
-    elif login or any(
-        given is not None
-        for given in (host, port, state, scenario, mounts, controller, frames, signature)
+    elif (
+        login
+        or devices.given
+        or any(given is not None for given in (host, port, state, scenario, frames, signature))
     ):
         raise InputError("--sites describes the whole network. Put the other options in that file.")
     else:
@@ -188,7 +194,7 @@ def request(
         str | None, Option("--name", metavar="NAME", help="[default: the folder's]")
     ] = None,
     signature: Signature = None,
-    overwrite: o.Overwrite = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """At a site: make new private keys, and a request for the authority."""
     if name is None and (folder / TLS_CERTIFICATE).exists():

@@ -3,13 +3,16 @@
 import json
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated, Literal
 
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.nagios import text_of
-from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import file_errors
+from framefree_shared.options import Flag, Options
 
 log = logging.getLogger("framefree")
 
@@ -36,16 +39,32 @@ def is_structured() -> bool:
     return any(isinstance(handler.formatter, _JsonLines) for handler in logging.root.handlers)
 
 
-def set_up_server(form: str, heartbeat: Path | None) -> None:
+class ServerOptions(Options):
+    """How a command that serves until it is stopped shows that it is well."""
+
+    log: Annotated[Literal["text", "json"], Flag("text|json", "The form of the log.")] = "text"
+    heartbeat: Annotated[
+        Path | None, Flag("FILE", "Keep touching this file while all is well, for health checks.")
+    ] = None
+
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Treat Ctrl-C or SIGTERM as a server's normal end, and not as an error."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.info("Stopped.", extra={"event": "stopped"})
+
+
+def set_up_server(options: ServerOptions) -> None:
     """Set up a server's log as text or JSON, and create its heartbeat file if it has one."""
-    if form not in ("text", "json"):
-        raise InputError(f"--log is {quoted(form)}, but should be text or json.")
-    if form == "json":
+    if options.log == "json":
         for handler in logging.root.handlers:
             handler.setFormatter(_JsonLines())
     for package in ("framefree", "framefree_shared", "framefree_node", "framefree_broker"):
         logging.getLogger(package).setLevel(logging.INFO)
-    if heartbeat:
+    if heartbeat := options.heartbeat:
         with file_errors(heartbeat, "write"):
             heartbeat.open("a").close()
             os.utime(heartbeat, (0, 0))  # until this process is well, it shows no life

@@ -36,8 +36,11 @@ def _run() -> None:
     try:
         gc.disable()  # what the imports make never dies, so the collector need never look at it
         with doing("Starting"):
-            from framefree_cli.app import app  # slow enough that Ctrl-C may land in it
+            # These imports are slow enough that Ctrl-C may land in them.
+            from framefree_cli.app import COMMANDS, app, load_command
 
+            if (name := next((w for w in sys.argv[1:] if w[:1] != "-"), "")) in COMMANDS:
+                load_command(name)
         gc.freeze()
         gc.enable()
         app(prog_name="framefree")

@@ -6,55 +6,29 @@ from typing import Annotated, Any
 
 import typer
 
-from framefree_cli import options as o
-from framefree_node.jobs.match import TagFile, match_files
-from framefree_node.options import picoseconds
+from framefree_cli import flags
+from framefree_node.jobs.match import match_files
+from framefree_node.options import MatchOptions
+from framefree_shared.options import DeclaredClocks
 from framefree_shared.spelling import as_flags
 
 File = Annotated[Path, typer.Argument(help="A file of time tags.")]
-Format = Annotated[str | None, typer.Option(metavar="F", help="If it cannot be recognised.")]
-Tick = Annotated[
-    str | None, typer.Option(metavar="TIME", help="The unit of text, .npy, quTAG or ID800 files.")
-]
-Channels = Annotated[
-    str | None,
-    typer.Option(metavar="LIST", help="Use only these, as in 1,2 or, with labels, 1=H,2=V."),
-]
 
 
 def match(
-    context: typer.Context,
     a: File,
     b: File,
-    window: o.Window = None,
-    offset: o.Offset = None,
-    offset_within: o.OffsetWithin = None,
-    drift_ppm: o.DriftPpm = None,
-    drift_within_ppm: o.DriftWithinPpm = None,
-    channels_a: Channels = None,
-    channels_b: Channels = None,
-    format_a: Format = None,
-    format_b: Format = None,
-    tick_a: Tick = None,
-    tick_b: Tick = None,
-    table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a count table for analyze.")
-    ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the peak, as PNG, PDF or SVG.")
-    ] = None,
-    overwrite: o.Overwrite = False,
-    json: o.Json = False,
+    options: MatchOptions,
+    clocks: DeclaredClocks,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
 ) -> None:
     """Find the clock relation and the coincidences of two time-tag files."""
-    first = TagFile(a, channels_a, format_a, picoseconds(tick_a, "--tick-a"))
-    second = TagFile(b, channels_b, format_b, picoseconds(tick_b, "--tick-b"))
-    window_ps, declared = picoseconds(window, "--window"), o.declared_clocks(context.params)
-    found = match_files(first, second, window_ps, declared, table, plot, overwrite)
-    report = found.to_dict() | {"warnings": list(map(as_flags, found.warnings))}
-    report["reason"] = found.reason and as_flags(found.reason)
+    matched = match_files(a, b, options, clocks, overwrite)
+    report = matched.to_dict() | {"warnings": list(map(as_flags, matched.warnings))}
+    report["reason"] = matched.reason and as_flags(matched.reason)
     print(json_text.dumps(report, allow_nan=False) if json else _in_words(report))
-    raise typer.Exit(0 if found.locked else 1)
+    raise typer.Exit(0 if matched.locked else 1)
 
 
 def _in_words(report: dict[str, Any]) -> str:

@@ -5,17 +5,20 @@ default.
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field
 
-from framefree_shared.evidence.counts import Provenance, Verdict
 from framefree_shared.limits import MAX_CHANNELS
 from framefree_shared.models import Model, Name, ThreeAngles, Title
-from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.spelling import as_flags
 
+if TYPE_CHECKING:  # `check --url` reads a checkup without importing NumPy
+    from framefree_shared.presentation.result import Result
+
+Verdict = Literal["entangled", "inconclusive"]
+Provenance = Literal["measured", "replayed", "simulated"]
 Status = Literal["ok", "warning", "critical", "unknown"]
 Diagnosis = Literal[
     "healthy",
@@ -174,7 +177,7 @@ def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
     return {name: Interval(**span) for name, span in (link or {}).items() if isinstance(span, dict)}
 
 
-def summary_of(result: Result, growth: Sequence[float | None]) -> RunSummary:
+def summary_of(result: "Result", growth: Sequence[float | None]) -> RunSummary:
     """Return the summary of a run. `growth` has the log10 evidence after each step."""
     rows = (result.link or {}).get("correlations")
     seen = {step.setting: step.correlation for step in result.steps if not step.filtered}

@@ -1,11 +1,12 @@
 """The outcome of one check, as programs get it."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from framefree_monitor.checkup import Checkup, Diagnosis, Status
-from framefree_shared.evidence.counts import Provenance, Verdict
-from framefree_shared.presentation.result import Result
+from framefree_monitor.checkup import Checkup, Diagnosis, Provenance, Status, Verdict
+
+if TYPE_CHECKING:  # `check --url` prints a health without importing NumPy
+    from framefree_shared.presentation.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,7 @@ class Health:
     link: dict[str, Any] | None = field(repr=False)
     critical_raw: float | None = field(default=None, repr=False)
     alignment: dict[str, Any] | None = field(default=None, repr=False)
-    result: Result | None = field(repr=False)
+    result: "Result | None" = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `framefree check --json` prints."""
@@ -43,7 +44,7 @@ class Health:
         return own | (self.result.to_dict() if self.result else {})
 
 
-def health_of(checkup: Checkup, result: Result | None = None) -> Health:
+def health_of(checkup: Checkup, result: "Result | None" = None) -> Health:
     """Return a checkup's health. Without the run's result, it has what the history keeps."""
     run = result or checkup.run
     figures = {name: interval.model_dump() for name, interval in checkup.figures.items()}

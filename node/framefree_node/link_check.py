@@ -12,6 +12,7 @@ from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.survey import FREE_SETTINGS
 from framefree_monitor.checkup import BaselineRates, Checkup, intervals_of, summary_of
 from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
+from framefree_node.options import TestOptions
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
@@ -20,8 +21,6 @@ from framefree_shared.config.links import Link
 from framefree_shared.errors import LinkError, NoLock
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
-
-_TEST_OPTIONS = ("alpha", "tolerance_deg", "detector_ratio")
 
 
 @dataclass
@@ -64,9 +63,9 @@ class Check:
             if watcher:
                 watcher(so_far)
 
-        options = self.thresholds.model_dump(include={"pairs", *_TEST_OPTIONS})
+        test = _test_options(self.thresholds)
         plan = replace(
-            RunPlan.of("survey", figures=False, **options),
+            RunPlan.of("survey", figures=False, pairs=self.thresholds.pairs, **test),
             deadline_s=self.deadline_s,
             free_settings=FREE_SETTINGS,
         )
@@ -129,8 +128,7 @@ class Check:
         judged, own = copy(self), self.thresholds
         judged.thresholds = usual
         if (status := judged.finding.status) == "ok":
-            is_same_test = all(getattr(own, key) == getattr(usual, key) for key in _TEST_OPTIONS)
-            return judged if is_same_test else None
+            return judged if _test_options(own) == _test_options(usual) else None
         is_unhurried = own == usual and self.waited_s < 0.1 * own.timeout_s
         return judged if status != "unknown" or is_unhurried else None
 
@@ -156,6 +154,11 @@ class Check:
         if self.link_state.calibration is None:
             return "locking the clocks"
         return f"measuring setting {len(self._growth)}"
+
+
+def _test_options(thresholds: AlarmThresholds) -> dict[str, object]:
+    """Return those of a check's options that say how its counts are judged."""
+    return thresholds.model_dump(include=set(TestOptions.model_fields))
 
 
 def peer_timeout_s(usual_s: float, limit_s: float) -> float:

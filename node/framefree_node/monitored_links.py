@@ -8,7 +8,6 @@ from framefree_monitor.board import if_fresh
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import open_history
 from framefree_node.folder import Node, node_in
-from framefree_node.options import Overrides, overridden
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
@@ -48,9 +47,9 @@ def shown_link(node: Node[WatchingConfig], wanted: str | None) -> Link:
     return by_leader[0] if by_leader else chosen_link(links, wanted, node.folder)
 
 
-def thresholds_for(config: LeaderConfig, link: Link, overrides: Overrides) -> AlarmThresholds:
-    """Return a link's alarm thresholds, from the configuration and the overrides."""
-    thresholds = overridden(config.check.of(link.parties[1]), overrides)
+def thresholds_for(config: LeaderConfig, link: Link, options: AlarmThresholds) -> AlarmThresholds:
+    """Return a link's alarm thresholds, from the configuration and the options."""
+    thresholds = options.over(config.check.of(link.parties[1]))
     for name in ("critical", "critical_raw"):
         if thresholds.warning > (limit := getattr(thresholds, name) or 1):
             raise InputError(

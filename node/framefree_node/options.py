@@ -1,92 +1,171 @@
-"""The options that users give, and their validation."""
+"""The groups of options for runs, which the commands and the Python API both fill in.
 
-import re
-from dataclasses import dataclass, field, replace
+`framefree_shared.options` says how an option is declared. A group that overrides a table of
+node.toml is that table's model, in `framefree_shared.config.health`.
+"""
+
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field
 
+from framefree_alice.planner import RunPlan
 from framefree_shared.config.bench import Axes, BenchConfig
 from framefree_shared.config.node import TimeoutS
-from framefree_shared.errors import InputError, quoted
+from framefree_shared.errors import InputError
+from framefree_shared.evidence.parameters import CriterionName
+from framefree_shared.evidence.state.goals import Until
+from framefree_shared.evidence.state.targets import Target
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
-from framefree_shared.options import DeclaredClocks, Frames, Seed, ToleranceDeg
-from framefree_source.model import SourceModel, StateSpec, replay_model, state_model
+from framefree_shared.options import (
+    ALPHA,
+    DEFAULT_ALPHA,
+    DETECTOR_RATIO,
+    TOLERANCE,
+    Alpha,
+    DeclaredClocks,
+    DetectorRatio,
+    Flag,
+    MaxSettings,
+    Options,
+    Pairs,
+    SimulationOptions,
+    ToleranceDeg,
+    WindowPs,
+    positive_picoseconds,
+)
+from framefree_source.model import SourceModel, replay_model, state_model
 from framefree_source.scenario import scenario_of
 
-M = TypeVar("M", bound=Model)
-Overrides = dict[str, object]
+_WINDOW = Flag(
+    "TIME",
+    "The full width of the coincidence window.",
+    "from the measured peak",
+    parse=lambda text: round(positive_picoseconds(text)),
+)
 
 
-def overridden(table: M, options: Overrides) -> M:
-    """Return a configuration's table, overridden by those options that are not None."""
-    given = {key: value for key, value in options.items() if value is not None}
-    return checked(type(table), **table.model_dump() | given)
+class TestOptions(Options):
+    """How counts are judged, whether they come from a table or from a run."""
+
+    alpha: Annotated[Alpha, ALPHA] = DEFAULT_ALPHA
+    tolerance_deg: Annotated[ToleranceDeg | None, TOLERANCE] = None
+    detector_ratio: Annotated[DetectorRatio | None, DETECTOR_RATIO] = None
+    criterion: Annotated[
+        CriterionName | None,
+        Flag(
+            "|".join(get_args(CriterionName)),
+            'How counts are judged: "witness", or the paper\'s "squares".',
+            "witness, but squares for tree and schmidt",
+        ),
+    ] = None
+    target: Annotated[
+        Target | None,
+        Flag(
+            "STATE",
+            'Also give the fidelity with "phi+", "phi-", "psi+" or "psi-", or with amplitudes of '
+            'HH, HV, VH and VV such as "0.6,0,0,0.8j".',
+        ),
+    ] = None
 
 
-def picoseconds(text: str | None, option: str) -> float | None:
-    """Parse a positive time with its unit, such as 1ns, into picoseconds. Errors name `option`."""
-    if text is None:
-        return None
-    if not (time_ps := _time_ps(text) or 0) > 0:
-        raise InputError(
-            f"{option} is {quoted(text)}, but needs a positive number and a unit, as in 1ns."
-        )
-    return time_ps
+class RunOptions(TestOptions):
+    """How a run chooses its settings, and when it ends. All but `strategy` become its `Terms`."""
+
+    strategy: Annotated[
+        Any,  # a `StrategySpec`
+        Flag(
+            "NAME",
+            'Which setting comes next: "adaptive", "tree", "schmidt", "survey", or your own.',
+        ),
+    ] = "adaptive"
+    minimize: Annotated[
+        Literal["settings", "pairs"],
+        Flag("settings|pairs", 'Whether "adaptive" saves "settings" or "pairs".'),
+    ] = "settings"
+    pairs: Annotated[
+        Pairs | None, Flag("N", "The pairs at each setting.", "4000, or fewer on a dim link")
+    ] = None
+    max_settings: Annotated[
+        MaxSettings | None,
+        Flag("N", "Give up after this many blocks.", "the strategy's limit, or 300 with `until`"),
+    ] = None
+    strict: Annotated[bool, Flag("", "Hold even if the source drifts or is hostile.")] = False
+    figures: Annotated[
+        bool | None,
+        Flag(
+            "",
+            "Also give the fidelity, the concurrence and the density matrix or, for three parties, "
+            'test for genuine entanglement. "survey", `target` and `until` imply it.',
+        ),
+    ] = None
+    until: Annotated[
+        Until | None,
+        Flag(
+            "GOAL",
+            'Go on until a lower bound is reached or out of reach: "fidelity=0.9", '
+            '"concurrence=0.8" or "target_fidelity=0.9". For three parties, "genuine".',
+        ),
+    ] = None
+    window_ps: Annotated[WindowPs | None, _WINDOW] = None
+
+    def plan(self) -> RunPlan:
+        """Return the leader's plan. The strategy fills in the options that were not given."""
+        return RunPlan.of(**self.given)
 
 
-def seconds(text: str | None, option: str) -> float | None:
-    """Parse a time with its unit, such as -1.5ms, into seconds. Errors name `option`."""
-    if text is None:
-        return None
-    if (time_ps := _time_ps(text)) is None:
-        raise InputError(f"{option} is {quoted(text)}, but needs a number and a unit, as in 1ms.")
-    return time_ps / 1e12
+class SimulatedBenchOptions(SimulationOptions):
+    """The options of a simulated bench. Each overrides the key of its name in [bench]."""
+
+    axes: Annotated[Any, Flag("LETTERS", 'The only axes on offer, such as "zx".', "any")] = None
 
 
-def _time_ps(text: str) -> float | None:
-    number = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?"
-    found = re.fullmatch(rf"({number}) ?(ps|ns|us|[µμ]s|ms|s)?", text.strip().replace("−", "-"))
-    if found is None or (found[2] is None and float(found[1])):  # only zero needs no unit
-        return None
-    return float(found[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(found[2], 1e6)
+class NodeOptions(SimulatedBenchOptions):
+    """All the options that override a node's configuration where they are given."""
 
-
-class NodeOptions(Model):
-    """Options that override a node's configuration where they are given."""
-
-    frames: Frames | None = None
-    axes: Axes | None = None
-    seed: Seed | None = None
+    axes: Axes | None = None  # as vectors, where a flag keeps its letters for the demo's children
     timeout_s: TimeoutS | None = None
     heartbeat: Path | None = None
-    bench: object = None  # a Python caller's own
+    bench: Any = None  # a Python caller's own
     clocks: DeclaredClocks = Field(default_factory=DeclaredClocks)
 
     def applied_to(self, bench: BenchConfig) -> BenchConfig:
         """Return the bench's configuration with these frames, axes and seed, where given."""
-        given = self.model_dump(include={"frames", "axes", "seed"}, exclude_none=True)
+        given = {k: value for k, value in self.given.items() if k in SimulatedBenchOptions.flags()}
         if bench.driver != "simulated" and given:
             raise InputError(f"`{next(iter(given))}` is for a simulated bench. Leave it out.")
         return bench.model_copy(update=given)
 
 
-class _Ranges(Model):
-    axis_error_deg: ToleranceDeg = 0.0
-    runs: Annotated[int, Field(ge=1)] = 1
-
-
-@dataclass(frozen=True)
-class LightOptions:
+class LightOptions(Options):
     """The user's choice of light: a state, with or without a scenario, or a table to replay."""
 
-    state: StateSpec | None = None
-    replay: Path | None = None
-    choices: Choices = field(default_factory=Choices)
-    axis_error_deg: float | None = None
-    scenario: str | None = None
+    state: Annotated[
+        Any,  # a `StateSpec`
+        Flag(
+            "S",
+            "The simulated state: bell, werner:P, coloured:P, product, intercepted, drifting, "
+            "troubled, haar, ghz:N, w:N, g or FILE.npy.",
+            "bell",
+        ),
+    ] = None
+    scenario: Annotated[
+        str | None,
+        Flag(
+            "NAME",
+            'Lifelike devices and clocks: "lab", "city", "one-detector", "passive", "bright", '
+            '"wandering", or a .toml file.',
+            "ideal devices",
+        ),
+    ] = None
+    axis_error_deg: Annotated[
+        ToleranceDeg | None,
+        Flag("DEG", "Tilt every simulated axis by this much, and declare that tolerance.", "0"),
+    ] = None
+    replay: Annotated[Path | None, Flag("FILE", "Use a count table's pairs as the light.")] = None
+    choices: Choices = Field(default_factory=Choices)
     parties: tuple[str, ...] = ()  # their names, if not the usual ones
 
     def source_model(self, node: NodeOptions) -> SourceModel:
@@ -112,12 +191,12 @@ class LightOptions:
 
     def _ideal_model(self, node: NodeOptions) -> SourceModel:
         if self.replay is None:
-            if self.choices != Choices():
+            if self.choices.given:
                 raise InputError(
                     "Options such as `counts` and `sheet` describe a table. Add `replay=FILE`."
                 )
-            error_deg = checked(_Ranges, axis_error_deg=self.axis_error_deg).axis_error_deg
-            return state_model("bell" if self.state is None else self.state, error_deg)
+            state = "bell" if self.state is None else self.state
+            return state_model(state, self.axis_error_deg or 0.0)
         if self.state is not None or self.axis_error_deg is not None:
             raise InputError(
                 "`replay` leaves no room for `state` or `axis_error_deg`. Give one of them."
@@ -127,10 +206,53 @@ class LightOptions:
         return replay_model(self.replay, self.choices, node.seed)
 
 
+class EmulationOptions(Options):
+    """The devices that a simulated source emulates. The [light] table checks their names."""
+
+    mounts: Annotated[str | None, Flag("elliptec|apt", "Real drivers turn emulated mounts.")] = None
+    controller: Annotated[
+        str | None,
+        Flag("DRIVER", "Emulate this controller for Bob: oz-epc, s-fifteen, mpc320 or plates."),
+    ] = None
+
+
+_Tick = Annotated[float, Field(gt=0)] | None
+_CHANNELS = Flag(
+    "LIST", 'The channels to use, as "1,2", or with their projections, as "1=H,2=V".', "all"
+)
+_FORMAT = Flag("F", 'The file\'s format, such as "ptu", if it cannot be recognised.')
+_TICK = Flag(
+    "TIME",
+    "The unit of the times in a text, .npy, quTAG or ID800 file.",
+    "1 ps, but 81 ps for an ID800",
+    parse=positive_picoseconds,
+)
+
+
+class MatchOptions(Options):
+    """How two files of time tags are read and matched, and what is written of them."""
+
+    channels_a: Annotated[Any, _CHANNELS] = None
+    channels_b: Annotated[Any, _CHANNELS] = None
+    format_a: Annotated[str | None, _FORMAT] = None
+    format_b: Annotated[str | None, _FORMAT] = None
+    tick_a_ps: Annotated[_Tick, _TICK] = None
+    tick_b_ps: Annotated[_Tick, _TICK] = None
+    window_ps: Annotated[Annotated[float, Field(ge=2, le=10**6)] | None, _WINDOW] = None
+    table: Annotated[
+        Path | None, Flag("FILE", "Write the counts here, for analyze. It needs projections.")
+    ] = None
+    plot: Annotated[Path | None, Flag("FILE", "Draw the peak in this PNG, PDF or SVG file.")] = None
+
+
+class _Runs(Model):
+    runs: Annotated[int, Field(ge=1)] = 1
+
+
 def number_of_runs(asked: int | None, source_model: SourceModel | None = None) -> int:
     """Return the number of runs to make: as asked, or else one for each state of a stack, or 1."""
     stacked = source_model.runs if source_model else None
-    runs = checked(_Ranges, runs=stacked if asked is None else asked).runs
+    runs = checked(_Runs, runs=stacked if asked is None else asked).runs
     if stacked and runs > stacked:
         raise InputError(f"`runs` is {runs}, but the stack has {stacked} states. Leave it out.")
     return runs

@@ -73,7 +73,8 @@ def write_plain_network(
     light = light.model_copy(
         update={"scenario": scenario_for(light.scenario, light.mounts, light.controller)}
     )
-    count = LightOptions(light.state, scenario=light.scenario).source_model(NodeOptions()).parties
+    options = LightOptions(state=light.state, scenario=light.scenario)
+    count = options.source_model(NodeOptions()).parties
     text = plain_description(broker, list(USUAL_NAMES[:count]), light, signature)
     network = Network(Description.model_validate(tomllib.loads(text)), "init")
     _found(root, network, text, Path())
@@ -234,7 +235,7 @@ def _check_light(link: SiteLink, lights: Path, links: int) -> None:
     light = link.light
     paths = {key: str(lights / getattr(light, key)) for key in light_files(light)}
     options = LightOptions(
-        paths.get("state", light.state),
+        state=paths.get("state", light.state),
         scenario=paths.get("scenario", light.scenario),
         parties=tuple(link.parties),
     )

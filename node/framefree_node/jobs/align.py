@@ -11,7 +11,8 @@ from framefree_monitor.diagnosis import diagnose_failure
 from framefree_node.folder import node_in, party_of
 from framefree_node.link_memory import link_aligner_of, link_state_of
 from framefree_node.monitored_links import checked_links, known_checkup
-from framefree_node.options import NodeOptions, Overrides, overridden
+from framefree_node.options import NodeOptions
+from framefree_shared.config.health import AlarmThresholds, AlignOptions
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import NoLock
@@ -20,16 +21,16 @@ from framefree_shared.errors import NoLock
 async def align_from_folder(
     folder: Path,
     wanted: str | None,
-    overrides: Overrides,
-    thresholds: Overrides,
+    aims: AlignOptions,
+    thresholds: AlarmThresholds,
     options: NodeOptions,
     watcher: Callable[[Progress], None] | None = None,
 ) -> Alignment:
-    """Align one link of the node in this folder. `overrides` are those of [align]."""
+    """Align one link of the node in this folder."""
     node = node_in(folder, LeaderConfig)
     link = chosen_link(checked_links(node), wanted, folder)
-    limits = overridden(node.config.check.of(link.parties[1]), thresholds)
-    config = overridden(node.config.align, overrides)
+    limits = thresholds.over(node.config.check.of(link.parties[1]))
+    config = aims.over(node.config.align)
     aligner = link_aligner_of(node, link, config, limits.critical, options)
     state = link_state_of(node, link, options)
     async with party_of(node, options) as party:

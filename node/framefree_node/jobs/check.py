@@ -19,14 +19,13 @@ from framefree_node.monitored_links import (
     known_checkup,
     thresholds_for,
 )
-from framefree_node.options import NodeOptions, Overrides
+from framefree_node.options import NodeOptions
 from framefree_node.service.requests import CheckRequest, address_files, ask_monitor
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import LeaderConfig, NodeConfig
 from framefree_shared.errors import InputError, LinkError
-from framefree_shared.models import checked
 from framefree_shared.presentation.result import Result
 
 _NO_ANSWER = "If that is a monitor, it does not answer. Does it have another `history`?"
@@ -36,7 +35,7 @@ _CANNOT_ASK = "A monitor could make the check, but not with `record`, `frames`, 
 async def check_from_folder(
     folder: Path,
     wanted: str | None,
-    overrides: Overrides,
+    asked: AlarmThresholds,
     options: NodeOptions,
     history: Path | None,
     recorder: Recorder,
@@ -51,13 +50,13 @@ async def check_from_folder(
     node = node_in(folder, LeaderConfig)
     link = chosen_link(checked_links(node), wanted, folder)
     # A monitor uses its own bench, and keeps no records.
-    may_ask = recorder is no_record and options == NodeOptions(clocks=options.clocks)
+    may_ask = recorder is no_record and options.given.keys() <= {"clocks"}
     if may_ask:
-        given = checked(AlarmThresholds, **overrides).model_dump(exclude_unset=True)
+        given = asked.over(AlarmThresholds()).given
         request = CheckRequest(link=link.key, thresholds=given, clocks=options.clocks)
         if answer := await ask_monitor(address_files(folder, history_path(node, history)), request):
             return answer
-    thresholds = thresholds_for(node.config, link, overrides)
+    thresholds = thresholds_for(node.config, link, asked)
     state = link_state_of(node, link, options, history)
     check = Check(link, thresholds, known_checkup(node, link, history), state)
     try:

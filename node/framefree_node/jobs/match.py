@@ -1,15 +1,14 @@
 """Finds the clock relation and the coincidences of two time-tag files."""
 
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from framefree_node.options import MatchOptions
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.tags import read_tags
@@ -77,17 +76,12 @@ class _Side:
 
 
 def match_files(
-    a: TagFile,
-    b: TagFile,
-    window_ps: float | None,
-    declared: DeclaredClocks,
-    table: Path | None,
-    plot: Path | None,
-    overwrite: bool,
+    path_a: Path, path_b: Path, options: MatchOptions, declared: DeclaredClocks, overwrite: bool
 ) -> Match:
     """Match two files, and write the table and the plot if they are asked for."""
-    if window_ps is not None and not (isinstance(window_ps, Real) and 2 <= window_ps <= 1e6):
-        raise InputError("`window_ps` must be from 2ps to 1us.")
+    a = TagFile(path_a, options.channels_a, options.format_a, options.tick_a_ps)
+    b = TagFile(path_b, options.channels_b, options.format_b, options.tick_b_ps)
+    window_ps, table, plot = options.window_ps, options.table, options.plot
     with doing("Reading the time tags"):
         sides = [_side(a, "a"), _side(b, "b")]
     if table and not all(side.labels and all(side.labels.values()) for side in sides):
@@ -152,8 +146,6 @@ def _labels(channels: Channels | None, option: str) -> dict[int, str]:
 
 def _side(file: TagFile, name: str) -> _Side:
     labels, path, tick_ps = _labels(file.channels, f"channels_{name}"), file.path, file.tick_ps
-    if tick_ps is not None and not (isinstance(tick_ps, Real) and 0 < tick_ps < math.inf):
-        raise InputError(f"`tick_{name}_ps` must be a positive time.")
 
     warnings: list[str] = []
 

@@ -5,6 +5,8 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from framefree_alice.acquisition.link_state import LinkState
+from framefree_alice.leader import Watcher
+from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
 from framefree_broker.deploy.sites import SOURCE
 from framefree_node.jobs.lead import Recording, Series
@@ -12,6 +14,7 @@ from framefree_node.options import NodeOptions
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.in_process import MemoryBroker, MemoryTransport
+from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.presentation.result import Result
@@ -19,6 +22,20 @@ from framefree_shared.protocol.keys import Identity, new_identities
 from framefree_source.model import SourceModel
 from framefree_source.server import Source
 from framefree_source.simulated_bench import SimulatedBench
+
+
+def simulated_results(
+    plan: RunPlan,
+    source_model: SourceModel,
+    options: NodeOptions,
+    runs: int = 1,
+    watcher: Watcher | None = None,
+) -> list[Result]:
+    """Simulate a series in virtual time, without a record, and return its results."""
+    results: list[Result] = []
+    series = Series(plan, runs, results.append, watcher)
+    run_blocking(simulate_series(series, source_model, options, Recording()), virtual_time=True)
+    return results
 
 
 async def simulate_series(

@@ -23,16 +23,16 @@ async def serve_source(
 ) -> NoReturn:
     """Serve simulated or replayed light as the source in this folder, until cancelled."""
     node = node_in(folder, SourceConfig)
-    own, parties = node.config.light, node.links[0].parties
+    config, parties = node.config.light, node.links[0].parties
     source_model = configured_source_model(node, light, options)
-    seed = own.seed if options.seed is None else options.seed
+    seed = config.seed if options.seed is None else options.seed
     async with connected(node, options) as (dispatcher, _), AsyncExitStack() as stack:
         rig = None
-        if own.mounts and source_model.scenario:
-            mounts = emulated_rig(own.mounts, source_model.scenario, parties, folder, seed)
+        if config.mounts and source_model.scenario:
+            mounts = emulated_rig(config.mounts, source_model.scenario, parties, folder, seed)
             rig = await stack.enter_async_context(mounts)
         source = Source(dispatcher, parties, source_model, seed, rig)
-        if own.controller and source_model.scenario:
+        if config.controller and source_model.scenario:
             arm, controller = (
                 source_model.scenario.arm(parties[1], parties),
                 source.controllers[parties[1]],
@@ -54,17 +54,17 @@ def configured_source_model(
     state, scenario = config.light.state, config.light.scenario
     if scenario and names_scenario_file(scenario):
         scenario = str(folder / scenario)
-    light = replace(light, parties=tuple(node.links[0].parties))
-    own = LightOptions(
-        folder / state if names_file(state) else state, scenario=scenario, parties=light.parties
+    configured = LightOptions(
+        state=folder / state if names_file(state) else state,
+        scenario=scenario,
+        parties=tuple(node.links[0].parties),
     )
     try:
-        own.source_model(options)
+        configured.source_model(options)
     except InputError as error:
         raise InputError(f"{folder / CONFIG_FILE}: [light] {as_keys(str(error))}") from error
     if light.replay is None:
-        state_given = own.state if light.state is None else light.state
-        light = replace(light, state=state_given, scenario=light.scenario or own.scenario)
+        light = configured.model_copy(update=light.given)
         options = options.model_copy(update={"frames": options.frames or config.light.frames})
     source_model = light.source_model(options)
     kind, imperfect = config.light.controller, source_model.scenario
@@ -74,5 +74,7 @@ def configured_source_model(
             f"{folder / CONFIG_FILE}: light.{key} needs a scenario. Add light.scenario."
         )
     if kind and imperfect:
-        return replace(source_model, scenario=imperfect.with_controller(light.parties[1], kind))
+        return replace(
+            source_model, scenario=imperfect.with_controller(configured.parties[1], kind)
+        )
     return source_model

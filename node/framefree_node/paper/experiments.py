@@ -10,15 +10,20 @@ from functools import partial
 
 import numpy as np
 
-import framefree as api
+from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.bloch import BlochVectors
+from framefree_node.jobs.simulate import simulated_results
+from framefree_node.options import NodeOptions
 from framefree_node.paper.claim import Claim, number, sequence
 from framefree_node.paper.exact import bare_path, exact_block
 from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.steps import Step
+from framefree_shared.presentation.result import Result
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, Setting, unit
 from framefree_shared.quantum.born import FILTER_AMPLITUDE
 from framefree_shared.quantum.pauli import matrix_of
+from framefree_source.model import state_model
 
 _LAST_DIGIT = 0.0015  # the inputs are rounded to three decimals too
 _ERROR_OF_TWO, _ERROR_OF_THREE = 0.015, 0.025
@@ -51,7 +56,7 @@ def schmidt_experiment() -> Iterator[Claim]:
     vanish = BlochVectors(singles).vanishes
     yield Claim("reported singles call for the filter", "yes", "yes" if vanish else "no", vanish)
 
-    run = api.simulate(_unknown_state(), strategy="schmidt", frames="aligned", seed=1)
+    run = _simulated(_unknown_state(), "schmidt")
     filtered = [step for step in run.steps if step.filtered]
     tested = [step for step in run.steps if not step.calibration]
     yield Claim(
@@ -90,7 +95,7 @@ def tree_examples() -> Iterator[Claim]:
         yield sequence(f"{name}: path from reported values", list(reported), _names(path))
         yield from _sum(name, list(reported.values()), _ERROR_OF_TWO, total, error)
         state = _unknown_state() if ket is None else states.pure(ket)
-        run = api.simulate(state, strategy="tree", frames="aligned", seed=1)
+        run = _simulated(state, "tree")
         yield sequence(f"{name}: simulated path", list(reported), [s.label for s in run.steps])
 
 
@@ -113,7 +118,7 @@ def many_qubits() -> Iterator[Claim]:
         block = exact_block(state, tuple(AXES[letter] for letter in next(iter(reported))))
         length = float(np.linalg.norm(vectors, axis=1).mean())
         yield number(f"{model}: Bloch length", length, block.local_mean(0), 2 * _ERROR_OF_THREE)
-        run = api.simulate(state, strategy="tree", frames="aligned", seed=1)
+        run = _simulated(state, "tree")
         tested = sum(not step.calibration for step in run.steps)
         note = "" if tested == 2 else "two pass 1, but not by enough for alpha 1e-6 at 4000 pairs"
         yield Claim(f"{model}: correlations needed", "2", str(tested), tested == 2, note)
@@ -171,6 +176,11 @@ def _bloch_blocks(vectors: list[tuple[float, float, float]]) -> list[Block]:
     return blocks
 
 
-def _local_means(step: api.Step) -> list[float]:
+def _simulated(state: states.Density, strategy: str) -> Result:
+    options = NodeOptions(frames="aligned", seed=1)
+    return simulated_results(RunPlan.of(strategy), state_model(state), options)[0]
+
+
+def _local_means(step: Step) -> list[float]:
     block = Block((AXES["z"],) * 2, tuple(step.counts.values()))
     return [block.local_mean(0), block.local_mean(1)]

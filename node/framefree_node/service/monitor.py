@@ -29,7 +29,6 @@ from framefree_node.folder_lock import sole_use
 from framefree_node.jobs.follow import follower_of
 from framefree_node.link_check import peer_timeout_s
 from framefree_node.monitored_links import history_path, shown_links
-from framefree_node.options import overridden
 from framefree_node.service.requests import address_files, taking_requests
 from framefree_node.service.scheduler import MonitorOptions, Scheduler
 from framefree_node.service.statuses import StatusListener
@@ -59,7 +58,7 @@ async def monitor_from_folder(
 
     node = node_in(folder, WatchingConfig)
     node.identity()
-    config = overridden(node.config.monitor, options.schedule)
+    config = options.schedule.over(node.config.monitor)
     _check_options(node, options, config)
     board = Board(history_path(node, options.history), node.config.name, shown_links(node))
     async with Background() as background:
@@ -85,15 +84,15 @@ def _check_options(
 ) -> None:
     if config.align and not node.led:
         raise InputError(f"{node.folder}: only a link's leader can align it. Use `align` there.")
-    if not config.align and any(value is not None for value in options.aligning.values()):
+    if not config.align and options.aligning.given:
         raise InputError("`max_share`, `max_pairs` and `signs` are for alignment. Add `align`.")
-    given = (*options.thresholds.values(), options.schedule.get("every_s"))
+    is_for_leader = options.thresholds.given or "every_s" in options.schedule.given
     cure = "Give the schedule and the thresholds to each leader's monitor."
-    if node.only_watches and any(value is not None for value in (*given, options.rounds)):
+    if node.only_watches and (is_for_leader or options.rounds):
         raise InputError(f"{node.folder}: this monitor only listens. {cure}")
-    if not node.led and any(value is not None for value in given):
+    if not node.led and is_for_leader:
         log.warning("This node leads no link. %s", cure, extra={"event": "unused"})
-    if options.thresholds.get("name") and len(node.led) > 1:
+    if options.thresholds.name and len(node.led) > 1:
         raise InputError("`name` is for a node with one link. Name them in node.toml.")
 
 

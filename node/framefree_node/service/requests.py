@@ -16,7 +16,6 @@ from pydantic import Field
 
 from framefree_broker.mqtt.ports import LOOPBACK
 from framefree_monitor.checkup import Checkup
-from framefree_node.options import Overrides
 from framefree_shared.channel.background import alongside
 from framefree_shared.errors import InputError, LinkError
 from framefree_shared.evidence.steps import Step
@@ -36,7 +35,7 @@ class CheckRequest(Model):
     """Which link to check, and the options that override the monitor's own."""
 
     link: str | None
-    thresholds: Overrides
+    thresholds: dict[str, object]  # only those that were given, which a model would not keep
     clocks: DeclaredClocks
 
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,15 @@ from framefree_node.folder import Node, Party
 from framefree_node.link_check import Check, peer_timeout_s
 from framefree_node.link_memory import link_aligner_of, link_state_of
 from framefree_node.monitored_links import checked_links, thresholds_for
-from framefree_node.options import NodeOptions, Overrides, overridden
+from framefree_node.options import NodeOptions
 from framefree_node.service.keeper import Keeper
 from framefree_node.service.requests import Answer, CheckRequest
 from framefree_shared.channel.loops import cancel
-from framefree_shared.config.health import AlarmThresholds, MonitorConfig
+from framefree_shared.config.health import AlarmThresholds, AlignConfig, MonitorConfig
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import InputError, LinkError
+from framefree_shared.models import checked
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.progress import doing
 
@@ -39,12 +40,12 @@ Report = Callable[[Checkup], object]
 class MonitorOptions:
     """What the caller of a monitor chooses, over what the node's configuration says."""
 
-    schedule: Overrides  # of [monitor]
-    thresholds: Overrides  # of [check]
+    schedule: MonitorConfig
+    thresholds: AlarmThresholds
+    aligning: AlignConfig
     node: NodeOptions
     history: Path | None = None
     rounds: int | None = None  # None: until it is stopped
-    aligning: Overrides = field(default_factory=dict)  # of [align]
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,8 @@ class Scheduler:
         """Queue a check that someone asks for. Return its time limit, and the wait for it."""
         links = [link for link, _ in self._plan.values()]
         link = chosen_link(links, request.link, self._node.folder)
-        overrides = self._options.thresholds | request.thresholds
-        thresholds = thresholds_for(self._node.config, link, overrides)
+        options = checked(AlarmThresholds, **request.thresholds).over(self._options.thresholds)
+        thresholds = thresholds_for(self._node.config, link, options)
         answer = asyncio.get_running_loop().create_future()
         self._asked.append(_Asked(link, thresholds, request.clocks, self._now_s(), answer))
         self._is_asked.set()
@@ -168,8 +169,8 @@ class Scheduler:
 
     async def _serve(self, asked: _Asked, means: Means, report: Report) -> None:
         check = self._check(asked.link, asked.thresholds, self._now_s() - asked.since_s)
-        if asked.clocks != DeclaredClocks():
-            clocks = overridden(self._options.node.clocks, asked.clocks.model_dump())
+        if asked.clocks.given:
+            clocks = asked.clocks.over(self._options.node.clocks)
             check.link_state = replace(
                 check.link_state, declared=lambda name: self._node.config.clocks.of(name, clocks)
             )
@@ -225,7 +226,7 @@ class Scheduler:
 
     def _keeper(self, link: Link, thresholds: AlarmThresholds) -> Keeper:
         node, options = self._node, self._options
-        config = overridden(node.config.align, options.aligning)
+        config = options.aligning.over(node.config.align)
         aligner = link_aligner_of(
             node, link, config, thresholds.critical, options.node, options.history
         )

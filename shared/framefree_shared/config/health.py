@@ -5,13 +5,18 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from framefree_shared.limits import MAX_PAIRS_PER_SETTING
-from framefree_shared.models import Model, Name, ThreeAngles, Title
+from framefree_shared.models import Name, ThreeAngles, Title
 from framefree_shared.options import (
+    ALPHA,
     DEFAULT_ALPHA,
     DEFAULT_PAIRS,
+    DETECTOR_RATIO,
+    TOLERANCE,
     Alpha,
     DetectorRatio,
+    Flag,
+    Options,
+    Pairs,
     ToleranceDeg,
 )
 
@@ -28,21 +33,51 @@ def _error_rate(given: object) -> object:
 ErrorRate = Annotated[float, BeforeValidator(_error_rate)]
 
 
-class AlarmThresholds(Model):
+def _parse_rate(text: str) -> float:
+    """Parse 0.05, 5% or 5. The last is in the unit of the performance data, as Nagios expects."""
+    try:
+        value = float(text.strip().removesuffix("%"))
+    except ValueError:
+        raise ValueError("an error rate such as 5%") from None
+    return value / 100 if "%" in text or value >= 1 else value
+
+
+def _parse_angles(text: str) -> list[float]:
+    try:
+        first, half, last = map(float, text.split(","))
+    except ValueError:
+        raise ValueError("three angles, as in 10,45.5,0") from None
+    return [first, half, last]
+
+
+class AlarmThresholds(Options):
     """The alarm thresholds of one link, and the options of the check that measures it."""
 
-    name: Title | None = None
-    warning: ErrorRate = 0.05
-    critical: ErrorRate = DEFAULT_CRITICAL
-    critical_raw: Annotated[float, Field(gt=0, le=0.5)] | None = None  # even if plates would help
-    timeout_s: Annotated[float, Field(ge=2, le=86_400)] = 50.0  # Nagios gives a plugin 60
-    pairs: Annotated[int, Field(ge=1, le=MAX_PAIRS_PER_SETTING)] = DEFAULT_PAIRS
-    alpha: Alpha = DEFAULT_ALPHA
-    tolerance_deg: ToleranceDeg | None = None
-    detector_ratio: DetectorRatio | None = None
+    name: Annotated[Title | None, Flag("TEXT", "What to call the link.")] = None
+    warning: Annotated[
+        ErrorRate, Flag("RATE", "Warn above this error rate.", parse=_parse_rate, short="-w")
+    ] = 0.05
+    critical: Annotated[
+        ErrorRate,
+        Flag("RATE", "Critical if even realignment leaves more.", parse=_parse_rate, short="-c"),
+    ] = DEFAULT_CRITICAL
+    critical_raw: Annotated[
+        Annotated[float, Field(gt=0, le=0.5)] | None,
+        Flag("RATE", "Critical above this rate, even if realignment helps.", parse=_parse_rate),
+    ] = None
+    timeout_s: Annotated[
+        float, Field(ge=2, le=86_400), Flag("SECONDS", "The most that a check takes.", short="-t")
+    ] = 50.0  # Nagios gives a plugin 60
+    pairs: Annotated[Pairs, Flag("N", "Pairs at each setting, as time allows.")] = DEFAULT_PAIRS
+    alpha: Annotated[Alpha, ALPHA] = DEFAULT_ALPHA
+    tolerance_deg: Annotated[ToleranceDeg | None, TOLERANCE] = None
+    detector_ratio: Annotated[DetectorRatio | None, DETECTOR_RATIO] = None
     dark_hz: Annotated[float, Field(ge=0)] = 2000.0
     bright_hz: Annotated[float, Field(gt=0)] = 500_000.0
-    compensator_deg: ThreeAngles | None = None
+    compensator_deg: Annotated[
+        ThreeAngles | None,
+        Flag("Q,H,Q", "The follower's compensator as it stands, in degrees.", parse=_parse_angles),
+    ] = None
 
 
 class CheckConfig(AlarmThresholds):
@@ -52,8 +87,8 @@ class CheckConfig(AlarmThresholds):
 
     def of(self, follower: str) -> AlarmThresholds:
         """Return the alarm thresholds for the link to this follower, with its exceptions."""
-        own = self.peer.get(follower, AlarmThresholds()).model_dump(exclude_unset=True)
-        return AlarmThresholds.model_validate(self.model_dump(exclude={"peer"}) | own)
+        common = AlarmThresholds.model_validate(self.model_dump(exclude={"peer"}))
+        return self.peer.get(follower, AlarmThresholds()).over(common)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -74,12 +109,16 @@ def _signs(given: object) -> object:
     return text
 
 
-class AlignConfig(Model):
-    """The [align] table: what an alignment aims for, and how many pairs it may disclose."""
+class AlignOptions(Options):
+    """What one alignment aims for, and how many pairs it may use."""
 
-    signs: Annotated[str, BeforeValidator(_signs)] | None = None
-    max_pairs: Annotated[int, Field(ge=20, le=10**7)] = DEFAULT_ALIGNING_PAIRS  # of one search
-    max_share: Annotated[float, Field(ge=0.001, le=1)] = 0.1  # of all pairs, under a monitor
+    signs: Annotated[
+        Annotated[str, BeforeValidator(_signs)] | None,
+        Flag("++|+-|-+|--", "The wanted signs of the zz and the xx correlation.", "any"),
+    ] = None
+    max_pairs: Annotated[
+        int, Field(ge=20, le=10**7), Flag("N", "Stop a search after about this many pairs.")
+    ] = DEFAULT_ALIGNING_PAIRS
 
     @property
     def wanted_signs(self) -> tuple[int, int] | None:
@@ -87,14 +126,26 @@ class AlignConfig(Model):
         return (int(f"{self.signs[0]}1"), int(f"{self.signs[1]}1")) if self.signs else None
 
 
-class MonitorConfig(Model):
+class AlignConfig(AlignOptions):
+    """The [align] table, which also limits what a monitor discloses to keep a link aligned."""
+
+    max_share: Annotated[
+        float, Field(ge=0.001, le=1), Flag("SHARE", "The most of all pairs that `align` discloses.")
+    ] = 0.1
+
+
+class MonitorConfig(Options):
     """The [monitor] table: how often links are checked, and where results are kept and served."""
 
-    every_s: Annotated[float, Field(ge=0.01, le=7 * 86_400)] = 300.0
-    align: bool = False
-    keep_days: Annotated[float, Field(ge=1, le=36_500)] = 400.0
-    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] = "127.0.0.1"
-    port: Annotated[int, Field(ge=0, le=65535)] = 9642
+    every_s: Annotated[
+        float, Field(ge=0.01, le=7 * 86_400), Flag("SECONDS", "From one round to the next.")
+    ] = 300.0
+    align: Annotated[bool, Flag("", "Also keep each link aligned, with its controller.")] = False
+    keep_days: Annotated[float, Field(ge=1, le=36_500), Flag("N", "Drop older checks.")] = 400.0
+    host: Annotated[
+        str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$"), Flag("H", "Where the dashboard listens.")
+    ] = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535), Flag("P", "Its port; 0 takes a free one.")] = 9642
     history: Annotated[str, Field(pattern=r"^[^\x00]+$")] = "history.sqlite"
 
     def fresh_s(self, timeouts_s: Iterable[float]) -> float:

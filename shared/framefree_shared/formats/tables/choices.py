@@ -5,7 +5,6 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, model_validator
 
 from framefree_shared.errors import InputError
-from framefree_shared.models import checked
 from framefree_shared.options import Flag, Options
 
 
@@ -47,8 +46,3 @@ class Choices(Options):
     def of_columns(self) -> list[str]:
         """The options that name columns, among those that are given."""
         return [name for name in self.given if name in ("counts", "time", "outcomes", "angles")]
-
-
-def choices_of(options: "dict[str, object]") -> Choices:
-    """Return the choices among a function's or a command's options."""
-    return checked(Choices, **{name: options[name] for name in Choices.model_fields})

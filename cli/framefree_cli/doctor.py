@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from framefree_cli import options as o
+from framefree_cli import flags
 from framefree_node.jobs.doctor import Doctor, Finding
 from framefree_shared.bench.device_manager import open_device
 from framefree_shared.bench.kinds import KINDS
@@ -31,7 +31,7 @@ class _Report:
         print(json_text.dumps(asdict(finding)) if self._as_json else line, flush=True)
 
 
-def doctor(folder: o.Folder, json: o.Json = False) -> None:
+def doctor(folder: flags.Folder, json: flags.Json = False) -> None:
     """Check a node's configuration, keys, broker, peers, devices, count rates and clock lock."""
     report = _Report(json)
     run_blocking(Doctor(folder, report.add).examine())
@@ -44,7 +44,7 @@ def conform(
     keys: Annotated[
         list[str] | None, typer.Argument(metavar="KEY=VALUE...", help="As in node.toml.")
     ] = None,
-    json: o.Json = False,
+    json: flags.Json = False,
 ) -> None:
     """Check that a driver does all that a run needs. It moves the device."""
     if kind not in KINDS:

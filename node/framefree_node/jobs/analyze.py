@@ -1,0 +1,21 @@
+"""The job of `analyze`: to read a table of counts, and to judge it."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from framefree_node.options import TestOptions
+from framefree_shared.analysis import judge_table
+from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.table import read_table, table_of_object
+from framefree_shared.models import checked
+from framefree_shared.presentation.result import Result
+
+
+def analyze_table(table: Any, choices: Choices, test: TestOptions, figures: bool = True) -> Result:
+    """Return the result for a table, which is a file's path or a Python caller's object."""
+    parameters = checked(TestParameters, **test.given, figures=figures or test.target is not None)
+    if isinstance(table, str | PathLike):
+        return judge_table(read_table(Path(table), choices), parameters)
+    return judge_table(table_of_object(table, choices), parameters)
