@@ -1,7 +1,7 @@
-"""The aligner: it learns from each look's counts, and chooses the next drive.
+"""The aligner: it learns from the counts at each drive, and chooses the next one.
 
-`align` and `keep` are generators, like strategies. They yield each `Look`, are sent its counts, and
-return an `Attempt`.
+`align` and `keep` are generators, like strategies. They yield each `Measurement`, are sent its
+counts, and return an `Attempt`.
 """
 
 from collections.abc import Generator, Iterator, Sequence
@@ -13,27 +13,29 @@ import numpy as np
 
 from framefree_alice.alignment import symptoms
 from framefree_alice.alignment.controller_model import model_of
-from framefree_alice.alignment.link_posterior import Belief, Seen
+from framefree_alice.alignment.link_posterior import LinkPosterior, Observation
 from framefree_alice.alignment.priors import Priors, after_a_jump, after_a_while, first_priors
-from framefree_alice.alignment.steering import Look, Steering
+from framefree_alice.alignment.steering import Measurement, Steering
 from framefree_shared.config.health import DEFAULT_ALIGNING_PAIRS, DEFAULT_CRITICAL
 from framefree_shared.protocol.controllers import AlignmentEnding, DataSheet
 from framefree_shared.quantum.pauli import Reals
 
 T = TypeVar("T")
-Counts = tuple[Reals, Reals]  # for each of `SETTINGS`, the pairs with like outcomes and all pairs
-Looking = Generator[Look, Counts, T]
+# For each of `SETTINGS`: the pairs whose two outcomes were alike, and all pairs.
+ParityCounts = tuple[Reals, Reals]
+Measuring = Generator[Measurement, ParityCounts, T]
 
-_FEWEST_PAIRS, _HOLDING_PAIRS, _LAST_PAIRS, _RESTING_PAIRS = 24, 80, 120, 400  # of a look
-_SPARE_PAIRS = 40  # of a budget, since a look may get more than it asked for
-_GROWTH = 1 / 16  # a look takes this share of the pairs so far
+# The sizes of one measurement.
+_FEWEST_PAIRS, _HOLDING_PAIRS, _LAST_PAIRS, _RESTING_PAIRS = 24, 80, 120, 400
+_SPARE_PAIRS = 40  # of a budget, since a measurement may get more than it asked for
+_GROWTH = 1 / 16  # a measurement takes this share of the pairs so far
 # Excesses of the error rate over its floor: at which a search stops, or counts as arrived once its
 # pairs are spent; up to which a link is still held; and up to which it is near.
 _ARRIVED, _GOOD_ENOUGH, _HELD, _NEAR = 0.004, 0.01, 0.025, 0.08
 _PROBE_RAD, _DITHER_RAD = 0.75, 0.3
 # Depolarised light is still aligned for so many pairs, unless its floor is hopeless.
 _PAIRS_FOR_DEPOLARISED, _HOPELESS_QBER = 2000, 0.3
-_DARK_LOOKS, _LOOKS_FOR_A_RESPONSE = 3, 8
+_DARK_TRIES, _DRIVES_FOR_A_RESPONSE = 3, 8
 _FITS_SIGMAS = 3
 
 
@@ -72,9 +74,11 @@ class Aligner:
         self.model, self._rng, self.critical = model_of(sheet), rng, critical
         self.steering = Steering(self.model, drive, signs, rng)
         self.learnt: Priors | None = None
-        self.cheap_pairs = 0  # so many take little time beside a move, so no look takes fewer
+        self.cheap_pairs = 0  # the smallest measurement worth making, given how long a move takes
         self._is_tracking = False  # whether `learnt` still holds for the fibre too
-        self._resting: tuple[Attempt, Seen | None] | None = None  # why, and with which counts
+        self._resting: tuple[Attempt, Observation | None] | None = (
+            None  # why, and with which counts
+        )
         self._has_crossed = False  # whether zx and xz are counted
         self._qber_before: float | None = None
         self._begin(first_priors(self.model), is_search=False)
@@ -90,9 +94,9 @@ class Aligner:
 
     def best_known(self) -> list[tuple[float, ...]]:
         """Return the moves back to the best drive at which this attempt has counted."""
-        return self.steering.path_to(self._best_seen())
+        return self.steering.path_to(self._best_measured())
 
-    def align(self, max_pairs: int = DEFAULT_ALIGNING_PAIRS) -> Looking[Attempt]:
+    def align(self, max_pairs: int = DEFAULT_ALIGNING_PAIRS) -> Measuring[Attempt]:
         """Find the best drive, wherever it is, and leave the controller at the best one known."""
         steering, priors = self.steering, first_priors(self.model)
         if self.learnt:
@@ -106,15 +110,15 @@ class Aligner:
         directions = self._directions()
         if steering.would_jolt:
             # The first move from below changes the light, so these counts only show how it was.
-            like, counted = yield from self._count(Look(steering.drive, pairs))
+            like, counted = yield from self._count(Measurement(steering.drive, pairs))
             self._qber_before = steering.counted_qber(like, counted)
-        while (yield from self._look(angles, pairs)):
-            # One more look, a last one and the way back each take one or two calls.
+        while (yield from self._measure(angles, pairs)):
+            # The next measurement, the last one and the way back each take one or two calls.
             left = budget - int(self._spent + 3 * len(steering.path_to(angles)) * self._unasked)
             pairs = min(max(fewest, round(_GROWTH * self.pairs)), left - last_pairs)
             if outcome := self._outcome(is_probe, is_spent=pairs < _FEWEST_PAIRS):
                 return (yield from self._finish(outcome, min(last_pairs, left)))
-            angles = steering.best(self._belief.draws)
+            angles = steering.best(self._posterior.draws)
             excess = self._excess(angles)
             if is_probe := excess > _NEAR or not is_probe:
                 angles = self._probe(excess, next(directions))
@@ -122,7 +126,7 @@ class Aligner:
                 pairs //= 2
         return (yield from self._finish("dark", 0))
 
-    def keep(self, max_pairs: int = DEFAULT_ALIGNING_PAIRS) -> Looking[Attempt]:
+    def keep(self, max_pairs: int = DEFAULT_ALIGNING_PAIRS) -> Measuring[Attempt]:
         """Do one round of keeping the link aligned.
 
         It follows a drift, and searches after a jump. After an attempt that could not help, it
@@ -142,77 +146,82 @@ class Aligner:
 
     def _probe(self, excess: float, direction: Reals) -> Reals:
         """Return angles at which to learn more, given the excess that the best ones would leave."""
-        draws = self._belief.draws
-        # A wrong guess that the light is poor sees no reason to move, and would never be found out.
-        if not self._has_responded and len(self._belief.seen) >= _LOOKS_FOR_A_RESPONSE:
+        draws = self._posterior.draws
+        # A fit that wrongly blames the light gives no reason to move, so it would never be refuted.
+        if not self._has_responded and len(self._posterior.observations) >= _DRIVES_FOR_A_RESPONSE:
             return self.steering.anywhere()
         if excess > _HELD:  # one random draw stands for all (Thompson sampling)
             draws = draws[self._rng.integers(len(draws), size=1)]
         return self.steering.best(draws, _PROBE_RAD * direction)
 
-    def _hold(self, pairs: int) -> Looking[Attempt]:
-        """Look at the present drive and on four sides of the best one, and then move there."""
+    def _hold(self, pairs: int) -> Measuring[Attempt]:
+        """Dither about the best drive, refit, and move to the new best."""
         assert self.learnt is not None
         steering = self.steering
         self._begin(after_a_while(self.learnt, self.model), is_search=False)
-        if not (yield from self._look(steering.angles, pairs)):
+        if not (yield from self._measure(steering.angles, pairs)):
             return self._attempt("dark", "hold")
-        if symptoms.is_surely_above(self._belief.seen[0], self._floor + _NEAR, steering):
+        if symptoms.is_surely_above(self._posterior.observations[0], self._floor + _NEAR, steering):
             return self._attempt("unfinished", "hold")
         for direction in islice(self._directions(), 4):
-            angles = steering.best(self._belief.draws, _DITHER_RAD * direction)
-            if not (yield from self._look(angles, pairs)):
-                yield from steering.looks(self._start, 0)
+            angles = steering.best(self._posterior.draws, _DITHER_RAD * direction)
+            if not (yield from self._measure(angles, pairs)):
+                yield from steering.moves_to(self._start, 0)
                 return self._attempt("dark", "hold")
-        angles = steering.best(self._belief.draws)
-        if not self._fits or self._excess(angles) > _HELD or self._floor > self.critical:
+        angles = steering.best(self._posterior.draws)
+        if not self._model_fits or self._excess(angles) > _HELD or self._floor > self.critical:
             return self._attempt("unfinished", "hold")
-        yield from steering.looks(angles, 0)
-        self.learnt = self._belief.learnt()
+        yield from steering.moves_to(angles, 0)
+        self.learnt = self._posterior.learnt()
         return self._attempt("aligned", "hold")
 
-    def _rest(self, pairs: int, last: Attempt, earlier: Seen | None) -> Looking[Attempt]:
+    def _rest(self, pairs: int, last: Attempt, earlier: Observation | None) -> Measuring[Attempt]:
         """Count without a move. The outcome is "unfinished" if a new search is worth trying."""
         self._begin(first_priors(self.model), is_search=False)
-        if not (yield from self._look(self.steering.angles, pairs)):
+        if not (yield from self._measure(self.steering.angles, pairs)):
             return self._attempt("dark", "rest")
-        seen = self._belief.seen[0]
-        has_changed = symptoms.scatter_sigmas([earlier or seen, seen]) > symptoms.SURE_SIGMAS
+        observation = self._posterior.observations[0]
+        has_changed = (
+            symptoms.scatter_sigmas([earlier or observation, observation]) > symptoms.SURE_SIGMAS
+        )
         if last.outcome == "dark" or (
-            has_changed and not symptoms.is_too_weak([seen], self.critical, sigmas=0)
+            has_changed and not symptoms.is_too_weak([observation], self.critical, sigmas=0)
         ):
             return self._attempt("unfinished", "rest")
-        self._resting = last, earlier or seen
+        self._resting = last, earlier or observation
         return replace(self._attempt(last.outcome, "rest"), floor=last.floor)
 
     def _begin(self, priors: Priors, is_search: bool) -> None:
-        self.pairs = self._spent = 0.0  # the latter has those too that were asked for in vain
+        self.pairs = 0.0
+        self._spent = 0.0  # of the budget, which includes pairs that were asked for in vain
         self.steering.is_searching, self._start = is_search, self.steering.angles
-        self._belief = Belief(self.model, priors, self._rng)
+        self._posterior = LinkPosterior(self.model, priors, self._rng)
         self._has_responded = False  # whether the counts have surely followed the drive
         self._qber_before = None
-        self._unasked = 0.0  # what a look gets whatever it asks for, as with a fixed counting time
-        self._first: Seen | None = None  # the belief forgets it in the end
+        self._unasked = 0.0  # the pairs that come however few are asked for, as in a fixed time
+        self._first: Observation | None = None  # kept here, as the posterior drops old ones
 
-    def _look(self, angles: Reals, pairs: int) -> Looking[bool]:
+    def _measure(self, angles: Reals, pairs: int) -> Measuring[bool]:
         """Count at these angles, and return whether any pairs came."""
         steering = self.steering
-        for _ in range(_DARK_LOOKS):
-            for look in steering.looks(angles, pairs):
-                like, counted = yield from self._count(look)
+        for _ in range(_DARK_TRIES):
+            for measurement in steering.moves_to(angles, pairs):
+                like, counted = yield from self._count(measurement)
             if counted.any():
                 self._has_crossed |= bool(counted[1:3].any())
-                self._belief.add(seen := Seen(steering.angles, steering.lags, like, counted))
-                self._first = self._first or seen
+                self._posterior.add(
+                    observation := Observation(steering.angles, steering.lags, like, counted)
+                )
+                self._first = self._first or observation
                 return True
             angles = steering.angles
         return False
 
-    def _count(self, look: Look) -> Looking[Counts]:
-        like, counted = yield look
+    def _count(self, measurement: Measurement) -> Measuring[ParityCounts]:
+        like, counted = yield measurement
         self.pairs += float(counted.sum())
-        self._spent += max(float(counted.sum()), look.pairs)
-        if counted.sum() > 2 * look.pairs + _FEWEST_PAIRS:
+        self._spent += max(float(counted.sum()), measurement.pairs)
+        if counted.sum() > 2 * measurement.pairs + _FEWEST_PAIRS:
             self._unasked = float(counted.sum())
         return like, counted
 
@@ -222,83 +231,97 @@ class Aligner:
             # Where zx and xz are counted, they show a turn about y anyway.
             one = self._rng.normal(size=3) * (1, 0.3 if self._has_crossed else 1, 1)
             other = np.cross(one, (0, 1, 0) if self._has_crossed else self._rng.normal(size=3))
-            yield from (own / np.linalg.norm(own) for own in (one, other, -one, -other))
+            yield from (axis / np.linalg.norm(axis) for axis in (one, other, -one, -other))
 
     @property
     def _floor(self) -> float:
-        return float(self._belief.draws.floors.mean())
+        return float(self._posterior.draws.floors.mean())
 
     @property
-    def _fits(self) -> bool:
+    def _model_fits(self) -> bool:
         """Whether there are counts from several drives, and the model explains them."""
-        return len(self._belief.seen) > 1 and self._belief.misfit_sigmas < _FITS_SIGMAS
+        return (
+            len(self._posterior.observations) > 1 and self._posterior.misfit_sigmas < _FITS_SIGMAS
+        )
 
     def _qbers(self, angles: Reals) -> Reals:
-        return np.asarray(self.steering.qbers(self._belief.draws, angles).mean(axis=0))
+        return np.asarray(self.steering.qbers(self._posterior.draws, angles).mean(axis=0))
 
     def _excess(self, angles: Reals) -> float:
+        """Return how far the expected error rate at these angles is above the floor."""
         return float(self._qbers(angles[np.newaxis])[0]) - self._floor
 
     def _has_arrived(self, most_excess: float) -> bool:
         """Return whether the model expects so little excess here, and the last counts agree."""
-        excess, last = self._excess(self.steering.angles), self._belief.seen[-1]
+        excess, last = self._excess(self.steering.angles), self._posterior.observations[-1]
         is_refuted = symptoms.is_surely_above(last, self._floor + excess, self.steering)
         return excess <= most_excess and not is_refuted
 
     def _outcome(self, is_probe: bool, is_spent: bool) -> AlignmentEnding | None:
-        """Return how a search ends after its latest look, or None if it should go on."""
-        seen, floors = self._belief.seen, self._belief.draws.floors
-        self._has_responded |= symptoms.scatter_sigmas(seen) > symptoms.SURE_SIGMAS
-        if not self._has_responded and symptoms.is_stuck(seen):
+        """Return how a search ends after its latest measurement, or None if it should go on."""
+        observations, floors = self._posterior.observations, self._posterior.draws.floors
+        self._has_responded |= symptoms.scatter_sigmas(observations) > symptoms.SURE_SIGMAS
+        if not self._has_responded and symptoms.is_stuck(observations):
             return "stuck"
-        if symptoms.is_too_weak(seen, max(_HOPELESS_QBER, self.critical)):
+        if symptoms.is_too_weak(observations, max(_HOPELESS_QBER, self.critical)):
             return "depolarised"
         if not is_probe and self._has_arrived(_ARRIVED):
             if self._floor <= self.critical:
                 return "aligned"
-            if self._fits:
+            if self._model_fits:
                 return "depolarised"
         if is_spent or self.pairs > _PAIRS_FOR_DEPOLARISED:
             sigmas = symptoms.SURE_SIGMAS / (2 if is_spent else 1)
             is_sure = floors.mean() - sigmas * floors.std() > self.critical
-            if (is_sure and self._fits) or symptoms.is_too_weak(seen, self.critical, sigmas):
+            if (is_sure and self._model_fits) or symptoms.is_too_weak(
+                observations, self.critical, sigmas
+            ):
                 return "depolarised"
         return "unfinished" if is_spent else None
 
-    def _finish(self, outcome: AlignmentEnding, pairs: int) -> Looking[Attempt]:
+    def _finish(self, outcome: AlignmentEnding, pairs: int) -> Measuring[Attempt]:
         """End a search. Unless it has arrived, try the model's best drive, and keep the better."""
         steering = self.steering
         if outcome in ("unfinished", "depolarised") and pairs > 0:
-            yield from self._look(steering.best(self._belief.draws), pairs)
-        is_good = outcome == "unfinished" and self._floor <= self.critical and self._fits
+            yield from self._measure(steering.best(self._posterior.draws), pairs)
+        is_good = outcome == "unfinished" and self._floor <= self.critical and self._model_fits
         if is_good and self._has_arrived(_GOOD_ENOUGH):
             outcome = "aligned"
         if outcome != "aligned":
-            angles = self._start if outcome == "stuck" else self._best_seen()
-            yield from steering.looks(angles, 0) if angles is not steering.angles else ()
-        if outcome in ("aligned", "unfinished") and self._fits:
-            self.learnt, self._is_tracking = self._belief.learnt(), outcome == "aligned"
+            angles = self._start if outcome == "stuck" else self._best_measured()
+            if angles is not steering.angles:
+                yield from steering.moves_to(angles, 0)
+        if outcome in ("aligned", "unfinished") and self._model_fits:
+            self.learnt, self._is_tracking = self._posterior.learnt(), outcome == "aligned"
         attempt = self._attempt(outcome, "search")
         self._resting = None if outcome in ("aligned", "unfinished") else (attempt, None)
         return attempt
 
-    def _best_seen(self) -> Reals:
-        """Return the best angles at which it has counted, by the model if that fits."""
+    def _best_measured(self) -> Reals:
+        """Return the best of the angles measured so far, judged by the model if that fits."""
         if self._first is None or not self.steering.is_searching:
             return self._start
-        looks = [self._first, *self._belief.seen]
-        if self._fits:
-            qbers = list(self._qbers(np.array([seen.angles for seen in looks])))
+        observations = [self._first, *self._posterior.observations]
+        if self._model_fits:
+            qbers = list(
+                self._qbers(np.array([observation.angles for observation in observations]))
+            )
         else:
-            qbers = [symptoms.cautious_qber(seen, self.steering) for seen in looks]
-        return looks[int(np.argmin(qbers))].angles
+            qbers = [
+                symptoms.cautious_qber(observation, self.steering) for observation in observations
+            ]
+        return observations[int(np.argmin(qbers))].angles
 
     def _qber_at(self, angles: Reals) -> tuple[float, float] | tuple[None, None]:
         """Return the error rate with its error: by the model if that fits, or else as counted."""
-        if self._fits:
-            qbers = self.steering.qbers(self._belief.draws, angles[np.newaxis])
+        if self._model_fits:
+            qbers = self.steering.qbers(self._posterior.draws, angles[np.newaxis])
             return float(qbers.mean()), float(qbers.std())
-        there = [s for s in (self._first, *self._belief.seen) if s and s.angles is angles]
+        there = [
+            observation
+            for observation in (self._first, *self._posterior.observations)
+            if observation and observation.angles is angles
+        ]
         qber = self.steering.counted_qber(there[-1].like, there[-1].pairs) if there else None
         if qber is None:
             return None, None
@@ -315,7 +338,7 @@ class Aligner:
             steering.drive,
             round(self.pairs),
             qber=qber,
-            floor=self._floor if is_lit and self._fits and outcome != "stuck" else None,
+            floor=self._floor if is_lit and self._model_fits and outcome != "stuck" else None,
             qber_before=self._qber_at(self._start)[0] if before is None else before,
             correction_rad=float(np.abs(steering.angles - self._start).max()),
             qber_error=error,

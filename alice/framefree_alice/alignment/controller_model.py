@@ -25,8 +25,8 @@ _PLAYS_RAD = np.array([0.1, 0.3, 0.8])
 
 
 @dataclass(frozen=True)
-class Trust:
-    """One guess at how well a controller keeps to its data sheet, as standard deviations."""
+class SheetAccuracy:
+    """How far a controller is assumed to depart from its data sheet, as standard deviations."""
 
     gain: float  # as a share of it
     offset_rad: float
@@ -69,7 +69,7 @@ class ControllerModel(ABC):
         """
 
     @abstractmethod
-    def prior(self, trust: Trust) -> tuple[Reals, Reals]:
+    def prior(self, accuracy: SheetAccuracy) -> tuple[Reals, Reals]:
         """Return the mean and the standard deviation of each parameter."""
 
     @abstractmethod
@@ -86,7 +86,7 @@ class _Retarders(ControllerModel):
     def __init__(self, sheet: DataSheet) -> None:
         super().__init__(sheet, [np.array(curve).T for curve in sheet.curves])
         self.axes = [axis for n in range(len(self.low)) for axis in (Y, (Z, X)[n % 2])][1:]
-        self._terms = 4 + len(_PLAYS_RAD) * sheet.has_hysteresis
+        self._terms = 4 + (len(_PLAYS_RAD) if sheet.has_hysteresis else 0)
 
     def chain(self, angles: Reals, lags: Reals) -> tuple[Reals, Reals]:
         count, channels = angles.shape
@@ -100,10 +100,10 @@ class _Retarders(ControllerModel):
                 design[:, 2 * channel - 1, first - 1] = 1
         return nominal, design
 
-    def prior(self, trust: Trust) -> tuple[Reals, Reals]:
-        curved = [trust.curvature * size + FIXED / 100 for size in (0.04, 0.005)]
+    def prior(self, accuracy: SheetAccuracy) -> tuple[Reals, Reals]:
+        curved = [accuracy.curvature * size + FIXED / 100 for size in (0.04, 0.005)]
         means = [0, 0, 0, 0, 0, 0.02, 0.05, 0.1][: self._terms + 1]
-        spreads = [trust.axis_rad, trust.offset_rad, trust.gain, *curved, 0.15, 0.2, 0.25]
+        spreads = [accuracy.axis_rad, accuracy.offset_rad, accuracy.gain, *curved, 0.15, 0.2, 0.25]
         return np.tile(means, len(self.low))[1:], np.tile(spreads[: len(means)], len(self.low))[1:]
 
     def offsets(self) -> list[int]:
@@ -127,8 +127,8 @@ class _Plates(ControllerModel):
             design[:, first + 1, first + 1] = nominal[:, first + 1]
         return nominal, design
 
-    def prior(self, trust: Trust) -> tuple[Reals, Reals]:
-        spreads = np.tile([trust.offset_rad, trust.gain], len(self.low))
+    def prior(self, accuracy: SheetAccuracy) -> tuple[Reals, Reals]:
+        spreads = np.tile([accuracy.offset_rad, accuracy.gain], len(self.low))
         return 0 * spreads, spreads
 
     def offsets(self) -> list[int]:

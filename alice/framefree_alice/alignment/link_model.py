@@ -1,8 +1,8 @@
-"""Guesses at a link, and the correlations that each expects.
+"""The model of a link, and the correlations that samples of its parameters predict.
 
-A guess says that the light passes a fibre, the controller's chain, and another fibre. The fibre
-before the controller includes the other party's, which for entangled light comes to the same.
-Arrays hold many guesses at once, on their first axis.
+In the model, the light passes a fibre, the controller's chain, and another fibre. The fibre before
+the controller includes the other party's, which for entangled light comes to the same. Arrays hold
+many samples at once, on their first axis.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -15,7 +15,7 @@ from framefree_alice.alignment.controller_model import ControllerModel, X, Y, Z
 from framefree_shared.quantum.pauli import Reals
 
 SETTINGS = ("zz", "zx", "xz", "xx")
-# The parts of a guess's values. Those of the two fibres add up their turns since the fit began.
+# The parts of a sample's values. Those of the fibres add up their turns since the fit began.
 BEHIND, BEFORE, DRIFT = slice(0, 3), slice(3, 6), slice(6, 9)
 CONTROLLER = slice(9, -3)
 LIGHT = slice(-3, None)  # the visibility, and two numbers for how it depends on the basis
@@ -37,13 +37,17 @@ class Chain:
     @classmethod
     def of(cls, model: ControllerModel, angles: Reals, lags: Reals, ages: Reals | None) -> Self:
         """Return the controller's chain, behind the drift over each drive's age in pairs."""
-        nominal, own = model.chain(angles, lags)
-        design = np.zeros((len(own), own.shape[1] + 3, own.shape[2] + 3))
-        design[:, 3:, 3:] = own
+        nominal, of_controller = model.chain(angles, lags)
+        design = np.zeros(
+            (len(of_controller), of_controller.shape[1] + 3, of_controller.shape[2] + 3)
+        )
+        design[:, 3:, 3:] = of_controller
         if ages is None:
             return cls(model.axes, nominal, design[:, 3:])
         design[:, (X, Y, Z), (X, Y, Z)] = -ages[:, np.newaxis] / _DRIFT_PAIRS
-        return cls([X, Y, Z, *model.axes], np.c_[np.zeros((len(own), 3)), nominal], design)
+        return cls(
+            [X, Y, Z, *model.axes], np.c_[np.zeros((len(of_controller), 3)), nominal], design
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,8 @@ class Stacked:
 
 
 @dataclass(frozen=True, eq=False)
-class Guesses(Stacked):
-    """Guesses at one link."""
+class LinkSamples(Stacked):
+    """Samples of one link's parameters, with the rotations of its two fibres."""
 
     behind: Reals
     before: Reals
@@ -72,11 +76,11 @@ class Guesses(Stacked):
 
     @property
     def floors(self) -> Reals:
-        """The error rate that each guess expects at the best drive."""
+        """The error rate that each sample expects at the best drive."""
         return (1 - self.values[:, -3]) / 2
 
     def moved(self, steps: Reals) -> Self:
-        """Return the guesses after these steps of all their values."""
+        """Return the samples after these steps of all their values."""
         values = self.values + steps
         values[:, -3] = visibilities = np.clip(values[:, -3], 0.01, _MOST_VISIBILITY)
         room = np.minimum(visibilities, _MOST_VISIBILITY - visibilities)
@@ -86,7 +90,7 @@ class Guesses(Stacked):
         return replace(self, behind=behind, before=before, values=values)
 
     def turns(self, chain: Chain) -> Reals:
-        """Return the whole rotation for each guess and drive, as (guesses, drives, 3, 3)."""
+        """Return the whole rotation for each sample and drive, as (samples, drives, 3, 3)."""
         return self._walk(chain)[0]
 
     def correlations(self, turns: Reals) -> Reals:
@@ -96,21 +100,23 @@ class Guesses(Stacked):
 
     def linearised(self, chain: Chain) -> tuple[Reals, Reals]:
         """Return the correlations, and their slopes along every step of `moved`."""
-        turns, seen = self._walk(chain)
+        turns, part_axes = self._walk(chain)
         count, drives = turns.shape[:2]
         fixed = np.broadcast_to(np.eye(3, dtype=_FAST)[:, :, None, None], (3, 3, count, drives))
-        x, y, z = np.concatenate([fixed, np.array(seen)]).swapaxes(0, 1)
+        x, y, z = np.concatenate([fixed, np.array(part_axes)]).swapaxes(0, 1)
         # A small turn about w adds w × v to a vector v.
         images = [np.moveaxis(image, -1, 0).astype(_FAST) for image in self._images(turns)]
         slopes = np.array([[x * v[Y] - y * v[X], y * v[Z] - z * v[Y]] for v in images])
         slopes = slopes.reshape(4, -1, count, drives).transpose(3, 2, 0, 1).copy()
-        own = slopes.reshape(drives, 4 * count, -1)[..., DRIFT.start :] @ chain.design.astype(_FAST)
-        found = np.empty((count, drives, 4, self.values.shape[1]))
-        found[..., : DRIFT.start] = slopes[..., : DRIFT.start].swapaxes(0, 1)
-        found[..., DRIFT.start : -3] = own.reshape(drives, count, 4, -1).swapaxes(0, 1)
-        found[..., -3] = ideal = turns[..., (Z, X, Z, X), (Z, Z, X, X)]
-        found[..., -2], found[..., -1] = ideal * (1, 1, -1, -1), ideal[..., (2, 3, 0, 1)]
-        return self.correlations(turns), found
+        of_chain = slopes.reshape(drives, 4 * count, -1)[..., DRIFT.start :] @ chain.design.astype(
+            _FAST
+        )
+        jacobian = np.empty((count, drives, 4, self.values.shape[1]))
+        jacobian[..., : DRIFT.start] = slopes[..., : DRIFT.start].swapaxes(0, 1)
+        jacobian[..., DRIFT.start : -3] = of_chain.reshape(drives, count, 4, -1).swapaxes(0, 1)
+        jacobian[..., -3] = ideal = turns[..., (Z, X, Z, X), (Z, Z, X, X)]
+        jacobian[..., -2], jacobian[..., -1] = ideal * (1, 1, -1, -1), ideal[..., (2, 3, 0, 1)]
+        return self.correlations(turns), jacobian
 
     def _images(self, turns: Reals) -> tuple[Reals, Reals]:
         """Return the Bloch vectors at the controller's party that go with the other's z and x."""
@@ -120,20 +126,22 @@ class Guesses(Stacked):
 
     def _walk(self, chain: Chain) -> tuple[Reals, list[Reals]]:
         """Return the whole rotations, and the axis of each part as the far end sees it."""
-        own = chain.design @ self.values[:, DRIFT.start : -3].T
-        angles = np.ascontiguousarray(chain.nominal.T[:, None] + own.transpose(1, 2, 0), _FAST)
+        deviations = chain.design @ self.values[:, DRIFT.start : -3].T
+        angles = np.ascontiguousarray(
+            chain.nominal.T[:, None] + deviations.transpose(1, 2, 0), _FAST
+        )
         cosines, sines = np.cos(angles), np.sin(angles)
         behind = self.behind.transpose(2, 1, 0).astype(_FAST)
         columns = list(np.repeat(behind[..., np.newaxis], angles.shape[2], axis=-1))
-        seen = []
+        part_axes = []
         for part, axis in reversed(list(enumerate(chain.axes))):
             one, two = columns[(axis + 1) % 3], columns[(axis + 2) % 3]
             columns[(axis + 1) % 3] = cosines[part] * one + sines[part] * two
             columns[(axis + 2) % 3] = cosines[part] * two - sines[part] * one
-            seen.append(columns[axis])
+            part_axes.append(columns[axis])
         flat = np.array(columns).transpose(2, 3, 1, 0).reshape(len(self), -1, 3)
         turns = (flat @ self.before.astype(_FAST)).reshape(len(self), -1, 3, 3)
-        return turns, [*columns, *reversed(seen)]
+        return turns, [*columns, *reversed(part_axes)]
 
 
 _CROSS = np.cross(np.eye(3), np.eye(3)[:, np.newaxis]).reshape(3, 9)

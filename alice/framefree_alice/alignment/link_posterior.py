@@ -7,19 +7,19 @@ import numpy as np
 from numpy.random import Generator
 
 from framefree_alice.alignment.controller_model import ControllerModel
-from framefree_alice.alignment.fisher_scoring import Fit, Fitter
-from framefree_alice.alignment.link_model import DRIFT, Chain, Guesses, Indices
+from framefree_alice.alignment.fisher_scoring import FittedSamples, Fitter
+from framefree_alice.alignment.link_model import DRIFT, Chain, Indices, LinkSamples
 from framefree_alice.alignment.priors import Priors
 from framefree_shared.quantum.pauli import Reals
 
-_MOST_LOOKS = 48  # older ones are forgotten, so a decision never gets slower
+_MOST_OBSERVATIONS = 48  # older ones are forgotten, so a decision never gets slower
 _KEPT, _KEPT_OF_A_PRIOR, _FRESH, _DRAWS = 14, 4, 12, 16
 _SAME = 0.08  # two fits that expect correlations this close are one
 _LEARNT, _LEAST_LEARNT_LOG_CHANCE = 4, -7
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
+class Observation:
     """The counts at one drive."""
 
     angles: Reals
@@ -28,33 +28,33 @@ class Seen:
     pairs: Reals
 
 
-class Belief:
-    """Weighs some priors against the latest looks."""
+class LinkPosterior:
+    """The posterior over links, given some priors and the latest observations."""
 
     def __init__(self, model: ControllerModel, priors: Priors, rng: Generator) -> None:
         self._model, self._priors, self._rng = model, priors, rng
-        self.seen = deque[Seen](maxlen=_MOST_LOOKS)
-        self._modes = priors.guesses(np.arange(len(priors)), rng)
+        self.observations = deque[Observation](maxlen=_MOST_OBSERVATIONS)
+        self._modes = priors.samples(np.arange(len(priors)), rng)
         chances = np.exp(priors.log_chances - priors.log_chances.max())
-        self.draws = priors.guesses(self._evenly(chances, _DRAWS), rng)
+        self.draws = priors.samples(self._systematic_draws(chances, _DRAWS), rng)
 
-    def add(self, seen: Seen) -> None:
-        """Take in one more look. Refit the kept guesses and some new ones, and keep the best."""
-        self.seen.append(seen)
+    def add(self, observation: Observation) -> None:
+        """Take in one more observation. Refit the kept modes and some new ones; keep the best."""
+        self.observations.append(observation)
         angles, lags, like, pairs = (
-            np.array([getattr(each, name) for each in self.seen])
+            np.array([getattr(each, name) for each in self.observations])
             for name in ("angles", "lags", "like", "pairs")
         )
         totals = pairs.sum(axis=1)
         chain = Chain.of(self._model, angles, lags, ages=totals.sum() - totals.cumsum())
         fitter = self._fitter = Fitter(self._priors, chain, like, pairs)
-        fit = fitter.fitted(self._modes + self._newcomers(), 4)
+        fit = fitter.fitted(self._modes + self._new_starts(), 4)
         kept = self._distinct(fit)
-        self._modes = fit.guesses[kept]
-        self._fit = Fit(
+        self._modes = fit.samples[kept]
+        self._fit = FittedSamples(
             self._modes, fit.evidences[kept] - fit.evidences.max(), fit.precisions[kept]
         )
-        drawn = self._modes[self._evenly(np.exp(self._fit.evidences), _DRAWS)]
+        drawn = self._modes[self._systematic_draws(np.exp(self._fit.evidences), _DRAWS)]
         self.draws = fitter.drawn(drawn, 5, self._rng)
 
     @property
@@ -78,10 +78,10 @@ class Belief:
             self._fit.evidences[best],
         )
 
-    def _newcomers(self) -> Guesses:
-        """Return random guesses after a first fit, and the best ones under other priors."""
+    def _new_starts(self) -> LinkSamples:
+        """Return random samples after a first fit, and the best ones under other priors."""
         priors, rng = self._priors, self._rng
-        fresh = priors.guesses(
+        fresh = priors.samples(
             rng.permutation(max(_FRESH, len(priors)))[:_FRESH] % len(priors), rng
         )
         if not priors.is_free.any():
@@ -91,27 +91,27 @@ class Belief:
         best = self._modes[rng.integers(3, size=len(hosts))]
         fits = priors.is_at_first[hosts] == priors.is_at_first[best.priors]
         moved = replace(best, priors=hosts)[np.flatnonzero(fits)]
-        return self._fitter.fitted(fresh, 6).guesses + moved
+        return self._fitter.fitted(fresh, 6).samples + moved
 
-    def _distinct(self, fit: Fit) -> Indices:
-        """Return the best fits in order, without those that say the same as a better one."""
-        guesses, last = fit.guesses, self.seen[-1]
+    def _distinct(self, fit: FittedSamples) -> Indices:
+        """Return the best fits in order, without any that predicts what a better one does."""
+        samples, last = fit.samples, self.observations[-1]
         nearby = last.angles + 0.4 * self._rng.normal(size=(8, len(last.angles)))
         lags = np.broadcast_to(last.lags, (len(nearby), *last.lags.shape))
-        future = guesses.correlations(guesses.turns(Chain.of(self._model, nearby, lags, None)))
-        marks = np.concatenate([self._fitter.expected(guesses), future], axis=1)
-        marks = marks.reshape(len(guesses), -1) / np.sqrt(marks[0].size)
+        future = samples.correlations(samples.turns(Chain.of(self._model, nearby, lags, None)))
+        marks = np.concatenate([self._fitter.expected(samples), future], axis=1)
+        marks = marks.reshape(len(samples), -1) / np.sqrt(marks[0].size)
         kept: list[int] = []
         for number in np.argsort(-fit.evidences).tolist():
-            is_kin = guesses.priors[kept] == guesses.priors[number]
+            shares_prior = samples.priors[kept] == samples.priors[number]
             is_same = np.linalg.norm(marks[kept] - marks[number], axis=1) < _SAME
             if not self._priors.is_free.any():
-                is_kin = is_same
-            if not (is_same & is_kin).any() and is_kin.sum() < _KEPT_OF_A_PRIOR:
+                shares_prior = is_same
+            if not (is_same & shares_prior).any() and shares_prior.sum() < _KEPT_OF_A_PRIOR:
                 kept.append(number)
         return np.array(kept[:_KEPT])
 
-    def _evenly(self, chances: Reals, count: int) -> Indices:
+    def _systematic_draws(self, chances: Reals, count: int) -> Indices:
         """Return evenly spaced draws, which follow the chances more closely than random ones."""
         marks = (np.arange(count) + self._rng.random()) / count * chances.sum()
         return np.asarray(np.searchsorted(chances.cumsum(), marks))

@@ -10,7 +10,7 @@ from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.acquisition.calibration import calibrate, remember
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
-from framefree_alice.alignment.aligner import Aligner, Attempt, Counts
+from framefree_alice.alignment.aligner import Aligner, Attempt, ParityCounts
 from framefree_alice.alignment.link_model import SETTINGS
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_alice.leader import begin_run
@@ -26,7 +26,7 @@ from framefree_shared.quantum.axes import AXES, same_setting
 
 _TERMS = Terms(strategy="align", aligns=True, may_balance=False)
 _SHORT_TURNS = ("zz", "zx", "xx", "xz")  # one analyser at a time has to move
-# A move takes about this long anyway, so each look may as well count for that time.
+# A move takes about this long anyway, so each measurement may as well count for that time.
 _CHEAP_S, _MOST_CHEAP_PAIRS = 0.1, 400
 
 
@@ -35,7 +35,7 @@ class NoController(InputError):
 
 
 class Progress(NamedTuple):
-    """How an alignment stands after one of its looks."""
+    """How an alignment stands after a measurement."""
 
     owner: str  # of the controller
     ranges: tuple[tuple[float, float], ...]
@@ -97,11 +97,11 @@ class LinkAligner:
         for name, bench in zip(names, benches, strict=True):
             if not (bench.offers(AXES["z"]) and bench.offers(AXES["x"])):
                 raise NoController(f"The bench of {name} must offer z and x for an alignment.")
-        if theirs := benches[1].controller:
-            return 1, theirs
-        if (own := benches[0].controller) and self.may_use_own:
-            return 0, own
-        if own:
+        if at_follower := benches[1].controller:
+            return 1, at_follower
+        if (at_leader := benches[0].controller) and self.may_use_own:
+            return 0, at_leader
+        if at_leader:
             raise NoController(
                 f"The controller at {names[0]} cannot hold several links. Give {names[1]} one."
             )
@@ -130,20 +130,21 @@ class LinkAligner:
     ) -> Attempt:
         counter, rates = BlockCounter(acquisition, link, None), acquisition.calibration.rates
         aligner.cheap_pairs = min(round(_CHEAP_S * sum(rates.pairs_per_s)), _MOST_CHEAP_PAIRS)
-        looking, pairs = (aligner.keep if holds else aligner.align)(self.config.max_pairs), 0
-        look, drive = next(looking), aligner.steering.drive
+        measuring, pairs = (aligner.keep if holds else aligner.align)(self.config.max_pairs), 0
+        measurement, drive = next(measuring), aligner.steering.drive
         while True:
-            if look.drive != drive:
-                drive, fallback = look.drive, tuple(aligner.best_known())
+            if measurement.drive != drive:
+                drive, fallback = measurement.drive, tuple(aligner.best_known())
                 await acquisition.set_drive(SetDrive(party=party, drive=drive, fallback=fallback))
-            counts = await _count(acquisition, counter, look.pairs)
-            if look.pairs:
+            counts: ParityCounts = np.zeros(len(SETTINGS)), np.zeros(len(SETTINGS))
+            if measurement.pairs:
+                counts = await _count(acquisition, counter, measurement.pairs)
                 pairs, qber = pairs + int(counts[1].sum()), aligner.steering.counted_qber(*counts)
                 progress = self._note(acquisition.referee.parties[party], aligner, pairs, qber)
                 if watcher:
                     watcher(progress)
             try:
-                look = looking.send(counts)
+                measurement = measuring.send(counts)
             except StopIteration as end:
                 attempt: Attempt = end.value
                 return attempt
@@ -154,14 +155,14 @@ class LinkAligner:
         return self.progress
 
 
-async def _count(acquisition: Acquisition, counter: BlockCounter, pairs: int) -> Counts:
+async def _count(acquisition: Acquisition, counter: BlockCounter, pairs: int) -> ParityCounts:
     """Count about so many pairs in the four settings: at once if passive, or else in turn."""
-    blocks, found = acquisition.ledger.blocks, np.zeros((len(SETTINGS), 4))
+    blocks, counts = acquisition.ledger.blocks, np.zeros((len(SETTINGS), 4))
     first = len(blocks)
-    for name in _SHORT_TURNS if pairs else ():
+    for name in _SHORT_TURNS:
         axes = AXES[name[0]], AXES[name[1]]
         if not any(same_setting(block.axes, axes) for block in blocks[first:]):
             await counter.measure(Measure(axes=axes, pairs=max(pairs // len(SETTINGS), 1)), 0)
         block = next(block for block in blocks[first:] if same_setting(block.axes, axes))
-        found[SETTINGS.index(name)] = block.counts
-    return found[:, 0] + found[:, 3], found.sum(axis=1)
+        counts[SETTINGS.index(name)] = block.counts
+    return counts[:, 0] + counts[:, 3], counts.sum(axis=1)

@@ -1,6 +1,6 @@
 """What is believed of a link before any counts: from the data sheet, or from earlier alignments.
 
-Each prior is a normal distribution of a guess's values. The counts decide among several, and the
+Each prior is a normal distribution of a sample's values. The counts decide among several, and the
 narrowest one that fits them needs the fewest pairs.
 """
 
@@ -12,25 +12,25 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from framefree_alice.alignment.controller_model import FIXED, FREE, ControllerModel, Trust
+from framefree_alice.alignment.controller_model import FIXED, FREE, ControllerModel, SheetAccuracy
 from framefree_alice.alignment.link_model import (
     BEFORE,
     BEHIND,
     CONTROLLER,
     DRIFT,
     LIGHT,
-    Guesses,
     Indices,
+    LinkSamples,
     Stacked,
     rotations,
 )
 from framefree_shared.quantum.pauli import Reals
 
-_CALIBRATED = Trust(gain=0.005, offset_rad=0.01, axis_rad=0.01, curvature=0)
-_LINEAR = Trust(gain=0.1, offset_rad=0.03, axis_rad=0.03, curvature=0)
-_REAL = Trust(gain=0.18, offset_rad=FREE, axis_rad=0.12, curvature=1)
-_POOR = Trust(gain=0.35, offset_rad=FREE, axis_rad=0.4, curvature=1.5)
-# The means and the standard deviations of a guess's `LIGHT`.
+_CALIBRATED = SheetAccuracy(gain=0.005, offset_rad=0.01, axis_rad=0.01, curvature=0)
+_LINEAR = SheetAccuracy(gain=0.1, offset_rad=0.03, axis_rad=0.03, curvature=0)
+_REAL = SheetAccuracy(gain=0.18, offset_rad=FREE, axis_rad=0.12, curvature=1)
+_POOR = SheetAccuracy(gain=0.35, offset_rad=FREE, axis_rad=0.4, curvature=1.5)
+# The means and the standard deviations of a sample's `LIGHT`.
 _GOOD_LIGHT = (0.92, 0, 0), (0.08, 0.02, 0.02)
 _ANY_LIGHT = (0.6, 0, 0), (0.3, 0.25, 0.25)
 # How far the fibre may turn between two rounds of holding, in radians, and the chance of that.
@@ -71,9 +71,9 @@ class Priors(Stacked):
         normal = rng.normal(size=(len(which), self.means.shape[1], 1))
         return np.asarray((self._roots[which] @ normal)[..., 0])
 
-    def guesses(self, which: Indices, rng: Generator) -> Guesses:
+    def samples(self, which: Indices, rng: Generator) -> LinkSamples:
         """Return a random starting point for a fit under each of these priors."""
-        centres = Guesses(self.behind[which], self.before[which], self.means[which], which)
+        centres = LinkSamples(self.behind[which], self.before[which], self.means[which], which)
         return centres.moved(self.noise(which, rng) * np.where(self.is_free[which], 2, 0.5))
 
 
@@ -89,14 +89,14 @@ def first_priors(model: ControllerModel) -> Priors:
         (_POOR, None, 0.2, _GOOD_LIGHT, 0.2),
         (_REAL, None, 0.05, _ANY_LIGHT, 0.1),
     )
-    found = []
-    for trust, behind, drift_rad, light, chance in kinds:
-        means, spreads = model.prior(trust)
-        if trust.offset_rad == FREE and model.sheet.curves:
+    priors = []
+    for accuracy, behind, drift_rad, light, chance in kinds:
+        means, spreads = model.prior(accuracy)
+        if accuracy.offset_rad == FREE and model.sheet.curves:
             spreads[[model.offsets()[0], model.offsets()[-1]]] = FIXED  # the fibres stand for them
         fibres = np.repeat([FREE if behind is None else FIXED, FREE, drift_rad], 3)
         spreads = np.r_[fibres, spreads, light[1]]
-        found.append(
+        priors.append(
             Priors(
                 np.array([straight if behind is None else behind] * 2),
                 np.array([straight] * 2),
@@ -107,24 +107,27 @@ def first_priors(model: ControllerModel) -> Priors:
                 np.log([chance] * 2),
             )
         )
-    return reduce(add, found)
+    return reduce(add, priors)
 
 
 def after_a_while(learnt: Priors, model: ControllerModel) -> Priors:
     """Return what is still known of a link once its fibre has wandered a little."""
-    extra, own = np.zeros(learnt.means.shape[1]), learnt.covariances[:, CONTROLLER, CONTROLLER]
+    extra, of_controller = (
+        np.zeros(learnt.means.shape[1]),
+        learnt.covariances[:, CONTROLLER, CONTROLLER],
+    )
     extra[np.add(model.offsets(), CONTROLLER.start)] = _WANDER_OF_OFFSETS_RAD
     extra[LIGHT] = _WANDER_OF_LIGHT
-    found = []
+    wandered = []
     for wander_rad, chance in _WANDERS:
         extra[BEFORE], extra[BEHIND] = wander_rad, _WANDER_BEHIND * wander_rad
         covariances = learnt.covariances + np.diag(extra**2)
         # Forgetting ends at the widest prior, or a value that no count shows would grow for ever.
-        is_narrow = np.einsum("nii->ni", own) < model.prior(_REAL)[1] ** 2
+        is_narrow = np.einsum("nii->ni", of_controller) < model.prior(_REAL)[1] ** 2
         np.einsum("nii->ni", covariances[:, CONTROLLER, CONTROLLER])[:] *= 1 + _FADING * is_narrow
         chances = learnt.log_chances + np.log(chance)
-        found.append(replace(learnt, covariances=covariances, log_chances=chances))
-    return _reset(reduce(add, found), DRIFT, FIXED)
+        wandered.append(replace(learnt, covariances=covariances, log_chances=chances))
+    return _reset(reduce(add, wandered), DRIFT, FIXED)
 
 
 def after_a_jump(learnt: Priors, model: ControllerModel) -> Priors:

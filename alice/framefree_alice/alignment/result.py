@@ -53,8 +53,8 @@ class Alignment:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as a dictionary that JSON can hold."""
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_learnt"}
-        return own | {"drive": list(self.drive)}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_learnt"}
+        return values | {"drive": list(self.drive)}
 
 
 def alignment_of(attempt: Attempt, learnt: tuple[DataSheet, Priors] | None = None) -> Alignment:
@@ -80,25 +80,27 @@ def learnt_in(alignment: Alignment, sheet: DataSheet) -> Priors | None:
 
 
 def _summary(attempt: Attempt) -> str:
-    found = "" if attempt.qber is None else f": QBER {attempt.qber:.1%}"
-    found += f" ± {max(attempt.qber_error, 0.001):.1%}" if attempt.qber_error else ""
+    qber = "" if attempt.qber is None else f": QBER {attempt.qber:.1%}"
+    if attempt.qber_error:
+        qber += f" ± {max(attempt.qber_error, 0.001):.1%}"
     match attempt.outcome:
         case "aligned" if attempt.kind == "hold":
-            return f"The link is held with small corrections{found}."
+            return f"The link is held with small corrections{qber}."
         case "aligned":
             before = "" if attempt.qber_before is None else f", from {attempt.qber_before:.1%}"
-            return f"The link is aligned{found}{before}, after {attempt.pairs:,} pairs."
+            return f"The link is aligned{qber}{before}, after {attempt.pairs:,} pairs."
         case "dark":
             return "The pairs have stopped." if attempt.pairs else "No pairs arrive."
         case "stuck":
-            return f"The correlations are the same at every drive{found}."
+            return f"The correlations are the same at every drive{qber}."
         case "unfinished":
-            return f"It has not surely arrived in {attempt.pairs:,} pairs{found} at the best drive."
+            return f"It has not surely arrived in {attempt.pairs:,} pairs{qber} at the best drive."
     if attempt.may_be_stuck:
         return (
-            f"No drive shows a correlation{found}. The light is depolarised or intercepted, or "
+            f"No drive shows a correlation{qber}. The light is depolarised or intercepted, or "
             "else the controller has no effect. Counts of zx and xz would tell which."
         )
-    attack = " An intercept-and-resend attack looks just like this."
-    is_like_one = (attempt.qber or 1) + 2 * (attempt.qber_error or 0) > _INTERCEPTED_QBER
-    return f"The light is depolarised, so no drive can help{found}.{attack * is_like_one}"
+    summary = f"The light is depolarised, so no drive can help{qber}."
+    if (attempt.qber or 1) + 2 * (attempt.qber_error or 0) > _INTERCEPTED_QBER:
+        summary += " An intercept-and-resend attack looks just like this."
+    return summary

@@ -1,4 +1,4 @@
-"""Where the controller stands, and which drive some guesses ask for next."""
+"""Where the controller stands, and which drive is best for some samples of the link."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from framefree_alice.alignment.controller_model import ControllerModel
-from framefree_alice.alignment.link_model import Chain, Guesses, rotations
+from framefree_alice.alignment.link_model import Chain, LinkSamples, rotations
 from framefree_shared.quantum.pauli import Reals
 
-# A move of one radian costs this much error rate. Random steps of these sizes look for the best.
+# A move of one radian costs this much error rate. Random steps of these sizes seek the best.
 _SEARCHING = 0.0015, ((1.2, 200), *((0.7 * 0.7**n, 40) for n in range(10)))
 _HOLDING = 0.004, tuple((0.5 * 0.7**n, 50) for n in range(10))
 _END_COST = 0.008  # of standing at the end of a range
@@ -18,7 +18,7 @@ _SAME_RAD = 0.02
 
 
 @dataclass(frozen=True)
-class Look:
+class Measurement:
     """A drive, and about how many pairs to count there. With 0 pairs, it is only passed through."""
 
     drive: tuple[float, ...]
@@ -38,7 +38,7 @@ class Steering:
         """Start at a drive, or else in the middle. `signs` fixes those of zz and xx."""
         self._model, self._signs, self._rng = model, signs, rng
         self.place(model.drive_at(model.middle) if drive is None else drive)
-        self._has_a_past = drive is not None
+        self._has_been_driven = drive is not None
         self.is_searching = False  # if so, the link is out of use, and moves may be large
 
     def place(self, drive: Sequence[float]) -> None:
@@ -48,8 +48,8 @@ class Steering:
 
     @property
     def would_jolt(self) -> bool:
-        """Whether the next look at the present drive would change how the link stands."""
-        return self._from_below and self._has_a_past and not self._is_rising
+        """Whether reaching the present drive from below would change the link's error rate."""
+        return self._from_below and self._has_been_driven and not self._is_rising
 
     def is_at(self, drive: Sequence[float]) -> bool:
         """Return whether this is the present drive, but for a device's rounding."""
@@ -57,35 +57,35 @@ class Steering:
 
     def path_to(self, angles: Reals) -> list[tuple[float, ...]]:
         """Return the drives that lead to these angles from anywhere."""
-        model = self._model
-        return [model.drive_at(each) for each in [model.low] * self._from_below + [angles]]
+        stops = [self._model.low, angles] if self._from_below else [angles]
+        return [self._model.drive_at(stop) for stop in stops]
 
-    def looks(self, angles: Reals, pairs: int) -> Iterator[Look]:
+    def moves_to(self, angles: Reals, pairs: int) -> Iterator[Measurement]:
         """Yield the moves to these angles, and count at the last."""
         *through, drive = self.path_to(angles)
         if not (self._is_rising and (angles >= self.angles).all()):
-            yield from (Look(each, 0) for each in through)
+            yield from (Measurement(each, 0) for each in through)
         self.lags, self._is_rising = self._lags_at(angles), self._from_below
-        self._has_a_past = True
+        self._has_been_driven = True
         if angles is not self.angles:
             self.angles, self.drive = angles, drive
-        yield Look(self.drive, pairs)
+        yield Measurement(self.drive, pairs)
 
-    def qbers(self, guesses: Guesses, angles: Reals, aside: Reals | None = None) -> Reals:
-        """Return each guess's error rate after a move to each of these angles.
+    def qbers(self, samples: LinkSamples, angles: Reals, aside: Reals | None = None) -> Reals:
+        """Return each sample's error rate after a move to each of these angles.
 
         With `aside`, it is the error rate after that further rotation.
         """
-        turns = guesses.turns(Chain.of(self._model, angles, self._lags_at(angles), None))
-        both = guesses.correlations(turns if aside is None else aside @ turns)[..., ::3]
+        turns = samples.turns(Chain.of(self._model, angles, self._lags_at(angles), None))
+        both = samples.correlations(turns if aside is None else aside @ turns)[..., ::3]
         return self._qber_of(both)
 
     def counted_qber(self, like: Reals, pairs: Reals) -> float | None:
-        """Return the error rate of one look's counts, or None if they lack zz or xx."""
+        """Return the error rate of one measurement's counts, or None if they lack zz or xx."""
         return float(self._qber_of(2 * like[::3] / pairs[::3] - 1)) if pairs[::3].all() else None
 
     def _qber_of(self, zz_and_xx: Reals) -> Reals:
-        """Return the error rate that goes with these two correlations."""
+        """Return the error rate that goes with these zz and xx correlations."""
         agreement = np.abs(zz_and_xx) if self._signs is None else zz_and_xx * self._signs
         return np.asarray((1 - agreement.mean(axis=-1)) / 2)
 
@@ -95,8 +95,8 @@ class Steering:
         away = self._rng.uniform(-np.pi / 2, np.pi / 2, len(model.middle))
         return np.asarray(np.clip(model.middle + away, model.low, model.high))
 
-    def best(self, guesses: Guesses, aside_rad: Reals | None = None) -> Reals:
-        """Return the angles with the least error rate, on average over the guesses.
+    def best(self, samples: LinkSamples, aside_rad: Reals | None = None) -> Reals:
+        """Return the angles with the least error rate, on average over the samples.
 
         With `aside_rad`, they miss the best by that turn. At the best drive, zz and xx hardly
         depend on a small turn, but beside it they do.
@@ -110,7 +110,7 @@ class Steering:
             # The middle of the ranges leaves the most room to follow a drift.
             ends = ((tried - model.middle) / (model.high - model.middle)) ** 2
             costs = move_cost * (tried - self.angles) ** 2 + _END_COST * ends
-            best = tried[np.argmin(self.qbers(guesses, tried, aside).mean(axis=0) + costs.sum(1))]
+            best = tried[np.argmin(self.qbers(samples, tried, aside).mean(axis=0) + costs.sum(1))]
         return best
 
     @property

@@ -1,6 +1,6 @@
 """What has been learnt of a link's controller, in the form in which it is stored.
 
-It is only a first guess. A search weighs it against the data sheet, on fresh counts.
+It is only a starting point. A search weighs it against the data sheet, on fresh counts.
 """
 
 from contextlib import suppress

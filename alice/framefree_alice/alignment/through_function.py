@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from framefree_alice.alignment.aligner import Aligner, Attempt, Counts, Looking
+from framefree_alice.alignment.aligner import Aligner, Attempt, Measuring, ParityCounts
 from framefree_alice.alignment.link_model import SETTINGS
-from framefree_alice.alignment.steering import Look
+from framefree_alice.alignment.steering import Measurement
 from framefree_alice.function import checked_counts
 from framefree_shared.errors import DeviceError, InputError, printable
 from framefree_shared.evidence.counts import outcome_names
@@ -18,17 +18,17 @@ from framefree_shared.quantum.pauli import Reals
 
 MeasureAt = Callable[[tuple[float, ...], int], object]
 
-# Any one look may lack a setting or an outcome by chance, but not so many pairs.
+# One measurement may lack a setting or an outcome by chance, but not so many pairs.
 _PAIRS_FOR_EVERY_KEY = 200
 
 
-def align_with(function: MeasureAt, aligner: Aligner, looking: Looking[Attempt]) -> Attempt:
-    """Carry out the looks with the function. After a fault, try to restore the best drive."""
-    counter = _Counter(function)
+def align_with(function: MeasureAt, aligner: Aligner, measuring: Measuring[Attempt]) -> Attempt:
+    """Run the aligner with a measuring function. After a fault, try to restore the best drive."""
+    counter = _FunctionCounter(function)
     try:
-        look = next(looking)
+        measurement = next(measuring)
         while True:
-            look = looking.send(counter.count(look))
+            measurement = measuring.send(counter.count(measurement))
     except StopIteration as end:
         attempt: Attempt = end.value
         return replace(attempt, pairs=counter.pairs)
@@ -41,18 +41,18 @@ def align_with(function: MeasureAt, aligner: Aligner, looking: Looking[Attempt])
         raise
 
 
-class _Counter:
+class _FunctionCounter:
     """Calls the function, and checks what it gives."""
 
     def __init__(self, function: MeasureAt) -> None:
         self._function, self.pairs = function, 0
         self._missing = {"zz", "xx", *outcome_names(2)}
 
-    def count(self, look: Look) -> Counts:
-        where = f"at the drive {drive_text(look.drive)}"
+    def count(self, measurement: Measurement) -> ParityCounts:
+        where = f"at the drive {drive_text(measurement.drive)}"
         try:
             # The function has no way to move without counting.
-            reply = self._function(look.drive, max(look.pairs, 1))
+            reply = self._function(measurement.drive, max(measurement.pairs, 1))
         except Exception as error:
             raise DeviceError(
                 f"measure_at failed {where}: {printable(repr(error), 300)}."
@@ -71,11 +71,13 @@ class _Counter:
         if given is None or not all(re.fullmatch("[xyz]{2}", key) for key in given):
             raise ValueError("it must give the counts of each setting, under keys such as 'zz'")
         counts = {
-            name: checked_counts(own, 2, None) for name, own in given.items() if own is not None
+            name: checked_counts(value, 2, None)
+            for name, value in given.items()
+            if value is not None
         }
         self.pairs += sum(map(sum, counts.values()))
-        for name, own in given.items():
-            keys = own if isinstance(own, Mapping) else outcome_names(2)
+        for name, value in given.items():
+            keys = value if isinstance(value, Mapping) else outcome_names(2)
             self._missing -= {name, *(str(key).replace("−", "-") for key in keys)}
         if self._missing and self.pairs > _PAIRS_FOR_EVERY_KEY:
             raise ValueError(f"it has never given '{min(self._missing)}'. Give that too, even as 0")

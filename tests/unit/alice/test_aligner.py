@@ -184,7 +184,7 @@ def test_the_disclosed_share_is_kept_however_often_it_has_to_search():
 )
 def test_the_slopes_of_the_fit_are_those_of_its_correlations(sheet):
     model, rng = model_of(sheet), np.random.default_rng(1)
-    guesses = first_priors(model).guesses(np.array([6, 10]), rng)
+    guesses = first_priors(model).samples(np.array([6, 10]), rng)
     guesses.values[:, -3:] = 0.8, 0.05, -0.1
     angles = rng.uniform(model.low, model.high, (5, len(model.low)))
     chain = Chain.of(model, angles, rng.random((*angles.shape, 3)), np.arange(5) * 100.0)
@@ -198,7 +198,7 @@ def test_the_slopes_of_the_fit_are_those_of_its_correlations(sheet):
 
 def test_the_model_of_plates_turns_the_sphere_as_they_do():
     model = model_of(sheet_of(ranges=[(0, 180)] * 3, retardances_deg=[90, 170, 80]))
-    guess = first_priors(model).guesses(np.array([0]), np.random.default_rng(1))
+    guess = first_priors(model).samples(np.array([0]), np.random.default_rng(1))
     guess.values[:], guess.behind[:], guess.before[:] = 0, np.eye(3), np.eye(3)
     expected = Rotation.identity()
     for fast_rad, turn_deg in zip(np.radians([20, 100, 310]), (90, 170, 80), strict=True):
@@ -221,8 +221,8 @@ def test_the_model_predicts_held_out_counts_of_a_real_controller(lab_data):
     )
     priors, shown = first_priors(model), ~is_held_out[:, np.newaxis]
     fitter = Fitter(priors, chain, like * shown, pairs * shown)
-    fit = fitter.fitted(priors.guesses(np.arange(48) % len(priors), np.random.default_rng(1)), 25)
-    expected = fitter.expected(fit.guesses)[np.argmax(fit.evidences), is_held_out, ::3]
+    fit = fitter.fitted(priors.samples(np.arange(48) % len(priors), np.random.default_rng(1)), 25)
+    expected = fitter.expected(fit.samples)[np.argmax(fit.evidences), is_held_out, ::3]
     counted = 2 * like[is_held_out, ::3] / pairs[is_held_out, ::3] - 1
     assert counted.std() > 0.3
     assert np.sqrt(np.mean((expected - counted) ** 2)) < 0.1
