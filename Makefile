@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 READY_DEV := .venv/.ready-dev
 
-.PHONY: demo test lint bench bench-full image clean
+.PHONY: demo test test-quick coverage lint bench bench-full image clean
 
 demo: $(READY)
 	$(BIN)/framefree demo
@@ -11,6 +11,12 @@ demo: $(READY)
 # Many tests wait in real time, so four workers suit two cores.
 test: $(READY_DEV)
 	$(BIN)/pytest --numprocesses 4 --dist worksteal
+
+test-quick: $(READY_DEV)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal tests/unit -m "not slow and not broker"
+
+coverage: $(READY_DEV)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal --cov --cov-report term --cov-report html
 
 lint: $(READY_DEV)
 	$(BIN)/ruff check .
@@ -28,7 +34,7 @@ image:
 	deploy/try-image.sh
 
 clean:
-	rm -rf .venv .venv-rivals build dist
+	rm -rf .venv .venv-rivals build dist htmlcov .coverage
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "framefree needs Python 3.11 or later. Name one: make PYTHON=python3.11")'

@@ -21,9 +21,20 @@ from tests.support.network import Network
 
 # These tests mostly wait in real time, so they begin first, while others use the processor.
 PATIENT = ("test_namespaces", "test_compose")
+# A test that uses one of these fixtures gets its marker, so that none can be forgotten.
+MARKED_FIXTURES = {"mosquitto": "broker", "hosts": "root", "lab_data": "lab_data"}
+LONG_TIMEOUT_S = 600
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by the markers
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "system":
+            item.add_marker("system")
+        for fixture in MARKED_FIXTURES.keys() & item.fixturenames:
+            item.add_marker(MARKED_FIXTURES[fixture])
+        if item.get_closest_marker("system") or item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.timeout(LONG_TIMEOUT_S))
     items.sort(key=lambda item: item.path.stem not in PATIENT)
 
 

@@ -28,7 +28,7 @@ from tests import ROOT
 from tests.support.network import Network, eventually, fetch, invoke
 from tests.support.streams import streams
 
-PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+PAGES = [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]
 
 
 def page(name):

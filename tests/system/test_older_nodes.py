@@ -1,0 +1,58 @@
+"""A node of release 0.2, taken from the git history, works with this one in either role."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests import ROOT
+from tests.support.network import Network, framefree, json_lines
+
+RELEASE = "079380e"
+PACKAGES = ("shared", "alice", "bob", "broker", "source", "monitor", "node", "api", "cli")
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The environment variables under which the commands run the release's code."""
+    folder = tmp_path_factory.mktemp("release")
+    archive = ["git", "archive", "--output", folder / "source.tar", RELEASE, *PACKAGES]
+    if subprocess.run(archive, cwd=ROOT).returncode:
+        pytest.skip(f"needs a git checkout that holds the commit {RELEASE}")
+    shutil.unpack_archive(folder / "source.tar", folder)
+    paths = os.pathsep.join(str(folder / package) for package in PACKAGES)
+    variables = os.environ | {"PYTHONPATH": paths}
+    locate = [sys.executable, "-c", "import framefree_cli; print(framefree_cli.__file__)"]
+    assert str(folder) in subprocess.check_output(locate, env=variables, text=True)
+    return variables
+
+
+@pytest.mark.parametrize(
+    ("older", "light", "options"),
+    [
+        ("alice", ["--scenario", "lab"], ["--figures"]),
+        ("bob", ["--scenario", "lab"], ["--figures"]),
+        ("alice", [], ["--strict"]),
+        ("bob", [], ["--strict"]),
+    ],
+)
+def test_a_run_completes_and_each_verifies_the_record(
+    older, light, options, release, mosquitto, tmp_path
+):
+    variables = {"alice": None, "bob": None, older: release}
+    record = tmp_path / "run.ffr"
+    with Network(tmp_path / "net", *light) as network:
+        network.start("broker", "source")
+        network.launch("bob", env=variables["bob"])
+        network.wait_for("bob.log", "is ready")
+        words = ("alice", network / "alice", "--json", "--record", record, *options)
+        led = framefree(*words, env=variables["alice"])
+    assert led.returncode == 0, led.stderr
+    (run,) = json_lines(led.stdout)
+    assert run["verdict"] == "entangled"
+    words = ("verify", record, "--trust", network / "bob", "--json")
+    (verified,) = json_lines(framefree(*words, env=variables["bob"]).stdout)
+    assert verified["verdict"] == "entangled"
+    assert verified["log10_evidence"] == pytest.approx(run["log10_evidence"])
