@@ -4,8 +4,9 @@ import numpy as np
 
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import Clicks
-from framefree_shared.timing.openings import Opening, first_lock
-from framefree_shared.timing.recording import Stream
+from framefree_shared.timing.pipeline import RECORDED, Locked, Pipeline
+from framefree_shared.timing.recorded_link import first_lock
+from framefree_shared.timing.recording import TagRecording
 
 SECOND = 10**12
 
@@ -70,13 +71,13 @@ def with_marker(times, period_ps, phase_ps=0):
 def stream_of(times, channels=None, seed=1):
     """A recording, in pieces as a file gives them."""
     clicks = Clicks(times, np.zeros(len(times), np.uint8) if channels is None else channels)
-    return Stream((clicks[at : at + 2**18] for at in range(0, len(times), 2**18)), seed)
+    return TagRecording((clicks[at : at + 2**18] for at in range(0, len(times), 2**18)), seed)
 
 
 def lock_of(a, b, **declared):
     """The lock that `match` finds first, or None."""
-    found = first_lock(stream_of(a), stream_of(b), DeclaredClocks(**declared))
-    return found.lock if isinstance(found, Opening) else None
+    found = first_lock(Pipeline(RECORDED), stream_of(a), stream_of(b), DeclaredClocks(**declared))
+    return found.locks[0] if isinstance(found, Locked) else None
 
 
 def error_ps(clock, a_ps, offset_ps, drift):

@@ -153,7 +153,7 @@ class Balancer:
         for _ in range(slices):
             while (
                 found := await self._acquisition.scan(length_ps // slices)
-            ) and self._acquisition.matcher.lost:
+            ) and self._acquisition.pipeline.lost:
                 losses += 1
                 await relock(self._acquisition, self._link, self._aim(flips), losses)
             counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]

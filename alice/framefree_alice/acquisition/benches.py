@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from framefree_alice.acquisition.gates import gate_reaches_ps, gates_for
 from framefree_alice.acquisition.link_state import Calibration
-from framefree_alice.acquisition.matching import Matcher, Windows
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS, SliceTally
 from framefree_alice.acquisition.timekeeping import Timekeeper
 from framefree_shared.bench.base import ClockReading
@@ -15,7 +15,8 @@ from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.outcomes import packed_outcomes
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, pack_bits
-from framefree_shared.timing.coincidences import WINDOW_PS, Indices
+from framefree_shared.timing.coincidences import WINDOW_PS
+from framefree_shared.timing.pipeline import LIVE, Intervals, Pipeline, TimedPairs
 
 # A timetable allows this many times the slowest move so far.
 _MOVE_MARGIN = 1.5
@@ -29,10 +30,11 @@ class Acquisition:
         self.receiver = receiver
         self.referee = channel.referee
         self.ledger = channel.referee.ledger
-        window_ps = self.referee.terms.window_ps or WINDOW_PS
-        self.matcher = Matcher(Calibration(window_ps), len(self.referee.parties) - 1)
         own = receiver.capabilities
         self.time = Timekeeper(deadline_s, own.light != "replayed" and not own.shots_per_s)
+        self.calibration = Calibration(self.referee.terms.window_ps or WINDOW_PS)
+        self.pipeline = Pipeline(LIVE, len(self.referee.parties) - 1, lambda: self.time.left_s)
+        self.pipeline.window_ps = self.calibration.window_ps
         self.settled_ps = 0
         self._ready_ps = 0
         self._scan_step_ps = FIRST_SLICE_PS
@@ -40,13 +42,9 @@ class Acquisition:
         self._times_moves = self.referee.terms.strict and own.own_clock
 
     @property
-    def calibration(self) -> Calibration:
-        return self.matcher.calibration
-
-    @property
     def start_ps(self) -> int:
         """The earliest time at which all analysers have settled and no slice has been taken yet."""
-        theirs = zip(self.matcher.clocks, self.ledger.clocks.ready_ps, strict=True)
+        theirs = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
         return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in theirs))
 
     async def read_clocks(self) -> tuple[ClockReading, list[m.ClockRead]]:
@@ -59,12 +57,13 @@ class Acquisition:
 
     async def tune(self, calibration: Calibration) -> None:
         """Have every party correct its detectors as this calibration says."""
-        self.matcher.calibration, self.receiver.tuning = calibration, calibration.tunings[0]
+        self.calibration, self.receiver.tuning = calibration, calibration.tunings[0]
+        self.pipeline.window_ps = calibration.window_ps
         tune = m.Tune(
             tunings=calibration.tunings,
             window_ps=calibration.window_ps,
-            offsets_ps=tuple(clock.offset_ps for clock in self.matcher.clocks),
-            drifts_ppm=tuple(1e6 * float(clock.drift) for clock in self.matcher.clocks),
+            offsets_ps=tuple(clock.offset_ps for clock in self.pipeline.clocks),
+            drifts_ppm=tuple(1e6 * float(clock.drift) for clock in self.pipeline.clocks),
             warnings=calibration.warnings,
             pump_period_ps=calibration.pump_period_ps,
         )
@@ -81,7 +80,7 @@ class Acquisition:
         self.time.reach(self.start_ps, is_move=True)
         if asked_ps is not None:
             # Until the clocks are locked, only her own moves can be timed.
-            done_ps = self.start_ps if self.matcher.trackers else self.settled_ps
+            done_ps = self.start_ps if self.pipeline.trackers else self.settled_ps
             self._slowest_move_ps = max(self._slowest_move_ps, done_ps - asked_ps)
 
     async def set_drive(self, request: m.SetDrive) -> None:
@@ -95,7 +94,7 @@ class Acquisition:
         """Return the present time. With ideal light, time passes only while they count."""
         has_clock = self.receiver.capabilities.own_clock
         now_ps = (await self.receiver.read_clock()).latest_ps if has_clock else 0
-        return max(now_ps, self.start_ps if self.matcher.trackers else self._ready_ps)
+        return max(now_ps, self.start_ps if self.pipeline.trackers else self._ready_ps)
 
     async def timetable(self) -> tuple[int, int]:
         """Return the present time, and one by which any move should be over.
@@ -129,19 +128,19 @@ class Acquisition:
         self.time.reach(self._ready_ps)
         return await self._count(start_ps, (window_ps,), length_ps)
 
-    async def _count(self, start_ps: int, windows_ps: Windows, length_ps: int) -> SliceTally:
+    async def _count(self, start_ps: int, windows_ps: Intervals, length_ps: int) -> SliceTally:
         ledger, stop_ps, all_bases = self.ledger, start_ps + length_ps, self.ledger.open_blocks > 1
         counting = self.receiver.count(start_ps, stop_ps, ledger.is_flipped(0), all_bases)
-        if any(reaches_ps := self.matcher.gate_reaches_ps(stop_ps)):
+        if any(reaches_ps := gate_reaches_ps(self.pipeline, self.calibration.rates, stop_ps)):
             own = await counting
-            gates = self.matcher.gates(own.times_ps, windows_ps, reaches_ps)
+            gates = gates_for(own.times_ps, self.pipeline.clocks, windows_ps, reaches_ps)
             await self.channel.say(m.Count(windows_ps=windows_ps, gates=gates))
         else:
             own = await together(counting, self.channel.say(m.Count(windows_ps=windows_ps)))
-        found = self._match(own.times_ps, ledger.slice.times_ps, windows_ps, all_bases)
+        pairs = self._pairs([own.times_ps, *ledger.slice.times_ps], windows_ps, all_bases)
         # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
-        room = 0 if self.matcher.lost and ledger.blocks[-1].bet else ledger.missing_pairs
-        mine, *theirs = (indices[:room] for indices in found)
+        room = 0 if self.pipeline.lost and ledger.blocks[-1].bet else ledger.missing_pairs
+        mine, *theirs = (indices[:room] for indices in pairs.indices)
         picks = []
         for indices, times_ps in zip(theirs, ledger.slice.times_ps, strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
@@ -151,20 +150,19 @@ class Acquisition:
             m.Pairs(
                 picks=tuple(picks),
                 clicks=len(own),
-                found=len(found[0]),
-                accidentals=self.matcher.accidentals,
+                found=len(pairs.indices[0]),
+                accidentals=pairs.accidentals if self.calibration.pump_period_ps else None,
                 **packed_outcomes(own[mine], self.receiver.capabilities, all_bases),
             )
         )
-        sent = max(len(own) * any(reaches_ps), *map(len, ledger.slice.times_ps))
-        return SliceTally(len(found[0]), [len(own), *ledger.slice.clicks], sent)
+        sent = max(len(own) if any(reaches_ps) else 0, *map(len, ledger.slice.times_ps))
+        return SliceTally(len(pairs.indices[0]), [len(own), *ledger.slice.clicks], sent)
 
     async def scan(self, length_ps: int) -> list[Clicks]:
         """Return each party's coincident clicks in one slice, which is not counted as evidence."""
         everyone, windows_ps = await self._scan(length_ps)
-        own, *theirs = (clicks.times_ps for clicks in everyone)
-        found = self._match(own, theirs, windows_ps, all_bases=True)
-        return [clicks[indices] for clicks, indices in zip(everyone, found, strict=True)]
+        pairs = self._pairs([clicks.times_ps for clicks in everyone], windows_ps, all_bases=True)
+        return [clicks[indices] for clicks, indices in zip(everyone, pairs.indices, strict=True)]
 
     async def scan_all(self, length_ps: int) -> list[list[Clicks]]:
         """Return all of each party's clicks in this time, in pieces. None of them is counted."""
@@ -178,7 +176,7 @@ class Acquisition:
             self._scan_step_ps = min(2 * PS_PER_S, step_ps * CLICKS_PER_SLICE // (busiest + 10))
         return parts
 
-    async def _scan(self, length_ps: int) -> tuple[list[Clicks], Windows]:
+    async def _scan(self, length_ps: int) -> tuple[list[Clicks], Intervals]:
         start_ps, windows_ps = self._next_slice(length_ps)
         own = await together(
             self.receiver.scan(start_ps, start_ps + length_ps),
@@ -186,21 +184,19 @@ class Acquisition:
         )
         return [own, *self.ledger.slice.scans], windows_ps
 
-    def _match(
-        self, own: Times, theirs: list[Times], windows_ps: Windows, all_bases: bool
-    ) -> list[Indices]:
+    def _pairs(self, times_ps: list[Times], windows_ps: Intervals, all_bases: bool) -> TimedPairs:
         leader, *followers = self.referee.benches
         # The filter takes its share, and so does a passive receiver's choice of one basis.
         share = 0.5 if self.ledger.blocks and self.ledger.blocks[-1].filtered else 1.0
         shares = [share if all_bases else share / leader.bases / own.bases for own in followers]
         # Behind a single detector, an outcome that never occurs is dark and yet in lock.
         may_be_dark = bool(self.ledger.one_detector_parties)
-        return self.matcher.match(own, theirs, windows_ps, shares, may_be_dark)
+        return self.pipeline.pairs(times_ps, windows_ps, shares, may_be_dark)
 
-    def _next_slice(self, length_ps: int) -> tuple[int, Windows]:
+    def _next_slice(self, length_ps: int) -> tuple[int, Intervals]:
         start_ps = self.start_ps
         self._ready_ps = start_ps + length_ps
         self.time.reach(self._ready_ps)
-        theirs = zip(self.matcher.clocks, self.ledger.clocks.ready_ps, strict=True)
+        theirs = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
         starts_ps = [max(clock.to_b(start_ps), ready_ps) for clock, ready_ps in theirs]
         return start_ps, tuple((at_ps, at_ps + length_ps) for at_ps in starts_ps)

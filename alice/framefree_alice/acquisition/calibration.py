@@ -5,7 +5,6 @@ None of these clicks is counted, so what is learnt here is fixed before the coun
 
 import math
 from dataclasses import replace
-from functools import partial
 
 from framefree_alice.acquisition.balance import Balancer, shares_to_keep
 from framefree_alice.acquisition.benches import Acquisition
@@ -16,18 +15,18 @@ from framefree_alice.acquisition.link_state import (
     LinkState,
     Rates,
 )
-from framefree_alice.acquisition.locking import Locks, find_locks
-from framefree_shared.channel.loops import in_thread
-from framefree_shared.errors import DeviceError, InputError, LinkError
+from framefree_alice.acquisition.locking import Scanner, serve
+from framefree_shared.errors import DeviceError, LinkError
 from framefree_shared.progress import doing
 from framefree_shared.protocol.messages import Tuning
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.quantum.axes import Setting, unit
-from framefree_shared.timing.clicks import PS_PER_S, joined
+from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
 from framefree_shared.timing.corrections import without_echoes
-from framefree_shared.timing.delays import MAX_DELAY_PS
-from framefree_shared.timing.link_fit import Fit, Sample
-from framefree_shared.timing.lock_search import most_light_s
+from framefree_shared.timing.link_fit import LinkFit
+from framefree_shared.timing.pipeline import Locked
+from framefree_shared.timing.scans import Scans
+from framefree_shared.timing.unfit import delay_faults, refuse, window_faults
 from framefree_shared.timing.widths import Window, widest
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
@@ -35,10 +34,6 @@ _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
 # At each attempt's axes, a detector counts as dark once the others have seen so many pairs.
 _PAIRS_FOR_DARK = (300, 1200, 4000)
 _PAIRS_FOR_DARK_PASSIVE = 2000
-# Delays and widths need the first number of pairs. More are taken if they come within these times.
-_FEWEST_PAIRS, _AFFORDABLE = 200, ((1000, 2.0), (4000, 0.5))
-_LEAST_FOR_DARK_S = 0.5
-_MOST_ADDITIONS = 40
 _ACCIDENTAL_SHARE = 0.05
 _WIDEST_WINDOW_PS = 50_000
 
@@ -50,7 +45,7 @@ async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
         link.calibration = acquisition.calibration
         return
     calibration, axes = await _measure_along_any_axes(acquisition, link)
-    acquisition.matcher.trackers = [fit.tracker(fit.last) for fit in calibration.fits]
+    acquisition.pipeline.trackers = [fit.tracker(fit.last) for fit in calibration.fits]
     await acquisition.tune(calibration)
     link.calibration = calibration
     if referee.parameters.balanced_parties:
@@ -67,7 +62,7 @@ async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
 
 def remember(acquisition: Acquisition, link: LinkState) -> None:
     """Keep this run's calibration, with the clocks as they were last seen, for the next run."""
-    calibration, trackers = acquisition.calibration, acquisition.matcher.trackers
+    calibration, trackers = acquisition.calibration, acquisition.pipeline.trackers
     if trackers and calibration.fits:
         followers = zip(trackers, calibration.fits, strict=True)
         link.memory = LinkMemory(
@@ -88,28 +83,25 @@ async def _measure_along_any_axes(
     ]
     can_turn = not all(bench.passive for bench in referee.benches)
     for pairs in _PAIRS_FOR_DARK if can_turn else [_PAIRS_FOR_DARK_PASSIVE] * 2:
-        locks = await find_locks(acquisition, link, settings, last)
+        scanner = Scanner(acquisition, link, settings, last)
+        locked = await scanner.lock()
         with doing("Finding the detectors' delays"):
-            fits = await _fits(acquisition, link, locks, pairs)
+            fits = await _fits(acquisition, link, locked, scanner.scans, pairs)
         dark = _dark_detectors(fits)
         is_consistent = all(fit.delays.is_consistent for fit in fits)
         if is_consistent and all(referee.benches[party].passive for party, _ in dark):
             break
         last = [fit.last for fit in fits]
-        turned = settings.index(locks.axes) + 1
+        turned = settings.index(scanner.axes) + 1
         settings = settings[turned:] + settings[:turned]
-    return _calibration_of(referee, locks, fits, _warnings_of(referee, fits)), locks.axes
+    return _calibration_of(referee, scanner.scans, fits, _warnings_of(referee, fits)), scanner.axes
 
 
-def _warnings_of(referee: Referee, fits: list[Fit]) -> list[str]:
+def _warnings_of(referee: Referee, fits: list[LinkFit]) -> list[str]:
     """Return warnings of unlit detectors, and refuse delays that could imitate correlation."""
     warnings = []
     for follower, fit in enumerate(fits, start=1):
-        if not fit.delays.is_consistent:
-            raise LinkError(
-                f"The coincidence peaks with {referee.parties[follower]} fit no single delay for "
-                "each detector. Look for a clock that jumps, or a reflection, and run again."
-            )
+        refuse(delay_faults(referee.parties[follower], fit.delays, apart=()))
         for side, detector in fit.delays.unlinked:
             party = side * follower
             named = f"Detector {detector + 1} of {referee.parties[party]}"
@@ -119,10 +111,7 @@ def _warnings_of(referee: Referee, fits: list[Fit]) -> list[str]:
                     "power, cable and channel."
                 )
             if (side, detector) in fit.delays.apart:
-                raise DeviceError(
-                    f"{named} shows coincidences with too few of the others to find its delay. "
-                    f"Make the cables equal to within {MAX_DELAY_PS // 1000} ns."
-                )
+                refuse(delay_faults(referee.parties[follower], fit.delays, apart=[named]))
             warnings.append(
                 f"{named} shows no coincidences. The verdict holds only if it works, and is merely "
                 "unlit."
@@ -130,38 +119,26 @@ def _warnings_of(referee: Referee, fits: list[Fit]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _dark_detectors(fits: list[Fit]) -> list[tuple[int, int]]:
+def _dark_detectors(fits: list[LinkFit]) -> list[tuple[int, int]]:
     """Return the party and the number of each detector whose delay is still open."""
     followers = enumerate(fits, start=1)
     return sorted({(side * n, own) for n, fit in followers for side, own in fit.delays.unlinked})
 
 
 async def _fits(
-    acquisition: Acquisition, link: LinkState, locks: Locks, pairs_for_dark: int
-) -> list[Fit]:
-    """Take more light until each follower's delays are found, or remembered ones are confirmed."""
-    referee, scans = acquisition.referee, locks.take_scans()
-    leader, *followers = referee.benches
-    sizes = [(leader.detectors, bench.detectors) for bench in followers]
-    tick_ps = max(bench.tick_ps for bench in referee.benches)
-    samples = [Sample(lock, own, tick_ps) for lock, own in zip(locks.locks, sizes, strict=True)]
-    remembered = link.remembered_delays(sizes)
-    while True:
-        fits, more_s = [], 0.0
-        for sample, clicks, delays in zip(samples, scans[1:], remembered, strict=True):
-            sample.add(scans[0], clicks)
-            fits.append(fit := await in_thread(partial(sample.fit, delays), may_hang=False))
-            missing_s = _missing_light_s(sample, fit, pairs_for_dark)
-            # Remembered delays need fewer pairs, so they get another try before all are taken.
-            more_s = max(
-                more_s, min(missing_s, sample.offered_s / 2 + 0.05) if delays else missing_s
-            )
-        if not more_s:
-            break
-        acquisition.matcher.guess([sample.clock for sample in samples])
-        length_s = min(more_s, most_light_s(*locks.singles_per_s) / 2)
-        parts = await acquisition.scan_all(round(length_s * PS_PER_S))
-        scans = list(map(without_echoes, map(joined, parts), locks.echoes_ps))
+    acquisition: Acquisition, link: LinkState, locked: Locked, scans: Scans, pairs_for_dark: int
+) -> list[LinkFit]:
+    """Scan until each follower's delays are found, or remembered ones are confirmed."""
+
+    async def scan(light_s: float) -> list[Clicks]:
+        pieces = await acquisition.scan_all(round(light_s * PS_PER_S))
+        return list(map(without_echoes, map(joined, pieces), scans.echoes_ps))
+
+    referee = acquisition.referee
+    detectors = [bench.detectors for bench in referee.benches]
+    remembered = link.remembered_delays(detectors)
+    step = acquisition.pipeline.calibrate(locked, detectors, remembered, pairs_for_dark)
+    fits = await serve(step, scan)
     for name, fit in zip(referee.parties[1:], fits, strict=True):
         if fit is None:
             raise LinkError(
@@ -171,20 +148,8 @@ async def _fits(
     return [fit for fit in fits if fit]
 
 
-def _missing_light_s(sample: Sample, fit: Fit | None, pairs_for_dark: int) -> float:
-    """Return how much more light a sample needs, or 0 if it has enough or more would not help."""
-    pairs_per_s = fit.shape.pairs_per_s if fit else sample.lock.shape.pairs_per_s
-    light_s, most_s = sample.offered_s, max(pairs_for_dark / pairs_per_s, _LEAST_FOR_DARK_S)
-    if (fit and fit.is_remembered) or sample.additions >= _MOST_ADDITIONS:
-        return 0
-    if fit and not fit.delays.unlinked:
-        wanted = max(_FEWEST_PAIRS, *(min(pairs, s * pairs_per_s) for pairs, s in _AFFORDABLE))
-        return 0 if light_s > 0.8 * wanted / pairs_per_s else wanted / pairs_per_s - light_s
-    return 0 if light_s > 0.9 * most_s else min(light_s / 2, most_s - light_s)
-
-
 def _calibration_of(
-    referee: Referee, locks: Locks, fits: list[Fit], warnings: list[str]
+    referee: Referee, scans: Scans, fits: list[LinkFit], warnings: list[str]
 ) -> Calibration:
     window = widest([fit.delays.window for fit in fits])
     all_delays_ps = [fits[0].delays.a_ps, *(fit.delays.b_ps for fit in fits)]
@@ -196,24 +161,19 @@ def _calibration_of(
             keep=shares_to_keep(bench.efficiencies or [1.0] * len(delays_ps)),
         )
         for delays_ps, own_ps, bench in zip(
-            all_delays_ps, locks.hold_offs_ps, referee.benches, strict=True
+            all_delays_ps, scans.hold_offs_ps, referee.benches, strict=True
         )
     )
-    rates = Rates(locks.singles_per_s, tuple(float(fit.shape.pairs_per_s) for fit in fits))
+    rates = Rates(scans.singles_per_s, tuple(float(fit.shape.pairs_per_s) for fit in fits))
     window_ps = _window_ps(referee, window, rates)
     return Calibration(
-        window_ps, tuple(fits), tunings, rates, locks.pump_period_ps, tuple(warnings)
+        window_ps, tuple(fits), tunings, rates, scans.pump_period_ps, tuple(warnings)
     )
 
 
 def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
     if (asked_ps := referee.terms.window_ps) is not None:
-        # It would cut each two detectors' peak differently, which imitates correlation.
-        if asked_ps < window.least_ps:
-            raise InputError(
-                "`window_ps` is too narrow for these detectors' jitter and these taggers' ticks. "
-                f"Give at least {window.least_ps}ps, or leave it out."
-            )
+        refuse(window_faults(asked_ps, window))
         return asked_ps
     if not referee.ledger.one_detector_parties:
         return window.usual_ps

@@ -82,7 +82,7 @@ class BlockCounter:
             length_ps = int(min(wanted_ps, left_ps, self._longest_slice_ps))
             with doing(*self._progress(wanted, left_ps)):
                 tally, left_ps = await count(length_ps), left_ps - length_ps
-            if acquisition.matcher.lost:
+            if acquisition.pipeline.lost:
                 losses += 1
                 await relock(acquisition, self._link, measure.axes, losses)
                 continue
@@ -113,7 +113,7 @@ class BlockCounter:
         acquisition, wanted_ps = self._acquisition, self._pacing.frugal_slice_ps(wager.pairs, 0)
         length_ps = int(min(wanted_ps, self._longest_slice_ps))
         now_ps, start_ps = await acquisition.timetable()
-        theirs_ps = acquisition.matcher.clocks[0].to_b(start_ps)
+        theirs_ps = acquisition.pipeline.clocks[0].to_b(start_ps)
         window_ps = theirs_ps, theirs_ps + length_ps
         await acquisition.channel.say(wager.model_copy(update={"window_ps": window_ps}))
         assert self._ledger.draws.drawn is not None
@@ -125,8 +125,8 @@ class BlockCounter:
             return
         with doing(f"Counting block {len(self._ledger.blocks)}", length_ps / PS_PER_S):
             tally = await acquisition.count_bet(start_ps, window_ps)
-        self._lost_bets = self._lost_bets + 1 if acquisition.matcher.lost else 0
-        if acquisition.matcher.lost:
+        self._lost_bets = self._lost_bets + 1 if acquisition.pipeline.lost else 0
+        if acquisition.pipeline.lost:
             await relock(acquisition, self._link, axes, self._lost_bets)
         else:
             self._pacing.observe(length_ps, tally)
@@ -164,14 +164,14 @@ class BlockCounter:
         # A dark outcome gives no fix. The next fix must show that its clock was right meanwhile,
         # or pairs of just that outcome may have been missed, which would imitate correlation.
         for attempt in range(4):
-            if any(tracker.is_coasting for tracker in acquisition.matcher.trackers):
+            if any(tracker.is_coasting for tracker in acquisition.pipeline.trackers):
                 await acquisition.set_basis(max(seen, key=seen.__getitem__))
                 await acquisition.scan(
                     self._pacing.fix_ps(length_ps, max(seen.values())[0], attempt)
                 )
         if any(
             t.is_coasting or t.coasting_error_ps > acquisition.calibration.window_ps / 3
-            for t in acquisition.matcher.trackers
+            for t in acquisition.pipeline.trackers
         ):
             window_ns = acquisition.calibration.window_ps / 1000
             raise NoLock(

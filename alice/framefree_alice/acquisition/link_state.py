@@ -1,6 +1,6 @@
 """What the leader knows about a link: what was declared of it, and what its runs have shown."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
 
@@ -14,7 +14,7 @@ from framefree_shared.protocol.messages import TimePs, Tuning
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.delays import Delays
-from framefree_shared.timing.link_fit import Fit
+from framefree_shared.timing.link_fit import LinkFit
 from framefree_shared.timing.widths import Window
 
 _DelaysPs = Annotated[list[Annotated[int, Field(ge=-(10**7), le=10**7)]], Field(max_length=6)]
@@ -89,7 +89,7 @@ class Calibration:
     """
 
     window_ps: int
-    fits: tuple[Fit, ...] = ()  # for each follower
+    fits: tuple[LinkFit, ...] = ()  # for each follower
     tunings: tuple[Tuning, ...] = ()
     rates: Rates = Rates()
     pump_period_ps: float = 0.0  # if the pump is pulsed
@@ -106,13 +106,16 @@ class LinkState:
     pacing: Pacing = field(default_factory=Pacing)
     calibration: Calibration | None = None  # that of the present run, once it has got so far
 
-    def remembered_delays(self, detectors: list[tuple[int, int]]) -> list[Delays | None]:
-        """Return each follower's delays, if they fit these numbers of detectors at both ends."""
-        if self.memory is None or len(self.memory.followers) != len(detectors):
-            return [None] * len(detectors)
-        return list(map(FollowerMemory.delays_for, self.memory.followers, detectors))
+    def remembered_delays(self, detectors: Sequence[int]) -> list[Delays | None]:
+        """Return each follower's delays, where they fit each party's number of detectors."""
+        leader, *counts = detectors
+        if self.memory is None or len(self.memory.followers) != len(counts):
+            return [None] * len(counts)
+        followers = zip(self.memory.followers, counts, strict=True)
+        return [follower.delays_for((leader, count)) for follower, count in followers]
 
     def remembered_clocks(self, followers: int) -> list[ClockEstimate] | None:
         """Return each follower's clock as the last run left it, if one has."""
-        found = [each.estimate for each in self.memory.followers] if self.memory else []
-        return found if len(found) == followers else None
+        if self.memory is None or len(self.memory.followers) != followers:
+            return None
+        return [follower.estimate for follower in self.memory.followers]

@@ -232,7 +232,7 @@ async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str], link
         if any(each.own_clock for each in acquisition.referee.benches):
             await calibrate(acquisition, link)
             remember(acquisition, link)
-            calibration, clocks = acquisition.calibration, acquisition.matcher.clocks
+            calibration, clocks = acquisition.calibration, acquisition.pipeline.clocks
             links = zip(followers, clocks, calibration.rates.pairs_per_s, strict=True)
             found = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"

@@ -1,30 +1,34 @@
 """Finds the clock relation and the coincidences of two time-tag files."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from framefree_node.options import MatchOptions
-from framefree_shared.errors import InputError, quoted
+from framefree_shared.errors import FramefreeError, InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
 from framefree_shared.formats.tags import read_tags
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.progress import doing
-from framefree_shared.timing.clicks import Clicks
-from framefree_shared.timing.delays import MAX_DELAY_PS
-from framefree_shared.timing.detectors import MOST_DEAD_SHARE
-from framefree_shared.timing.lock_search import in_vain
-from framefree_shared.timing.openings import Searched
+from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks
+from framefree_shared.timing.clock import Clock
+from framefree_shared.timing.lock_search import NoPeak, in_vain
+from framefree_shared.timing.peaks import residuals
+from framefree_shared.timing.pipeline import RECORDED, Locked, Pipeline
 from framefree_shared.timing.ranges import SHARED_TAGGER
-from framefree_shared.timing.recorded_link import SAMPLE_REACH_WINDOWS, Matched, match_recordings
-from framefree_shared.timing.recording import Stream
+from framefree_shared.timing.recorded_link import RecordedLink, first_lock
+from framefree_shared.timing.recording import CHANNELS, TagRecording
+from framefree_shared.timing.unfit import delay_faults, detector_faults, window_faults
 
 # Shares of the coincidences with a double click: worth a warning, and too many for a table.
 _NOTABLE_DOUBLES, _MOST_DOUBLES = 0.01, 0.05
+# The picture of the peak shows about so many time differences, within so many windows of it.
+_MOST_DRAWN, _DRAWN_WINDOWS = 200_000, 4
 
 Channels = str | Iterable[int] | Mapping[int, str]  # as "1=H,2=V", [1, 2] or {1: "H", 2: "V"}
 
@@ -70,9 +74,36 @@ class Match:
 
 @dataclass(frozen=True)
 class _Side:
-    stream: Stream
+    """One lab's opened file."""
+
+    name: str  # "A" or "B"
+    recording: TagRecording
     labels: dict[int, str]
     warnings: list[str]  # filled while the file is read
+
+
+class _Totals:
+    """Reads all the pairs of a link, and holds their sums."""
+
+    def __init__(self, link: RecordedLink, first_ps: int) -> None:
+        self.link, self.window_ps = link, link.pipeline.window_ps
+        self.counts = np.zeros((CHANNELS, CHANNELS), np.int64)  # by A's channel and B's
+        self.accidentals, self.locked_ps, self.unlocked_ps, doubles = 0.0, 0, 0, 0
+        self.late_ps = NO_CLICKS.times_ps  # the earliest time differences, for the picture
+        for batch in link.batches():
+            both = batch.a.channels.astype(np.intp) * CHANNELS + batch.b.channels
+            self.counts += np.bincount(both, minlength=CHANNELS**2).reshape(CHANNELS, CHANNELS)
+            marks = [side.doubles for side in (batch.a, batch.b) if side.doubles is not None]
+            doubles += int(np.count_nonzero(np.any(marks, axis=0)))
+            self.accidentals += batch.pairs.accidentals
+            self.locked_ps += batch.locked_ps
+            self.unlocked_ps += batch.unlocked_ps
+            if len(self.late_ps) < _MOST_DRAWN:
+                (a_ps, b_ps), reach_ps = batch.pairs.aligned_ps, _DRAWN_WINDOWS * self.window_ps
+                late_ps = residuals(a_ps, b_ps[:_MOST_DRAWN], Clock(0, 0), reach_ps)[1]
+                self.late_ps = np.concatenate([self.late_ps, late_ps])
+        self.clock = link.clock_at(first_ps)
+        self.double_share = doubles / max(int(self.counts.sum()), 1)
 
 
 def match_files(
@@ -103,26 +134,37 @@ def match_files(
             check_new_file(path, option, overwrite)
 
     with doing("Locking the clocks and matching the tags"):
-        found = match_recordings(
-            sides[0].stream, sides[1].stream, round(window_ps or 0) or None, declared
-        )
-    matched = found if isinstance(found, Matched) else None
-    if table and matched and (cause := _unfit_for_verdict(matched, sides)):
-        raise InputError(f"No table is written. {cause[0]}")
-    if matched and table:
-        _write_table(table, matched, sides)
-    if matched and plot:
-        _draw(plot, matched)
-    report = _report(matched, sides)
-    return report if isinstance(found, Matched) else replace(report, reason=_why(found, declared))
+        totals = _totals(sides[0].recording, sides[1].recording, round(window_ps or 0), declared)
+    if isinstance(totals, NoPeak):
+        return _report(None, sides, _why(totals, declared))
+    if table and (causes := _unfit_for_verdict(totals, sides)):
+        raise InputError(f"No table is written. {causes[0]}")
+    if table:
+        _write_table(table, totals, sides)
+    if plot:
+        _draw(plot, totals)
+    return _report(totals, sides)
 
 
-def _why(searched: Searched, declared: DeclaredClocks) -> str:
+def _totals(
+    a: TagRecording, b: TagRecording, window_ps: int, declared: DeclaredClocks
+) -> _Totals | NoPeak:
+    """Lock two recordings and sum their pairs. Both are read to the end, to notice damage there."""
+    pipeline, first_ps = Pipeline(RECORDED), a.next_ps() or 0
+    outcome: Locked | NoPeak | _Totals = first_lock(pipeline, a, b, declared)
+    if isinstance(outcome, Locked):
+        outcome = _Totals(RecordedLink(pipeline, a, b, outcome, window_ps), first_ps)
+    a.drop(math.inf)
+    b.drop(math.inf)
+    return outcome
+
+
+def _why(no_peak: NoPeak, declared: DeclaredClocks) -> str:
     """Return what was searched for a lock in vain, and what may help."""
     began = "that the recordings began within a second of each other, and "
     check = f"Check {'' if declared.has_offset else began}the unit of their times."
-    found = in_vain(searched.light_s, searched.hunt.excluded_pairs_per_s)
-    return f"No lock: {found}. {check} {searched.hunt.advice(declared)}".strip()
+    searched = in_vain(no_peak.searched_s, no_peak.excluded_pairs_per_s)
+    return f"No lock: {searched}. {check} {no_peak.search.advice(declared)}".strip()
 
 
 def _labels(channels: Channels | None, option: str) -> dict[int, str]:
@@ -135,10 +177,10 @@ def _labels(channels: Channels | None, option: str) -> dict[int, str]:
         items = [] if channels is None else str(channels).split(",")
     labels = {}
     for item in items:
-        found = re.fullmatch(r"\s*(\d\d?)\s*(?:=\s*([HVDARLPM]))?\s*", item.upper())
-        if found is None or int(found[1]) in labels:
+        parsed = re.fullmatch(r"\s*(\d\d?)\s*(?:=\s*([HVDARLPM]))?\s*", item.upper())
+        if parsed is None or int(parsed[1]) in labels:
             raise InputError(f"`{option}`: {quoted(item)} is not a new channel such as 1 or 1=H.")
-        labels[int(found[1])] = found[2] or ""
+        labels[int(parsed[1])] = parsed[2] or ""
     if len(named := list(filter(None, labels.values()))) > len(set(named)):
         raise InputError(f"`{option}`: two channels have one label. Give each its own.")
     return labels
@@ -163,94 +205,76 @@ def _side(file: TagFile, name: str) -> _Side:
                 f"{path}: it has no click on channel {min(unseen)}. Correct `channels_{name}`."
             )
 
-    return _Side(Stream(pieces(), seed=ord(name)), labels, warnings)
+    return _Side(name.upper(), TagRecording(pieces(), seed=ord(name)), labels, warnings)
 
 
-def _unfit_for_verdict(matched: Matched, sides: list[_Side]) -> list[str]:
+def _unfit_for_verdict(totals: _Totals, sides: list[_Side]) -> list[str]:
     """Return the reasons, if any, why these counts could imitate entanglement."""
-    causes = [
-        f"The detectors of {name} are saturated, which can imitate correlation. Use less light."
-        for name, side in zip("AB", sides, strict=True)
-        if side.stream.dead_share > MOST_DEAD_SHARE
-    ]
-    causes += [
-        f"Channel {channel} of {name} ticks like a clock, and is no detector. Take its label away."
-        for name, side in zip("AB", sides, strict=True)
-        for channel in side.stream.markers_ps
-        if side.labels.get(channel)
-    ]
-    if not matched.delays.is_consistent:
+    faults: list[FramefreeError] = []
+    for side in sides:
+        markers_ps = side.recording.markers_ps
+        labelled_ps = {f"Channel {n}": ps for n, ps in markers_ps.items() if side.labels.get(n)}
+        faults += detector_faults(side.name, side.recording.dead_share, labelled_ps)
+    delays = totals.link.delays
+    apart = delays.apart[:1] if totals.link.has_groups_apart else []
+    faults += delay_faults("B", delays, [f"Channel {n} of {'AB'[side]}" for side, n in apart])
+    faults += window_faults(totals.window_ps, delays.window)
+    causes = list(map(str, faults))
+    if totals.double_share > _MOST_DOUBLES:
         causes.append(
-            "The peaks fit no single delay for each channel, so the window may keep some outcomes "
-            "and lose others. Look for a clock that jumps, or a reflection."
-        )
-    if matched.has_groups_apart:
-        side, channel = matched.delays.apart[0]
-        causes.append(
-            f"Channel {channel} of {'AB'[side]} shows peaks with too few of the other channels to "
-            "find its delay, which can imitate correlation. Make the cables equal to within "
-            f"{MAX_DELAY_PS // 1000} ns, or choose the channels of one receiver."
-        )
-    if matched.window_ps < matched.delays.window.least_ps:
-        causes.append(
-            "The window cuts into the peak, which can imitate correlation. Give a `window_ps` of "
-            f"at least {matched.delays.window.least_ps}ps."
-        )
-    if matched.double_share > _MOST_DOUBLES:
-        causes.append(
-            f"{matched.double_share:.1%} of the coincidences hold a double click, and a verdict "
+            f"{totals.double_share:.1%} of the coincidences hold a double click, and a verdict "
             f"allows {_MOST_DOUBLES:.0%}: it assumes one photon a side. Turn the source down."
         )
     return causes
 
 
-def _report(matched: Matched | None, sides: list[_Side]) -> Match:
-    warnings = _unfit_for_verdict(matched, sides) if matched else []
-    if matched and _NOTABLE_DOUBLES < matched.double_share <= _MOST_DOUBLES:
+def _report(totals: _Totals | None, sides: list[_Side], reason: str | None = None) -> Match:
+    warnings = _unfit_for_verdict(totals, sides) if totals else []
+    if totals and _NOTABLE_DOUBLES < totals.double_share <= _MOST_DOUBLES:
         warnings.append(
-            f"{matched.double_share:.1%} of the coincidences hold a double click, so the light "
+            f"{totals.double_share:.1%} of the coincidences hold a double click, so the light "
             "often has several photons a side, where a verdict assumes one. Turn the source down."
         )
     report: dict[str, Any] = {
-        "locked": matched is not None,
-        "offset_ps": matched and matched.clock.offset_ps,
-        "drift_ppm": matched and 1e6 * matched.clock.drift,
-        "coincidences": int(matched.counts.sum()) if matched else 0,
-        "accidentals": matched.accidentals if matched else 0.0,
-        "double_clicks": matched.double_share if matched else 0.0,
-        "window_ps": matched and matched.window_ps,
-        "locked_s": matched.locked_ps / 1e12 if matched else 0.0,
-        "unlocked_s": matched.unlocked_ps / 1e12 if matched else 0.0,
-        "pump_period_ps": (matched and matched.pump_period_ps) or None,
+        "locked": totals is not None,
+        "offset_ps": totals and totals.clock.offset_ps,
+        "drift_ppm": totals and 1e6 * totals.clock.drift,
+        "coincidences": int(totals.counts.sum()) if totals else 0,
+        "accidentals": totals.accidentals if totals else 0.0,
+        "double_clicks": totals.double_share if totals else 0.0,
+        "window_ps": totals and totals.window_ps,
+        "locked_s": totals.locked_ps / PS_PER_S if totals else 0.0,
+        "unlocked_s": totals.unlocked_ps / PS_PER_S if totals else 0.0,
+        "pump_period_ps": (totals and totals.link.pipeline.pump_period_ps) or None,
     }
-    for number, (name, side) in enumerate(zip("ab", sides, strict=True)):
-        used = np.flatnonzero(side.stream.seen).tolist()
-        report[name] = {
-            "events": side.stream.events,
-            "clicks": {str(channel): int(side.stream.seen[channel]) for channel in used},
-            "delays_ps": {str(channel): side.stream.delays_ps[channel] for channel in used},
-            "hold_off_ps": side.stream.hold_off_ps,
-            "markers_hz": {str(n): 1e12 / ps for n, ps in side.stream.markers_ps.items()},
+    for number, side in enumerate(sides):
+        used = np.flatnonzero(side.recording.seen).tolist()
+        report[side.name.lower()] = {
+            "events": side.recording.events,
+            "clicks": {str(channel): int(side.recording.seen[channel]) for channel in used},
+            "delays_ps": {str(channel): side.recording.delays_ps[channel] for channel in used},
+            "hold_off_ps": side.recording.hold_off_ps,
+            "markers_hz": {str(n): PS_PER_S / ps for n, ps in side.recording.markers_ps.items()},
         }
         warnings += side.warnings + [
-            f"Channel {channel} of {name.upper()} is periodic, at {1e12 / period_ps:,.6g} Hz. "
+            f"Channel {channel} of {side.name} is periodic, at {PS_PER_S / period_ps:,.6g} Hz. "
             "It was taken for a marker, and left out."
-            for channel, period_ps in side.stream.markers_ps.items()
+            for channel, period_ps in side.recording.markers_ps.items()
         ]
         warnings += [
-            f"Channel {channel} of {name.upper()} showed no peak, so its delay is unknown "
+            f"Channel {channel} of {side.name} showed no peak, so its delay is unknown "
             "and its pairs may be missed."
             for channel in used
-            if matched
-            and (number, channel) in matched.delays.unknown
-            and channel not in side.stream.markers_ps
+            if totals
+            and (number, channel) in totals.link.delays.unknown
+            and channel not in side.recording.markers_ps
         ]
-    return Match(**report, warnings=warnings)
+    return Match(**report, reason=reason, warnings=warnings)
 
 
-def _write_table(path: Path, matched: Matched, sides: list[_Side]) -> None:
+def _write_table(path: Path, totals: _Totals, sides: list[_Side]) -> None:
     rows = [
-        f"{label_a}{label_b},{matched.counts[a, b]},{a},{b}\n"
+        f"{label_a}{label_b},{totals.counts[a, b]},{a},{b}\n"
         for a, label_a in sides[0].labels.items()
         for b, label_b in sides[1].labels.items()
     ]
@@ -258,12 +282,12 @@ def _write_table(path: Path, matched: Matched, sides: list[_Side]) -> None:
         path.write_text("projection,count,channel_a,channel_b\n" + "".join(rows), encoding="utf-8")
 
 
-def _draw(path: Path, matched: Matched) -> None:
+def _draw(path: Path, totals: _Totals) -> None:
     from matplotlib.figure import Figure  # slow to import
 
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes, window_ns = figure.subplots(), matched.window_ps / 1000
-    reach_ns = SAMPLE_REACH_WINDOWS * window_ns
+    axes, window_ns = figure.subplots(), totals.window_ps / 1000
+    reach_ns = _DRAWN_WINDOWS * window_ns
     axes.axvspan(
         -window_ns / 2,
         window_ns / 2,
@@ -271,11 +295,11 @@ def _draw(path: Path, matched: Matched) -> None:
         alpha=0.2,
         label=f"window, {window_ns:.3g} ns",
     )
-    axes.hist(matched.samples_ps / 1000, 96, range=(-reach_ns, reach_ns), log=True, color="#0072B2")
+    axes.hist(totals.late_ps / 1000, 96, range=(-reach_ns, reach_ns), log=True, color="#0072B2")
     axes.set(
         xlabel="B after A, with clocks and delays taken out (ns)", ylabel="pairs of clicks a bin"
     )
-    axes.set_title(f"{int(matched.counts.sum()):,} coincidences (the picture shows the earliest)")
+    axes.set_title(f"{int(totals.counts.sum()):,} coincidences (the picture shows the earliest)")
     axes.legend(frameon=False)
     with file_errors(path, "write"):
         figure.savefig(path, dpi=110)

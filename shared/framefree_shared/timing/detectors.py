@@ -4,8 +4,6 @@ import numpy as np
 
 from framefree_shared.timing.clicks import Clicks
 
-# Above this share of dead time, the detectors are saturated.
-MOST_DEAD_SHARE = 0.3
 # A hold-off that rests on a few clicks' gaps may cost this share of the time. Above it, a
 # dead time shows clearly in a busy detector.
 _CHEAP_SHARE = 0.01

@@ -39,7 +39,7 @@ _LISTING_ALLOWANCE = 3.0
 
 
 @dataclass(frozen=True)
-class Grid:
+class LagGrid:
     """The resolution and the method of one search."""
 
     bin_ps: float
@@ -62,7 +62,7 @@ class Grid:
 
 
 @dataclass(frozen=True, order=True)
-class Line:
+class LagLine:
     """A line along which the time differences pile up."""
 
     score: float  # its surprise, less the log of the number of lines tried
@@ -75,7 +75,7 @@ class Line:
 
 def finest_grid(
     a: Times, b: Times, offset_ps: float, drift: float, comb_ps: float, effort_s: float
-) -> Grid:
+) -> LagGrid:
     """Return the finest grid over ±`offset_ps` and ±`drift` that takes about this much CPU time.
 
     B's times are by A's clock, as far as that is known.
@@ -93,7 +93,7 @@ def finest_grid(
 
 def quickest_grid(
     a: Times, b: Times, offset_ps: float, drift: float, comb_ps: float, bin_ps: float
-) -> tuple[float, Grid]:
+) -> tuple[float, LagGrid]:
     """Return the CPU time in seconds and the grid of the quicker method, for bins of this size."""
     return min(_grids(a, b, offset_ps, drift, comb_ps, bin_ps, 1), key=lambda each: each[0])
 
@@ -106,7 +106,7 @@ def _grids(
     comb_ps: float,
     wanted_ps: float,
     allowance: float,
-) -> Iterator[tuple[float, Grid]]:
+) -> Iterator[tuple[float, LagGrid]]:
     """Yield each method's cost and grid, with the cost of listing divided by the allowance."""
     span_ps = int(b[-1] - b[0]) + 1
     sway_ps = 2 * drift * span_ps
@@ -117,7 +117,7 @@ def _grids(
     first = math.floor(low_ps / bin_ps) - 2
     lags = max(math.ceil(high_ps / bin_ps) + 2 - first, 1)
     for by_fft in (False, True) if segments <= _MOST_SEGMENTS else ():
-        grid = Grid(bin_ps, segments, first, lags, by_fft, widths)
+        grid = LagGrid(bin_ps, segments, first, lags, by_fft, widths)
         chunks, columns = math.ceil(lags / grid.chunk_lags), _columns(grid)
         rows, bins = chunks * segments, math.ceil(span_ps / bin_ps)
         cost_s = rows * columns * (_CELL_S + _TREE_LEVEL_S * math.log2(segments))
@@ -142,23 +142,23 @@ def _bin_for(wanted_ps: float, comb_ps: float) -> tuple[float, int]:
     return bin_ps, max(2, math.floor(math.log2(_WIDEST_PEAK_PS / bin_ps)))
 
 
-def _columns(grid: Grid) -> int:
+def _columns(grid: LagGrid) -> int:
     """Return the length of a chunk's rows, whose ends only feed the slopes and the wider peaks."""
     return grid.chunk_lags + grid.segments + (1 << grid.widths)
 
 
-def _fft_blocks(grid: Grid, bins: int) -> tuple[int, int]:
+def _fft_blocks(grid: LagGrid, bins: int) -> tuple[int, int]:
     """Return the length of the blocks of B's bins that are transformed, and how many a segment."""
     blocks = math.ceil(bins / grid.segments / max(_columns(grid), _BATCH))
     return math.ceil(bins / grid.segments / blocks), blocks
 
 
-def accidentals_a_bin(a: Times, b: Times, grid: Grid) -> float:
+def accidentals_a_bin(a: Times, b: Times, grid: LagGrid) -> float:
     """Return how many time differences fall along one line of the grid by chance."""
     return len(b) * len(a) * grid.bin_ps / (int(a[-1] - a[0]) + 1)
 
 
-def best_lines(a: Times, b: Times, grid: Grid) -> list[Line]:
+def best_lines(a: Times, b: Times, grid: LagGrid) -> list[LagLine]:
     """Return the lines that stand out most, best first, and each at an offset of its own."""
     span_ps, histograms = int(b[-1] - b[0]) + 1, partial(_listed, a, b, grid)
     stride_ps = span_ps / grid.segments
@@ -172,19 +172,19 @@ def best_lines(a: Times, b: Times, grid: Grid) -> list[Line]:
     starts = range(grid.first_lag, grid.first_lag + grid.lags, grid.chunk_lags)
     with ThreadPoolExecutor(2) as pool:  # NumPy and SciPy let go of the interpreter's lock
         found = sorted((each for own in pool.map(chunk, starts) for each in own), reverse=True)
-    lines: list[Line] = []
+    lines: list[LagLine] = []
     for score, lag, slope, width, pairs, accidentals in found[:_MOST_LINES]:
         drift = -slope * grid.bin_ps / (stride_ps * max(grid.segments - 1, 1))
         # A listed difference is rounded down, where a correlation of bins rounds it to the nearest.
         late_ps = -(lag - grid.by_fft / 2) * grid.bin_ps + drift * (span_ps - stride_ps) / 2
-        line = Line(score, late_ps, drift, width * grid.bin_ps, pairs, accidentals)
+        line = LagLine(score, late_ps, drift, width * grid.bin_ps, pairs, accidentals)
         if all(abs(late_ps - o.late_ps) > 2 * max(o.width_ps, line.width_ps) for o in lines):
             lines.append(line)
     return lines
 
 
 def _chunk_lines(
-    histograms: Callable[[int, Rows], None], grid: Grid, background: float, start: int
+    histograms: Callable[[int, Rows], None], grid: LagGrid, background: float, start: int
 ) -> list[tuple[float, float, float, int, float, float]]:
     """Return score, first segment's lag, slope, width, pairs and accidentals of the best lines."""
     rows = np.zeros((grid.segments + 1, _columns(grid)), dtype=np.float32)
@@ -229,7 +229,7 @@ def _along_slopes(rows: Rows) -> Rows:
     return rows[:-1]
 
 
-def _listed(a: Times, b: Times, grid: Grid, start: int, rows: Rows) -> None:
+def _listed(a: Times, b: Times, grid: LagGrid, start: int, rows: Rows) -> None:
     """Fill each segment's row by listing its time differences, which suits sparse ones."""
     edges_ps = b[0] + np.linspace(0, b[-1] - b[0] + 1, grid.segments + 1).astype(np.int64)
     reach_ps = math.floor((rows.shape[1] - 1) * grid.bin_ps)
@@ -253,7 +253,9 @@ def _listed(a: Times, b: Times, grid: Grid, start: int, rows: Rows) -> None:
 class _Binned:
     """A stream's clicks in bins, counted from `origin_ps`, as far as they lie in a given range."""
 
-    def __init__(self, times_ps: Times, origin_ps: int, grid: Grid, first: int, last: int) -> None:
+    def __init__(
+        self, times_ps: Times, origin_ps: int, grid: LagGrid, first: int, last: int
+    ) -> None:
         ends = (int(times_ps[end] - origin_ps) // grid.bin_ps for end in (0, -1))
         self._first = max(first, int(next(ends)))
         self.bins = max(min(last, int(next(ends)) + 1) - self._first, 0)
@@ -271,7 +273,7 @@ class _Binned:
         self._mean = np.float32(self._counts.mean() if self.bins else 0)
 
     @staticmethod
-    def _edges(origin_ps: int, grid: Grid, bins: NDArray[np.intp]) -> Times:
+    def _edges(origin_ps: int, grid: LagGrid, bins: NDArray[np.intp]) -> Times:
         return np.asarray(origin_ps + np.ceil(bins * grid.bin_ps).astype(np.int64))
 
     def write(self, start: int, out: Rows) -> None:
@@ -282,7 +284,7 @@ class _Binned:
             np.subtract(self._counts[low:high], self._mean, out=out[low - start : high - start])
 
 
-def _correlated(a: _Binned, b: _Binned, grid: Grid, start: int, rows: Rows) -> None:
+def _correlated(a: _Binned, b: _Binned, grid: LagGrid, start: int, rows: Rows) -> None:
     """Fill each segment's row by a cross-correlation, which suits dense time differences."""
     from scipy import fft  # slow to import, and most runs have no clocks to find
 

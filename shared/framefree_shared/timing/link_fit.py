@@ -23,10 +23,13 @@ _MOST_DIFFERENCES = 600_000
 _WANDER_ROOM_PS = 100_000
 _ROUNDS, _MOST_JUMPS = 5, 3
 _WANDER_MARGIN = 2
+# Delays and widths need the first number of pairs. More are taken if they come within these times.
+_FEWEST_PAIRS, _AFFORDABLE = 200, ((1000, 2.0), (4000, 0.5))
+_LEAST_FOR_DARK_S = 0.5
 
 
 @dataclass(frozen=True)
-class Fit:
+class LinkFit:
     """A link's delays and window, and its clocks for clicks whose delays are taken out."""
 
     delays: Delays
@@ -40,7 +43,7 @@ class Fit:
         return Tracker(start, self.shape, wander_is_limit=False)
 
 
-class Sample:
+class CalibrationSample:
     """Those clicks of a locked link that have a click of the other side nearby."""
 
     def __init__(self, lock: Lock, detectors: tuple[int, int], tick_ps: int) -> None:
@@ -78,7 +81,7 @@ class Sample:
         self._b = joined([self._b, b[near(by_a, a.times_ps, reach_ps)]])
         self._light_ps += stop_ps - start_ps
 
-    def fit(self, remembered: Delays | None = None) -> Fit | None:
+    def fit(self, remembered: Delays | None = None) -> LinkFit | None:
         """Return the link's fit, or None if no two detectors show a peak.
 
         Remembered delays are kept if the sample confirms them. If a clock has jumped meanwhile, the
@@ -97,7 +100,26 @@ class Sample:
             self.offered_s *= len(self._a) / before
         return fit and replace(fit, delays=replace(fit.delays, is_consistent=False))
 
-    def _fit(self, remembered: Delays | None) -> Fit | None:
+    def missing_s(
+        self, fit: LinkFit | None, remembered: Delays | None, pairs_for_dark: int
+    ) -> float:
+        """Return how much more light the fit needs, or 0 if it has enough or more would not help.
+
+        A detector counts as dark once the others have seen `pairs_for_dark`.
+        """
+        if fit and fit.is_remembered:
+            return 0
+        per_s, light_s = (fit or self.lock).shape.pairs_per_s, self.offered_s
+        if fit and not fit.delays.unlinked:
+            wanted = max(_FEWEST_PAIRS, *(min(pairs, s * per_s) for pairs, s in _AFFORDABLE))
+            missing_s = 0 if light_s > 0.8 * wanted / per_s else wanted / per_s - light_s
+        else:
+            most_s = max(pairs_for_dark / per_s, _LEAST_FOR_DARK_S)
+            missing_s = 0 if light_s > 0.9 * most_s else min(light_s / 2, most_s - light_s)
+        # Remembered delays need fewer pairs, so they get another try before all are taken.
+        return min(missing_s, light_s / 2 + 0.05) if remembered else missing_s
+
+    def _fit(self, remembered: Delays | None) -> LinkFit | None:
         if not len(self._b):
             return None
         lock = self.lock
@@ -121,7 +143,7 @@ class Sample:
                 break
         return fit
 
-    def _confirmed(self, remembered: Delays, fresh: Delays | None) -> Fit | None:
+    def _confirmed(self, remembered: Delays, fresh: Delays | None) -> LinkFit | None:
         """Return the fit with the remembered delays, if the sample confirms them."""
         lock, window = self.lock, remembered.window
         a, b = undelayed(self._a, remembered.a_ps), undelayed(self._b, remembered.b_ps)
@@ -175,13 +197,13 @@ class Sample:
 
     def _fit_of(
         self, delays: Delays, first: ClockEstimate, last: ClockEstimate, pairs: DetectorPairs
-    ) -> Fit:
+    ) -> LinkFit:
         window = self._window(delays)
         pairs_per_s = (
             delays.pairs * pairs.distinct_share(replace(delays, window=window)) / self.light_s
         )
         shape = PeakShape(window.sigma_ps, pairs_per_s, self.lock.shape.comb_ps)
-        return Fit(replace(delays, window=window, shift_ps=0), first, last, shape, pairs)
+        return LinkFit(replace(delays, window=window, shift_ps=0), first, last, shape, pairs)
 
 
 def _usable(clicks: Clicks, delays: Delays, side: int) -> Clicks:

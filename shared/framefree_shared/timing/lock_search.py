@@ -131,6 +131,16 @@ class LockSearch:
         return f"To find a dimmer link, say what you know of the clocks: {' and '.join(missing)}."
 
 
+@dataclass(frozen=True)
+class NoPeak:
+    """A search for the lock that was given up."""
+
+    follower: int  # counted from 0
+    search: LockSearch
+    searched_s: float
+    excluded_pairs_per_s: float  # so many would nearly always have been found
+
+
 def _lock_in_wider(
     a: Times, b: Times, ranges: Ranges, comb_ps: float, effort_s: float
 ) -> Lock | None:

@@ -14,8 +14,8 @@ from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import differences
 from framefree_shared.timing.lags import (
-    Grid,
-    Line,
+    LagGrid,
+    LagLine,
     accidentals_a_bin,
     best_lines,
     finest_grid,
@@ -157,8 +157,8 @@ def _kept_back(a: Times, b: Times, known: ClockRange, share: float) -> Bits:
 
 
 def _zoomed(
-    a: Times, b: Times, clock: Clock, line: Line, span_ps: int, comb_ps: float
-) -> tuple[Clock, Line] | None:
+    a: Times, b: Times, clock: Clock, line: LagLine, span_ps: int, comb_ps: float
+) -> tuple[Clock, LagLine] | None:
     """Search a finer grid around a candidate whose accidentals are too many to list quickly.
 
     Return None if the candidate vanishes there.
@@ -181,7 +181,7 @@ def _zoomed(
 
 
 def _sharpened(
-    a: Times, b: Times, clock: Clock, line: Line, span_ps: int, comb_ps: float
+    a: Times, b: Times, clock: Clock, line: LagLine, span_ps: int, comb_ps: float
 ) -> Lock | None:
     """Narrow a candidate down to its peak. Return None if there is none."""
     # A strong peak needs only some of the clicks, the more so as the bins get finer.
@@ -290,7 +290,7 @@ def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
     return windows(late_ps, 0, half_ps, reach_ps, shape.comb_ps).surprise
 
 
-def _detectable_pairs(grid: Grid, accidentals_a_bin: float) -> float:
+def _detectable_pairs(grid: LagGrid, accidentals_a_bin: float) -> float:
     """Return how many pairs would stand out from this grid in nine searches of ten."""
     chance = accidentals_a_bin * max(2, _NARROW_PEAK_PS / grid.bin_ps)
     pairs = 1.0

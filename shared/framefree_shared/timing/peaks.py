@@ -34,7 +34,7 @@ class Peak:
 
 
 @dataclass(frozen=True)
-class Windows:
+class PeakWindows:
     """The time differences in one window and in its side windows, each from its window's centre."""
 
     inside_ps: Reals
@@ -97,7 +97,7 @@ def surprise_beside(inside: int, beside: int, sides: float) -> float:
 
 def windows(
     late_ps: Times | Reals, centre_ps: float, half_width_ps: float, reach_ps: float, comb_ps: float
-) -> Windows:
+) -> PeakWindows:
     """Sort the time differences within ±`reach_ps` into one window and its side windows."""
     step_ps, first, last = _side_steps(centre_ps, half_width_ps, reach_ps, comb_ps)
     steps = np.rint((late_ps - centre_ps) / step_ps)
@@ -105,7 +105,7 @@ def windows(
     is_within = np.abs(off_ps) <= half_width_ps
     is_beside = is_within & (steps != 0) & (steps >= first) & (steps <= last)
     sides = max(last - first + 1 - (first <= 0 <= last), 0)
-    return Windows(off_ps[is_within & (steps == 0)], off_ps[is_beside], sides)
+    return PeakWindows(off_ps[is_within & (steps == 0)], off_ps[is_beside], sides)
 
 
 def _side_steps(

@@ -33,8 +33,8 @@ def comb_of(pump_period_ps: float, tick_ps: int) -> float:
 
 
 def pump_period_ps(*parties: Clicks) -> float:
-    """Return the period of a pulsed pump, from the first party whose clicks show one, or else 0."""
-    for clicks in parties:
+    """Return the period of a pulsed pump, from the busiest party that shows one, or else 0."""
+    for clicks in sorted(parties, key=len, reverse=True):
         first = clicks[: 8 * _MOST_GAPS]
         # One detector is taken, since the others' delays would blur the comb.
         busiest = np.argmax(np.bincount(first.channels, minlength=1))

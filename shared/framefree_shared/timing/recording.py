@@ -1,19 +1,28 @@
-"""One recording of clicks, read a piece at a time."""
+"""Recorded light for the pipeline: recordings, and the stretches that are cut from two of them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from framefree_shared.timing.clicks import NO_CLICKS, Clicks, Times, joined
+from framefree_shared.options import DeclaredClocks
+from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, Times, joined
+from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.corrections import corrected_tags, undelayed, without_echoes
-from framefree_shared.timing.periods import marker_periods_ps
+from framefree_shared.timing.detectors import dead_share, dead_time_ps, echo_time_ps
+from framefree_shared.timing.lock_search import most_light_s
+from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps, tick_of
+from framefree_shared.timing.pipeline import RECORDED, Stretch
+from framefree_shared.timing.ranges import blind_range, declared_range, ranges_for
 
 CHANNELS = 100
 _MOST_HELD = 8_000_000
 _MOST_PULSES = 100
+# Laxer than in a live run, so that the counts of most files compare with other tools' counts.
+_HELD_OFF_DEAD_SHARE = 0.1
+_CLICKS_FOR_DETECTORS = 1_000_000
 
 
-class Stream:
+class TagRecording:
     """One recording, read a piece at a time.
 
     It holds only the clicks between those that were dropped and those that were asked for.
@@ -41,6 +50,15 @@ class Stream:
         if found := marker_periods_ps(self._held):
             self.markers_ps |= found
             self._held = self._photons(self._held)
+
+    def inspect(self, stop_ps: int) -> None:
+        """Find the markers, the dead time and the hold-off from the clicks before `stop_ps`."""
+        self.peek(stop_ps)
+        self.leave_out_markers()
+        first = self.peek(stop_ps)[:_CLICKS_FOR_DETECTORS]
+        self.hold_off_ps, self.dead_share = echo_time_ps(first), dead_share(first)
+        if self.dead_share > _HELD_OFF_DEAD_SHARE:
+            self.hold_off_ps = max(self.hold_off_ps, dead_time_ps(first))
 
     def next_ps(self) -> int | None:
         """Return the time of the next click, or None at the end of the recording."""
@@ -73,7 +91,7 @@ class Stream:
         """Consume the clicks before `stop_ps`, and return them corrected."""
         clicks = self.peek(stop_ps)
         self._held = self._held[len(clicks) :]
-        return self.tidy(clicks)
+        return self.corrected(clicks)
 
     def drop(self, stop_ps: float) -> None:
         """Discard the clicks before `stop_ps`."""
@@ -81,7 +99,7 @@ class Stream:
             self._held = NO_CLICKS
         self._held = self._held[np.searchsorted(self._held.times_ps, stop_ps) :]
 
-    def tidy(self, clicks: Clicks) -> Clicks:
+    def corrected(self, clicks: Clicks) -> Clicks:
         """Return the clicks corrected for this side's delays, hold-off and double clicks."""
         clicks = undelayed(clicks, self.delays_ps)
         return corrected_tags(clicks, self.hold_off_ps, self.double_ps, self._rng)
@@ -95,10 +113,63 @@ class Stream:
 
     def _photons(self, clicks: Clicks) -> Clicks:
         for channel in self.markers_ps:
-            is_pulse, earlier = (
-                clicks.channels == channel,
-                self._pulses.get(channel, NO_CLICKS.times_ps),
-            )
+            is_pulse = clicks.channels == channel
+            earlier = self._pulses.get(channel, NO_CLICKS.times_ps)
             pulses = np.concatenate([earlier, clicks.times_ps[is_pulse]])
             self._pulses[channel], clicks = pulses[:_MOST_PULSES], clicks[~is_pulse]
         return clicks
+
+
+class RecordedStretches:
+    """Answers the requests of a search for the lock, from the beginnings of two recordings."""
+
+    def __init__(
+        self, a: TagRecording, b: TagRecording, first_tags: Clock, declared: DeclaredClocks
+    ) -> None:
+        """`first_tags` is the clock by which both recordings began at the same moment."""
+        self._a, self._b, self._blind = a, b, blind_range(first_tags)
+        self._usual = declared_range(declared, self._blind)
+        first_a = first_tags.at_ps
+        self._start_ps = max(first_a, self._usual.clock.to_a(first_tags.to_b(first_a)))
+        self._passed_s = 0.0
+        self._stretch = Stretch(clicks=[], ranges=[], tick_ps=1)
+        a.leave_out_markers()  # a fast one would fill the memory
+        b.leave_out_markers()
+
+    def next(self, light_s: float) -> Stretch:
+        """Return this much light in common. If it is no more than last time, it is later light."""
+        if light_s:
+            if light_s < 1.15 * (held_s := self._stretch.light_s):
+                step_s = max(held_s / 2, min(held_s + 2, 3))
+                self._passed_s += step_s
+                self._start_ps += round(step_s * PS_PER_S)
+            self._stretch = self._cut(light_s)
+            self._stretch.searched_s = self._passed_s + self._stretch.light_s
+        return self._stretch
+
+    def _cut(self, light_s: float) -> Stretch:
+        """Cut a stretch from the present start, with margins for the unknown offset."""
+        usual, start_ps = self._usual, self._start_ps
+        margin_ps = round(usual.offset_within_at(start_ps + round(light_s * PS_PER_S)))
+        length_ps, clicks, is_last = round(light_s * PS_PER_S) + 2 * margin_ps, [], False
+        for recording, from_ps in ((self._a, start_ps), (self._b, usual.clock.to_b(start_ps))):
+            recording.drop(from_ps - margin_ps - PS_PER_S // 100)
+            recording.inspect(from_ps + length_ps)
+            clicks.append(recording.without_echoes(from_ps + length_ps))
+            is_last |= not recording.reaches(from_ps + length_ps - length_ps // 50)
+        ranges = ranges_for(usual, self._blind, pulses_ps=(self._a.pulses_ps, self._b.pulses_ps))
+        tick_ps = max(tick_of(side.times_ps) for side in clicks)
+        stretch = Stretch(clicks=clicks, ranges=[ranges], tick_ps=tick_ps, is_last=True)
+        if not all(map(len, clicks)):
+            return stretch
+        rates = tuple(len(side) * PS_PER_S / (int(np.ptp(side.times_ps)) + 1) for side in clicks)
+        stretch.singles_per_s, stretch.pump_period_ps = rates, pump_period_ps(*clicks)
+        if is_last:
+            stretch.light_s = min(len(clicks[0]) / rates[0], len(clicks[1]) / rates[1])
+            return stretch
+        low_ps = usual.clock.to_b(start_ps) + usual.offset_within_at(start_ps)
+        stretch.overlap_ps = low_ps, low_ps + light_s * PS_PER_S
+        most_s = most_light_s(*rates) - 2 * usual.offset_within_ps / PS_PER_S
+        stretch.most_light_s = max(most_s, RECORDED.first_light_s)
+        stretch.light_s, stretch.is_last = light_s, False
+        return stretch

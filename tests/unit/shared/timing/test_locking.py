@@ -72,7 +72,7 @@ def test_a_lossy_link_locks_on_a_few_hundred_pairs(
 def test_both_methods_count_what_a_loop_over_the_differences_counts(by_fft, segments):
     bin_ps, drift = 10**6, 5e-6 * (segments > 1)
     a, b = streams(np.random.default_rng(3), 1, 400, 3000, offset_ps=123_456_789, drift=drift)
-    grid = lags.Grid(bin_ps, segments, -3000, 6000, by_fft, 2)
+    grid = lags.LagGrid(bin_ps, segments, -3000, 6000, by_fft, 2)
     line = lags.best_lines(a, b, grid)[0]
     middle_ps = (b[0] + b[-1]) // 2
     late_ps = (b - line.drift * (b - middle_ps))[:, np.newaxis] - a

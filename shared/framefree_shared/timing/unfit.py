@@ -1,0 +1,61 @@
+"""What makes light unfit for a verdict, because it could imitate correlation.
+
+Each check yields an error for each fault. A live run raises the first. `match` warns of all, and
+writes no table. Channels are named by the caller, since a bench and a file number them differently.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from framefree_shared.errors import DeviceError, FramefreeError, InputError, LinkError, Saturated
+from framefree_shared.timing.clicks import PS_PER_S
+from framefree_shared.timing.delays import MAX_DELAY_PS, Delays
+from framefree_shared.timing.widths import Window
+
+Faults = Iterator[FramefreeError]
+
+# Above this share of dead time, the detectors are saturated.
+_MOST_DEAD_SHARE = 0.3
+
+
+def detector_faults(party: str, dead_share: float, markers_ps: Mapping[str, float]) -> Faults:
+    """Check a party's detectors. `markers_ps` has the name and the period of each periodic one."""
+    if dead_share > _MOST_DEAD_SHARE:
+        yield Saturated(
+            f"The detectors of {party} are saturated: dead time decides too many outcomes. "
+            "Turn the source down, or keep out stray light."
+        )
+    for detector, period_ps in markers_ps.items():
+        yield DeviceError(
+            f"{detector} of {party} ticks like a clock, at {PS_PER_S / period_ps:,.6g} Hz. "
+            "It is a marker, or is blinded: check which of the tagger's channels are listed."
+        )
+
+
+def delay_faults(follower: str, delays: Delays, apart: Iterable[str]) -> Faults:
+    """Check a link's delays. `apart` names detectors whose pairs may lie beyond reach."""
+    if not delays.is_consistent:
+        yield LinkError(
+            f"The coincidence peaks with {follower} fit no single delay for each detector. "
+            "Look for a clock that jumps, or a reflection, and measure again."
+        )
+    for detector in apart:
+        yield DeviceError(
+            f"{detector} shows peaks with too few of the other channels to find its delay, which "
+            f"can imitate correlation. Make the cables equal to within {MAX_DELAY_PS // 1000} ns, "
+            "or choose the channels of one receiver."
+        )
+
+
+def window_faults(window_ps: int, needed: Window) -> Faults:
+    """Check a window that the user asked for. A narrow one cuts the peaks unequally."""
+    if window_ps < needed.least_ps:
+        yield InputError(
+            "`window_ps` is too narrow for these detectors' jitter and these taggers' ticks, and "
+            f"cuts into the peak. Give at least {needed.least_ps}ps, or leave it out."
+        )
+
+
+def refuse(faults: Faults) -> None:
+    """Raise the first of the faults, if there is any."""
+    for fault in faults:
+        raise fault
