@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 READY_DEV := .venv/.ready-dev
 
-.PHONY: demo test test-quick coverage lint bench bench-full image clean
+.PHONY: demo test test-quick coverage reference lint bench bench-full image clean
 
 demo: $(READY)
 	$(BIN)/framefree demo
@@ -17,6 +17,10 @@ test-quick: $(READY_DEV)
 
 coverage: $(READY_DEV)
 	$(BIN)/pytest --numprocesses 4 --dist worksteal --cov --cov-report term --cov-report html
+
+# The manual's tables of options are written from the options' models.
+reference: $(READY_DEV)
+	$(BIN)/python -m tests.support.reference
 
 lint: $(READY_DEV)
 	$(BIN)/ruff check .

@@ -4,28 +4,17 @@ from __future__ import annotations  # so that help() shows short types
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from framefree._arguments import check_callable, public
-from framefree_alice.alignment.aligner import Aligner
-from framefree_alice.alignment.result import Alignment, alignment_of, learnt_in
-from framefree_alice.alignment.through_function import MeasureAt, align_with
+from framefree_alice.alignment.result import Alignment
+from framefree_alice.alignment.through_function import MeasureAt
+from framefree_node.jobs.align import FunctionAlignOptions, align_function
 from framefree_shared.config.health import (
     DEFAULT_ALIGNING_PAIRS,
     DEFAULT_CRITICAL,
     AlignOptions,
-    ErrorRate,
 )
-from framefree_shared.errors import InputError
 from framefree_shared.models import checked
-from framefree_shared.options import Seed
-from framefree_shared.protocol.controllers import Number, sheet_of
-
-
-class _Options(AlignOptions):
-    start: list[Number] | None = None
-    critical: ErrorRate = DEFAULT_CRITICAL
-    seed: Seed | None = None
+from framefree_shared.protocol.controllers import sheet_of
 
 
 @public(AlignOptions)
@@ -88,12 +77,12 @@ def align(
     )
     drive = start.drive if isinstance(start, Alignment) else start
     options = checked(
-        _Options, max_pairs=max_pairs, signs=signs, start=drive, critical=critical, seed=seed
+        FunctionAlignOptions,
+        max_pairs=max_pairs,
+        signs=signs,
+        start=drive,
+        critical=critical,
+        seed=seed,
     )
-    if options.start is not None and not sheet.allows(options.start):
-        raise InputError("`start` needs a value within `ranges` for each channel.")
-    rng = np.random.default_rng(options.seed)
-    aligner = Aligner(sheet, rng, options.start, options.wanted_signs, options.critical)
-    aligner.learnt = learnt_in(start, sheet) if isinstance(start, Alignment) else None
-    attempt = align_with(measure_at, aligner, aligner.align(options.max_pairs))
-    return alignment_of(attempt, (sheet, aligner.learnt) if aligner.learnt else None)
+    earlier = start if isinstance(start, Alignment) else None
+    return align_function(measure_at, sheet, options, earlier)

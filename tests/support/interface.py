@@ -3,6 +3,7 @@
 After a release, store them: python -m tests.support.interface > tests/stored/interface-VERSION.json
 """
 
+import ast
 import dataclasses
 import inspect
 import json
@@ -79,6 +80,14 @@ def _parameters(function):
     if inspect.iscoroutinefunction(function):
         described["async"] = "yes"
     return described
+
+
+def unread_parameters(function):
+    """Return the parameters that the function's body never looks at."""
+    function = inspect.unwrap(function)
+    nodes = ast.walk(ast.parse(inspect.getsource(function)))
+    read = {node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Load}
+    return set(inspect.signature(function).parameters) - read
 
 
 def interface():

@@ -1,21 +1,31 @@
-"""The job of `framefree align`: to align one of a node's links once."""
+"""The job of `align`: to align a link once, from a node's folder or through a lab's function."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from framefree_alice.alignment.aligner import Attempt
+import numpy as np
+
+from framefree_alice.alignment.aligner import Aligner, Attempt
 from framefree_alice.alignment.over_network import Progress
-from framefree_alice.alignment.result import Alignment, alignment_of
+from framefree_alice.alignment.result import Alignment, alignment_of, learnt_in
+from framefree_alice.alignment.through_function import MeasureAt, align_with
 from framefree_monitor.diagnosis import diagnose_failure
 from framefree_node.folder import node_in, party_of
 from framefree_node.link_memory import link_aligner_of, link_state_of
 from framefree_node.monitored_links import checked_links, known_checkup
 from framefree_node.options import NodeOptions
-from framefree_shared.config.health import AlarmThresholds, AlignOptions
+from framefree_shared.config.health import (
+    DEFAULT_CRITICAL,
+    AlarmThresholds,
+    AlignOptions,
+    ErrorRate,
+)
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import LeaderConfig
-from framefree_shared.errors import NoLock
+from framefree_shared.errors import InputError, NoLock
+from framefree_shared.options import Seed
+from framefree_shared.protocol.controllers import DataSheet, Number
 
 
 async def align_from_folder(
@@ -52,3 +62,27 @@ async def align_from_folder(
                 summary=f"No pairs were found ({finding.diagnosis}). {finding.summary}",
                 advice=finding.advice,
             )
+
+
+class FunctionAlignOptions(AlignOptions):
+    """The options of an alignment through a function, where no folder supplies them."""
+
+    start: list[Number] | None = None
+    critical: ErrorRate = DEFAULT_CRITICAL
+    seed: Seed | None = None
+
+
+def align_function(
+    measure_at: MeasureAt,
+    sheet: DataSheet,
+    options: FunctionAlignOptions,
+    earlier: Alignment | None,
+) -> Alignment:
+    """Align through a lab's function, with what an `earlier` alignment learnt of the controller."""
+    if options.start is not None and not sheet.allows(options.start):
+        raise InputError("`start` needs a value within `ranges` for each channel.")
+    rng = np.random.default_rng(options.seed)
+    aligner = Aligner(sheet, rng, options.start, options.wanted_signs, options.critical)
+    aligner.learnt = learnt_in(earlier, sheet) if earlier else None
+    attempt = align_with(measure_at, aligner, aligner.align(options.max_pairs))
+    return alignment_of(attempt, (sheet, aligner.learnt) if aligner.learnt else None)
