@@ -23,7 +23,7 @@ from framefree_shared.models import checked
 from framefree_shared.options import DeclaredClocks, SimulationOptions
 from framefree_shared.spelling import as_flags
 
-_WIDTH, _LIVE_LOOKS = 30, 10
+_WIDTH, _LIVE_TRIALS = 30, 10
 
 
 def align(
@@ -53,54 +53,61 @@ def show_alignment(
     as_json: bool,
 ) -> None:
     """Align a link, print the result, and exit with its status."""
-    console, looks = Console(highlight=False), list[Progress]()
+    console, trials = Console(highlight=False), list[Progress]()
     is_live = console.is_terminal and not as_json
     live = Live(console=console, transient=True, auto_refresh=False) if is_live else None
 
     def watch(progress: Progress) -> None:
-        looks.append(progress)
+        trials.append(progress)
         if live:
-            live.update(Group(_looks(looks), Text(), _drive(progress), Text("\n")), refresh=True)
+            live.update(
+                Group(_trial_table(trials), Text(), _drive_bars(progress), Text("\n")), refresh=True
+            )
 
     aligning = align_from_folder(folder, link, aims, thresholds, node, watch)
     try:
         with live or nullcontext():
-            found = run_blocking(aligning)
+            alignment = run_blocking(aligning)
     except BaseException:
-        if looks:
-            said = f"Cut short. {looks[-1].owner} puts the controller back to the best drive known."
-            print(said, file=sys.stderr)
+        if trials:
+            notice = (
+                f"Cut short. {trials[-1].owner} puts the controller back to the best drive known."
+            )
+            print(notice, file=sys.stderr)
         raise
-    advice = as_flags(found.advice)
+    advice = as_flags(alignment.advice)
     with reader_may_leave():
         if as_json:
             print(
-                json_text.dumps(found.to_dict() | {"advice": advice}, allow_nan=False), flush=True
+                json_text.dumps(alignment.to_dict() | {"advice": advice}, allow_nan=False),
+                flush=True,
             )
         else:
-            if looks:
-                console.print(_drive(looks[-1]._replace(drive=found.drive)), Text())
+            if trials:
+                console.print(_drive_bars(trials[-1]._replace(drive=alignment.drive)), Text())
             console.print(
-                Text(found.outcome.upper(), "bold green" if found.aligned else "bold yellow")
+                Text(
+                    alignment.outcome.upper(), "bold green" if alignment.aligned else "bold yellow"
+                )
             )
-            print(f"{found.summary} {advice}".strip(), flush=True)
-    raise typer.Exit(0 if found.aligned else 1)
+            print(f"{alignment.summary} {advice}".strip(), flush=True)
+    raise typer.Exit(0 if alignment.aligned else 1)
 
 
-def _looks(looks: list[Progress]) -> Table:
-    """Return the latest looks. Some are beside the best drive on purpose, to learn where it is."""
-    table = Table("look", "pairs so far", "QBER there", box=None, pad_edge=False)
+def _trial_table(trials: list[Progress]) -> Table:
+    """Return the latest trials. Some are beside the best drive on purpose, to locate it."""
+    table = Table("trial", "pairs so far", "QBER there", box=None, pad_edge=False)
     for column in table.columns:
         column.justify = "right"
     table.add_column()
-    for number, look in list(enumerate(looks, start=1))[-_LIVE_LOOKS:]:
-        qber = "" if look.qber is None else f"{look.qber:.0%}"
-        bar = Text("#" * round(2 * _WIDTH * min(look.qber or 0, 0.5)), style="cyan")
-        table.add_row(str(number), f"{look.pairs:,}", qber, bar)
+    for number, trial in list(enumerate(trials, start=1))[-_LIVE_TRIALS:]:
+        qber = "" if trial.qber is None else f"{trial.qber:.0%}"
+        bar = Text("#" * round(2 * _WIDTH * min(trial.qber or 0, 0.5)), style="cyan")
+        table.add_row(str(number), f"{trial.pairs:,}", qber, bar)
     return table
 
 
-def _drive(progress: Progress) -> RenderableType:
+def _drive_bars(progress: Progress) -> RenderableType:
     """Return each channel's drive, drawn within its range."""
     grid = Table.grid(padding=(0, 1))
     for justify in ("left", "right", "right", "left", "left"):

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from framefree_cli import flags
-from framefree_node.jobs.doctor import Doctor, Finding
+from framefree_node.jobs.doctor import Doctor, DoctorFinding
 from framefree_shared.bench.device_manager import open_device
 from framefree_shared.bench.kinds import KINDS
 from framefree_shared.channel.loops import run_blocking
@@ -19,11 +19,13 @@ from framefree_shared.progress import doing
 from framefree_shared.spelling import as_flags
 
 
-class _Report:
+class _Printer:
+    """Prints each finding as it comes, and keeps the highest exit status."""
+
     def __init__(self, as_json: bool) -> None:
         self._as_json, self.exit_status = as_json, 0
 
-    def add(self, finding: Finding) -> None:
+    def add(self, finding: DoctorFinding) -> None:
         finding = replace(finding, detail=as_flags(finding.detail))
         self.exit_status = max(self.exit_status, finding.exit_status)
         status = finding.status.upper() if finding.exit_status else finding.status
@@ -33,9 +35,9 @@ class _Report:
 
 def doctor(folder: flags.Folder, json: flags.Json = False) -> None:
     """Check a node's configuration, keys, broker, peers, devices, count rates and clock lock."""
-    report = _Report(json)
-    run_blocking(Doctor(folder, report.add).examine())
-    raise typer.Exit(report.exit_status)
+    printer = _Printer(json)
+    run_blocking(Doctor(folder, printer.add).examine())
+    raise typer.Exit(printer.exit_status)
 
 
 def conform(
@@ -51,26 +53,27 @@ def conform(
         raise InputError(f"{quoted(kind)} is no kind of device. Use one of {', '.join(KINDS)}.")
     entries = {"driver": driver} | dict(map(_entry, keys or []))
     config = validated(KINDS[kind].config, entries, f"conform {kind} {driver}")
-    report = _Report(json)
+    printer = _Printer(json)
 
-    async def put_through() -> None:
+    async def run_trials() -> None:
         device = await open_device(kind, config, kind, Path())
         try:
             for request, action in KINDS[kind].trials(device.driver):
                 try:
                     with doing(f"Trying to {request}"):
                         await device.call(request, action)
-                    report.add(Finding(request, "ok", ""))
+                    printer.add(DoctorFinding(request, "ok", ""))
                 except DeviceError as error:
-                    report.add(Finding(request, "problem", str(error), error.exit_status))
+                    printer.add(DoctorFinding(request, "problem", str(error), error.exit_status))
         finally:
             await device.close()
 
-    run_blocking(put_through())
-    raise typer.Exit(report.exit_status)
+    run_blocking(run_trials())
+    raise typer.Exit(printer.exit_status)
 
 
 def _entry(text: str) -> tuple[str, Any]:
+    """Parse KEY=VALUE. A value that is not TOML is taken as text."""
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"{quoted(text)} is not KEY=VALUE. Write such as port=/dev/ttyUSB0.")

@@ -9,7 +9,7 @@ import typer
 from framefree_cli import flags
 from framefree_cli.output import output_for
 from framefree_node.jobs.analyze import analyze_table
-from framefree_node.jobs.report import is_record, report_of, table_report
+from framefree_node.jobs.report import is_record, record_report, table_report
 from framefree_node.options import TestOptions
 from framefree_shared.errors import InputError, RecordError
 from framefree_shared.files import check_new_file, file_errors
@@ -80,7 +80,7 @@ def report(
                 f"{trust}: there is no such folder. Give --trust the folder of a node."
             )
         with doing(f"Checking the signatures and proofs in {file.name}"):
-            page, tear = report_of(file, trust)
+            page, tear = record_report(file, trust)
     elif trust:
         raise InputError(f"{file}: it is no record, and so has no signatures. Leave out `trust`.")
     else:

@@ -16,7 +16,7 @@ from framefree_broker.pki.bundles import Bundle
 from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.signing_requests import PENDING, Request, make_request
 from framefree_cli import flags
-from framefree_node import provisioning as networks
+from framefree_node import provisioning
 from framefree_node.options import EmulationOptions, LightOptions
 from framefree_node.templates import BROKER_AUTHORITY
 from framefree_shared.config.broker import PASSWORD_FILE, BrokerConfig
@@ -55,7 +55,7 @@ Fingerprint = Annotated[str, Option(metavar="F", help="As the file's sender told
 _MOST_LISTED = 40
 
 
-class _Given(Model):
+class _KeyOptions(Model):
     name: Name | None = None
     signature: Scheme | None = None
 
@@ -97,7 +97,9 @@ def init(
 ) -> None:
     """Write a folder for each node, with its keys, certificate and configuration."""
     if keep and (folder / AUTHORITY / KEY).exists():
-        _show(networks.apply(authority := networks.open_authority(folder)), authority)
+        _show_changes(
+            provisioning.apply(authority := provisioning.open_authority(folder)), authority
+        )
         if sites and read_network(sites).description != authority.network.description:
             print(f"{sites} is not used. The network is as {authority.folder / DESCRIPTION} says.")
         return
@@ -122,8 +124,8 @@ def init(
             **devices.given,
             frames=frames,
         )
-        scheme = checked(_Given, signature=signature).signature or "ed25519"
-        network, awaited = networks.write_plain_network(folder, broker, light, scheme), []
+        scheme = checked(_KeyOptions, signature=signature).signature or "ed25519"
+        network, awaited = provisioning.write_plain_network(folder, broker, light, scheme), []
     elif (
         login
         or devices.given
@@ -131,7 +133,7 @@ def init(
     ):
         raise InputError("--sites describes the whole network. Put the other options in that file.")
     else:
-        network, changes = networks.write_sites(folder, sites)
+        network, changes = provisioning.write_sites(folder, sites)
         awaited = changes.awaited
     print("Copy each folder to its own machine, and start them in this order:")
     starts = [
@@ -147,8 +149,8 @@ def init(
         print(f"Or run them all here, with `docker compose up` in {folder}.")
     _show_awaited(awaited, network)
     print(f"Keep {folder / AUTHORITY} off those machines: its key can certify any node.")
-    if (theirs := network.institutional_broker) and theirs.username:
-        file = theirs.password_file or PASSWORD_FILE
+    if (institution := network.institutional_broker) and institution.username:
+        file = institution.password_file or PASSWORD_FILE
         print(f"Before a node starts, put its password in the file `{file}` in its folder.")
     _show_rules(network)
 
@@ -167,22 +169,22 @@ def show(
         file = (Request if path.suffix == ".request" else Bundle).read(path)
         print(f"{type(file).__name__} of {file.name}, with fingerprint {file.fingerprint}")
         return
-    certificates = [path / TLS_CERTIFICATE]
+    paths = [path / TLS_CERTIFICATE]
     if (path / KEY).exists() or (path / AUTHORITY / KEY).exists():
-        path = (authority := networks.open_authority(path)).folder
-        certificates = list(map(authority.certificate_path, authority.network.names))
+        path = (authority := provisioning.open_authority(path)).folder
+        paths = list(map(authority.certificate_path, authority.network.names))
     keys = [("trusted", name, key) for name, key in present_keys(path).items()]
     keys += [("revoked" if k.revoked else "retired", k.name, k.key) for k in read_former_keys(path)]
-    found = [read_certificate(each) for each in certificates if each.exists()]
-    if not keys and not found:
+    certificates = [read_certificate(file) for file in paths if file.exists()]
+    if not keys and not certificates:
         raise InputError(
             f"{path}: it holds no keys. Name the folder of a node, or the authority's."
         )
     for fate, name, key in keys:
         print(f"{fate:<11} {name:<20} {grouped(key.fingerprint)} {key.scheme}")
-    for each in found:
-        name = holder_of(each)
-        print(f"certificate {name:<20} valid until {each.not_valid_after_utc:%Y-%m-%d}")
+    for certificate in certificates:
+        name = holder_of(certificate)
+        print(f"certificate {name:<20} valid until {certificate.not_valid_after_utc:%Y-%m-%d}")
     if warning := expiry_warning(path):
         print(warning)
 
@@ -200,7 +202,7 @@ def request(
     if name is None and (folder / TLS_CERTIFICATE).exists():
         name = holder_of(read_certificate(folder / TLS_CERTIFICATE))
     name = name or folder.resolve().name
-    scheme = checked(_Given, name=name, signature=signature).signature
+    scheme = checked(_KeyOptions, name=name, signature=signature).signature
     if scheme is None and (folder / SIGNING_KEY).exists():
         scheme = PublicKey(read_signing_key(folder).public_key()).scheme
     if (folder / PENDING).exists() and not overwrite:
@@ -221,9 +223,9 @@ def grant(
     fingerprint: Fingerprint,
 ) -> None:
     """Certify a site's new keys, and retire any that it had."""
-    authority = networks.open_authority(folder)
+    authority = provisioning.open_authority(folder)
     authority.grant(Request.read_checked(request, fingerprint))
-    _show(networks.apply(authority), authority)
+    _show_changes(provisioning.apply(authority), authority)
 
 
 @app.command()
@@ -235,7 +237,7 @@ def install(
     ] = None,
 ) -> None:
     """At a site: take in a bundle. A running node notices within seconds."""
-    name, notices = networks.install_bundle(folder, bundle, fingerprint)
+    name, notices = provisioning.install_bundle(folder, bundle, fingerprint)
     print(
         f"{folder} has the bundle of {name}. `framefree doctor` checks a node.", *notices, sep="\n"
     )
@@ -244,50 +246,47 @@ def install(
 @app.command()
 def apply(folder: AuthorityFolder) -> None:
     """After editing AUTHORITY/sites.toml: make the new nodes, and tell the others."""
-    _show(networks.apply(authority := networks.open_authority(folder)), authority)
+    _show_changes(provisioning.apply(authority := provisioning.open_authority(folder)), authority)
 
 
 @app.command()
 def rotate(folder: AuthorityFolder, name: NodeName, signature: Signature = None) -> None:
     """Give a node new keys and a new certificate, in its folder beside the authority's."""
-    authority, scheme = (
-        networks.open_authority(folder),
-        checked(_Given, signature=signature).signature,
-    )
-    _show(networks.rotate(authority, _valid(name), scheme), authority)
+    authority = provisioning.open_authority(folder)
+    scheme = checked(_KeyOptions, signature=signature).signature
+    _show_changes(provisioning.rotate(authority, _checked_name(name), scheme), authority)
 
 
 @app.command()
 def revoke(folder: AuthorityFolder, name: NodeName) -> None:
     """Shut a node out of the brokers, and of its peers' trust."""
-    authority = networks.open_authority(folder)
-    authority.revoke(_valid(name))
+    authority = provisioning.open_authority(folder)
+    authority.revoke(_checked_name(name))
     print(f"{name} is revoked, wherever the new bundles are installed.")
-    _show(networks.apply(authority), authority)
+    _show_changes(provisioning.apply(authority), authority)
 
 
-def _valid(name: str) -> str:
+def _checked_name(name: str) -> str:
     try:
-        checked(_Given, name=name)
+        checked(_KeyOptions, name=name)
     except InputError as error:
         raise InputError(str(error).replace("`name`", "NAME")) from error
     return name
 
 
 def _starts(network: Network, is_plain: bool) -> Iterator[tuple[str, str]]:
+    """Yield the command and the name of each node, in the order in which they should start."""
     yield from (("broker", name) for name in network.brokers if name in network.names)
     yield from (("source", name) for name in network.sources)
     leaders = {link.leader for link in network.links}
     yield from (("bob", name) for name in network.sites if name not in leaders)
     for name in network.home:
         if name in leaders or compose.keeps_history(network, name):
-            yield (
-                "alice" if is_plain or not compose.keeps_history(network, name) else "monitor",
-                name,
-            )
+            monitors = not is_plain and compose.keeps_history(network, name)
+            yield "monitor" if monitors else "alice", name
 
 
-def _show(changes: networks.Changes, authority: Authority) -> None:
+def _show_changes(changes: provisioning.Changes, authority: Authority) -> None:
     if changes.made:
         print(f"Copy these folders, with new keys, to their machines: {', '.join(changes.made)}")
         print("Where a machine has a node.toml already, keep that one.")
@@ -314,5 +313,5 @@ def _show(changes: networks.Changes, authority: Authority) -> None:
 def _show_awaited(names: list[str], network: Network) -> None:
     if names:
         print(f"These make their own keys, with `framefree keys request`: {', '.join(names)}")
-    if names and (theirs := network.institutional_broker) and theirs.ca_file:
+    if names and (institution := network.institutional_broker) and institution.ca_file:
         print(f"Each also needs a copy of {AUTHORITY}/{BROKER_AUTHORITY} in its folder.")

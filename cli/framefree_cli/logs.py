@@ -17,7 +17,7 @@ from framefree_shared.options import Flag, Options
 log = logging.getLogger("framefree")
 
 READY = "is ready"
-_USUAL = {*logging.makeLogRecord({}).__dict__, "message", "asctime"}
+_STANDARD_FIELDS = {*logging.makeLogRecord({}).__dict__, "message", "asctime"}
 
 
 class _JsonLines(logging.Formatter):
@@ -28,7 +28,9 @@ class _JsonLines(logging.Formatter):
             "event": "note",
             "message": record.getMessage(),
         }
-        entry |= {key: value for key, value in record.__dict__.items() if key not in _USUAL}
+        entry |= {
+            key: value for key, value in record.__dict__.items() if key not in _STANDARD_FIELDS
+        }
         if record.exc_info:
             entry["traceback"] = self.formatException(record.exc_info)
         return json.dumps(entry, default=str)

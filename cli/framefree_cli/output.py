@@ -97,11 +97,11 @@ class Output:
         totals, runs = self._totals, self._totals["runs"]
         if self._as_json or not runs:
             return
-        found = totals["entangled"]
+        entangled = totals["entangled"]
         self._console.print(
             Text.assemble(
-                (f"{found} of {runs} runs entangled ({found / runs:.1%})", "bold"),
-                f", {runs - found} inconclusive. On average a run took "
+                (f"{entangled} of {runs} runs entangled ({entangled / runs:.1%})", "bold"),
+                f", {runs - entangled} inconclusive. On average a run took "
                 f"{totals['settings'] / runs:.2f} settings "
                 f"and {totals['pairs'] / runs:,.0f} pairs.",
             )

@@ -1,6 +1,7 @@
 """The last line of a terminal, which says what the command is doing.
 
 A thread redraws it, so it moves even while the command computes. All other output wipes it first.
+`rich.live` will not do: it sends standard output to its own stream, even from a pipe.
 """
 
 import os

@@ -85,13 +85,13 @@ def _columns(columns: dict[str, str]) -> Text:
     return Text("\n".join(["Columns:", *lines]))
 
 
-def _calibration(found: dict[str, Any]) -> Text:
+def _calibration(calibration: dict[str, Any]) -> Text:
     clocks = [
         f"{name} {clock['offset_ps'] / 1e12:+.9f} s, {clock['drift_ppm']:+.3f} ppm"
-        for name, clock in found["clocks"].items()
+        for name, clock in calibration["clocks"].items()
     ]
-    text = f"Clocks: {'; '.join(clocks)}. Window: {found['window_ps'] / 1000:.2f} ns."
-    if period_ps := found["pump_period_ps"]:
+    text = f"Clocks: {'; '.join(clocks)}. Window: {calibration['window_ps'] / 1000:.2f} ns."
+    if period_ps := calibration["pump_period_ps"]:
         text += f" Pulsed pump: {1e6 / period_ps:.5g} MHz."
     return Text(text)
 
@@ -181,7 +181,7 @@ def _gauge(share_of_threshold: float) -> Text:
 
 
 def _details(result: Result) -> str:
-    details = [f"Decided by {display.deciding_test(result).title}."] * result.entangled
+    details = [f"Decided by {display.deciding_test(result).title}."] if result.entangled else []
     if result.sum_of_squares is not None and not display.rests_on_sum(result):
         details.append(display.sum_sentence(result))
     if result.entangled and result.negativity_low:

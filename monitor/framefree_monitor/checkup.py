@@ -45,11 +45,11 @@ Text = Annotated[str, Field(max_length=4000)]
 Row = tuple[Signed | None, Signed | None, Signed | None]
 
 
-class _Part(Model):
+class _Stored(Model):
     model_config = ConfigDict(extra="ignore")  # a later release's additions do no harm
 
 
-class Interval(_Part):
+class Interval(_Stored):
     """A figure's best estimate, with the ends of its 95% interval."""
 
     low: Number
@@ -57,7 +57,7 @@ class Interval(_Part):
     high: Number
 
 
-class BlockSummary(_Part):
+class BlockSummary(_Stored):
     """The summary of one block, with the run's evidence after it."""
 
     name: Text
@@ -67,7 +67,7 @@ class BlockSummary(_Part):
     log10_evidence: Number | None
 
 
-class RunSummary(_Part):
+class RunSummary(_Stored):
     """The summary of a run that the pages show."""
 
     verdict: Verdict
@@ -86,14 +86,14 @@ class RunSummary(_Part):
     correlations: tuple[Row, Row, Row] | None
 
 
-class BaselineRates(_Part):
+class BaselineRates(_Stored):
     """The count rates at the last clock lock, which help to tell why a later lock fails."""
 
     singles_hz: tuple[Number, Number]
     pairs_hz: Number
 
 
-class ServiceTotals(_Part):
+class ServiceTotals(_Stored):
     """What a monitor has added up while it kept a link aligned."""
 
     corrections: Annotated[int, Field(ge=0)] = 0  # rounds of small moves
@@ -107,7 +107,7 @@ class ServiceTotals(_Part):
         return min(part_s / self.watched_s, 1) if part_s and self.watched_s else 0
 
 
-class AlignmentSummary(_Part):
+class AlignmentSummary(_Stored):
     """How a link is being kept aligned, as of its latest round."""
 
     outcome: AlignmentEnding
@@ -127,7 +127,7 @@ class AlignmentSummary(_Part):
         return [(value - low) / (high - low) for value, (low, high) in channels if high > low]
 
 
-class Checkup(_Part):
+class Checkup(_Stored):
     """The outcome of one check of a link: its status, diagnosis, figures and run summary."""
 
     format: Literal[1] = 1
@@ -180,10 +180,10 @@ def intervals_of(link: dict[str, Any] | None) -> dict[str, Interval]:
 def summary_of(result: "Result", growth: Sequence[float | None]) -> RunSummary:
     """Return the summary of a run. `growth` has the log10 evidence after each step."""
     rows = (result.link or {}).get("correlations")
-    seen = {step.setting: step.correlation for step in result.steps if not step.filtered}
-    if rows is None and result.parties == 2 and any(seen):
-        rows = [[seen.get(own + theirs) for theirs in "xyz"] for own in "xyz"]
-    own: dict[str, Any] = {
+    correlations = {step.setting: step.correlation for step in result.steps if not step.filtered}
+    if rows is None and result.parties == 2 and any(correlations):
+        rows = [[correlations.get(first + second) for second in "xyz"] for first in "xyz"]
+    derived: dict[str, Any] = {
         "reason": as_flags(result.reason),
         "ratios_unknown": bool(result.unknown_detectors),
         "warnings": list(map(as_flags, result.warnings)),
@@ -200,5 +200,5 @@ def summary_of(result: "Result", growth: Sequence[float | None]) -> RunSummary:
         ],
     }
     return RunSummary(
-        **{k: getattr(result, k) for k in RunSummary.model_fields if k not in own}, **own
+        **{k: getattr(result, k) for k in RunSummary.model_fields if k not in derived}, **derived
     )

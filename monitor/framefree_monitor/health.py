@@ -40,8 +40,8 @@ class Health:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `framefree check --json` prints."""
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "result"}
-        return own | (self.result.to_dict() if self.result else {})
+        summary = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "result"}
+        return summary | (self.result.to_dict() if self.result else {})
 
 
 def health_of(checkup: Checkup, result: "Result | None" = None) -> Health:
@@ -49,7 +49,7 @@ def health_of(checkup: Checkup, result: "Result | None" = None) -> Health:
     run = result or checkup.run
     figures = {name: interval.model_dump() for name, interval in checkup.figures.items()}
     return Health(
-        **checkup.model_dump(include={own.name for own in fields(Health)}),
+        **checkup.model_dump(include={f.name for f in fields(Health)}),
         verdict=run.verdict if run else "inconclusive",
         reason=run.reason if run else checkup.summary,
         warnings=run.warnings if run else [],

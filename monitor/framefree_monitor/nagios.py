@@ -15,7 +15,9 @@ def text_of(checkup: Checkup) -> str:
     """Return a checkup's diagnosis, summary, advice and warnings as one line of text."""
     parts = [f"{checkup.name}: {checkup.diagnosis}.", checkup.summary, checkup.advice]
     if run := checkup.run:
-        parts += [*run.warnings, f"The light is {run.light}." * (run.light != "measured")]
+        parts += run.warnings
+        if run.light != "measured":
+            parts.append(f"The light is {run.light}.")
     return printable(" ".join(filter(None, parts)), 4000)
 
 

@@ -120,7 +120,7 @@ async def transport_of(
     """Lock the node's folder, connect to its broker, and run the watchdog while connected."""
     folder, config = node.folder, node.config
     broker = broker_address(folder, config)
-    watches = len(node.links) * node.only_watches
+    watches = len(node.links) if node.only_watches else 0
     timeout_s = options.timeout_s or config.timeout_s
     transport = MqttTransport(config.name, broker, timeout_s, watches, on_status)
 

@@ -45,6 +45,7 @@ class Check:
 
     @property
     def deadline_s(self) -> float:
+        """When the check's time is up, by the event loop's clock."""
         return self._began_s + self.thresholds.timeout_s
 
     async def run(
@@ -125,11 +126,11 @@ class Check:
         An alarm always counts. A caller's laxer test must not make the link look healthy, and a
         caller's haste must not make it look unknown.
         """
-        judged, own = copy(self), self.thresholds
+        judged, asked = copy(self), self.thresholds
         judged.thresholds = usual
         if (status := judged.finding.status) == "ok":
-            return judged if _test_options(own) == _test_options(usual) else None
-        is_unhurried = own == usual and self.waited_s < 0.1 * own.timeout_s
+            return judged if _test_options(asked) == _test_options(usual) else None
+        is_unhurried = asked == usual and self.waited_s < 0.1 * asked.timeout_s
         return judged if status != "unknown" or is_unhurried else None
 
     @property
@@ -142,8 +143,11 @@ class Check:
         calibration = self.link_state.calibration
         if calibration is None or not calibration.rates.pairs_per_s:
             return self.earlier.usual if self.earlier else None
-        (own, theirs), (pairs_hz,) = calibration.rates.singles_per_s, calibration.rates.pairs_per_s
-        return BaselineRates(singles_hz=(own, theirs), pairs_hz=pairs_hz)
+        (leader_hz, follower_hz), (pairs_hz,) = (
+            calibration.rates.singles_per_s,
+            calibration.rates.pairs_per_s,
+        )
+        return BaselineRates(singles_hz=(leader_hz, follower_hz), pairs_hz=pairs_hz)
 
     @property
     def _stage(self) -> str:

@@ -4,7 +4,6 @@ import logging
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from pydantic import ValidationError
 
@@ -20,12 +19,11 @@ from framefree_shared.config.node import CONFIG_FILE, LeaderConfig
 from framefree_shared.errors import InputError
 from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_CONFIG_BYTES
-from framefree_shared.models import Model
+from framefree_shared.models import M, Model
 
 log = logging.getLogger(__name__)
 
 MEMORY_FOLDER = "calibrations"
-M = TypeVar("M", bound=Model)
 
 
 def link_state_of(
@@ -35,10 +33,11 @@ def link_state_of(
 
     The memory lies beside the monitor's history, which is writable even where the folder is not.
     """
-    for name in node.config.clocks.peer.keys() - {n for own in node.led for n in own.parties[1:]}:
+    followers = {name for led in node.led for name in led.parties[1:]}
+    if strangers := node.config.clocks.peer.keys() - followers:
         raise InputError(
-            f"{node.folder / CONFIG_FILE}: clocks.peer.{name} is no follower of this node. "
-            "Correct the name, or remove the table."
+            f"{node.folder / CONFIG_FILE}: clocks.peer.{min(strangers)} is no follower of this "
+            "node. Correct the name, or remove the table."
         )
     path = _path(node, link, history, "json")
     declared = partial(node.config.clocks.of, options=options.clocks)

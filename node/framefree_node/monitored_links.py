@@ -17,12 +17,12 @@ from framefree_shared.errors import InputError
 def checked_links(node: Node[WatchingConfig]) -> list[Link]:
     """Return the links that this node checks: those of two parties that it leads."""
     links = [link for link in node.led if len(link.parties) == 2]
-    if isinstance(node.config, LeaderConfig):
-        for name in node.config.check.peer.keys() - {link.parties[1] for link in links}:
-            raise InputError(
-                f"{node.folder / CONFIG_FILE}: check.peer.{name} is no follower of this node. "
-                "Correct the name, or remove the table."
-            )
+    peers = node.config.check.peer if isinstance(node.config, LeaderConfig) else {}
+    if strangers := peers.keys() - {link.parties[1] for link in links}:
+        raise InputError(
+            f"{node.folder / CONFIG_FILE}: check.peer.{min(strangers)} is no follower of this "
+            "node. Correct the name, or remove the table."
+        )
     if node.led and not links:
         raise InputError(
             f"{node.folder}: a link's health needs two parties. Use `framefree alice`."
@@ -38,9 +38,9 @@ def shown_links(node: Node[WatchingConfig]) -> list[Link]:
 
 def shown_link(node: Node[WatchingConfig], wanted: str | None) -> Link:
     """Return the shown link that `wanted` means. Those that the node leads come first."""
-    own, links = checked_links(node), shown_links(node)
+    checked, links = checked_links(node), shown_links(node)
     with suppress(InputError):
-        return chosen_link(own, wanted, node.folder)
+        return chosen_link(checked, wanted, node.folder)
     if not links:
         raise InputError(f"{node.folder}: it has no link of two parties, and so no checks.")
     by_leader = [link for link in node.followed if link.parties == [wanted, node.config.name]]
@@ -59,6 +59,7 @@ def thresholds_for(config: LeaderConfig, link: Link, options: AlarmThresholds) -
 
 
 def history_path(node: Node[WatchingConfig], given: Path | None) -> Path:
+    """Return the history's file: the one that was given, or else that of the configuration."""
     return given or node.folder / node.config.monitor.history
 
 

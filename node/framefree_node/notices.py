@@ -42,7 +42,7 @@ def unused_settings(config: NodeConfig, links: Sequence[Link]) -> Iterator[str]:
 
 def after_new_links(name: str, before: Sequence[Link], after: Sequence[Link]) -> Iterator[str]:
     """Yield a sentence if this node must run another command, now that its links differ."""
-    (led, followed), (leads, follows) = _parts(name, before), _parts(name, after)
+    (led, followed), (leads, follows) = _roles(name, before), _roles(name, after)
     if leads and followed and not led:
         yield (
             f"{name} now leads a link, and `framefree bob` checks none. "
@@ -52,7 +52,7 @@ def after_new_links(name: str, before: Sequence[Link], after: Sequence[Link]) ->
         yield f"{name} now follows a link. It answers only while `framefree monitor` runs there."
 
 
-def _parts(name: str, links: Sequence[Link]) -> tuple[bool, bool]:
+def _roles(name: str, links: Sequence[Link]) -> tuple[bool, bool]:
     """Return whether this node leads any of the links, and whether it follows any."""
     return any(k.leader == name for k in links), any(name in k.parties[1:] for k in links)
 

@@ -50,4 +50,4 @@ def as_flags(text: str) -> str:
 
 def as_keys(text: str) -> str:
     """Return the text with each option spelt as the key of a configuration file."""
-    return _MENTION.sub(lambda found: found[1] if found[1] in OPTIONS else found[0], text)
+    return _MENTION.sub(lambda mention: mention[1] if mention[1] in OPTIONS else mention[0], text)

@@ -54,7 +54,7 @@ _LEAST_CLICKS_PER_S, _MOST_CLICKS_PER_S = 5, 5e6
 
 
 @dataclass(frozen=True)
-class Finding:
+class DoctorFinding:
     """The outcome of one of the doctor's checks."""
 
     check: str
@@ -66,7 +66,7 @@ class Finding:
 class Doctor:
     """Examines a node's or broker's folder, and reports each finding as it is made."""
 
-    def __init__(self, folder: Path, on_finding: Callable[[Finding], None]) -> None:
+    def __init__(self, folder: Path, on_finding: Callable[[DoctorFinding], None]) -> None:
         self._folder, self._report = folder, on_finding
         self._failed: set[str] = set()
 
@@ -91,7 +91,7 @@ class Doctor:
             node = read
             ok(f"{node.config.name}, a {node.config.role}")
             for sentence in unused_settings(node.config, node.links):
-                self._report(Finding("configuration", "warning", sentence))
+                self._report(DoctorFinding("configuration", "warning", sentence))
         if node is None:
             self._certificate()
             self._skip("the rest", "it needs the configuration")
@@ -154,11 +154,11 @@ class Doctor:
                 stack.push_async_callback(opened.close)
                 if role == "bench":
                     declaration_of(opened.driver, opened.name)
-                found = "opens, and is the right device"
+                detail = "opens, and is the right device"
                 if controller := controller_of(config.bench, {role: opened}):
-                    found += await _drive_and_policy(controller, config)
+                    detail += await _drive_and_policy(controller, config)
                 devices[role] = opened
-                ok(found)
+                ok(detail)
         bench: Bench | None = None
         if "bench" in devices:
             bench = CustomBench(config.bench, devices["bench"])
@@ -189,25 +189,28 @@ class Doctor:
     @contextmanager
     def _checking(self, check: str) -> Iterator[Callable[[str], None]]:
         try:
-            yield lambda detail: self._report(Finding(check, "ok", detail))
+            yield lambda detail: self._report(DoctorFinding(check, "ok", detail))
         except FramefreeError as error:
             self._failed.add(check)
-            self._report(Finding(check, "problem", str(error), error.exit_status))
+            self._report(DoctorFinding(check, "problem", str(error), error.exit_status))
 
     def _skip(self, check: str, why: str) -> None:
-        self._report(Finding(check, "skipped", why))
+        self._report(DoctorFinding(check, "skipped", why))
 
 
 async def _drive_and_policy(controller: DeviceController, config: PartyConfig) -> str:
-    said = f"; its drive is {drive_text(drive := await controller.read_drive())}"
-    said += ", outside its ranges until it is aligned" * (not controller.sheet.allows(drive))
+    """Return the end of a sentence on the controller's drive, and on who may move it."""
+    detail = f"; its drive is {drive_text(drive := await controller.read_drive())}"
+    if not controller.sheet.allows(drive):
+        detail += ", outside its ranges until it is aligned"
     if not isinstance(config, FollowerConfig):
-        return said
+        return detail
     leaders = " and ".join(config.policy.alignment_by) or "no other node"
-    return f"{said}; policy.alignment_by lets {leaders} move it"
+    return f"{detail}; policy.alignment_by lets {leaders} move it"
 
 
 async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
+    """Count for a second, and describe the rates. Raise DeviceError if one is implausible."""
     async with bench.hold(secrets.token_bytes(16), parties) as lease:
         if not lease.capabilities.own_clock:
             return "not needed, since this bench has no time tagger of its own"
@@ -215,31 +218,32 @@ async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
         with doing("Counting clicks"):
             clicks = await lease.count(start_ps, start_ps + PS_PER_S)
     rates = np.bincount(clicks.channels, minlength=lease.capabilities.detectors)
-    found = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
+    detail = f"{', '.join(f'{rate:,}' for rate in rates)} clicks/s"
     if rates.min() < _LEAST_CLICKS_PER_S:
         raise DeviceError(
-            f"{found}: detector {np.argmin(rates) + 1} lacks even dark counts. Check its power and "
-            "cable, and tagger.channels."
+            f"{detail}: detector {np.argmin(rates) + 1} lacks even dark counts. Check its power "
+            "and cable, and tagger.channels."
         )
     if rates.sum() > _MOST_CLICKS_PER_S:
-        raise DeviceError(f"{found} are too many. Look for stray light, or turn the source down.")
-    return found
+        raise DeviceError(f"{detail} are too many. Look for stray light, or turn the source down.")
+    return detail
 
 
 async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str], link: LinkState) -> str:
+    """Lock the clocks in a run that measures no setting, and describe the lock."""
     async with begin_run(dispatcher, bench, followers, Terms()) as acquisition:
-        found = "the clocks simply agree"
+        detail = "the clocks simply agree"
         if any(each.own_clock for each in acquisition.referee.benches):
             await calibrate(acquisition, link)
             remember(acquisition, link)
             calibration, clocks = acquisition.calibration, acquisition.pipeline.clocks
             links = zip(followers, clocks, calibration.rates.pairs_per_s, strict=True)
-            found = "; ".join(
+            detail = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links
             )
-            found += f"; window {calibration.window_ps / 1000:.2f} ns"
+            detail += f"; window {calibration.window_ps / 1000:.2f} ns"
             if period_ps := calibration.pump_period_ps:
-                found += f"; a pulsed pump at {1e6 / period_ps:.5g} MHz"
+                detail += f"; a pulsed pump at {1e6 / period_ps:.5g} MHz"
         await acquisition.channel.say(acquisition.referee.conclusion())
-    return found
+    return detail

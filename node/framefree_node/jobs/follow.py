@@ -51,6 +51,7 @@ async def follow_from_folder(
 
 
 def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
+    """Return the follower that answers on this node's links, and logs how alignments end."""
     links = {tuple(link.parties) for link in node.followed}
     last: dict[str, AlignmentEnding | None] = {}
 

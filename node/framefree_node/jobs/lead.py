@@ -42,24 +42,25 @@ class Recording:
     def runs_missing(self) -> int:
         return self._file.runs_missing if self._file else 0
 
-    def recorder(self, passing_keys: TrustedKeys | None = None) -> Recorder:
+    def recorder(self, throwaway_keys: TrustedKeys | None = None) -> Recorder:
         """Return the recorder to which runs write their transcripts.
 
-        `passing_keys` are the public halves of keys that live only as long as this process. They
+        `throwaway_keys` are the public halves of keys that live only as long as this process. They
         are saved beside the record, so that it can be verified later.
         """
         if self._file is None:
             return no_record
-        save_keys = partial(write_trust, self.keys_path, passing_keys) if passing_keys else None
+        save_keys = partial(write_trust, self.keys_path, throwaway_keys) if throwaway_keys else None
         return partial(self._file.run, save_keys)
 
     def check_complete(self) -> None:
         """Raise NotRecorded if a finished run is missing from the record."""
         if self._file and (missing := self.runs_missing):
             runs = missing + self.runs_kept
+            noun, verb = "runs" if runs > 1 else "run", "are" if missing > 1 else "is"
             raise NotRecorded(
-                f"{missing} of {runs} run{'s' * (runs > 1)} {'are' if missing > 1 else 'is'} "
-                f"missing from the record. {self._file.last_trouble}"
+                f"{missing} of {runs} {noun} {verb} missing from the record. "
+                f"{self._file.last_trouble}"
             )
 
 

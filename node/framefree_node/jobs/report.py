@@ -26,7 +26,7 @@ def is_record(path: Path) -> bool:
         return path.suffix.lower() == ".ffr" or file.read(16) == b"framefree record"
 
 
-def report_of(record: Path, trust: Path) -> tuple[str, TornRecord | None]:
+def record_report(record: Path, trust: Path) -> tuple[str, TornRecord | None]:
     """Verify a record, and return the HTML page of its complete runs.
 
     If the record ends in the middle of a run, that error is returned too, and otherwise None.

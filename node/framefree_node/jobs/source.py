@@ -67,14 +67,15 @@ def configured_source_model(
         light = configured.model_copy(update=light.given)
         options = options.model_copy(update={"frames": options.frames or config.light.frames})
     source_model = light.source_model(options)
-    kind, imperfect = config.light.controller, source_model.scenario
-    if (config.light.mounts or kind) and imperfect is None:
-        key = "controller" if kind else "mounts"
+    controller_driver, imperfect = config.light.controller, source_model.scenario
+    if (config.light.mounts or controller_driver) and imperfect is None:
+        key = "controller" if controller_driver else "mounts"
         raise InputError(
             f"{folder / CONFIG_FILE}: light.{key} needs a scenario. Add light.scenario."
         )
-    if kind and imperfect:
+    if controller_driver and imperfect:
         return replace(
-            source_model, scenario=imperfect.with_controller(configured.parties[1], kind)
+            source_model,
+            scenario=imperfect.with_controller(configured.parties[1], controller_driver),
         )
     return source_model

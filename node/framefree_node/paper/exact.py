@@ -49,8 +49,8 @@ def bare_path(
 
 def steps_to_detect(state: Density, big: float = BIG) -> float:
     """Return how many settings the tree needs on exact values, or infinity if it never detects."""
-    path, found = bare_path(lambda axes: exact_block(state, axes), big=big)
-    return len(path) if found else np.inf
+    path, is_detected = bare_path(lambda axes: exact_block(state, axes), big=big)
+    return len(path) if is_detected else np.inf
 
 
 def in_random_frames(state: Density, rng: np.random.Generator) -> Density:

@@ -63,12 +63,14 @@ def schmidt_experiment() -> Iterator[Claim]:
         "model state: blocks behind the filter", "3", str(len(filtered)), len(filtered) == 3
     )
     alice, bob = np.array([_local_means(step) for step in filtered]).T
-    for name, reported, found in (
+    for name, reported, simulated in (
         ("Alice", (0.188, -0.034, 0.336), alice),
         ("Bob", (0.0, 0.040, 0.334), bob),
     ):
-        angle_deg = math.degrees(math.acos(np.dot(unit(reported), unit(found))))
-        claimed, obtained = ("({:.2f}, {:.2f}, {:.2f})".format(*unit(v)) for v in (reported, found))
+        angle_deg = math.degrees(math.acos(np.dot(unit(reported), unit(simulated))))
+        claimed, obtained = (
+            "({:.2f}, {:.2f}, {:.2f})".format(*unit(v)) for v in (reported, simulated)
+        )
         yield Claim(f"model state: {name}'s filtered direction", claimed, obtained, angle_deg < 10)
     shrink = (1 - FILTER_AMPLITUDE**2) / (1 + FILTER_AMPLITUDE**2)
     yield number("Bob's vector, (1-ε²)/(1+ε²) at ε = ½", shrink, math.hypot(*bob), 0.05)

@@ -45,7 +45,7 @@ def sample(runs: int, on_progress: Callable[[int, int], None]) -> Samples:
             on_progress(done, len(trials))
     finally:
         pool.shutdown(cancel_futures=True)
-    return {study: np.array(found) for study, found in rows.items()}
+    return {study: np.array(values) for study, values in rows.items()}
 
 
 def _trial(trial: tuple[str, int]) -> list[float]:
@@ -75,8 +75,8 @@ def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
     state = in_random_frames(state, rng)
 
     def on_counts(strategy: str) -> float:
-        found = rehearse(RunPlan.of(strategy), StateLight([state]), rng, aligned=True)
-        return len(found.data_set.blocks) if found.entangled else math.inf
+        findings = rehearse(RunPlan.of(strategy), StateLight([state]), rng, aligned=True)
+        return len(findings.data_set.blocks) if findings.entangled else math.inf
 
     return [steps_to_detect(state), on_counts("tree"), on_counts("adaptive")]
 
@@ -89,6 +89,6 @@ def _share_of_biggest(parties: int, rng: np.random.Generator) -> float:
     state = states.pure(rng.normal(size=2**parties) + 1j * rng.normal(size=2**parties))
     local = [exact_block(state, (axis,) * parties) for axis in AXES.values()]
     along = tuple(unit(block.local_mean(party) for block in local) for party in range(parties))
-    found = abs(exact_block(state, along).correlation)
+    correlation = abs(exact_block(state, along).correlation)
     biggest, _ = biggest_correlation(correlation_tensors(state[np.newaxis])[0], rng)
-    return found / max(biggest, found)
+    return correlation / max(biggest, correlation)

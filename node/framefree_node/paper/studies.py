@@ -24,8 +24,8 @@ def by_purity(samples: Samples) -> list[Reals]:
 def monte_carlo(samples: Samples) -> Iterator[Claim]:
     """Yield the appendix's Monte Carlo claims, each judged by the samples."""
     steps = samples["threshold"][:, THRESHOLDS.index(0.5)]
-    found = float(np.mean(steps <= 9))
-    yield Claim("pure states detected in nine steps", "100%", f"{found:.1%}", found == 1)
+    detected = float(np.mean(steps <= 9))
+    yield Claim("pure states detected in nine steps", "100%", f"{detected:.1%}", detected == 1)
     shares = [float(np.mean(steps <= limit)) for limit in (3, 5, 7, 9)]
     yield _grows("detection after 3, 5, 7 and 9 steps", shares)
     bins = by_purity(samples)

@@ -91,18 +91,18 @@ def noisy_states() -> Iterator[Claim]:
     )
     bound = 1 / math.sqrt(3)
     for big in (0.5, 0.2, 0.8):
-        found = _onset(partial(_detects_werner, big))
-        yield number(f"Werner: detected above, tree's threshold {big}", bound, found, 1e-3)
-    found = _onset(lambda p: steps_to_detect(in_random_frames(states.werner(p), rng)) < math.inf)
-    yield number("Werner: detected above, random frames", bound, found, 1e-3)
+        onset = _onset(partial(_detects_werner, big))
+        yield number(f"Werner: detected above, tree's threshold {big}", bound, onset, 1e-3)
+    onset = _onset(lambda p: steps_to_detect(in_random_frames(states.werner(p), rng)) < math.inf)
+    yield number("Werner: detected above, random frames", bound, onset, 1e-3)
 
     state = states.coloured(0.3)
     for name, claimed in (("xx", -0.3), ("yy", -0.3), ("zz", -1.0)):
         yield number(f"coloured 0.3: {name}", claimed, _correlation(state, name), _EXACT)
     steps = max(steps_to_detect(states.coloured(p)) for p in np.geomspace(1e-4, 1, 30))
     yield Claim("coloured: steps, p from 0.0001 to 1", "2", f"{steps:.0f}", steps == 2)
-    found = _onset(lambda p: steps_to_detect(in_random_frames(states.coloured(p), rng)) < math.inf)
-    yield number("coloured: detected above, random frames", 0.0, found, 1e-3)
+    onset = _onset(lambda p: steps_to_detect(in_random_frames(states.coloured(p), rng)) < math.inf)
+    yield number("coloured: detected above, random frames", 0.0, onset, 1e-3)
 
 
 def _detects_werner(big: float, weight: float) -> bool:

@@ -90,9 +90,11 @@ class Keeper:
     def _count_time(self, is_in_service: bool, more_s: float) -> None:
         length_s, self._counted_s = self._now_s() - self._counted_s + more_s, self._now_s()
         self._totals["watched_s"] += length_s
-        self._totals["in_service_s"] += length_s * is_in_service
+        if is_in_service:
+            self._totals["in_service_s"] += length_s
 
     def _note(self, attempt: Attempt) -> bool:
+        """Add an attempt to the totals. Return whether it was a search, or ended differently."""
         last, self._last = self._last, alignment_of(attempt)
         self._correction_rad = max(self._correction_rad, attempt.correction_rad)
         self._totals["corrections"] += attempt.kind == "hold" and attempt.outcome == "aligned"

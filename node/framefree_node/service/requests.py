@@ -2,7 +2,7 @@
 
 The monitor listens on loopback. It writes its port and two secrets into a file that only its own
 user can read. The caller shows one secret, and the monitor the other, so that no other program on
-the machine can ask, or answer.
+the machine can ask, or answer. The two may differ in release, so these lines must not change.
 """
 
 import asyncio
@@ -149,10 +149,10 @@ async def _await_answer(reader: asyncio.StreamReader) -> Answer:
                 ) from error
             if reply.refusal:
                 raise InputError(reply.refusal)
-    if (found := reply.result) is None:
+    if (fields := reply.result) is None:
         return reply.checkup, None
-    found["steps"] = [Step(**step) for step in found["steps"]]
-    return reply.checkup, Result(**found)
+    fields["steps"] = [Step(**step) for step in fields["steps"]]
+    return reply.checkup, Result(**fields)
 
 
 def _line(text: str) -> bytes:

@@ -32,8 +32,8 @@ _TIME_MARGIN = 1.5  # a check may take this many times as long as the one before
 _LATE_S = 1.0
 
 # Checks run on a party that is ready. Without one, they end with the fault that prevents it.
-Means = Party | LinkError
-Report = Callable[[Checkup], object]
+PartyOrFault = Party | LinkError
+OnCheckup = Callable[[Checkup], object]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class MonitorOptions:
 
 
 @dataclass(frozen=True)
-class _Asked:
+class _PendingCheck:
     """A check that someone waits for."""
 
     link: Link
@@ -70,7 +70,7 @@ class Scheduler:
         self._plan: dict[str, tuple[Link, AlarmThresholds]] = {}
         self._link_states: dict[str, LinkState] = {}
         self._keepers: dict[str, Keeper] = {}
-        self._asked: list[_Asked] = []
+        self._asked: list[_PendingCheck] = []
         self._is_asked = asyncio.Event()
 
     @property
@@ -81,7 +81,7 @@ class Scheduler:
     @property
     def shortest_limit_s(self) -> float:
         """The shortest time limit of any link's check."""
-        return min((own.timeout_s for _, own in self._plan.values()), default=float("inf"))
+        return min(self._limits_s(), default=float("inf"))
 
     def plan(self, node: Node[LeaderConfig]) -> None:
         """Take on the links that this node leads, and keep what is known of them."""
@@ -91,21 +91,24 @@ class Scheduler:
             if earlier := self._link_states.get(link.key):
                 state = replace(earlier, declared=state.declared)
             self._link_states[link.key] = state
-        self._plan = {k.key: (k, thresholds_for(node.config, k, options.thresholds)) for k in links}
+        self._plan = {
+            link.key: (link, thresholds_for(node.config, link, options.thresholds))
+            for link in links
+        }
         if self._config.align:
             self._keepers = {
                 key: self._keepers.get(key) or self._keeper(link, thresholds)
                 for key, (link, thresholds) in self._plan.items()
             }
 
-    async def work(self, party: Party, report: Report) -> None:
+    async def work(self, party: Party, report: OnCheckup) -> None:
         """Check and align the links until the rounds are done, or for ever without a limit."""
         while not self.is_done:
             await self._align_until_due(party, report)
             await self._round(party, report)
 
-    async def fail(self, error: LinkError, report: Report, pause_s: float = 0.0) -> None:
-        """Report this fault as every link's result if a round is due, and then pause."""
+    async def fail(self, error: LinkError, report: OnCheckup, pause_s: float = 0.0) -> None:
+        """OnCheckup this fault as every link's result if a round is due, and then pause."""
         if self._now_s() >= self._due_s and not self.is_done:
             await self._round(error, report)
         if not self.is_done:
@@ -118,18 +121,18 @@ class Scheduler:
         options = checked(AlarmThresholds, **request.thresholds).over(self._options.thresholds)
         thresholds = thresholds_for(self._node.config, link, options)
         answer = asyncio.get_running_loop().create_future()
-        self._asked.append(_Asked(link, thresholds, request.clocks, self._now_s(), answer))
+        self._asked.append(_PendingCheck(link, thresholds, request.clocks, self._now_s(), answer))
         self._is_asked.set()
         return thresholds.timeout_s + _LATE_S, _answer_in_time(answer, thresholds.timeout_s)
 
-    async def _round(self, means: Means, report: Report) -> None:
+    async def _round(self, party: PartyOrFault, report: OnCheckup) -> None:
         self._due_s = self._now_s() + self._config.every_s
         for link, thresholds in self._plan.values():
-            await self._pause(0, means, report)
+            await self._pause(0, party, report)
             check = self._check(link, thresholds)
-            await self._run(check, means)
+            await self._run(check, party)
             report(checkup := self._checkup(check))
-            # Whoever asked meanwhile gets this result, if his time is too short for another check.
+            # Whoever asked meanwhile gets this result, if there is no time for another check.
             for asked in self._asked:
                 left_s = asked.since_s + asked.thresholds.timeout_s - self._now_s()
                 is_late = left_s < _TIME_MARGIN * checkup.duration_s
@@ -137,9 +140,9 @@ class Scheduler:
                     _give(asked, (checkup, check.result))
         self._rounds += 1
 
-    async def _align_until_due(self, party: Party, report: Report) -> None:
+    async def _align_until_due(self, party: Party, report: OnCheckup) -> None:
         """Hold the links until the next checks. They come early after a link has changed."""
-        while keeper := min(self._keepers.values(), key=lambda own: own.due_s, default=None):
+        while keeper := min(self._keepers.values(), key=lambda each: each.due_s, default=None):
             # Checks that follow each other without a break must still leave room for one round.
             if keeper.due_s > max(self._due_s, self._now_s()):
                 break
@@ -150,14 +153,14 @@ class Scheduler:
                 return
         await self._pause(self._due_s, party, report)
 
-    async def _pause(self, until_s: float, means: Means, report: Report) -> None:
+    async def _pause(self, until_s: float, party: PartyOrFault, report: OnCheckup) -> None:
         """Wait until this time, and meanwhile do the checks that are asked for."""
         while True:
             self._is_asked.clear()
             waiting, self._asked = self._asked, []
             for asked in waiting:
                 if not asked.answer.done():
-                    await self._serve(asked, means, report)
+                    await self._serve(asked, party, report)
             if self._now_s() >= until_s:
                 return await asyncio.sleep(0)
             with (
@@ -167,14 +170,14 @@ class Scheduler:
                 async with asyncio.timeout_at(until_s):
                     await self._is_asked.wait()
 
-    async def _serve(self, asked: _Asked, means: Means, report: Report) -> None:
+    async def _serve(self, asked: _PendingCheck, party: PartyOrFault, report: OnCheckup) -> None:
         check = self._check(asked.link, asked.thresholds, self._now_s() - asked.since_s)
         if asked.clocks.given:
             clocks = asked.clocks.over(self._options.node.clocks)
             check.link_state = replace(
                 check.link_state, declared=lambda name: self._node.config.clocks.of(name, clocks)
             )
-        running = asyncio.create_task(self._run(check, means))
+        running = asyncio.create_task(self._run(check, party))
         asked.answer.add_done_callback(lambda _: running.cancel())  # the caller has gone
         try:
             await asyncio.wait([running])
@@ -194,18 +197,21 @@ class Scheduler:
             checkup = kept if check.thresholds == usual else checkup
         _give(asked, (checkup, check.result))
 
-    def _judges_as_usual(self, asked: _Asked) -> bool:
+    def _limits_s(self) -> list[float]:
+        return [thresholds.timeout_s for _, thresholds in self._plan.values()]
+
+    def _judges_as_usual(self, asked: _PendingCheck) -> bool:
         usual = self._plan[asked.link.key][1]
         return asked.thresholds.model_copy(update={"timeout_s": usual.timeout_s}) == usual
 
-    async def _run(self, check: Check, means: Means) -> None:
-        if isinstance(means, LinkError):
-            check.failure(means)
+    async def _run(self, check: Check, party: PartyOrFault) -> None:
+        if isinstance(party, LinkError):
+            check.failure(party)
             return
-        dispatcher, usual_s = means.dispatcher, means.dispatcher.timeout_s
+        dispatcher, usual_s = party.dispatcher, party.dispatcher.timeout_s
         dispatcher.timeout_s = peer_timeout_s(usual_s, check.thresholds.timeout_s)
         try:
-            await check.run(dispatcher, means.bench)
+            await check.run(dispatcher, party.bench)
         finally:
             dispatcher.timeout_s = usual_s
 
@@ -220,7 +226,7 @@ class Scheduler:
             keeper.note_check(has_light=bool(check.result and check.result.pairs))
             alignment = keeper.summary()
             finding = with_alignment(finding, alignment)
-        fresh_s = self._config.fresh_s(own.timeout_s for _, own in self._plan.values())
+        fresh_s = self._config.fresh_s(self._limits_s())
         checkup = check.checkup(finding, fresh_s).with_flags()
         return checkup.model_copy(update={"alignment": alignment})
 
@@ -235,10 +241,10 @@ class Scheduler:
             entry.checkup.alignment for entry in self._history.recent(link.key, _RESTART_CHECKS)
         )
         named = link.model_copy(update={"name": thresholds.name or link.name})
-        return Keeper(named, aligner, next((own.totals for own in earlier if own), None))
+        return Keeper(named, aligner, next((held.totals for held in earlier if held), None))
 
 
-def _give(asked: _Asked, answer: Answer) -> None:
+def _give(asked: _PendingCheck, answer: Answer) -> None:
     if not asked.answer.done():
         asked.answer.set_result(answer)
 
