@@ -57,7 +57,7 @@ def detect_with(
         has_filter=counter.has_filter,
         ratio_is_unknown=True,
         axes=benches.axes,
-        warnings=(_STRICT_WARNING,) * plan.terms.strict,
+        warnings=(_STRICT_WARNING,) if plan.terms.strict else (),
     )
     run = DirectRun(plan, [bench] * benches.parties)
     try:

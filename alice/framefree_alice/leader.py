@@ -47,17 +47,15 @@ async def begin_run(
                 bench.lock.take(connection) as claim,
                 bench.hold(connection.run, connection.parties) as lease,
             ):
-                own, features = lease.capabilities, terms.features
-                if lacking := channel.referee.lacking((*own.features, *features)):
-                    cannot = (
-                        "This kind of run is not possible"
-                        if features
-                        else "This bench cannot be used"
-                    )
+                offer, features = lease.capabilities, terms.features
+                if lacking := channel.referee.lacking((*offer.features, *features)):
+                    cannot = "This bench cannot be used"
+                    if features:
+                        cannot = "This kind of run is not possible"
                     raise LinkError(f"{cannot}, since {lacking}. Upgrade it there.")
                 if terms.aligns and lease.controller:
-                    own = own.model_copy(update={"controller": await lease.controller.read()})
-                await channel.say(Propose(terms=terms, bench=own))
+                    offer = offer.model_copy(update={"controller": await lease.controller.read()})
+                await channel.say(Propose(terms=terms, bench=offer))
                 agreed = claim.has_all_benches = True
                 waiting.say("")
                 acquisition = Acquisition(channel, Receiver(lease), deadline_s)

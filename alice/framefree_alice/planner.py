@@ -45,22 +45,25 @@ class RunPlan:
     @classmethod
     def of(cls, strategy: StrategySpec | None = None, **options: object) -> Self:
         """Return the plan for a user's options. The strategy fills in those that are None."""
-        own = strategy_of("adaptive" if strategy is None else strategy)
-        usual: dict[str, object] = {"criterion": own.criterion, "max_settings": own.max_settings}
+        declared = strategy_of("adaptive" if strategy is None else strategy)
+        usual: dict[str, object] = {
+            "criterion": declared.criterion,
+            "max_settings": declared.max_settings,
+        }
         if options.get("until") is not None:
             usual["max_settings"] = _MOST_SETTINGS_UNTIL
         if options.get("until") is not None or options.get("target") is not None:
             options = options | {"figures": True}
-        usual["figures"] = own is SURVEY
+        usual["figures"] = declared is SURVEY
         given = usual | {key: value for key, value in options.items() if value is not None}
-        terms = checked(Terms, strategy=own.name, may_balance=own.may_balance, **given)
+        terms = checked(Terms, strategy=declared.name, may_balance=declared.may_balance, **given)
         # A strategy that learns as it goes uses its first blocks mostly to find the frame.
-        first_pairs = terms.pairs // 2 if own.can_minimize_pairs else terms.pairs
-        return cls(terms, own, None if "pairs" in given else first_pairs)
+        first_pairs = terms.pairs // 2 if declared.can_minimize_pairs else terms.pairs
+        return cls(terms, declared, None if "pairs" in given else first_pairs)
 
 
 class Planner:
-    """Makes one run's decisions. It alone ends a run, whatever the strategy does."""
+    """The maker of one run's decisions. It alone ends a run, whatever the strategy does."""
 
     def __init__(self, plan: RunPlan, benches: Sequence[Capabilities]) -> None:
         self._lab = Lab(benches, plan.terms, lambda: self._solution)
@@ -80,7 +83,7 @@ class Planner:
     @property
     def budgeted_settings(self) -> int:
         """How many settings a run with a time limit should measure."""
-        return len(self._lab.settings) + self._free_settings * self._lab.free_axes
+        return len(self._lab.settings) + (self._free_settings if self._lab.free_axes else 0)
 
     def judge(self, blocks: Sequence[Block]) -> None:
         """Bring the proof up to date with these blocks."""
@@ -122,7 +125,9 @@ class Planner:
 
     def _take_unread(self, request: Measure) -> Block | None:
         """Return a block that answers this request already, and that the strategy has not seen."""
-        for block in () if request.filtered or request.calibration else self._unread:
+        if request.filtered or request.calibration:
+            return None
+        for block in self._unread:
             if block.pairs and same_setting(block.axes, request.axes):
                 self._unread.remove(block)
                 return block

@@ -6,15 +6,16 @@ import numpy as np
 
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab
+from framefree_alice.strategies.survey import strongest_settings
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.link.fit import fit_blocks
 from framefree_shared.evidence.proofs import with_figures
 from framefree_shared.evidence.state.goals import Goal
 from framefree_shared.presentation.judge import judge
-from framefree_shared.quantum.axes import same_setting, unit
+from framefree_shared.presentation.reasons import goal_warning
+from framefree_shared.quantum.axes import same_setting
 
-_GROWTH = 1.5  # of the pairs, from one look at the figure to the next
+_GROWTH = 1.5  # of the pairs, from one evaluation of the figure to the next
 # A bound nears its limit as 1/√pairs. So all later gains add up to 4.4 times the last, and noise.
 _LATER_GAINS, _NOISE = 6, 0.004
 _FAR_SIGMAS = 4
@@ -22,13 +23,13 @@ _ROUNDS_FOR_GENUINE = 4
 
 
 class UntilGoal:
-    """Measures all of the benches' own settings, and then repeats the most telling ones."""
+    """The stopping rule of `until`. It measures all usual settings, then repeats the best ones."""
 
     def __init__(self, lab: Lab, goal: Goal) -> None:
         self._lab, self._goal = lab, goal
         self._round: list[Measure] = []
         self._left = 0  # of the present round
-        self._looks = 0
+        self._evaluations = 0
         self._last_pairs = self._last_low = 0.0
 
     def next(self, blocks: Sequence[Block]) -> Measure | None:
@@ -47,32 +48,26 @@ class UntilGoal:
         return self._round[self._left] if self._round else None
 
     def _is_over(self, pairs: float) -> bool:
+        """Bound the figure, and return whether the goal is reached or is clearly out of reach."""
         solution, goal = self._lab.latest(), self._goal
         proof = with_figures(solution.data_set, solution.proof)
         result = judge(Findings(solution.data_set, proof), light="measured")
-        self._looks, self._last_pairs = self._looks + 1, pairs
-        if goal.is_reached_by(result):
+        self._evaluations, self._last_pairs = self._evaluations + 1, pairs
+        if goal_warning(goal, result) is None:
             return True
-        if (span := getattr(result, goal.figure)) in (None, False):
-            return self._looks >= _ROUNDS_FOR_GENUINE
-        gain, self._last_low = span["low"] - self._last_low, span["low"]
+        if (interval := getattr(result, goal.figure)) in (None, False):
+            return self._evaluations >= _ROUNDS_FOR_GENUINE
+        gain, self._last_low = interval["low"] - self._last_low, interval["low"]
         # A bound may stand still at the separable limit, until the light is shown to be entangled.
-        is_settling = self._looks > 2 and result.entangled and gain < span["low"] / 2
-        if is_settling and span["low"] + _LATER_GAINS * max(gain, 0) + _NOISE < goal.value:
+        is_settling = self._evaluations > 2 and result.entangled and gain < interval["low"] / 2
+        if is_settling and interval["low"] + _LATER_GAINS * max(gain, 0) + _NOISE < goal.value:
             return True
-        return bool(span["best"] + _FAR_SIGMAS * 3 / np.sqrt(pairs) < goal.value)
+        return bool(interval["best"] + _FAR_SIGMAS * 3 / np.sqrt(pairs) < goal.value)
 
     def _most_telling(self, blocks: Sequence[Block]) -> list[Measure]:
-        """Return the three strongest correlations' settings, or else all of the benches' own.
-
-        Near ±1, a correlation hardly depends on counting noise or on the axes' errors.
-        """
-        lab, own = self._lab, [Measure(a, label=n) for n, a in self._lab.settings.items()]
-        if lab.parties > 2 or not lab.free_axes or not (fit := fit_blocks(blocks, lab.parameters)):
-            return own[:1] if all(bench.passive for bench in lab.benches) else own
-        left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
-        strongest = [
-            Measure((unit(mine), unit(theirs)), label=f"{letter}'{letter}''")
-            for letter, mine, theirs in zip("zxy", left.T, right, strict=True)
-        ]
-        return strongest + own * (self._goal.figure == "target_fidelity")
+        """Return the three strongest correlations' settings, or else all of the benches' own."""
+        lab = self._lab
+        usual = [Measure(axes, label=name) for name, axes in lab.settings.items()]
+        if not (strongest := strongest_settings(lab, blocks)):
+            return usual[:1] if all(bench.passive for bench in lab.benches) else usual
+        return strongest + usual if self._goal.figure == "target_fidelity" else strongest

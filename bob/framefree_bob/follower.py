@@ -72,13 +72,13 @@ class Follower:
 
     async def _offer(self, lease: BenchLease, referee: Referee) -> Capabilities:
         """Return what this bench offers to the run, or raise LinkError if the policy refuses it."""
-        own, leaders, terms = lease.capabilities, referee.benches[0], referee.terms
-        check_bench(own, leaders)
+        offer, leaders, terms = lease.capabilities, referee.benches[0], referee.terms
+        check_bench(offer, leaders)
         if not terms.aligns:  # an alignment gives no verdict, so those terms do not matter
-            check_terms(self.policy, terms, terms.parameters([*referee.benches, own]))
+            check_terms(self.policy, terms, terms.parameters([*referee.benches, offer]))
         elif lease.controller and may_move_controller(self.policy, referee.parties[0], leaders):
-            return own.model_copy(update={"controller": await lease.controller.read()})
-        return own
+            return offer.model_copy(update={"controller": await lease.controller.read()})
+        return offer
 
     def _take_over(self, call: int, connection: Connection) -> None:
         """End any older run on this link, or raise LinkError if a newer one has begun.

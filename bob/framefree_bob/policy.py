@@ -31,10 +31,12 @@ def may_move_controller(policy: Policy, leader: str, leaders: Capabilities) -> b
     return leader in policy.alignment_by
 
 
-def check_bench(own: Capabilities, leaders: Capabilities) -> None:
+def check_bench(followers: Capabilities, leaders: Capabilities) -> None:
     """Raise LinkError unless the two benches can tell which of their events are pairs."""
-    mine, theirs = ("numbered shots" if b.shots_per_s else "time tags" for b in (own, leaders))
-    if mine != theirs:
+    kind, leaders_kind = (
+        "numbered shots" if b.shots_per_s else "time tags" for b in (followers, leaders)
+    )
+    if kind != leaders_kind:
         raise LinkError(
-            f"This bench has {mine}, and the leader's has {theirs}. Give both the same kind."
+            f"This bench has {kind}, and the leader's has {leaders_kind}. Give both the same kind."
         )

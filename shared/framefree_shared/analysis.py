@@ -54,13 +54,13 @@ def judge_table(table: Table, parameters: TestParameters) -> Result:
             link = widened(link, link_of(doubt.counts.blocks, doubt.counts.projections, parameters))
     figures = {name: getattr(result, name) for name in _FIGURES}
     for _, other in others:
-        figures = (
-            widened(figures, {name: getattr(other, name) or figures[name] for name in _FIGURES})
-            or {}
-        )
+        other_figures = {name: getattr(other, name) or figures[name] for name in _FIGURES}
+        figures = widened(figures, other_figures) or {}
     if table.has_only_correlations:
         figures |= {"concurrence": None, "target_fidelity": None, "density_matrix": None}
-    for doubt, other in others if result.entangled else ():
+    if not result.entangled:
+        return replace(result, link=link, **figures)
+    for doubt, other in others:
         if not other.entangled:
             return replace(other, reason=doubt.sentence, link=link, **figures)
         if other.entangled_with_rest != result.entangled_with_rest or (
@@ -90,7 +90,7 @@ def _passive_warning(solution: Solution) -> list[str]:
     """
     data_set = solution.data_set
     shared = data_set.parameters.detectors and not any(
-        own.bases for own in data_set.parameters.detectors
+        party.bases for party in data_set.parameters.detectors
     )
     if not (
         shared and solution.findings().entangled and (each := detectors_by_basis(data_set.blocks))
@@ -107,6 +107,7 @@ def _passive_warning(solution: Solution) -> list[str]:
 
 
 def _weaker(key: str, first: Result, second: Result) -> Any:
+    """Return the part of a claim that both results support."""
     a, b = getattr(first, key), getattr(second, key)
     if isinstance(a, list):
         return [claim for claim in a if claim in b]
@@ -114,6 +115,7 @@ def _weaker(key: str, first: Result, second: Result) -> Any:
 
 
 def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
+    """Return the result of one reading of a table."""
     criterion = criterion_named(parameters.criterion)
     learns = (criterion.uses_forecasts or parameters.figures) and table.parties == 2
     joint = counts.projections if criterion.takes_loose_rows and table.parties == 2 else []

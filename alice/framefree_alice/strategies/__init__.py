@@ -1,4 +1,17 @@
-"""The registry of strategies. A strategy only chooses settings; the evidence gives the verdict."""
+"""The registry of strategies. A strategy only chooses settings; the evidence gives the verdict.
+
+A strategy is a generator. It gets a `plan.Lab`, yields a `measure.Measure` for each block, and is
+sent that block's `Step`. It may be a user's, so `runner` checks all that it yields.
+
+    adaptive   learns the state, and measures where the evidence should grow most; for a sum of
+               squares, where the correlations should be `biggest`
+    tree       the paper's decision tree
+    schmidt    the paper's Schmidt decomposition, from the local `bloch` vectors
+    survey     all nine settings, for a link's figures
+
+`state_posterior` is what `adaptive` has learnt, made of `state_samples`. In strict mode, `betting`
+takes over once the strategy has found entanglement. A strategy's module is imported on first use.
+"""
 
 import re
 from dataclasses import replace
@@ -19,8 +32,8 @@ STRATEGIES = Registry(
 
 def strategy_of(given: StrategySpec) -> Strategy:
     """Return the strategy that a name, a generator function or a declaration stands for."""
-    found = STRATEGIES.load(given, "`strategy`") if isinstance(given, str) else given
-    strategy = found if isinstance(found, Strategy) else Strategy(found)
+    loaded = STRATEGIES.load(given, "`strategy`") if isinstance(given, str) else given
+    strategy = loaded if isinstance(loaded, Strategy) else Strategy(loaded)
     if not callable(strategy.choose):
         raise InputError(
             f"`strategy` is {printable(repr(strategy.choose), 80)}. Give a name such as tree, or "

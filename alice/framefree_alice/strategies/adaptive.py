@@ -1,22 +1,34 @@
 """The `adaptive` strategy, which learns the state while testing it."""
 
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
 from framefree_alice.strategies.biggest import biggest_correlations
-from framefree_alice.strategies.chernoff import Disagreement
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
-from framefree_alice.strategies.state_posterior import StatePosterior
+from framefree_alice.strategies.state_posterior import Sources, StatePosterior
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.criteria.registry import criterion_named
+from framefree_shared.evidence.devices import DeviceErrors
+from framefree_shared.evidence.proofs import Solution
 from framefree_shared.evidence.ratios import RatioModel
 from framefree_shared.evidence.steps import block_of
 from framefree_shared.evidence.witness.certificate import declared_errors
-from framefree_shared.quantum.axes import Setting, setting_name
+from framefree_shared.protocol.terms import Capabilities
+from framefree_shared.quantum.axes import Setting, setting_name, unit
+from framefree_shared.quantum.pauli import Reals
 
 # Without `max_settings`, it gives up at the price of a full tomography.
 _SETTINGS = 9
 _FEWEST_PAIRS = 3
 # Frugal blocks grow with the pairs so far, so that weak entanglement needs few decisions.
 _GROWTH = 1 / 12
+_SAMPLES = 32
+_FIRST_TRIALS = 96
+_LATER_TRIALS = 32
+_TURNS_RAD = (0.3, 0.1, 0.03)
 
 
 def adaptive(lab: Lab) -> Plan:
@@ -25,22 +37,26 @@ def adaptive(lab: Lab) -> Plan:
         yield from biggest_correlations(lab)
         return
     detectors = lab.parameters.detectors
-    belief, blocks = StatePosterior(2, RatioModel(detectors) if detectors else None), list[Block]()
+    posterior, blocks = (
+        StatePosterior(2, RatioModel(detectors) if detectors else None),
+        list[Block](),
+    )
     recorded = lab.recorded and list(lab.recorded)
     while recorded != [] and not _spent(lab, blocks):
-        axes = _next_setting(lab, belief, blocks, recorded)
+        axes = _next_setting(lab, posterior, blocks, recorded)
         few = None
         if lab.terms.minimize == "pairs":
             few = max(_FEWEST_PAIRS, round(_GROWTH * sum(block.pairs for block in blocks)))
-        label, forecast = setting_name(axes) or "", belief.forecast(axes)
+        label, forecast = setting_name(axes) or "", posterior.forecast(axes)
         block = block_of((yield Measure(axes, label=label, pairs=few, forecast=forecast)))
         blocks.append(block)
-        belief.learn([block])
+        posterior.learn([block])
         if recorded and block.pairs < (1 if few else lab.terms.pairs):
             recorded.remove(axes)  # its pairs are used up
 
 
 def _spent(lab: Lab, blocks: list[Block]) -> bool:
+    """Return whether the run has cost as much as a full tomography, and has no limit of its own."""
     if lab.terms.max_settings and not lab.terms.strict:
         return False
     if lab.terms.minimize == "pairs":
@@ -49,15 +65,73 @@ def _spent(lab: Lab, blocks: list[Block]) -> bool:
 
 
 def _next_setting(
-    lab: Lab, belief: StatePosterior, blocks: list[Block], recorded: list[Setting] | None
+    lab: Lab, posterior: StatePosterior, blocks: list[Block], recorded: list[Setting] | None
 ) -> Setting:
     # Before anything is known, no pair of settings at right angles beats another.
     if len(blocks) < 2 and (name := ("zz", "yy")[len(blocks)]) in lab.settings and not recorded:
         return lab.settings[name]
-    disagreement = Disagreement(belief, lab.latest(), declared_errors(lab.parameters))
+    rule = ChernoffRule(posterior, lab.latest(), declared_errors(lab.parameters))
     if recorded:
-        return disagreement.best_of(recorded)
-    return disagreement.best_anywhere(lab.benches)
+        return rule.best_of(recorded)
+    return rule.best_anywhere(lab.benches)
+
+
+class ChernoffRule:
+    """Chernoff's rule: measure where likely states differ most from the closest separable one."""
+
+    def __init__(
+        self, posterior: StatePosterior, solution: Solution, devices: DeviceErrors
+    ) -> None:
+        self._likely = likely = posterior.sources(_SAMPLES)
+        state, log_ratios = np.eye(16)[0], np.zeros_like(likely.log_ratios[0])  # white noise
+        if closest := solution.closest_separable:
+            state, log_ratios = closest.state, closest.log_ratios
+        self._closest_separable = Sources(state[np.newaxis], log_ratios[np.newaxis], likely.ratios)
+        self._angle_rad = devices.angle_rad
+        self._rng = posterior.rng
+
+    def best_of(self, settings: Sequence[Setting]) -> Setting:
+        """Return the best of these settings."""
+        return settings[int(np.argmax(self._gains(np.array(settings))))]
+
+    def best_anywhere(self, benches: Sequence[Capabilities]) -> Setting:
+        """Return the best setting that the benches offer."""
+        difference = self._likely.states.mean(axis=0) - self._closest_separable.states
+        left, _, right = np.linalg.svd(difference.reshape(4, 4)[1:, 1:])
+        trials = np.concatenate([np.stack([left.T, right], axis=1), self._random(_FIRST_TRIALS)])
+        for turn_rad in (*_TURNS_RAD, 0.0):
+            trials /= np.linalg.norm(trials, axis=2, keepdims=True)
+            for party, bench in enumerate(benches):
+                if (axes := bench.axes) is not None:
+                    nearest = np.abs(trials[:, party] @ np.transpose(axes)).argmax(axis=1)
+                    trials[:, party] = np.array(axes)[nearest]
+            best = trials[np.argmax(self._gains(trials))]
+            trials = np.concatenate([[best], best + turn_rad * self._random(_LATER_TRIALS)])
+        if self._likely.ratios:
+            # Pointing the opposite way exchanges the detectors, and so tells their ratio.
+            signs = product(*((1,) if bench.passive else (1, -1) for bench in benches))
+            trials = best * np.array(list(signs))[:, :, np.newaxis]
+            best = trials[np.argmax(self._gains(trials))]
+        return tuple(map(unit, best))
+
+    def _random(self, count: int) -> Reals:
+        return self._rng.normal(size=(count, 2, 3))
+
+    def _gains(self, settings: Reals) -> Reals:
+        """Return the mean evidence per pair at each setting.
+
+        This assumes that the closest separable state stays as it is.
+        """
+        likely = self._likely.chances(settings)
+        closest_separable = np.maximum(self._closest_separable.chances(settings), 1e-4)
+        if self._angle_rad:  # device errors may explain this much of the difference
+            gaps = np.sqrt(likely) - np.sqrt(closest_separable)
+            distances = np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), self._angle_rad)
+            closest_separable = (
+                np.sqrt(closest_separable) + gaps * self._angle_rad / distances
+            ) ** 2
+            closest_separable /= closest_separable.sum(axis=2, keepdims=True)
+        return np.asarray((likely * np.log(likely / closest_separable)).sum(axis=2).mean(axis=1))
 
 
 ADAPTIVE = Strategy(adaptive, max_settings=None, can_minimize_pairs=True)

@@ -1,4 +1,4 @@
-"""Strict mode's wagers, made to pay best if the state is as Alice believes."""
+"""Strict mode's wagers, made to pay best under the leader's posterior over states."""
 
 import math
 from collections.abc import Sequence
@@ -37,11 +37,11 @@ class Stake:
 
 
 class Bettor:
-    """Places the bets of a strict run, until they decide or look hopeless."""
+    """The player of a strict run, who places bets until they decide or look hopeless."""
 
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
-        self._belief = StatePosterior(2)
+        self._posterior = StatePosterior(2)
         self._learned = 0
         self._best = 0.0
         self._stake: Stake | None = None
@@ -58,21 +58,21 @@ class Bettor:
         if wagers.empty > _MOST_EMPTY_BETS + wagers.placed / 4:
             return None
         if self._stake is None or len(blocks) >= 1.2 * self._learned:
-            self._belief.learn(blocks[self._learned :])
+            self._posterior.learn(blocks[self._learned :])
             self._learned = len(blocks)
             pairs = min(_FEW_PAIRS_A_BET, terms.pairs) if terms.minimize == "pairs" else terms.pairs
-            self._stake = best_stake(self._lab, self._belief, pairs)
+            self._stake = best_stake(self._lab, self._posterior, pairs)
         # The first bets teach too, so they are placed even if the outlook is poor.
         left = MAX_SETTINGS - len(blocks)
         hopeless = left * self._stake.log_growth < parameters.log_threshold - wagers.log_evidence
         return None if hopeless and wagers.placed >= 12 else self._stake.wager
 
 
-def best_stake(lab: Lab, belief: StatePosterior, pairs: int) -> Stake:
+def best_stake(lab: Lab, posterior: StatePosterior, pairs: int) -> Stake:
     """Return the wager on a block of this many pairs that should raise the evidence fastest."""
-    state = belief.sources(64).states.mean(axis=0)
+    state = posterior.sources(64).states.mean(axis=0)
     # A mirrored frame shows the partial transpose, whose witness needs the mirrored axes.
-    flip = TRANSPOSE if belief.mirrored else 1.0
+    flip = TRANSPOSE if posterior.mirrored else 1.0
     settings = _witness_settings(state, flip) if lab.free_axes else _offered_settings(lab)
     rows, delta = outcome_rows(settings), min(strict_delta(lab.parameters), 1.0)
     expected = np.maximum(rows @ state, 1e-9)

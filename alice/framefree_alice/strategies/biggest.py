@@ -19,7 +19,7 @@ from framefree_shared.quantum.tensors import (
     turned,
 )
 
-_GUESSES = 16
+_SAMPLES = 16
 _MOST_SETTINGS = 27
 # A squared correlation below this does not repay the evidence that a new setting costs.
 _NEGLIGIBLE = 0.01
@@ -27,42 +27,42 @@ _NEGLIGIBLE = 0.01
 
 def biggest_correlations(lab: Lab) -> Plan:
     """Yield the settings whose correlations are expected to be biggest, all in one frame."""
-    belief, settings = StatePosterior(lab.parties), lab.settings
+    posterior, settings = StatePosterior(lab.parties), lab.settings
     if turns := lab.free_axes and lab.parties > 2:
-        settings = settings_in((yield from _calibrate(lab, belief)))
+        settings = settings_in((yield from _calibrate(lab, posterior)))
     names = list(settings)
-    visits, found = np.zeros(len(names)), np.zeros(len(names))
+    visits, squares = np.zeros(len(names)), np.zeros(len(names))
     for _ in range(lab.terms.max_settings or min(len(names), _MOST_SETTINGS)):
         if np.isinf(visits).all():
             return
-        tensors = correlation_tensors(belief.typical(_GUESSES))
+        tensors = correlation_tensors(posterior.typical(_SAMPLES))
         expected = np.mean(in_settings(tensors, list(settings.values())) ** 2, axis=0)
         worth = np.where(visits == 0, expected, -1)
-        if worth.max() < (_NEGLIGIBLE if found.sum() > 1 else 0):
-            worth = np.where(np.isinf(visits), -1, found / (visits + 1))  # sharpen the big ones
+        if worth.max() < (_NEGLIGIBLE if squares.sum() > 1 else 0):
+            worth = np.where(np.isinf(visits), -1, squares / (visits + 1))  # sharpen the big ones
         index = int(np.argmax(worth))
         block = block_of((yield measure_named(names[index], settings[names[index]], turns)))
-        found[index] = block.correlation**2 if block.pairs else found[index]
+        squares[index] = block.correlation**2 if block.pairs else squares[index]
         # A setting at which a replay has run out is never visited again.
         visits[index] += 1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
-        belief.learn([block])
+        posterior.learn([block])
 
 
-def _calibrate(lab: Lab, belief: StatePosterior) -> Generator[Measure, Step, list[Frame]]:
-    """Measure until the guesses agree on the best frames, and return each party's frame.
+def _calibrate(lab: Lab, posterior: StatePosterior) -> Generator[Measure, Step, list[Frame]]:
+    """Measure until the samples agree on the best frames, and return each party's frame.
 
     The sum can be tested in one frame only, so that must be fixed before the test begins.
     """
-    belief.learn((yield from local_bloch_vectors(lab)).blocks)
+    posterior.learn((yield from local_bloch_vectors(lab)).blocks)
     for _ in range(lab.parties):
-        tensors = correlation_tensors(belief.typical(_GUESSES))
-        frames = frames_of_two_biggest(tensors.mean(axis=0), belief.rng)
-        if _agree(turned(tensors, frames).reshape(_GUESSES, -1)):
+        tensors = correlation_tensors(posterior.typical(_SAMPLES))
+        frames = frames_of_two_biggest(tensors.mean(axis=0), posterior.rng)
+        if _agree(turned(tensors, frames).reshape(_SAMPLES, -1)):
             return frames
-        axes = tuple(unit(belief.rng.normal(size=3)) for _ in range(lab.parties))
-        belief.learn([block_of((yield Measure(axes, calibration=True)))])
-    tensors = correlation_tensors(belief.typical(_GUESSES))
-    return frames_of_two_biggest(tensors.mean(axis=0), belief.rng)
+        axes = tuple(unit(posterior.rng.normal(size=3)) for _ in range(lab.parties))
+        posterior.learn([block_of((yield Measure(axes, calibration=True)))])
+    tensors = correlation_tensors(posterior.typical(_SAMPLES))
+    return frames_of_two_biggest(tensors.mean(axis=0), posterior.rng)
 
 
 def _agree(correlations: Reals) -> bool:

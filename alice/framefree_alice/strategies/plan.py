@@ -86,7 +86,8 @@ class Lab:
             return AXES
         kept: list[Axis] = []
         for axis in offered:  # the first that are at right angles to each other
-            kept += [axis] if triad_of([*kept, axis]) else []
+            if triad_of([*kept, axis]):
+                kept.append(axis)
         triad = triad_of(kept)
         return triad.named() if triad else {}
 
@@ -134,6 +135,7 @@ StrategySpec = str | Strategy | Callable[[Lab], Plan]
 
 
 def settings_in(frames: Sequence[Frame]) -> dict[str, Setting]:
+    """Return all settings along the axes of these frames, one a party, by names like "zx"."""
     names = ("".join(letters) for letters in product("zyx", repeat=len(frames)))
     return {name: setting_in(frames, name) for name in names}
 

@@ -1,4 +1,4 @@
-"""What Alice believes about the state: clouds of guesses, weighed against each other."""
+"""The leader's posterior over states: clouds of samples, weighed against each other."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from framefree_alice.strategies.state_samples import PriorFamily, SampleCloud
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, usable
 from framefree_shared.evidence.forecast import MAX_WEIGHT
 from framefree_shared.evidence.ratios import RatioModel, detected
 from framefree_shared.evidence.witness.certificate import packed
@@ -17,12 +17,12 @@ from framefree_shared.quantum.states import Density
 
 # Most sources aim at a Bell state or another pure one, and add some white noise.
 _NEARLY_PURE = (
-    PriorFamily(share=0.2, guesses=24, noise=0.15, imaginary=0.03),
-    PriorFamily(share=0.2, guesses=24, noise=1.5, imaginary=0.03),
-    PriorFamily(share=0.25, guesses=32, noise=0.15),
-    PriorFamily(share=0.15, guesses=16, noise=2.0),
+    PriorFamily(share=0.2, samples=24, noise=0.15, imaginary=0.03),
+    PriorFamily(share=0.2, samples=24, noise=1.5, imaginary=0.03),
+    PriorFamily(share=0.25, samples=32, noise=0.15),
+    PriorFamily(share=0.15, samples=16, noise=2.0),
 )
-_MIXED = (PriorFamily(share=0.2, guesses=16, noise=0.1),)
+_MIXED = (PriorFamily(share=0.2, samples=16, noise=0.1),)
 # Beyond what noise explains, a misfit of this much makes it worth trying a mirrored frame.
 _SUSPICIOUS_MISFIT = 8.0
 _MIRROR_ODDS = 5.0  # in log likelihood, against a mirrored frame
@@ -45,7 +45,7 @@ class Sources(NamedTuple):
 
 
 class StatePosterior:
-    """The guesses at the state. For two parties, it also notices a mirrored frame."""
+    """The posterior over states, as weighted samples. For two parties it notices a mirror too."""
 
     def __init__(self, parties: int, ratios: RatioModel | None = None) -> None:
         # A fixed seed, so that the same counts always lead to the same settings.
@@ -59,8 +59,8 @@ class StatePosterior:
         self._weigh()
 
     def learn(self, blocks: Iterable[Block]) -> None:
-        """Refit the guesses with these blocks added. Empty and filtered blocks are ignored."""
-        used = [block for block in blocks if block.pairs and not block.filtered]
+        """Refit the samples with these blocks added. Empty and filtered blocks are ignored."""
+        used = usable(blocks)
         for block in used:
             self._seen[block.axes] = np.add(self._seen.get(block.axes, 0.0), block.counts)
         self._blocks += used
@@ -71,32 +71,32 @@ class StatePosterior:
         self._weigh()
 
     def typical(self, count: int) -> Density:
-        """Return `count` guessed states, in which each guess occurs in proportion to its weight."""
+        """Return `count` sampled states, in which each occurs in proportion to its weight."""
         return self._states[self._typical_numbers(count)]
 
     def sources(self, count: int) -> Sources:
-        """Return the typical guesses with their detector ratios. It is for two parties only."""
+        """Return the typical samples with their detector ratios. It is for two parties only."""
         return self._sources(self._typical_numbers(count))
 
     def forecast(self, axes: Setting) -> bytes:
         """Return the packed forecast of a block along these axes. It is for two parties only.
 
-        The forecast mixes Dirichlet distributions, centred on the guesses and as wide as the gaps
+        The forecast mixes Dirichlet distributions, centred on the samples and as wide as the gaps
         between them.
         """
         (chances,) = self._sources(slice(None)).chances(axes)
-        default = 0.5 + self._seen.get(axes, np.zeros(4))  # in case every guess is wrong
+        default = 0.5 + self._seen.get(axes, np.zeros(4))  # in case every sample is wrong
         rows = [np.array([[0.03, *default]])]
         for family in np.unique(self._families):
             members = (self._families == family) & (self._weights > 1e-4)
-            own = chances[members]
-            if len(own) < 3:
+            centres = chances[members]
+            if len(centres) < 3:
                 continue
-            gaps = np.sort(((own[:, np.newaxis] - own) ** 2).sum(axis=2), axis=1)
+            gaps = np.sort(((centres[:, np.newaxis] - centres) ** 2).sum(axis=2), axis=1)
             variance = gaps[:, 2] / 2 + 1e-9
-            certainty = (1.001 - (own**2).sum(axis=1)) / variance
+            certainty = (1.001 - (centres**2).sum(axis=1)) / variance
             for share, widening in ((0.85, 1), (0.15, 8)):
-                weights = own * certainty[:, np.newaxis] / widening + 0.3
+                weights = centres * certainty[:, np.newaxis] / widening + 0.3
                 rows.append(np.c_[share * self._weights[members], weights])
         return packed(np.minimum(np.vstack(rows), MAX_WEIGHT))
 
@@ -116,7 +116,7 @@ class StatePosterior:
             ]
         parties = self._parties
         family = PriorFamily(
-            share=1.0, guesses=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2)
+            share=1.0, samples=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2)
         )
         return [SampleCloud([family], parties, 1, self.rng)]
 
@@ -128,7 +128,7 @@ class StatePosterior:
             cloud.fit(10 if self._parties == 2 else 30)
 
     def _try_mirror(self) -> None:
-        """Change the handedness if no guess fits, and guesses of the other one do far better."""
+        """Change the handedness if no sample fits, and samples of the other one do far better."""
         counts = np.array([block.counts for block in self._blocks], dtype=np.float64)
         shares = np.maximum(counts / counts.sum(axis=1, keepdims=True), 1e-300)
         # By chance, each of a block's three free shares adds about a half to the misfit.
@@ -151,10 +151,10 @@ class StatePosterior:
             for index, family in enumerate(cloud.families):
                 members = cloud.family == index
                 # Laplace's approximation of how well the whole family predicted the counts.
-                merit = cloud.log_likelihoods[members].max() + np.log(family.share / family.guesses)
+                merit = cloud.log_likelihoods[members].max() + np.log(family.share / family.samples)
                 merit += np.median(cloud.log_volumes[members & sound])
                 logs += np.where(sound[members], merit, -np.inf).tolist()
-                families += [len(families)] * family.guesses
+                families += [len(families)] * family.samples
         self._states = np.concatenate([cloud.states() for cloud in self._clouds])
         self._families = np.array(families)
         weights = np.exp(np.subtract(logs, max(logs)))

@@ -1,8 +1,8 @@
 """A cloud of states that explain the counts so far: approximate samples of the posterior.
 
-Each guess starts as a draw from the prior, and is then fitted to its own random reweighting of the
-counts while being held near that draw. So the guesses agree where the counts speak, and stay
-spread out where they do not. Nothing here bears on the promise: bad guesses only waste settings.
+Each sample starts as a draw from the prior, and is then fitted to its own random reweighting of the
+counts while being held near that draw. So the samples agree where the counts speak, and stay
+spread out where they do not. Nothing here bears on the promise: bad samples only waste settings.
 """
 
 import math
@@ -32,13 +32,13 @@ class PriorFamily:
     """A prior over ρ ∝ GG† + η²·1/d, in which the entries of G and η are normal."""
 
     share: float
-    guesses: int
+    samples: int
     noise: float  # the spread of η
     imaginary: float = 1.0  # that of G's imaginary parts; near 0, it is maximally entangled
 
 
 class SampleCloud:
-    """A set of guessed states of the same rank, which are fitted all at once."""
+    """A set of sampled states of the same rank, which are fitted all at once."""
 
     def __init__(
         self,
@@ -48,20 +48,22 @@ class SampleCloud:
         rng: np.random.Generator,
         ratios: RatioModel | None = None,
     ) -> None:
-        """Draw the guesses from their families' priors.
+        """Draw the samples from their families' priors.
 
-        With `ratios`, each guess has its own unknown detector ratios as its last parameters.
+        With `ratios`, each sample has its own unknown detector ratios as its last parameters.
         """
         self._ratios = ratios
         self._rng, self._rank, self._size = rng, rank, 2**parties
         self._basis = _MAGIC if parties == 2 else np.eye(self._size)
         self.families = families
-        self.family = np.repeat(np.arange(len(families)), [f.guesses for f in families])
+        self.family = np.repeat(np.arange(len(families)), [f.samples for f in families])
         half = self._size * rank
         spreads = [[1.0] * half + [f.imaginary] * half + [f.noise] for f in families]
         self._of_state = 2 * half + 1  # how many of the parameters belong to the state
         owners = [ratios.detectors[party] for party in ratios.owners] if ratios else []
-        spreads = [row + [_RATIO_SPREAD * own.unknown for own in owners] for row in spreads]
+        spreads = [
+            row + [_RATIO_SPREAD if owner.unknown else 0.0 for owner in owners] for row in spreads
+        ]
         self._spreads = np.array(spreads)[self.family]
         self._design = np.zeros((0, len(owners)))
         # Parameters are in units of their prior spread.
@@ -85,27 +87,27 @@ class SampleCloud:
         self._reweighted = np.hstack([self._reweighted, drawn])
 
     def sound(self) -> NDArray[np.bool_]:
-        """Return a mask of the guesses that are not stuck far below the best of their family."""
+        """Return a mask of the samples that are not stuck far below the best of their family."""
         best = [self.log_likelihoods[self.family == i].max() for i in range(len(self.families))]
         scatter = math.sqrt(self._points.shape[1])
         return np.asarray(self.log_likelihoods > np.array(best)[self.family] - 6 - 2 * scatter)
 
     def restart_stuck(self) -> None:
-        """Restart the guesses that are stuck.
+        """Restart the samples that are stuck.
 
-        About half begin afresh, in case all are wrong, and the others from a sound guess.
+        About half begin afresh, in case all are wrong, and the others from a sound sample.
         """
         sound = self.sound()
-        for guess in np.flatnonzero(~sound):
-            self._anchors[guess] = self._points[guess] = self._rng.normal(
+        for sample in np.flatnonzero(~sound):
+            self._anchors[sample] = self._points[sample] = self._rng.normal(
                 size=self._points.shape[1]
             )
             if self._rng.random() < 0.5:
-                kin = np.flatnonzero(sound & (self.family == self.family[guess]))
-                self._points[guess] = self._points[self._rng.choice(kin)]
+                kin = np.flatnonzero(sound & (self.family == self.family[sample]))
+                self._points[sample] = self._points[self._rng.choice(kin)]
 
     def fit(self, steps: int) -> None:
-        """Fit the guesses by Fisher scoring, each taking the best of a few step lengths."""
+        """Fit the samples by Fisher scoring, each taking the best of a few step lengths."""
         totals = np.repeat(self._counts.reshape(-1, self._size).sum(axis=1), self._size)
         everyone = np.arange(len(self.family))
         losses = self._losses(self._points)
@@ -113,7 +115,7 @@ class SampleCloud:
             chances, slopes = self._chances_and_slopes()
             ascent = ((self._reweighted / chances)[:, np.newaxis] @ slopes)[:, 0]
             ascent -= self._points - self._anchors
-            # An outcome seen far more often than a guess expects bends its likelihood more.
+            # An outcome seen far more often than a sample expects bends its likelihood more.
             weights = np.maximum(totals, self._reweighted / chances / 2) / chances
             curvature = (slopes * weights[:, :, np.newaxis]).transpose(0, 2, 1) @ slopes
             curvature += np.eye(ascent.shape[1])
@@ -132,6 +134,7 @@ class SampleCloud:
         self.log_volumes -= np.sum((self._points - self._anchors) ** 2, axis=1) / 4
 
     def states(self) -> Density:
+        """Return each sample's density matrix."""
         factors, noise, norm = self._parts(self._points)
         factors = self._basis @ factors
         white = np.eye(self._size) * (noise**2 / self._size)[:, None, None]
@@ -140,7 +143,7 @@ class SampleCloud:
         )
 
     def log_ratios(self, points: Reals | None = None) -> Reals:
-        """Return the logarithms of each guess's unknown detector ratios."""
+        """Return the logarithms of each sample's unknown detector ratios."""
         points = self._points if points is None else points
         return np.asarray((points * self._spreads)[..., self._of_state :])
 
@@ -192,9 +195,11 @@ class SampleCloud:
         turns = turns.reshape(*chances.shape, -1)
         of_noise = np.broadcast_to(noise[:, None, None] / self._size, (*chances.shape, 1))
         slopes = np.concatenate([turns.real, -turns.imag, of_noise], axis=2)
-        own = slice(self._of_state)
-        slopes -= chances[:, :, np.newaxis] * (self._points * self._spreads)[:, np.newaxis, own]
-        slopes *= (2 * self._spreads[:, own] / norm[:, np.newaxis])[:, np.newaxis]
+        of_state = slice(self._of_state)
+        slopes -= (
+            chances[:, :, np.newaxis] * (self._points * self._spreads)[:, np.newaxis, of_state]
+        )
+        slopes *= (2 * self._spreads[:, of_state] / norm[:, np.newaxis])[:, np.newaxis]
         if self._ratios is None:
             return chances, slopes
         seen = self._detected(self._points)[:, :, np.newaxis]

@@ -3,10 +3,13 @@
 It goes on after the verdict is decided, since its purpose is the link figures.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Plan, Strategy
+from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.link.fit import fit_blocks
 from framefree_shared.evidence.steps import block_of
 from framefree_shared.quantum.axes import unit
@@ -23,11 +26,22 @@ def survey(lab: Lab) -> Plan:
     for name in _ORDER:
         if name in lab.settings:
             blocks.append(block_of((yield Measure(lab.settings[name], label=name))))
-    if lab.free_axes and (fit := fit_blocks(blocks, lab.parameters)):
-        # A correlation near ±1 has little noise, so these pin down what realignment would give.
-        left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
-        for letter, own, theirs in zip("zxy", left.T, right, strict=True):
-            yield Measure((unit(own), unit(theirs)), label=f"{letter}'{letter}''")
+    for request in strongest_settings(lab, blocks):  # noqa: UP028 (a list cannot be sent steps)
+        yield request
+
+
+def strongest_settings(lab: Lab, blocks: Sequence[Block]) -> list[Measure]:
+    """Return two parties' three settings with the strongest correlations, if they can be set.
+
+    Near ±1, a correlation hardly depends on counting noise or on the axes' errors.
+    """
+    if lab.parties > 2 or not lab.free_axes or not (fit := fit_blocks(blocks, lab.parameters)):
+        return []
+    left, _, right = np.linalg.svd(fit.values.reshape(3, 3))
+    return [
+        Measure((unit(first), unit(second)), label=f"{letter}'{letter}''")
+        for letter, first, second in zip("zxy", left.T, right, strict=True)
+    ]
 
 
 SURVEY = Strategy(

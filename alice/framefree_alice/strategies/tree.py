@@ -73,6 +73,7 @@ class Priorities:
                 self.remaining[name] += correlation**2
 
     def most_promising(self) -> str:
+        """Return the remaining setting whose P is the lowest."""
         return min(self.remaining, key=self.remaining.__getitem__)
 
 

@@ -1,6 +1,7 @@
-"""The counts of one setting."""
+"""The counts of one setting, and the few words that all of the evidence shares."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -103,6 +104,11 @@ class Block:
         bit = 1 << (len(self.axes) - 1 - party)
         minus = sum(n for i, n in enumerate(self.balanced) if i & bit)
         return mean_sign(sum(self.balanced) - minus, minus)
+
+
+def usable(blocks: Iterable[Block]) -> list[Block]:
+    """Return the blocks that say something of the source's own state: unfiltered, and not empty."""
+    return [block for block in blocks if block.pairs and not block.filtered]
 
 
 def parities(counts: tuple[float, ...]) -> tuple[float, float]:

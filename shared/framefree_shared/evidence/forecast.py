@@ -16,7 +16,7 @@ from framefree_shared.quantum.pauli import Reals
 MAX_COMPONENTS = 512
 MAX_WEIGHT = 1e10
 
-# Equally likely guesses at the share of settings whose correlation is exactly zero.
+# Equally likely values of the share of settings whose correlation is exactly zero.
 _ZERO_SHARES = (np.arange(16)[:, np.newaxis] + 0.5) / 16
 _DOUBLES_PRIORS = np.array([[0.5, 5.0], [0.5, 500.0], [0.5, 50_000.0]])
 
@@ -29,8 +29,10 @@ def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) ->
     # Most correlations of three or more parties vanish. Learning how many do saves paying for
     # each one's unknown value.
     zero = np.array([-(even + odd) * math.log(2) for even, odd in tallies])
-    guesses = np.logaddexp(np.log(_ZERO_SHARES) + zero, np.log(1 - _ZERO_SHARES) + free).sum(axis=1)
-    return float(np.logaddexp.reduce(guesses)) - math.log(len(guesses))
+    by_share = np.logaddexp(np.log(_ZERO_SHARES) + zero, np.log(1 - _ZERO_SHARES) + free).sum(
+        axis=1
+    )
+    return float(np.logaddexp.reduce(by_share)) - math.log(len(by_share))
 
 
 def _jeffreys(even: float, odd: float) -> float:

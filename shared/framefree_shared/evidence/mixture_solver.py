@@ -41,7 +41,7 @@ class _Problem:
     def __init__(self, test: Mixtures, has_cuts: bool) -> None:
         self._test, basis = test, pauli_basis(3)
         # For each part, the bases of the matrices that must stay positive.
-        self._cones = [[basis, basis * own[:, None, None]] for own in TRANSPOSES]
+        self._cones = [[basis, basis * signs[:, None, None]] for signs in TRANSPOSES]
         self._cones = self._cones if has_cuts else [[basis]]
         self._barrier, start = float(test.counts.sum()) / 100, (1 + test.least_overlap) / 2
         parts = np.tile(np.eye(64)[0], len(self._cones)) * start / len(self._cones)
@@ -72,8 +72,8 @@ class _Problem:
         tops /= chances.sum(axis=1)
         weights = np.maximum(tops[:, None] - multipliers[:, None] * np.sqrt(ideal / chances), 1e-9)
         inverses = [
-            np.linalg.inv(np.tensordot(x, own[1], 1))
-            for x, own in zip(parts, self._cones, strict=True)
+            np.linalg.inv(np.tensordot(x, cones[1], 1))
+            for x, cones in zip(parts, self._cones, strict=True)
         ]
         values, vectors = np.linalg.eigh(barrier * np.array(inverses))
         roots = np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0))[:, np.newaxis])
@@ -97,7 +97,9 @@ class _Problem:
         if rooms.min() <= 0:
             return -np.inf
         volume = sum(
-            log_det(x, basis) for x, own in zip(parts, self._cones, strict=True) for basis in own
+            log_det(x, basis)
+            for x, cones in zip(parts, self._cones, strict=True)
+            for basis in cones
         )
         likelihood = np.sum(self._test.counts * np.log(chances))
         return float(likelihood + self._barrier * (volume + np.log(rooms).sum()))
@@ -122,10 +124,10 @@ class _Problem:
         gradient = np.tile(np.tensordot(up_p, rows, 2) - np.eye(64)[0] / room, len(parts))
         hessian = np.tile(shared, (len(parts), len(parts)))
         for number, (x, cones) in enumerate(zip(parts, self._cones, strict=True)):
-            own = slice(64 * number, 64 * number + 64)
+            part = slice(64 * number, 64 * number + 64)
             for slopes, bends in (log_det_slopes(x, basis) for basis in cones):
-                gradient[own] += slopes
-                hessian[own, own] += bends
+                gradient[part] += slopes
+                hessian[part, part] += bends
         step = np.linalg.solve(
             hessian, gradient - np.tile(np.tensordot(carried[..., 8], rows, 2), len(parts))
         )

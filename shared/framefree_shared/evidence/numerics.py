@@ -16,7 +16,7 @@ _MOST_STEPS, _MOST_HALVINGS = 40, 40
 def pauli_basis(parties: int) -> Density:
     """Return the matrices B for which a state with Pauli coordinates x is Σ x·B."""
     return np.asarray(
-        [reduce(np.kron, own) / 2**parties for own in product(SIGMAS, repeat=parties)]
+        [reduce(np.kron, factors) / 2**parties for factors in product(SIGMAS, repeat=parties)]
     )
 
 

@@ -56,7 +56,7 @@ class TestParameters(Model):
     @property
     def least_detector_ratio(self) -> float:
         """The worst constant mismatch that the verdict allows for at every party."""
-        if self.detectors and all(own.unknown for own in self.detectors):
+        if self.detectors and all(party.unknown for party in self.detectors):
             return min(LEAST_UNKNOWN_RATIO, self.detector_ratio)
         return self.detector_ratio
 

@@ -27,23 +27,26 @@ _KNOWN_REACH = 1e-6  # not 0, so that the solver has an interior
 
 @dataclass(frozen=True)
 class RatioModel:
-    """Says which unknown ratio acts on which setting. Alice's ratios are numbered first."""
+    """The map from settings to the unknown ratios that act on them. Alice's are numbered first."""
 
     detectors: tuple[Detectors, ...]
 
     @cached_property
     def owners(self) -> list[int]:
         """The party that each ratio belongs to."""
-        return [party for party, own in enumerate(self.detectors) for _ in own.bases or (None,)]
+        counts = [max(len(detectors.bases), 1) for detectors in self.detectors]
+        return [party for party, count in enumerate(counts) for _ in range(count)]
 
     def numbers(self, settings: ArrayLike) -> Numbers:
         """Return the number of each party's ratio at each setting."""
         axes = np.asarray(settings, dtype=np.float64).reshape(-1, 2, 3)
         numbers = np.zeros((len(axes), 2), dtype=np.intp)
-        for party, own in enumerate(self.detectors):
+        for party, detectors in enumerate(self.detectors):
             numbers[:, party] = self.owners.index(party)
-            if own.bases:
-                numbers[:, party] += np.abs(axes[:, party] @ np.transpose(own.bases)).argmax(axis=1)
+            if detectors.bases:
+                numbers[:, party] += np.abs(axes[:, party] @ np.transpose(detectors.bases)).argmax(
+                    axis=1
+                )
         return numbers
 
     def at(self, settings: ArrayLike, swapped: ArrayLike = False) -> "BlockRatios":
@@ -91,9 +94,9 @@ class BlockRatios:
 def detectors_by_basis(blocks: Sequence[Block]) -> tuple[Detectors, ...]:
     """Return the detectors of two passive receivers that gave these blocks, or () if none could."""
     bases = [tuple(dict.fromkeys(block.axes[party] for block in blocks)) for party in range(2)]
-    if not all(0 < len(own) <= MOST_BASES for own in bases):
+    if not all(0 < len(axes) <= MOST_BASES for axes in bases):
         return ()
-    return tuple(Detectors(bases=own) for own in bases)
+    return tuple(Detectors(bases=axes) for axes in bases)
 
 
 def detected(chances: Reals, log_efficiencies: Reals) -> Reals:

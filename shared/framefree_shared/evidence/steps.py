@@ -39,6 +39,7 @@ class Step:
 
 
 def step_of(block: Block) -> Step:
+    """Return a block as users see it."""
     names = outcome_names(len(block.axes))
     setting = setting_name(block.axes)
     return Step(
@@ -67,7 +68,7 @@ def block_of(step: Step) -> Block:
 
 
 def steps_of_loose(projections: Sequence[Projection]) -> list[Step]:
-    """A step for each setting, with only the outcomes that were counted."""
+    """Return a step for each setting of a table's loose rows, with the outcomes counted."""
     settings: dict[Setting, list[Projection]] = {}
     for row in projections:
         settings.setdefault(row.axes, []).append(row)
@@ -91,4 +92,5 @@ def steps_of_loose(projections: Sequence[Projection]) -> list[Step]:
 
 
 def whole_if_possible(count: float) -> float:
+    """Return a whole count as an int, so that it prints without a point."""
     return int(count) if count == int(count) else count

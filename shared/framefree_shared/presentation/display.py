@@ -25,11 +25,15 @@ _FIGURES = {
 
 def headline(result: ResultFields) -> str:
     """Return the verdict and what it took, in one line."""
-    settings = f"{result.settings} setting{'s' * (result.settings != 1)}"
     return (
-        f"{result.verdict}: {settings}, {result.pairs:,.0f} pairs, evidence "
-        f"10^{result.log10_evidence:.1f} (needs 10^{-math.log10(result.alpha):.3g})"
+        f"{result.verdict}: {counted(result.settings, 'setting')}, {result.pairs:,.0f} pairs, "
+        f"evidence 10^{result.log10_evidence:.1f} (needs 10^{-math.log10(result.alpha):.3g})"
     )
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 setting" or "9 settings"."""
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def with_error(value: float, error: float, sign: str = "+") -> str:
@@ -86,14 +90,18 @@ def figure_rows(result: ResultFields) -> list[tuple[str, str, str]]:
     """Return the name, any best estimate and the bound of the fidelities and the concurrence."""
     # Without all settings, the best fit is just one of many.
     return [
-        (name, f"{span['best']:.3f}" if result.density_matrix else "", _at_least(span["low"]))
+        (
+            name,
+            f"{interval['best']:.3f}" if result.density_matrix else "",
+            _at_least(interval["low"]),
+        )
         for key, name in _FIGURES.items()
-        if (span := getattr(result, key))
+        if (interval := getattr(result, key))
     ]
 
 
 def bound_rows(result: ResultFields) -> list[tuple[str, str, str]]:
-    """Return the same for all that is bounded at alpha."""
+    """Return the name, estimate and bound of each figure that is proved at alpha."""
     rows = figure_rows(result)
     if result.entangled and result.negativity_low:
         rows.append(("Negativity", "", _at_least(result.negativity_low)))
@@ -107,10 +115,13 @@ def bound_rows(result: ResultFields) -> list[tuple[str, str, str]]:
 
 def chsh_text(result: ResultFields) -> str:
     """Return the measured S with one standard deviation, or "" if there is none."""
-    if not (span := result.chsh_measured):
+    if not (interval := result.chsh_measured):
         return ""
-    error = max(span["high"] - span["best"], span["best"] - span["low"]) / ONE_FORM_SIGMAS
-    return with_error(span["best"], error, sign="")
+    error = (
+        max(interval["high"] - interval["best"], interval["best"] - interval["low"])
+        / ONE_FORM_SIGMAS
+    )
+    return with_error(interval["best"], error, sign="")
 
 
 def _at_least(value: float) -> str:

@@ -57,7 +57,7 @@ def judge(
         sum_of_squares_low=None
         if parameters.strict or findings.broken
         else findings.squares.sum_low,
-        sum_settings=list(dict.fromkeys(step_of(own).name for own in findings.squares.blocks)),
+        sum_settings=list(dict.fromkeys(step_of(block).name for block in findings.squares.blocks)),
         decided_by=findings.strongest.name if findings.entangled else None,
         negativity_low=findings.negativity_low,
         max_tolerance_deg=findings.max_tolerance_deg,
@@ -80,5 +80,7 @@ def judge(
 def _unknown_detectors(parameters: TestParameters) -> dict[str, Any] | None:
     if not parameters.detectors:
         return None
-    parties = [number for number, own in enumerate(parameters.detectors, start=1) if own.unknown]
+    parties = [
+        number for number, party in enumerate(parameters.detectors, start=1) if party.unknown
+    ]
     return {"parties": parties, "setting_ratio": parameters.detector_ratio}

@@ -73,10 +73,8 @@ def _draw_matrix(
     matrix = np.array(values, dtype=np.float64)
     axes.pcolormesh(matrix, cmap="RdBu", vmin=-most, vmax=most, edgecolors="white", linewidth=1)
     for (row, column), value in np.ndenumerate(matrix):
-        text, color = (
-            f"{value:z.3f}".replace("-", "−"),
-            "white" if abs(value) > 0.6 * most else "black",
-        )
+        text = f"{value:z.3f}".replace("-", "−")
+        color = "white" if abs(value) > 0.6 * most else "black"
         axes.text(
             column + 0.5, row + 0.5, text, ha="center", va="center", color=color, fontsize=7.5
         )

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.state.goals import GENUINE, Goal
 from framefree_shared.evidence.steps import step_of
 from framefree_shared.evidence.witness.certificate import tolerance_deg_of
+from framefree_shared.presentation.fields import ResultFields
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.
 _PLAUSIBLE_DETECTOR_RATIO = 0.8
@@ -114,3 +116,19 @@ def detector_warning(findings: Findings) -> list[str]:
         "the stronger one's efficiency (with one detector a side: if the source was that steady). "
         "Measure the mismatch and declare it with `detector_ratio`."
     ]
+
+
+def goal_warning(goal: Goal, result: ResultFields) -> str | None:
+    """Return the warning for a result that has not reached this goal, or None if it has."""
+    figure = getattr(result, goal.figure)
+    if goal.figure == GENUINE:
+        return (
+            None if figure else "Genuine entanglement was not shown. If it is there, raise `pairs`."
+        )
+    if figure and figure["low"] >= goal.value:
+        return None
+    name = goal.figure.replace("_", " ")
+    said = f"The lower bound on the {name} has not reached {goal.value:g}."
+    if figure and figure["best"] < goal.value:
+        return f"{said} The best estimate itself is only {figure['best']:.3f}."
+    return f"{said} That needs more `pairs` or `max_settings`, or a smaller `tolerance_deg`."

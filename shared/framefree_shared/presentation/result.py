@@ -39,8 +39,8 @@ class Result(ResultFields):
         return plots.state_figure(self)
 
     def __repr__(self) -> str:
-        warned = f", {len(self.warnings)} warning{'s' * (len(self.warnings) > 1)}"
-        return f"<Result {display.headline(self)}{warned if self.warnings else ''}>"
+        warned = f", {display.counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        return f"<Result {display.headline(self)}{warned}>"
 
     def _repr_html_(self) -> str:
         return display.as_html(self)

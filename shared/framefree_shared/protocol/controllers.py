@@ -109,27 +109,30 @@ def sheet_of(**description: object) -> DataSheet:
         channels = len(ranges) if isinstance(ranges := given.get("ranges"), list) else 1
         given["radians_per_unit"] = [gain] * channels
     try:
-        own = _Described.model_validate(given)
+        described = _Described.model_validate(given)
     except ValidationError as error:
         key, cause = explain(error)[0]
         name = key.partition(".")[0]
         if name in ("ranges", "response"):
             cause = "should be a list of pairs of numbers, such as [(0, 130), (0, 130)]"
         raise InputError(f"`{name}` {cause}.") from error
-    ranges, gains = tuple((low, high) for low, high in own.ranges), own.radians_per_unit or ()
+    ranges, gains = (
+        tuple((low, high) for low, high in described.ranges),
+        described.radians_per_unit or (),
+    )
     curves = [
         tuple((end, gain * end) for end in ends) for ends, gain in zip(ranges, gains, strict=False)
     ]
-    if own.response:
-        curves = [tuple(sorted((drive, rad) for drive, rad in own.response))] * len(ranges)
+    if described.response:
+        curves = [tuple(sorted((drive, rad) for drive, rad in described.response))] * len(ranges)
     if len(gains) > len(ranges) or not all(gains):
         raise InputError("`radians_per_unit` needs one gain for each channel, and none may be 0.")
     try:
         return DataSheet(
             ranges=ranges,
             curves=tuple(curves),
-            retardances_deg=tuple(own.retardances_deg or ()),
-            has_hysteresis=bool(gains) if own.hysteresis is None else own.hysteresis,
+            retardances_deg=tuple(described.retardances_deg or ()),
+            has_hysteresis=bool(gains) if described.hysteresis is None else described.hysteresis,
         )
     except ValidationError as error:
         key, cause = explain(error)[0]

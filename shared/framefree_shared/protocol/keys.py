@@ -83,10 +83,12 @@ class Identity:
         return PublicKey(self.key.public_key())
 
     def sign(self, data: bytes, purpose: Purpose = "message") -> bytes:
+        """Return this node's signature of the data, which is valid for this purpose only."""
         return self.key.sign(_marked(data, purpose))
 
 
 def is_weaker(scheme: Scheme, than: Scheme) -> bool:
+    """Return whether the first scheme falls to a quantum computer, and the second does not."""
     return (scheme, than) == ("ed25519", "ml-dsa-65")
 
 

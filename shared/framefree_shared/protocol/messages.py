@@ -232,6 +232,7 @@ M = TypeVar("M", bound=Message)
 
 
 def encode(message: Message) -> bytes:
+    """Return a message as the body of an envelope."""
     return pack((message.tag, message.model_dump()))
 
 

@@ -1,14 +1,18 @@
 """The record format: a first line, then each signed message behind its length.
 
-Every byte is either fixed, a length or covered by a signature, so any change shows.
+Every byte is either fixed, a length or covered by a signature, so any change shows. A torn record
+is told from an altered one: a write that is cut off leaves the beginning of the record, and after a
+power cut zeros may follow.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from framefree_shared.errors import BadMessage, RecordError, TornRecord
-from framefree_shared.limits import MAX_MESSAGE_BYTES
+from framefree_shared.limits import MAX_MESSAGE_BYTES, MIB
+from framefree_shared.presentation.display import counted
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.chains import Chains
 from framefree_shared.protocol.envelope import (
@@ -23,12 +27,13 @@ from framefree_shared.protocol.keys import FormerKey, PublicKey, TrustedKeys, is
 from framefree_shared.protocol.messages import Hello, decode
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.run_result import result_of
-from framefree_shared.protocol.tears import holds_whole_envelope, is_zero_filled, only_zeros_follow
 
 _MAGIC = b"framefree record "
 FIRST_LINE = _MAGIC + b"1\n"
 
 Read = Callable[[int], bytes]
+# By msgpack's first byte of a byte string: how many bytes give its length.
+_LENGTH_WIDTHS = {b"\xc4": 1, b"\xc5": 2, b"\xc6": 4}
 
 
 def entry(envelope: Envelope) -> bytes:
@@ -60,7 +65,7 @@ def verify_runs(
     except EOFError:
         if whole:
             raise TornRecord(
-                f"the record is torn: it breaks off after {whole} whole run{'s' * (whole > 1)}, "
+                f"the record is torn: it breaks off after {counted(whole, 'whole run')}, "
                 "and any later runs are lost. Ask its authors for a whole copy."
             ) from None
         raise RecordError(
@@ -73,7 +78,11 @@ def _whole_runs(
 ) -> Iterator[CheckedRun]:
     """Yield each run once it is checked. Raise EOFError where the record is torn."""
     line = read(len(FIRST_LINE))
-    if line != FIRST_LINE and FIRST_LINE.startswith(line.rstrip(b"\0")) and only_zeros_follow(read):
+    if (
+        line != FIRST_LINE
+        and FIRST_LINE.startswith(line.rstrip(b"\0"))
+        and _only_zeros_follow(read)
+    ):
         raise EOFError
     _check_first_line(line)
     done: set[bytes] = set()
@@ -86,7 +95,7 @@ def _whole_runs(
                     raise BadMessage("it repeats an earlier run")
             run.take(data)
         except BadMessage as error:
-            if is_zero_filled(data, read, run.take if run else None):
+            if _is_zero_filled(data, read, run.take if run else None):
                 raise EOFError from error
             cure = "The record was changed or wrongly made: get it again from its authors."
             if isinstance(error, UntrustedKey):
@@ -101,6 +110,8 @@ def _whole_runs(
 
 
 class _Run:
+    """One run of a record, while its signatures, its chains and its messages are checked."""
+
     def __init__(self, first: bytes, trust: TrustedKeys, former: Sequence[FormerKey]) -> None:
         self._trust, self._former = trust, former
         self._keys: dict[str, PublicKey] = {}  # a party keeps the key of its greeting
@@ -171,10 +182,50 @@ def _entries(read: Read) -> Iterator[tuple[int, bytes]]:
         size = int.from_bytes(prefix.ljust(4, b"\0"), "big")
         data = read(size) if size <= MAX_MESSAGE_BYTES else b""
         is_short = len(prefix) < 4 or len(data) < size
-        if size > MAX_MESSAGE_BYTES or (is_short and holds_whole_envelope(data)):
+        if size > MAX_MESSAGE_BYTES or (is_short and _holds_whole_envelope(data)):
             raise RecordError(
                 f"message {number} has a wrong length. Get a whole copy from its authors."
             )
         if is_short:
             raise EOFError
         yield number, data
+
+
+def _only_zeros_follow(read: Read) -> bool:
+    """Read on, and return whether nothing but zeros is left."""
+    while piece := read(MIB):
+        if piece.strip(b"\0"):
+            return False
+    return True
+
+
+def _holds_whole_envelope(data: bytes) -> bool:
+    """Return whether `data` begins with all three parts of an envelope.
+
+    If it does and is shorter than its length says, then the length was altered.
+    """
+    start = stop = 1
+    for _part in ("header", "body", "signature"):
+        if (width := _LENGTH_WIDTHS.get(data[stop : stop + 1])) is None:
+            return False
+        start = stop + 1 + width
+        stop = start + int.from_bytes(data[stop + 1 : start], "big")
+    return stop <= len(data) and any(data[start:stop])
+
+
+def _is_zero_filled(data: bytes, read: Read, take: Callable[[bytes], None] | None) -> bool:
+    """Return whether a message failed because zeros replace its end and the rest of the record.
+
+    `take` checks a message in its place, and raises BadMessage if that fails too.
+    """
+    following = read(1)
+    if any(data[-1:] + following) or not _only_zeros_follow(read):
+        return False
+    if following or not any(data[-2:]) or take is None:
+        return True
+    # One Ed25519 signature in 16 ends in a zero anyway. It is a tear only if another byte fits.
+    for last in range(1, 256):
+        with suppress(BadMessage):
+            take(data[:-1] + bytes([last]))
+            return True
+    return False

@@ -189,13 +189,15 @@ class Referee:
 
     def _check(self, signed: m.Conclude) -> None:
         self._final = self.findings(signed.proof)
-        own = self.conclusion()
-        if signed.transcript != own.transcript:
+        counted = self.conclusion()
+        if signed.transcript != counted.transcript:
             raise BadMessage("its verdict is about another transcript")
         # Machines round differently, so the evidence need only be close.
-        close = math.isclose(signed.log10_evidence, own.log10_evidence, rel_tol=1e-6, abs_tol=0.01)
-        if signed.verdict != own.verdict or not close:
+        close = math.isclose(
+            signed.log10_evidence, counted.log10_evidence, rel_tol=1e-6, abs_tol=0.01
+        )
+        if signed.verdict != counted.verdict or not close:
             raise BadMessage(
                 f"it says {signed.verdict} with log10 evidence {signed.log10_evidence:.2f}, but "
-                f"the counts give {own.verdict} with {own.log10_evidence:.2f}"
+                f"the counts give {counted.verdict} with {counted.log10_evidence:.2f}"
             )

@@ -12,6 +12,7 @@ from framefree_shared.evidence.link.figures import Figures, with_intervals
 from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.presentation.judge import judge
+from framefree_shared.presentation.reasons import goal_warning
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.terms import Capabilities, Terms
@@ -66,8 +67,8 @@ def report(
         and not terms.strict
         and any(b.assumes_equal_detectors for b in benches),
     )
-    if with_margins and terms.until and not terms.until.is_reached_by(result):
-        return replace(result, warnings=[*result.warnings, terms.until.shortfall(result)])
+    if with_margins and terms.until and (warning := goal_warning(terms.until, result)):
+        return replace(result, warnings=[*result.warnings, warning])
     return result
 
 
@@ -132,10 +133,10 @@ def _with_rates(result: Result, referee: Referee) -> Figures | None:
     if result.parties > 2 or not has_real_times or not (link or tune):
         return link
     window_ps = tune.window_ps if tune else referee.terms.window_ps or WINDOW_PS
-    spans = rate_intervals(traffic, window_ps) if traffic.length_ps else {}
+    intervals = rate_intervals(traffic, window_ps) if traffic.length_ps else {}
     if tune:
-        spans |= clock_intervals(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
-    return with_intervals(link, spans)
+        intervals |= clock_intervals(tune.offsets_ps[0], tune.drifts_ppm[0], window_ps)
+    return with_intervals(link, intervals)
 
 
 def _calibration(referee: Referee) -> dict[str, Any] | None:

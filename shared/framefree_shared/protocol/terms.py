@@ -104,7 +104,9 @@ class Capabilities(Model):
     def offers(self, axis: Axis) -> bool:
         """Return whether the bench can measure along this axis."""
         ends = [axis] if self.passive else [axis, opposite(axis)]
-        return self.axes is None or any(same_axis(end, own) for end in ends for own in self.axes)
+        return self.axes is None or any(
+            same_axis(end, offered) for end in ends for offered in self.axes
+        )
 
 
 class Terms(Model):

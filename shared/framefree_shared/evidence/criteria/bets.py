@@ -1,4 +1,4 @@
-"""Strict mode: bets that a separable source cannot win on average, whatever it does in time.
+"""Criterion `bets`, of strict mode: bets that no separable source wins on average.
 
 A wager names some settings, a chance for each, and a payoff for each outcome. One setting is then
 drawn, and the block multiplies the evidence by its mean payoff over the fair price. A block is one
@@ -139,10 +139,10 @@ class Bets(Criterion):
     @property
     def max_tolerance_deg(self) -> float | None:
         spare = self._max_delta - _detector_delta(self.parameters)
-        found_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
+        widest_deg = math.degrees(total_error_rad_for(max(spare, 0.0))) / 2
         if self.entangled:
-            return max(found_deg, self.parameters.tolerance_deg)
-        return found_deg if spare >= 0 else None
+            return max(widest_deg, self.parameters.tolerance_deg)
+        return widest_deg if spare >= 0 else None
 
     def _log_evidence(self, delta: float) -> float:
         return math.fsum(
@@ -157,6 +157,6 @@ class Bets(Criterion):
 
         if margin(0.0) < 0:
             return -1.0
-        return (
-            1.0 if margin(1.0) >= 0 else max(0.0, root(margin, 0, 1, _PRECISION) - 2 * _PRECISION)
-        )
+        if margin(1.0) >= 0:
+            return 1.0
+        return max(0.0, root(margin, 0, 1, _PRECISION) - 2 * _PRECISION)

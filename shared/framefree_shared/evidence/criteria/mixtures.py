@@ -15,6 +15,7 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.alpha import MIXTURES_SHARE
+from framefree_shared.evidence.counts import usable
 from framefree_shared.evidence.criteria.witness import Witness
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.devices import DeviceErrors
@@ -52,12 +53,12 @@ class Mixtures:
     def of(cls, data_set: DataSet) -> Self:
         """Return the test of all unfiltered blocks, with its share of alpha."""
         parameters = data_set.parameters.spending(MIXTURES_SHARE)
-        used = [block for block in data_set.blocks if block.pairs and not block.filtered]
+        used = usable(data_set.blocks)
         doubles = np.array([block.balanced_doubles for block in used])
         counts = np.array([block.balanced for block in used]) - doubles
         by_axes: dict[Setting, Reals] = {}
-        for block, own in zip(used, counts, strict=True):
-            by_axes[block.axes] = by_axes.get(block.axes, 0) + own
+        for block, singles in zip(used, counts, strict=True):
+            by_axes[block.axes] = by_axes.get(block.axes, 0) + singles
         log_forecast = log_default(np.array(list(by_axes.values())))
         if any(block.doubles is not None for block in used):
             log_forecast += log_doubles(doubles.sum(axis=1), (counts + doubles).sum(axis=1))

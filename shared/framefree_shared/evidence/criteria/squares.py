@@ -92,10 +92,11 @@ class Squares(Criterion):
         self.mixes_frames = bool(tested) and triads is None
 
         merged: dict[tuple[int, ...], list[Block]] = {}
-        for block in tested if triads else []:
-            # A second visit to a setting adds counts, not a term.
-            key = tuple(t.index(axis) for t, axis in zip(triads or [], block.axes, strict=True))
-            merged.setdefault(key, []).append(block)
+        if triads:
+            for block in tested:
+                # A second visit to a setting adds counts, not a term.
+                key = tuple(t.index(axis) for t, axis in zip(triads, block.axes, strict=True))
+                merged.setdefault(key, []).append(block)
         self._seen = [_total([block.tally for block in visits]) for visits in merged.values()]
         self._tallies = list(map(_charged, self._seen, merged.values()))
         self.terms = len(merged)
@@ -120,7 +121,7 @@ class Squares(Criterion):
 
         Two parties need no such test, since their proof holds a state that fits all counts.
         """
-        most = 2 ** (self.parties - 1) + (self.parties % 2 == 0)
+        most = 2 ** (self.parties - 1) + (1 if self.parties % 2 == 0 else 0)
         is_suspect = (
             self.parties > 2
             and self.parameters.rules.rejects_impossible_sum

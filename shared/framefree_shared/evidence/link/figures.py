@@ -8,7 +8,7 @@ import numpy as np
 
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.link import norms
-from framefree_shared.evidence.link.fit import CorrelationFit, fit_blocks, fit_projections
+from framefree_shared.evidence.link.fit import CorrelationFit, fit_counts
 from framefree_shared.evidence.link.norms import CONFIDENCE, Interval, norm_interval
 from framefree_shared.evidence.link.realign import realignment
 from framefree_shared.evidence.parameters import TestParameters
@@ -29,25 +29,23 @@ def link_of(
     """
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
-            fit = (
-                fit_projections(projections, parameters)
-                if projections
-                else fit_blocks(blocks, parameters)
-            )
-            spans = _spans(fit, _hints(blocks)) if fit else {}
+            fit = fit_counts(blocks, projections, parameters)
+            intervals = _intervals(fit, _hints(blocks)) if fit else {}
     except (np.linalg.LinAlgError, FloatingPointError):
         return None  # huge counts along nearly equal axes; the verdict does not need the figures
-    if fit is None or not spans:
+    if fit is None or not intervals:
         return None
     entries = zip(np.clip(fit.values, -1, 1).tolist(), fit.known, strict=True)
     values = [value if known else None for value, known in entries]
-    link = with_intervals(None, spans) | {"correlations": [values[:3], values[3:6], values[6:]]}
+    link = with_intervals(None, intervals) | {"correlations": [values[:3], values[3:6], values[6:]]}
     return link | {"realign": realignment(fit)} if fit.known.all() else link
 
 
-def with_intervals(link: Figures | None, spans: Mapping[str, Interval]) -> Figures:
+def with_intervals(link: Figures | None, intervals: Mapping[str, Interval]) -> Figures:
     """Return the figures with these intervals added."""
-    return (link or {"confidence": CONFIDENCE}) | {k: span._asdict() for k, span in spans.items()}
+    return (link or {"confidence": CONFIDENCE}) | {
+        k: interval._asdict() for k, interval in intervals.items()
+    }
 
 
 def widened(link: Figures | None, other: Figures | None) -> Figures | None:
@@ -55,10 +53,13 @@ def widened(link: Figures | None, other: Figures | None) -> Figures | None:
     if link is None or other is None:
         return None
     shared = {name: link[name] for name in link if name in other}
-    for name, own in shared.items():
-        if isinstance(own, dict):
-            low, high = min(own["low"], other[name]["low"]), max(own["high"], other[name]["high"])
-            shared[name] = own | {"low": low, "high": high}
+    for name, figure in shared.items():
+        if isinstance(figure, dict):
+            low, high = (
+                min(figure["low"], other[name]["low"]),
+                max(figure["high"], other[name]["high"]),
+            )
+            shared[name] = figure | {"low": low, "high": high}
     return shared
 
 
@@ -72,23 +73,23 @@ def _error_rate(two_correlations: float) -> float:
     return max(0.0, (1 - two_correlations / 2) / 2)
 
 
-def _spans(fit: CorrelationFit, hints: list[Reals]) -> dict[str, Interval]:
-    spans = {}
+def _intervals(fit: CorrelationFit, hints: list[Reals]) -> dict[str, Interval]:
+    intervals = {}
     if fit.known[_XX_ZZ].all():
-        spans["qber"] = norm_interval(fit, _XX_ZZ, norms.sum_of_sizes).through(_error_rate)
+        intervals["qber"] = norm_interval(fit, _XX_ZZ, norms.sum_of_sizes).through(_error_rate)
     if fit.known.all():
         two = norm_interval(fit, _ALL, norms.two_singular_values, hints).through(_error_rate)
         # Leaving the plates alone is one way to realign.
-        two = two._replace(high=max(two.best, min(two.high, spans["qber"].high)))
+        two = two._replace(high=max(two.best, min(two.high, intervals["qber"].high)))
         chsh = norm_interval(fit, _ALL, norms.length_of_two_singular_values, hints)
-        spans["qber_realigned"] = two
-        spans["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
-        spans["key_fraction"] = two.through(key_fraction)
+        intervals["qber_realigned"] = two
+        intervals["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
+        intervals["key_fraction"] = two.through(key_fraction)
     if fit.known[_X_AND_Y].all():
-        spans["rfi_c"] = norm_interval(fit, _X_AND_Y, norms.length).through(
+        intervals["rfi_c"] = norm_interval(fit, _X_AND_Y, norms.length).through(
             lambda s: min(s**2, 2.0)
         )
-    return spans
+    return intervals
 
 
 def _hints(blocks: Sequence[Block]) -> list[Reals]:

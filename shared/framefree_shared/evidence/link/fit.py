@@ -14,7 +14,8 @@ from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.link.bias import correlation_biases
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import declared
-from framefree_shared.quantum.pauli import Reals, outcome_rows
+from framefree_shared.evidence.witness.gather import projection_rows
+from framefree_shared.quantum.pauli import Reals
 
 _SIGMAS = 2.0
 _PASSES = 6
@@ -32,6 +33,15 @@ class CorrelationFit:
     known: Reals  # 1 for each correlation that the settings determine, else 0
     # A column a measurement: the most that the devices' errors there can add to the values.
     biases: Reals
+
+
+def fit_counts(
+    blocks: Sequence[Block], projections: Sequence[Projection], parameters: TestParameters
+) -> CorrelationFit | None:
+    """Fit the correlations to the loose rows if there are any, and else to the blocks."""
+    if projections:
+        return _fit_projections(projections, parameters)
+    return fit_blocks(blocks, parameters)
 
 
 def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> CorrelationFit | None:
@@ -52,7 +62,7 @@ def fit_blocks(blocks: Sequence[Block], parameters: TestParameters) -> Correlati
     return _solve(design, seen, 1 / pairs, variances, correlation_biases(used, parameters))
 
 
-def fit_projections(
+def _fit_projections(
     projections: Sequence[Projection], parameters: TestParameters
 ) -> CorrelationFit | None:
     """Fit the correlations to loose rows, as Poisson counts of a state of unknown brightness.
@@ -62,8 +72,7 @@ def fit_projections(
     counts = np.array([row.count for row in projections])
     exposures = np.array([row.exposure for row in projections])
     exposures /= exposures.max()
-    outcomes = [row.outcome for row in projections]
-    design = 4 * outcome_rows([row.axes for row in projections])[np.arange(len(counts)), outcomes]
+    design = 4 * projection_rows(projections)
 
     def variances(expected: Reals, doubt: Reals) -> Reals:
         return np.asarray(np.maximum((expected + doubt) * exposures, _SIGMAS**2) / exposures**2)

@@ -38,7 +38,7 @@ class Interval(NamedTuple):
     high: float
 
     def through(self, function: Callable[[float], float]) -> "Interval":
-        """Return the span of a function of this value. The function must only rise or only fall."""
+        """Return the interval of a monotonic function of this value."""
         return Interval(*sorted(map(function, self)))
 
 
@@ -94,12 +94,14 @@ def norm_interval(
     widest = math.sqrt(max(float(np.linalg.eigvalsh(covariance)[-1]), 0) * float(form @ form))
     forms = [form, *map(best_form, hints)]
     highest = best
-    for rising in forms if biases.any() else ():
-        for _ in range(_BIAS_STEPS):
-            rising = best_form(values + push(rising))
-        highest = max(highest, float(rising @ (values + push(rising))))
+    if biases.any():
+        for rising in forms:
+            for _ in range(_BIAS_STEPS):
+                rising = best_form(values + push(rising))
+            highest = max(highest, float(rising @ (values + push(rising))))
     # Any mixture of forms is a lower bound too. These steps lean towards the best one.
-    for step in range(2, 2 + _STEPS * (len(entries) == 9)):
+    steps = _STEPS if len(entries) == 9 else 0
+    for step in range(2, 2 + steps):
         weakest = values - sigmas * covariance @ form / error(form) - push(form)
         form = form + (best_form(weakest) - form) / step
         forms.append(form)

@@ -25,6 +25,7 @@ class Traffic:
     def add(
         self, length_ps: int, clicks: tuple[int, int], coincidences: int, side_teeth: float | None
     ) -> None:
+        """Add one slice, with each party's number of clicks."""
         clicks_a, clicks_b = clicks
         if side_teeth is not None:
             self.side_teeth = (self.side_teeth or 0) + side_teeth
@@ -49,9 +50,9 @@ def rate_intervals(traffic: Traffic, window_ps: int) -> dict[str, Interval]:
         rate_interval(count, traffic.length_ps)
         for count in (traffic.clicks_a, traffic.clicks_b, traffic.coincidences)
     )
-    spans = {"singles_a_hz": a, "singles_b_hz": b, "coincidences_hz": both}
+    intervals = {"singles_a_hz": a, "singles_b_hz": b, "coincidences_hz": both}
     if not (a.best and b.best):
-        return spans
+        return intervals
     chance_hz = traffic.products_per_ps * window_ps * _PS_PER_S / traffic.length_ps
     chance = Interval(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
     if traffic.side_teeth is not None:  # it is the mean of at least this many teeth
@@ -60,8 +61,8 @@ def rate_intervals(traffic: Traffic, window_ps: int) -> dict[str, Interval]:
     # A party's efficiency is the share of the other's clicks that it answers.
     for name, other in (("heralding_a", b), ("heralding_b", a)):
         shares = (pairs / clicks for pairs, clicks in zip(true, reversed(other), strict=True))
-        spans[name] = Interval(*(min(max(share, 0.0), 1.0) for share in shares))
-    return spans | {"accidentals_hz": chance}
+        intervals[name] = Interval(*(min(max(share, 0.0), 1.0) for share in shares))
+    return intervals | {"accidentals_hz": chance}
 
 
 def clock_intervals(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Interval]:

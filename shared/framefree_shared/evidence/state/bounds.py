@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, usable
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.guards import Apparatus
-from framefree_shared.evidence.link.fit import fit_blocks, fit_projections
+from framefree_shared.evidence.link.fit import fit_counts
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval, norm_interval
-from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state import measures
 from framefree_shared.evidence.state.fixed_counts import confidence_data
 from framefree_shared.evidence.state.likeliest import is_determined, likeliest_state
@@ -32,45 +31,42 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
     apparatus = Apparatus(data, parameters, proof.fit)
     data = confidence_data(data, parameters, proof.fit)
     excluded = [
-        own.allowed
-        for own in proof.bounds
-        if own.allowed.covers(apparatus.judged)
-        and own.allowed.mirrored == apparatus.mirrored
-        and data.log_forecast - data.upper_bound(own) >= parameters.log_threshold
+        bound.allowed
+        for bound in proof.bounds
+        if bound.allowed.covers(apparatus.judged)
+        and bound.allowed.mirrored == apparatus.mirrored
+        and data.log_forecast - data.upper_bound(bound) >= parameters.log_threshold
     ]
     state = likeliest_state(data, apparatus.mirrored)
-    overlaps = [own.overlap for own in excluded if own.overlap]
+    overlaps = [allowed.overlap for allowed in excluded if allowed.overlap]
     lows = (
-        own.fidelity
-        for own in overlaps
-        if not own.is_above and measures.is_maximally_entangled(ket_of(own.ket))
+        overlap.fidelity
+        for overlap in overlaps
+        if not overlap.is_above and measures.is_maximally_entangled(ket_of(overlap.ket))
     )
-    low, high = (
-        max([0.25, *lows]),
-        _highest_fidelity(data_set, apparatus.judged, apparatus.mirrored),
+    low = max([0.25, *lows])
+    negativity = max(
+        (allowed.negativity for allowed in excluded if not allowed.overlap), default=0.0
     )
+    least = max(2 * negativity, 2 * low - 1)
     # A bound beyond separable states would be a second verdict, with a second chance to be false.
-    low = low if is_entangled else min(low, 0.5)
+    if not is_entangled:
+        low, least = min(low, 0.5), 0.0
+    high = _highest_fidelity(data_set, apparatus.judged, apparatus.mirrored)
     fidelity = _ordered(low, measures.fidelity(state, measures.nearest_ket(state)), high)
-    negativity = max((own.negativity for own in excluded if not own.overlap), default=0.0)
-    least, most = (
-        max(2 * negativity, 2 * low - 1) * is_entangled,
-        min(fidelity.high, 4 * fidelity.high - 1),
-    )
+    most = min(fidelity.high, 4 * fidelity.high - 1)
     figures: dict[str, Any] = {
         "fidelity": fidelity._asdict(),
         "concurrence": _ordered(least, measures.concurrence(state), most)._asdict(),
         "density_matrix": _matrix(state) if is_determined(data) else None,
     }
     if target := parameters.target:
-        ends = [(own.is_above, own.fidelity) for own in overlaps if own.ket == target]
-        low = max((value for is_above, value in ends if not is_above), default=0.0)
-        separable = np.linalg.norm(ket_of(target).reshape(2, 2), 2) ** 2
-        low = low if is_entangled else min(low, float(separable))
-        high = min((value for is_above, value in ends if is_above), default=1.0)
-        figures["target_fidelity"] = _ordered(
-            low, measures.fidelity(state, ket_of(target)), high
-        )._asdict()
+        ket, ends = ket_of(target), [overlap for overlap in overlaps if overlap.ket == target]
+        low = max((end.fidelity for end in ends if not end.is_above), default=0.0)
+        high = min((end.fidelity for end in ends if end.is_above), default=1.0)
+        if not is_entangled:
+            low = min(low, float(np.linalg.norm(ket.reshape(2, 2), 2) ** 2))
+        figures["target_fidelity"] = _ordered(low, measures.fidelity(state, ket), high)._asdict()
     return figures
 
 
@@ -90,42 +86,34 @@ def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> flo
     The largest of many fidelities is not concave, so this comes from the normal approximation.
     """
     wider = {"tolerance_deg": max(tolerance_deg_of(judged), data_set.parameters.tolerance_deg)}
-    parameters: TestParameters = data_set.parameters.model_copy(update=wider)
+    parameters = data_set.parameters.model_copy(update=wider)
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):
-            if data_set.projections:
-                fit = fit_projections(data_set.projections, parameters)
-            else:
-                fit = fit_blocks(data_set.blocks, parameters)
+            fit = fit_counts(data_set.blocks, data_set.projections, parameters)
             if fit is None or not fit.known.all():
                 return 1.0
             signs, sigmas = _MIRROR if mirrored else 1, -NormalDist().inv_cdf(parameters.alpha / 2)
-            span = norm_interval(
+            interval = norm_interval(
                 fit,
                 range(9),
-                lambda own: signs * measures.nearest_correlations(signs * own),
+                lambda values: signs * measures.nearest_correlations(signs * values),
                 (),
                 sigmas,
             )
     except (np.linalg.LinAlgError, FloatingPointError):
         return 1.0
-    return (1 + span.high) / 4
+    return (1 + interval.high) / 4
 
 
 def measured_chsh(blocks: Sequence[Block]) -> dict[str, float] | None:
     """Return S with its 95% interval from counting noise, if the blocks are those of a CHSH run."""
-    axes: tuple[list[Axis], list[Axis]] = ([], [])
+    axes_by_party: tuple[list[Axis], list[Axis]] = ([], [])
     tallies = np.zeros((2, 2, 2))
-    for block in (own for own in blocks if own.pairs and not own.filtered):
-        places, is_flipped = [], False
-        for known, axis in zip(axes, block.axes, strict=True):
-            ends = [(same_axis(own, axis), same_axis(own, opposite(axis))) for own in known]
-            places.append(next((n for n, own in enumerate(ends) if any(own)), len(known)))
-            if places[-1] == 2:
-                return None
-            is_flipped ^= places[-1] < len(known) and ends[places[-1]][1]
-            known += [axis] * (places[-1] == len(known))
-        tallies[tuple(places)] += block.tally[::-1] if is_flipped else block.tally
+    for block in usable(blocks):
+        (a, sign_a), (b, sign_b) = map(_place_among, axes_by_party, block.axes)
+        if max(a, b) > 1:
+            return None
+        tallies[a, b] += block.tally if sign_a == sign_b else block.tally[::-1]
     even, odd = tallies.reshape(4, 2).T
     if not (even + odd).all():
         return None
@@ -134,3 +122,14 @@ def measured_chsh(blocks: Sequence[Block]) -> dict[str, float] | None:
     best = float(np.abs(correlations.sum() - 2 * correlations).max())
     reach = ONE_FORM_SIGMAS * math.sqrt(np.sum((1 - cautious**2) / (even + odd)))
     return Interval(max(best - reach, 0.0), best, min(best + reach, 4.0))._asdict()
+
+
+def _place_among(known: list[Axis], axis: Axis) -> tuple[int, int]:
+    """Return the number of the known axis that this one lies along, and its sign. Add a new one."""
+    for number, other in enumerate(known):
+        if same_axis(other, axis):
+            return number, 1
+        if same_axis(other, opposite(axis)):
+            return number, -1
+    known.append(axis)
+    return len(known) - 1, 1

@@ -43,8 +43,8 @@ def state_proof(prover: Prover, fit: StateFit | None) -> StateProof:
         best, sign = measures.fidelity(state, ket_of(target)), 1 if is_above else -1
 
         def beyond(gap: float) -> Allowed:
-            own = Overlap(ket=target, fidelity=best + sign * gap, is_above=is_above)
-            return devices.model_copy(update={"overlap": own})
+            states = Overlap(ket=target, fidelity=best + sign * gap, is_above=is_above)
+            return devices.model_copy(update={"overlap": states})
 
         return _nearest_excluded(prover, beyond, 1 - best if is_above else best - least)
 
@@ -71,23 +71,21 @@ def _nearest_excluded(
     best: Optimum | None = None
     low, high, gap, last = 0.0, math.inf, min(_FIRST_GAP, widest), (0.0, 0.0)
     for _ in range(_MOST_SOLVES):
-        found = prover.likeliest(beyond(gap), best.log_ratios if best else None)
-        if prover.excludes(found):
-            best, high = found, gap
+        optimum = prover.likeliest(beyond(gap), best.log_ratios if best else None)
+        if prover.excludes(optimum):
+            best, high = optimum, gap
         else:
             low = gap
         # The misfit grows about as a square, so its root is nearly linear in the gap.
-        root = math.sqrt(max(saturated - found.log_likelihood, 0))
+        root = math.sqrt(max(saturated - optimum.log_likelihood, 0))
         slope = (root - last[1]) / (gap - last[0])
-        guess = gap + (goal - root) / slope if slope > 0 else math.inf
-        if (
-            low == widest
-            or high - max(low, min(guess, high) * (gap == high)) <= _PRECISION * high < math.inf
-        ):
+        estimate = gap + (goal - root) / slope if slope > 0 else math.inf
+        nearest = max(low, min(estimate, high)) if gap == high else low
+        if low == widest or high - nearest <= _PRECISION * high < math.inf:
             break
-        guess *= 1 + _PRECISION / 2
+        estimate *= 1 + _PRECISION / 2
         last = gap, root
-        gap = guess if low < guess < high else (low + high) / 2
+        gap = estimate if low < estimate < high else (low + high) / 2
         gap = min(gap, widest, 4 * last[0])
     if best is None or not prover.has_unknown_ratios:
         return best.certificate if best else None

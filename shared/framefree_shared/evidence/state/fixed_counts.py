@@ -16,7 +16,7 @@ from framefree_shared.evidence.witness.data import PairData, ProjectionData
 
 
 def for_fixed_counts(data: PairData, parameters: TestParameters) -> PairData:
-    """Return the data with that limit in place of the forecast, where it should be the tighter.
+    """Use Agrawal's bound in place of the forecast if it gives the smaller confidence set.
 
     The choice goes by the numbers of settings and pairs alone, and never by the outcomes.
     """

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -17,20 +17,6 @@ class Goal(Model):
 
     figure: Literal["fidelity", "target_fidelity", "concurrence", "genuinely_entangled"]
     value: Annotated[float, Field(gt=0, le=1)]
-
-    def is_reached_by(self, result: Any) -> bool:
-        found = getattr(result, self.figure)
-        return bool(found and (found is True or found["low"] >= self.value))
-
-    def shortfall(self, result: Any) -> str:
-        """Return the warning for a result that has not reached this goal."""
-        if self.figure == GENUINE:
-            return "Genuine entanglement was not shown. If it is there, raise `pairs`."
-        name = self.figure.replace("_", " ")
-        said = f"The lower bound on the {name} has not reached {self.value:g}."
-        if (span := getattr(result, self.figure)) and span["best"] < self.value:
-            return f"{said} The best estimate itself is only {span['best']:.3f}."
-        return f"{said} That needs more `pairs` or `max_settings`, or a smaller `tolerance_deg`."
 
 
 def _goal(given: object) -> object:

@@ -12,7 +12,7 @@ def fidelity(state: Reals, ket: Density) -> float:
 
 
 def nearest_correlations(correlations: Reals) -> Reals:
-    """Return those of the maximally entangled state that is nearest to these nine correlations.
+    """Return the nine correlations of the maximally entangled state nearest to the given ones.
 
     Such a state's correlation matrix is orthogonal, with determinant −1.
     """
@@ -22,11 +22,8 @@ def nearest_correlations(correlations: Reals) -> Reals:
 
 def nearest_ket(state: Reals) -> Density:
     """Return the maximally entangled state that has the largest fidelity with this one."""
-    nearest = np.zeros((4, 4))
-    nearest[0, 0], nearest[1:, 1:] = (
-        1,
-        nearest_correlations(state.reshape(4, 4)[1:, 1:]).reshape(3, 3),
-    )
+    nearest = np.eye(4)
+    nearest[1:, 1:] = nearest_correlations(state.reshape(4, 4)[1:, 1:]).reshape(3, 3)
     return np.asarray(np.linalg.eigh(matrix_of(nearest.ravel()))[1][:, -1])
 
 

@@ -22,7 +22,7 @@ def _amplitudes(given: object) -> tuple[tuple[float, float], ...]:
         values = np.array(given, dtype=np.complex128)
         ket = values.real @ (1, 1j) if values.shape == (4, 2) else values.ravel()
         if ket.shape == (4,) and 1e-100 < np.abs(ket).max() < 1e100:
-            return tuple((float(own.real), float(own.imag)) for own in ket)
+            return tuple((float(amplitude.real), float(amplitude.imag)) for amplitude in ket)
     raise ValueError(
         "it should be phi+, phi-, psi+ or psi-, or the amplitudes of HH, HV, VH and VV, such as "
         "0.6,0,0,0.8j"
@@ -40,4 +40,5 @@ def ket_of(target: Target) -> Density:
 
 
 def target_of(ket: Density) -> Target:
+    """Return a vector of four amplitudes as a target."""
     return _amplitudes(ket)

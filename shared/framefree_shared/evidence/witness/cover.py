@@ -64,13 +64,10 @@ def cover(
         is_unserved = boxes.centre_misfits[worst] < aim + (least - aim) / 4
         room = min(int(size.boxes / crowding), data.box_test.most_boxes) - len(boxes.misfits)
         if is_unserved and len(boxes.witnesses) < size.witnesses / crowding**0.25:
-            found = solve(data, start.certificate.allowed, _PRECISION, boxes.centres([worst])[0])
-            closest_separable = (
-                found
-                if found.log_likelihood > closest_separable.log_likelihood
-                else closest_separable
-            )
-            boxes.add_witness(found.certificate, weak)
+            optimum = solve(data, start.certificate.allowed, _PRECISION, boxes.centres([worst])[0])
+            if optimum.log_likelihood > closest_separable.log_likelihood:
+                closest_separable = optimum
+            boxes.add_witness(optimum.certificate, weak)
         elif room > 0 and (size == effort.refining or boxes.centre_misfits[worst] > aim):
             boxes.halve(weak[:room], aim)
         else:
@@ -129,6 +126,7 @@ class _Boxes:
             self._offer(weak[is_other], best[is_other])
 
     def certificate(self) -> Certificate:
+        """Return the boxes as one certificate, without the witnesses that none of them uses."""
         used, choices = np.unique(self._choices, return_inverse=True)
         witnesses = [self.witnesses[number] for number in used]
         return Certificate(
@@ -144,12 +142,12 @@ class _Boxes:
     def _at_centres(self, numbers: Numbers) -> Reals:
         """Return what each witness shows at the centre of each of these boxes."""
         count = len(self.witnesses)
-        found, batches = [], 1 + len(numbers) * count * len(self._data.counts) // _MOST_AT_ONCE
+        misfits, batches = [], 1 + len(numbers) * count * len(self._data.counts) // _MOST_AT_ONCE
         for batch in np.array_split(numbers, min(batches, len(numbers))):
             points = np.repeat(self.centres(batch), count, axis=0)
             each = self._checked.chosen(np.tile(np.arange(count), len(batch)))
-            found.append(self._test.least_at(points, each).reshape(-1, count))
-        return np.concatenate(found)
+            misfits.append(self._test.least_at(points, each).reshape(-1, count))
+        return np.concatenate(misfits)
 
     def _offer(self, numbers: Numbers, choices: Numbers) -> None:
         """Give these boxes these witnesses, where that shows more."""

@@ -105,6 +105,7 @@ class PairData(ABC):
         return self.log_likelihood(chances)
 
     def log_likelihood(self, chances: Reals) -> float:
+        """Return the log likelihood of the counts under these outcome probabilities."""
         return float((self.counts * np.log(np.maximum(chances, 1e-300))).sum())
 
     def _weights(self, data: bytes) -> Reals:
@@ -174,7 +175,7 @@ class BlockData(PairData):
             unpacked(certificate.anchor, count, 16),
             strict=True,
         )
-        checked = [self._witness(certificate.allowed, *map(packed, own)) for own in arrays]
+        checked = [self._witness(certificate.allowed, *map(packed, parts)) for parts in arrays]
         weights, mosts = map(np.array, zip(*checked, strict=True))
         return Witnesses(weights, mosts, expected)
 

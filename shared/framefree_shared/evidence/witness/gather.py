@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from framefree_shared.evidence.counts import Block, Projection
+from framefree_shared.evidence.counts import Block, Projection, usable
 from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import BlockRatios, RatioModel
@@ -21,7 +21,7 @@ def block_data(
     blocks: Sequence[Block], parties: int, pair: Pair, parameters: TestParameters
 ) -> BlockData | None:
     """Return one pair's data from all unfiltered blocks, along any axes; None if all are empty."""
-    used = [block for block in blocks if block.pairs and not block.filtered]
+    used = usable(blocks)
     if not used:
         return None
     others = tuple(1 + party for party in range(parties) if party not in pair)
@@ -58,11 +58,11 @@ def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[by
     # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
     by_axes: dict[Setting, Reals] = {}
     gain = 0.0  # of the learned forecasts over the default one
-    for axes, own, forecast in zip(settings, counts, forecasts, strict=True):
+    for axes, block_counts, forecast in zip(settings, counts, forecasts, strict=True):
         before = by_axes.get(axes, np.zeros(4))
-        by_axes[axes] = before + own
+        by_axes[axes] = before + block_counts
         if forecast:
-            gain += _gain(forecast, tuple(before), tuple(own))
+            gain += _gain(forecast, tuple(before), tuple(block_counts))
     # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
     mean = float(np.logaddexp(0, gain)) - math.log(2)
     return log_default(np.array(list(by_axes.values()))) + mean
@@ -74,16 +74,20 @@ def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...])
     return log_learned(forecast, np.array(counts)) - float(default)
 
 
+def projection_rows(projections: Sequence[Projection]) -> Reals:
+    """Return the (projections, 16) array that turns a state's coordinates into their chances."""
+    outcomes = [row.outcome for row in projections]
+    return outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
+
+
 def projection_data(projections: Sequence[Projection]) -> ProjectionData | None:
     """Return the data of a table's loose rows, or None if all their counts are zero."""
     counts = np.array([[row.count] for row in projections])
     if not counts.any():
         return None
-    outcomes = [row.outcome for row in projections]
-    rows = outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
     exposures = np.array([[row.exposure] for row in projections])
     return ProjectionData(
-        rows=rows[:, np.newaxis],
+        rows=projection_rows(projections)[:, np.newaxis],
         counts=counts,
         log_forecast=log_default(counts.T),
         parties=2,

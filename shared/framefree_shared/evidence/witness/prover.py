@@ -34,7 +34,7 @@ _Change = Callable[[float], dict[str, float]]
 
 @dataclass(frozen=True)
 class Prover:
-    """Makes the proof for one pair of parties."""
+    """The maker of the proof for one pair of parties."""
 
     data: PairData
     parameters: TestParameters
@@ -43,7 +43,7 @@ class Prover:
         """Return the proof of the verdict, and the separable source that fits the counts best."""
         allowed = declared(self.parameters)
         certificate, closest_separable = self._certify(allowed, effort)
-        if not self._shows(certificate):
+        if not self._is_excluded_by(certificate):
             return PairProof(separable=certificate), closest_separable
         fit = self.first_fit(closest_separable.log_ratios)
         if not allowed.covers(fit.allowed):
@@ -69,13 +69,13 @@ class Prover:
         judged = proof.separable.allowed
         start: Optimum | None = None
         searches: list[tuple[_Change, float]] = []
-        if proof.fit and self._shows(proof.separable):
+        if proof.fit and self._is_excluded_by(proof.separable):
             start = self.likeliest(
                 judged.model_copy(update={"mirrored": proof.fit.allowed.mirrored})
             )
             searches.append((lambda x: {"axis_delta": judged.axis_delta + x}, 1.0))
             searches.append((lambda x: {"negativity": x}, _EVERY_STATE))
-            if of_detectors and self._unequal is None:
+            if of_detectors and self._with_ratios is None:
                 searches.append(
                     (lambda x: {"detector_ratio": judged.detector_ratio * (1 - x)}, 0.9)
                 )
@@ -85,8 +85,8 @@ class Prover:
             start = self.likeliest(ideal)
             if self.excludes(start) and self.fit(ideal, start.log_ratios):
                 searches.append((lambda x: {"axis_delta": x}, judged.axis_delta))
-        found = (self._furthest(start, *each) for each in searches if start)
-        return proof.model_copy(update={"further": tuple(filter(None, found))})
+        further = (self._furthest(start, *each) for each in searches if start)
+        return proof.model_copy(update={"further": tuple(filter(None, further))})
 
     def first_fit(self, log_ratios: Reals | None = None) -> StateFit:
         """Return a state that fits, with nearly the least axis error that lets one."""
@@ -99,12 +99,12 @@ class Prover:
             allowed=allowed.model_copy(update={"axis_delta": high}),
             state=packed(np.eye(16)[0]),
             chances=packed(self.data.observed()),
-            log_ratios=packed(0 * self._unequal.ranges[0] if self._unequal else ()),
+            log_ratios=packed(0 * self._with_ratios.ranges[0] if self._with_ratios else ()),
         )
         while high > 1.02 * low:
             middle = math.sqrt(low * high)
-            if found := self.fit(allowed.model_copy(update={"axis_delta": middle})):
-                high, fit = middle, found
+            if closer := self.fit(allowed.model_copy(update={"axis_delta": middle})):
+                high, fit = middle, closer
             else:
                 low = middle
         return fit
@@ -113,17 +113,17 @@ class Prover:
         self, allowed: Allowed, near: Optimum
     ) -> tuple[Certificate | None, Optimum]:
         """Return any certificate that excludes this set at all ratios, and its likeliest source."""
-        assert self._unequal is not None
-        found = solve(self.data, allowed, _SEARCH_PRECISION, near.log_ratios)
-        certificate, best = cover(self._unequal, found, self.needed_misfit, FOR_A_MARGIN)
-        return certificate if self._shows(certificate) else None, best
+        assert self._with_ratios is not None
+        optimum = solve(self.data, allowed, _SEARCH_PRECISION, near.log_ratios)
+        certificate, best = cover(self._with_ratios, optimum, self.needed_misfit, FOR_A_MARGIN)
+        return certificate if self._is_excluded_by(certificate) else None, best
 
     @property
     def has_unknown_ratios(self) -> bool:
-        return self._unequal is not None
+        return self._with_ratios is not None
 
     @property
-    def _unequal(self) -> BlockData | None:
+    def _with_ratios(self) -> BlockData | None:
         """The data, if their detector ratios are unknown."""
         return self.data if isinstance(self.data, BlockData) and self.data.ratios else None
 
@@ -137,23 +137,23 @@ class Prover:
         """How far below the saturated log likelihood a source is excluded."""
         return self.data.saturated() + self.data.rounding - self._level + 1e-6
 
-    def _shows(self, certificate: Certificate) -> bool:
+    def _is_excluded_by(self, certificate: Certificate) -> bool:
         return self.data.upper_bound(certificate) <= self._level
 
     def _certify(self, allowed: Allowed, effort: Effort) -> tuple[Certificate, Optimum]:
         """Return a certificate that holds at all unknown ratios, and the likeliest source."""
-        if self._unequal is None:
-            found = solve(self.data, allowed)
-            return found.certificate, found
-        found = self.likeliest(allowed)
-        if self.excludes(found) or effort != QUICK:
-            found = solve(self.data, allowed, log_ratios=found.log_ratios)
-        return cover(self._unequal, found, self.needed_misfit, effort)
+        if self._with_ratios is None:
+            optimum = solve(self.data, allowed)
+            return optimum.certificate, optimum
+        optimum = self.likeliest(allowed)
+        if self.excludes(optimum) or effort != QUICK:
+            optimum = solve(self.data, allowed, log_ratios=optimum.log_ratios)
+        return cover(self._with_ratios, optimum, self.needed_misfit, effort)
 
     def _furthest(self, start: Optimum, change: _Change, end: float) -> Certificate | None:
         """Return the certificate for nearly the largest x ≤ `end` whose change is excluded."""
         x, best = self._edge(start, change, end)
-        if self._unequal is None:
+        if self._with_ratios is None:
             return best.certificate
         for share in _RETREATS:
             allowed = start.certificate.allowed.model_copy(update=change(share * x))
@@ -176,19 +176,19 @@ class Prover:
         x = min(end / 2, 0.01)
         for _ in range(_MOST_SOLVES):
             allowed = start.certificate.allowed.model_copy(update=change(x))
-            found = self.likeliest(allowed, best.log_ratios)
-            if self.excludes(found):
-                best, low = found, x
+            optimum = self.likeliest(allowed, best.log_ratios)
+            if self.excludes(optimum):
+                best, low = optimum, x
             else:
                 high = x
-            now = excess(found)
+            now = excess(optimum)
             # Where nothing misfits any more, the line through the last two points misleads.
             is_sloped = now > 0.2 - goal and now != last_excess
-            guess = x - now * (x - last) / (now - last_excess) if is_sloped else math.inf
-            if min(high, guess if low == x else high) - low <= 0.01 * low:
+            estimate = x - now * (x - last) / (now - last_excess) if is_sloped else math.inf
+            if min(high, estimate if low == x else high) - low <= 0.01 * low:
                 break
             last, last_excess = (x, now) if is_sloped else (last, last_excess)
-            x = 0.997 * guess if low < 0.997 * guess < high else (low + high) / 2
+            x = 0.997 * estimate if low < 0.997 * estimate < high else (low + high) / 2
         return low, best
 
     def _inverted(self, allowed: Allowed) -> StateFit | None:
@@ -214,7 +214,7 @@ class Prover:
 
         The separable states are the same in either frame, so accepting one costs no alpha.
         """
-        starts = [None] if self._unequal is None or log_ratios is None else [None, log_ratios]
+        starts = [None] if self._with_ratios is None or log_ratios is None else [None, log_ratios]
         for mirrored in (False, True):
             wider = allowed.model_copy(update={"negativity": _EVERY_STATE, "mirrored": mirrored})
             for start in starts:

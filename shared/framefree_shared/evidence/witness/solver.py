@@ -77,12 +77,12 @@ def _converge(point: "_Point", precision: float, good_enough: float) -> Optimum:
             return point.optimum()
         enough = 0.01 + 4 * rounding + precision * max(saturated - reached, 0)
         if is_last or point.gap < enough:
-            found = point.optimum()
-            best = found if best is None or found.log_likelihood < best.log_likelihood else best
+            optimum = point.optimum()
+            best = optimum if best is None or optimum.log_likelihood < best.log_likelihood else best
             # With unknown ratios, the bound may rightly lie well above the exact likelihood.
             aim = reached if point.unequal else best.log_likelihood
             if is_last or aim - point.log_likelihood(point.feasible_chances()) < 2 * enough:
-                return found if point.free_ratios else best
+                return optimum if point.free_ratios else best
     raise AssertionError("the last step returns")
 
 
@@ -106,7 +106,7 @@ class _Point:
         self.unequal = data if isinstance(data, BlockData) and data.ratios else None
         self.ranges = self.unequal.ranges if self.unequal else np.zeros((2, 0))
         self.log_ratios = 0 * self.ranges[0] if log_ratios is None else log_ratios
-        self.free_ratios = len(self.log_ratios) * moves_ratios
+        self.free_ratios = len(self.log_ratios) if moves_ratios else 0
         if self.free_ratios:
             self.log_ratios = np.clip(self.log_ratios, *(0.9 * self.ranges))
 
@@ -123,6 +123,7 @@ class _Point:
 
     @property
     def gap(self) -> float:
+        """An estimate of how far the log likelihood is from its maximum."""
         return self.mu * int(self.barriers) + self.ratio_gain if self.reach > 0.5 else math.inf
 
     def advance(self) -> bool:
@@ -306,6 +307,7 @@ class _Point:
         return np.clip(np.nan_to_num(weights, nan=1.0), 1e-29, 1e29)  # any weights are safe
 
     def optimum(self) -> Optimum:
+        """Return the present point as a certificate and as a fit."""
         state = self.state / self.state[0]
         certificate = Certificate(
             allowed=self.allowed,
