@@ -17,7 +17,7 @@ from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestPar
 from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.evidence.witness.regression import with_forecasts
-from framefree_shared.formats.tables.grouping import Counts
+from framefree_shared.formats.tables.grouping import TableCounts
 from framefree_shared.formats.tables.table import Table
 from framefree_shared.presentation.judge import judge
 from framefree_shared.presentation.result import Result
@@ -114,7 +114,7 @@ def _weaker(key: str, first: Result, second: Result) -> Any:
     return None if a is None or b is None else min(a, b)
 
 
-def _judged(table: Table, counts: Counts, parameters: TestParameters) -> Result:
+def _judged(table: Table, counts: TableCounts, parameters: TestParameters) -> Result:
     """Return the result of one reading of a table."""
     criterion = criterion_named(parameters.criterion)
     learns = (criterion.uses_forecasts or parameters.figures) and table.parties == 2

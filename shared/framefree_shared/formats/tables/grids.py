@@ -1,4 +1,4 @@
-"""Text and spreadsheet files as lines of cells, with no meaning attached yet."""
+"""Splits texts and spreadsheets into lines of cells, with no meaning attached yet."""
 
 import csv
 import io
@@ -7,12 +7,13 @@ import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import redirect_stdout
+from collections.abc import Iterable
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import islice
 
 from framefree_shared.errors import InputError
+from framefree_shared.formats.tables.numbers import looks_numeric
 from framefree_shared.limits import MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, MAX_UNZIPPED_BYTES, MIB
 
 # Where two fit equally, the earlier wins: commas also stand inside labels and numbers.
@@ -24,6 +25,26 @@ _TIDY = str.maketrans(
     {"−": "-", "–": "-", "—": "--", "‐": "-", "‑": "-", "\u200b": None, "\u200e": None}
     | {"\u200f": None, "\u2060": None, "\xad": None, "“": '"', "”": '"', "‘": "'", "’": "'"}
 )
+_QUOTED_OR_KET = re.compile(r""""[^"]*"|\|[\w+-]+[>⟩]|['"]""")
+
+# Instruments' logs name each value on each line.
+_UNITS = r"deg(?:rees)?|°|rad|[mμu]?s|sec|k?hz|k?cps|1?/s"
+_FIELD = re.compile(
+    rf"""(?<![^\s,;|"])([^\W\d_][^=:,;|\t"]{{0,30}}?) *[=:][\s"]*"""
+    rf"([-+]?\d+,\d+|[^\s,;|\t\"°]+)(?:[\s,;|\"]*({_UNITS})(?![\w]|\s*[=:]))?",
+    re.IGNORECASE,
+)
+_LABELLED_COUNT = re.compile(
+    r"\b([HVDARL]{2,3}) *[:=] *(\d+)(?: *(?:counts|coincidences))?"
+    r"(?: in (\d+(?:\.\d+)? ?(?:ms|s|min)))?(?:[,;]? +|[,;]?$)",
+    re.IGNORECASE,
+)
+_PRINTED_COUNTS = re.compile(
+    r"(?:[^{,;|\t]* )?([XYZ]{2,6})[:= ]+(?:Counter\()?(\{[^{}]*\})\)?", re.IGNORECASE
+)
+_SAMPLE_LINES, _LONGEST_LINE, _FEWEST_LINES = 300, 1000, 4
+
+_Rows = list[tuple[int, list[str]]]  # each line's number and cells
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +59,10 @@ class Line:
     def cell(self, column: int) -> str:
         """Return the cell in this column, or "" if the line is shorter."""
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def has_number(self) -> bool:
+        return any(map(looks_numeric, self.cells))
 
 
 @dataclass(frozen=True)
@@ -55,22 +80,19 @@ class Grid:
         return InputError(f"{self.place_of(line)}: {text}")
 
 
-def check_length(text: str, place: str) -> None:
-    """Raise InputError at once if a text has far too many lines."""
+def text_grid(text: str, place: str) -> Grid:
+    """Split a text into cells: where its lines name their values, or else at its delimiter."""
     if text.count("\n") > 2 * MAX_TABLE_ROWS:  # some programs leave every other line blank
         raise _too_long(place)
-
-
-def text_grid(text: str, place: str) -> Grid:
-    """Split a text into cells, at the delimiter that it declares or that fits it best."""
-    check_length(text, place)
+    sample = list(islice(filter(str.strip, text[:100_000].splitlines()), _SAMPLE_LINES))
+    if rows := _labelled_rows(text, sample) or _named_rows(text, sample):
+        return Grid(place, _lines(rows, place), "\t")
+    delimiter = _delimiter(sample)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^[ \t]*#[ \t]+", "#", text).replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-        if declared and declared[1] in _DELIMITERS:
-            delimiter = declared[1]
-        else:
-            delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text, candidate))
-        return Grid(place, _lines(_split(text, delimiter), place), delimiter)
+        return Grid(place, _lines(((reader.line_num, row) for row in reader), place), delimiter)
     except csv.Error as error:
         raise InputError(
             f"{place}: it is not a table ({error}). Look for a quote that is never closed."
@@ -81,11 +103,6 @@ def rows_grid(rows: Iterable[list[str]], place: str) -> Grid:
     """Return the grid of rows that are split into cells already."""
     numbered = enumerate(islice(rows, 2 * MAX_TABLE_ROWS), start=1)
     return Grid(place, _lines(numbered, place), None)
-
-
-def numbered_grid(rows: Iterable[tuple[int, list[str]]], place: str) -> Grid:
-    """Return the grid of a text's lines, which have their numbers and are split already."""
-    return Grid(place, _lines(rows, place), "\t")
 
 
 def sheet_grids(data: bytes, place: str) -> dict[str, Grid]:
@@ -118,21 +135,73 @@ def sheet_grids(data: bytes, place: str) -> dict[str, Grid]:
     return {name: grid for name, grid in grids.items() if grid.lines}
 
 
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == " ":
-        text = re.sub(r"(?m)^[ \t]*#[ \t]+", "#", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        yield reader.line_num, cells
+def _delimiter(sample: list[str]) -> str:
+    """Return the delimiter that a text declares, or else the one that its first lines show."""
+    declared = re.fullmatch(r'(?i)"?sep=(.)"?', "".join(sample[:1]))
+    if declared and declared[1] in _DELIMITERS:
+        return declared[1]
+    sniffer, votes = csv.Sniffer(), Counter[str]()
+    sniffer.preferred = list(_DELIMITERS)
+    lines = [_QUOTED_OR_KET.sub("x", line[:_LONGEST_LINE]).strip(" ") for line in sample]
+    lines = [line for line in lines if not line.startswith(_COMMENT)]
+    with suppress(csv.Error):
+        return sniffer.sniff("\n".join(lines), "".join(_DELIMITERS).strip(" ")).delimiter
+    # Titles and side notes make the sniffer give up on the whole, so each line gets a vote.
+    for line in lines:
+        with suppress(csv.Error):
+            votes[sniffer.sniff(line, "".join(_DELIMITERS)).delimiter] += 1
+    # Titles hold spaces too, so spaces need far more votes.
+    return max(_DELIMITERS, key=lambda mark: votes[mark] / (3 if mark == " " else 1))
 
 
-def _fit(text: str, delimiter: str) -> int:
-    """Score a delimiter by how many of the first lines it splits into the same number of cells."""
-    rows = (cells for _, cells in islice(_split(text[:50_000], delimiter), 200))
-    widths = Counter(len(c) for c in rows if len(c) > 1 and not c[0].startswith(_COMMENT))
-    lines = max(widths.values(), default=0)
-    # Titles and padding hold spaces too, so spaces must fit far better to win.
-    return lines if delimiter == " " else 3 * lines
+def _labelled_rows(text: str, sample: list[str]) -> _Rows:
+    """Return the rows of a text of lines such as `HH: 480  HV: 9` or `Counts for XX: {…}`."""
+
+    def labelled(line: str) -> list[list[str]]:
+        if len(line := line.strip()) > _LONGEST_LINE:
+            return []
+        if printed := _PRINTED_COUNTS.fullmatch(line):
+            return [list(printed.groups())]
+        if _LABELLED_COUNT.sub("", line):
+            return []
+        return [list(filter(None, cells)) for cells in _LABELLED_COUNT.findall(line)]
+
+    if 2 * len(list(filter(labelled, sample))) <= len(sample):
+        return []
+    # Any other line is kept, so that a damaged one is reported and does not vanish.
+    lines = enumerate(text.splitlines(), start=1)
+    rows = [(number, cells) for number, line in lines for cells in labelled(line) or [[line]]]
+    start = next(n for n, (_, cells) in enumerate(rows) if len(cells) > 1)
+    header = ["label", "counts", "seconds"][: max(len(cells) for _, cells in rows)]
+    return [*rows[:start], (rows[start][0] - 1, header), *rows[start:]]
+
+
+def _named_rows(text: str, sample: list[str]) -> _Rows:
+    """Return the rows of a text of lines such as `X = 0 deg, Y = 22.5 deg  rate: 606`."""
+
+    def names_in(line: str) -> tuple[str, ...]:
+        return tuple(name.strip().lower() for name, *_ in _FIELD.findall(line[:_LONGEST_LINE]))
+
+    kinds = Counter(names for names in map(names_in, sample) if len(names) > 1)
+    if max(kinds.values(), default=0) < _FEWEST_LINES or "{" in text[:100_000]:
+        return []
+    names, rows = kinds.most_common(1)[0][0], _Rows()
+    usual = _FIELD.findall(next(line for line in sample if names_in(line) == names))
+    header = [f"{name.strip()} ({unit})" if unit else name.strip() for name, _, unit in usual]
+    for number, line in enumerate(text.splitlines(), start=1):
+        if names_in(line)[:1] != names[:1] or line.lstrip()[0] in "#%":
+            rows.append((number, [f"# {line}"] if line.strip(" \t,;|") else []))
+            continue
+        if header:
+            rows.append((number - 1, header))
+            header = []
+        fields = zip(_FIELD.findall(line[:_LONGEST_LINE]), usual, strict=False)
+        cells = [
+            value if unit == first[2] else f"{value} {unit}" for (_, value, unit), first in fields
+        ]
+        # A line that names other values must not pass as if it were in order.
+        rows.append((number, cells if names_in(line) == names else cells[:1]))
+    return rows
 
 
 def _lines(rows: Iterable[tuple[int, list[str]]], place: str) -> list[Line]:

@@ -20,18 +20,22 @@ _LEAST_CHANCE_OF_MANY = 1e-4
 
 
 @dataclass(frozen=True)
-class Counts:
+class TableCounts:
     """A table's counts, in the form that the tests take."""
 
     blocks: list[Block]  # the complete settings
     projections: list[Projection]  # every row, if most belong to no complete setting
+    incomplete_settings: int
 
 
 class Groups:
-    """A table's rows, sorted by their setting and outcome."""
+    """A table's rows, sorted by their setting and outcome.
 
-    def __init__(self, rows: Sequence[Row], missing_is_zero: bool = False) -> None:
-        self._rows, self.missing_is_zero = rows, missing_is_zero
+    With `may_join`, the rows also come as loose projections if most are in no complete setting.
+    """
+
+    def __init__(self, rows: Sequence[Row], missing_is_zero: bool, may_join: bool) -> None:
+        self._rows, self.missing_is_zero, self.may_join = rows, missing_is_zero, may_join
         axes = _Axes()
         # For each setting and outcome, the numbers of its rows.
         self._cells: dict[_Key, dict[int, list[int]]] = {}
@@ -43,25 +47,23 @@ class Groups:
             key = setting, swapped if any(swapped) and len(setting) == 2 else None
             self._cells.setdefault(key, {}).setdefault(outcome, []).append(number)
 
-    def counts(self, exposures: Sequence[float | None], may_join: bool) -> tuple[Counts, int]:
-        """Return the counts with these exposures of the rows, and how many settings are incomplete.
-
-        With `may_join`, the rows also come as loose projections if most are in no complete setting.
-        """
+    def counts(self, exposures: Sequence[float | None] = ()) -> TableCounts:
+        """Return the counts, with any other `exposures` in place of those of the rows."""
+        exposures = exposures or [row.exposure for row in self._rows]
         blocks: list[Block] = []
         projections: list[Projection] = []
         for (axes, swapped), cells in self._cells.items():
             outcomes = list(range(1 << len(axes))) if self.missing_is_zero else sorted(cells)
             counts = tuple(sum(self._rows[n].count for n in cells.get(o, ())) for o in outcomes)
-            known = {o: sum(exposures[n] or 0.0 for n in own) or 1.0 for o, own in cells.items()}
+            known = {o: sum(exposures[n] or 0.0 for n in ns) or 1.0 for o, ns in cells.items()}
             times = tuple(known.get(outcome, min(known.values())) for outcome in outcomes)
             projections += map(Projection, [axes] * len(outcomes), outcomes, counts, times)
             # An absent row is not a zero: "++" rows alone would look perfectly correlated.
             if len(outcomes) == 1 << len(axes):
                 unequal = times if len(set(times)) > 1 else None
                 blocks.append(Block(axes, counts, exposures=unequal, swapped=swapped))
-        joins = may_join and len(projections) > 2 * sum(len(block.counts) for block in blocks)
-        return Counts(blocks, projections if joins else []), len(self._cells) - len(blocks)
+        joins = self.may_join and len(projections) > 2 * sum(len(block.counts) for block in blocks)
+        return TableCounts(blocks, projections if joins else [], len(self._cells) - len(blocks))
 
     def uneven_row(self) -> Row | None:
         """Return a row whose outcome has more rows than another outcome of its setting."""
@@ -93,7 +95,7 @@ class Groups:
         copies: list[int] = []
         for visits in self.visits():
             alike: dict[tuple[float, ...], list[tuple[int, ...]]] = {}
-            for visit in visits if len(visits) > 1 else ():
+            for visit in visits:
                 alike.setdefault(tuple(self._rows[n].count for n in visit), []).append(visit)
             for counts, (_, *repeats) in alike.items():
                 if repeats and _are_copies(counts, len(repeats), len(visits)):

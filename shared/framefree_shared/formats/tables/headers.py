@@ -1,25 +1,14 @@
 """Finds a table's header and data among its titles, comments and totals."""
 
-import re
 from collections import Counter
 from dataclasses import replace
 
 from framefree_shared.errors import InputError
+from framefree_shared.formats.tables import labels, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.grids import Grid, Line
-from framefree_shared.formats.tables.labels import (
-    is_dictionary,
-    outcome_letters,
-    pauli_letters,
-    projection_letters,
-)
 from framefree_shared.formats.tables.numbers import angle_of, looks_numeric
 
-_USUAL_NAMES = re.compile(
-    r"count|coinc|setting|outcome|proj|basis|label|angle|alpha|beta|time|alice|bob|a_?[xyz]$", re.I
-)
-_TOTAL = re.compile(r"(grand |sub)?(total|sum)s?\b", re.I)
-_ANGLE_CORNER = re.compile(r"angle|alpha|theta|polari|deg|[αθ°]", re.I)
 _BIT_COLUMNS = ({"00", "01", "10", "11"}, {"0", "1", "10", "11"}, {"000", "001", "110", "111"})
 
 
@@ -46,47 +35,25 @@ def body_of(grid: Grid) -> Body:
     names = [cell.lstrip("#%/ ") for cell in header.cells] if header else []
     if header and not is_matrix and _BIT_COLUMNS[1] <= set(names):
         names = [name.zfill(2) if name in ("0", "1") else name for name in names]
-    width = len(names) if len(names) >= width else width
-    # Only a text's cells can be split by mistake, and then they pass the header's end.
-    end = max(width, header.width if header else 0)
-
-    def is_split(line: Line, end: int) -> bool:
-        has_more = bool(line.cell(end)) and any(map(looks_numeric, line.cells[end:]))
-        return has_more and grid.delimiter is not None
-
-    if header and is_split(grid.lines[start], max(len(names), header.width)):
+    width = max(width, len(names))
+    end = header.width if header else 0
+    if header and _is_split(grid, grid.lines[start], max(len(names), end)):
         raise grid.error(
             grid.lines[start],
             "it has more cells than the header. Name every column, and quote any cell that holds "
             "the delimiter.",
         )
-
-    lines, skipped = [], []
-    for index, line in enumerate(grid.lines):
-        if line.is_comment or (header and line.cells == header.cells):
-            continue
-        if index < start and not _resembles(line, grid.lines[start]):
-            # Under the header, a line with a number may be a first row whose label is spoilt.
-            if header and line.number > header.number and any(map(looks_numeric, line.cells)):
-                skipped.append(line.number)
-        elif _is_remark(line):
-            skipped.append(line.number)
-        elif is_split(line, end):
-            raise grid.error(
-                line,
-                f"it has {len(line.cells)} cells where others have {width}. "
-                "Look for a thousands mark or a decimal comma in a number.",
-            )
-        else:
-            lines.append(line)
+    lines, skipped = _data_lines(grid, header, start)
+    if line := next((line for line in lines if _is_split(grid, line, max(width, end))), None):
+        raise grid.error(
+            line,
+            f"it has {len(line.cells)} cells where others have {width}. "
+            "Look for a thousands mark or a decimal comma in a number.",
+        )
     above = grid.lines[start - 1]
     units = above if header and above.number > header.number and above not in lines[:1] else None
     groups = [n for n in grid.lines[:start] if header and 0 < header.number - n.number <= 2]
-    notes = (
-        n
-        for index, n in enumerate(grid.lines)
-        if n.is_comment or (index < start and n is not header)
-    )
+    notes = (n for i, n in enumerate(grid.lines) if n.is_comment or (i < start and n is not header))
     return Body(
         grid,
         names + [""] * (width - len(names)),
@@ -98,6 +65,28 @@ def body_of(grid: Grid) -> Body:
         headers=sum(bool(header and line.cells == header.cells) for line in grid.lines),
         has_angles_as_names=is_matrix,
     )
+
+
+def _data_lines(grid: Grid, header: Line | None, start: int) -> tuple[list[Line], list[int]]:
+    """Return the lines of data, and the numbers of others that a user should hear of."""
+    lines, skipped = [], []
+    for index, line in enumerate(grid.lines):
+        if line.is_comment or (header and line.cells == header.cells):
+            continue
+        if index < start and not _resembles(line, grid.lines[start]):
+            # Under the header, a line with a number may be a first row whose label is spoilt.
+            if header and line.number > header.number and line.has_number:
+                skipped.append(line.number)
+        elif _is_remark(line):
+            skipped.append(line.number)
+        else:
+            lines.append(line)
+    return lines, skipped
+
+
+def _is_split(grid: Grid, line: Line, end: int) -> bool:
+    """Return whether numbers run on past the table's end, as if a text's cell had been split."""
+    return bool(grid.delimiter and line.cell(end)) and any(map(looks_numeric, line.cells[end:]))
 
 
 def _numeric_header(lines: list[Line]) -> Line | None:
@@ -117,12 +106,7 @@ def _has_angles(line: Line) -> bool:
     first = next((c for c, cell in enumerate(line.cells) if angle_of(cell) is not None), 0)
     angles = [angle_of(cell) for cell in line.cells[first:]]
     are_angles = first > 0 and None not in angles and len(set(angles)) == len(angles) >= 4
-    corner = " ".join(line.cells[: first + 1])
-    return (
-        are_angles
-        and bool(_ANGLE_CORNER.search(corner))
-        and not re.search("wp|plate", corner, re.I)
-    )
+    return are_angles and bool(vocabulary.ANGLE_CORNER.search(" ".join(line.cells[: first + 1])))
 
 
 def _filled_down(lines: list[Line], width: int) -> list[Line]:
@@ -131,15 +115,9 @@ def _filled_down(lines: list[Line], width: int) -> list[Line]:
     The next column must run through the same few values in each block, as a second label does.
     """
     for column in reversed(range(width - 1)):
-        rows = (
-            [
-                line
-                for line in lines
-                if line.cell(column + 1) and any(map(looks_numeric, line.cells))
-            ]
-            if any(not line.cell(column) for line in lines[:SAMPLE_LINES])
-            else []
-        )
+        if all(line.cell(column) for line in lines[:SAMPLE_LINES]):
+            continue
+        rows = [line for line in lines if line.cell(column + 1) and line.has_number]
         given = [line.cell(column) for line in rows if line.cell(column)]
         if not (len(given) > 1 and rows[0].cell(column) and 2 * len(given) <= len(rows) + 1):
             continue
@@ -155,12 +133,13 @@ def _filled_down(lines: list[Line], width: int) -> list[Line]:
 
 
 def _is_label(cell: str) -> bool:
-    return bool(projection_letters(cell) or pauli_letters(cell) or outcome_letters(cell))
+    kinds = (labels.projection_letters, labels.pauli_letters, labels.outcome_letters)
+    return any(read(cell) for read in kinds)
 
 
 def _is_data(line: Line) -> bool:
     numbers = sum(map(looks_numeric, line.cells))
-    has_counts = numbers > 0 or any(map(is_dictionary, line.cells))
+    has_counts = numbers > 0 or any(map(labels.is_dictionary, line.cells))
     is_labelled = has_counts and any(map(_is_label, line.cells))
     return not line.is_comment and (numbers >= 3 or is_labelled) and not _is_remark(line)
 
@@ -178,17 +157,17 @@ def _first_data(lines: list[Line]) -> int | None:
 
 
 def _name_score(line: Line) -> int:
-    if any(map(looks_numeric, line.cells)):
-        return 0
-    return sum(bool(_USUAL_NAMES.search(cell)) for cell in line.cells)
+    """Return how many of a line's cells are usual names of columns, or 0 if it has a number."""
+    return 0 if line.has_number else len(list(filter(vocabulary.HEADER_NAME.search, line.cells)))
 
 
 def _header(above: list[Line], first: Line, width: int) -> Line | None:
+    """Return the likeliest header among the lines above the `first` line of data."""
     candidates = [
         line
         for line in reversed(above)
         if (sum(map(bool, line.cells)) >= 2 or (line is above[-1] and len(line.cells) > 1))
-        and not any(map(looks_numeric, line.cells))
+        and not line.has_number
         and not _resembles(line, first)
         and (len(line.cells) == width or not line.is_comment)
     ]
@@ -211,7 +190,8 @@ def _resembles(line: Line, data: Line) -> bool:
 
 
 def _is_remark(line: Line) -> bool:
+    """Return whether a line is a total, or a sentence in one cell."""
     filled = [cell for cell in line.cells if cell]
-    if _TOTAL.match(filled[0]):
+    if vocabulary.TOTAL.match(filled[0]):
         return True
     return len(filled) == 1 and not looks_numeric(filled[0]) and len(filled[0].split()) > 1

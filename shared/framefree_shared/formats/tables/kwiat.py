@@ -5,14 +5,14 @@ A row holds the counting time, the singles, the coincidences, and each party's +
 
 import re
 from collections.abc import Sequence
-from itertools import product
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.numbers import complex_of, looks_numeric
+from framefree_shared.formats.tables.labels import clicks_of
+from framefree_shared.formats.tables.numbers import complex_of
 from framefree_shared.formats.tables.rows import Reading, Row
 from framefree_shared.limits import MAX_PARTIES, MAX_TABLE_ROWS
-from framefree_shared.quantum.axes import axis_of_ket, opposite
+from framefree_shared.quantum.axes import axis_of_ket
 
 # By a row's length: (parties, singles columns, coincidence columns).
 _SHAPES = {
@@ -36,9 +36,7 @@ def is_script(text: str) -> bool:
 def is_bare_table(body: Body) -> bool:
     """Return whether the table holds this format's rows as plain numbers, with no header."""
     width = len(body.names)
-    return (
-        not body.has_header and width in _SHAPES and len(body.columns_where(looks_numeric)) == width
-    )
+    return not body.has_header and width in _SHAPES and len(body.numeric_columns) == width
 
 
 def read_bare_table(body: Body) -> Reading:
@@ -121,16 +119,13 @@ def _reading(numbers: _Numbers, intensity: list[float], efficiency: list[float])
         kets = list(zip(cells[first_ket::2], cells[first_ket + 1 :: 2], strict=True))
         if any(z.imag for z in cells[:first_ket]) or (0, 0) in kets:
             raise InputError(f"{place}: a count is complex or a ket is zero. Check the columns.")
-        axes = [axis_of_ket(*ket) for ket in kets]
-        clicked = product(*((axis, opposite(axis)) for axis in axes))
-        detectors = product((False, True), repeat=parties)
-        for directions, minus, count, gain in zip(
-            clicked, detectors, cells[first_count:], efficiency, strict=False
-        ):
-            exposure = cells[0].real * brightness * gain
-            rows.append(
-                Row(place, directions, count.real, exposure, minus if outcomes > 1 else None)
+        clicks = clicks_of(tuple(axis_of_ket(*ket) for ket in kets))
+        for click, count, gain in zip(clicks, cells[first_count:], efficiency, strict=False):
+            exposure, minus = (
+                cells[0].real * brightness * gain,
+                click.minus if outcomes > 1 else None,
             )
+            rows.append(Row(place, click.directions, count.real, exposure, minus))
 
     columns = {
         "column 1": "counting time",

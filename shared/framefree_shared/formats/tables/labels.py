@@ -1,9 +1,10 @@
 """The letters that name projections, settings and outcomes."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator
+from itertools import product
+from typing import NamedTuple
 
-from framefree_shared.formats.tables.numbers import looks_numeric
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.quantum.axes import AXES, Axis, Setting, opposite
 
@@ -18,10 +19,39 @@ PROJECTIONS: dict[str, Axis] = {
     "l": opposite(AXES["y"]),
 }
 
+_DIRECTIONS = PROJECTIONS | AXES
+_BASES = {"hv": "z", "da": "x", "ad": "x", "pm": "x", "rl": "y", "lr": "y"}
 _DECORATION = re.compile(r"[\s,;/_|<>⟩⟨()\[\]'\"⊗]")
 _LONGEST = 40
 _INDEXED = re.compile(r"([xyz])(\d)")
 _BITS, _DIAGONALS = str.maketrans("01", "+-"), str.maketrans("+-", "da")
+
+
+class Click(NamedTuple):
+    """What one count measured."""
+
+    directions: Setting  # the Bloch direction that clicked, at each party
+    # For each party, whether its − detector clicked. None unless the outcomes are detectors.
+    minus: tuple[bool, ...] | None = None
+
+
+def click_of(axes: Setting, outcome: str) -> Click:
+    """Return the click of an outcome such as +-, at the setting with these + directions."""
+    minus = tuple(sign == "-" for sign in outcome)
+    ends = (
+        opposite(axis) if is_minus else axis for axis, is_minus in zip(axes, minus, strict=True)
+    )
+    return Click(tuple(ends), minus)
+
+
+def clicks_of(axes: Setting) -> Iterator[Click]:
+    """Yield the click of each outcome of a setting, in the order ++, +-, -+, --."""
+    return (click_of(axes, "".join(signs)) for signs in product("+-", repeat=len(axes)))
+
+
+def directions_of(name: str) -> Setting:
+    """Return the directions of a projection such as hv, or the + ones of a setting such as zx."""
+    return tuple(_DIRECTIONS[letter] for letter in name)
 
 
 def letters(cell: str, alphabet: str) -> str | None:
@@ -43,6 +73,11 @@ def setting_letters(cell: str) -> str | None:
     return letters(cell, "xyz")
 
 
+def basis_letter(cell: str) -> str | None:
+    """Return the axis of one party's basis, such as z for HV."""
+    return _BASES.get(projection_letters(cell) or "")
+
+
 def outcome_letters(cell: str) -> str | None:
     return letters(cell, "+-")
 
@@ -61,13 +96,9 @@ def pauli_letters(cell: str) -> str | None:
     bare = letters(cell.replace("*", "").replace("@", ""), "xyz0123456789") or ""
     if not (factors := _INDEXED.findall(bare)):
         return setting_letters(bare)
-    ordered = {int(qubit): letter for letter, qubit in sorted(factors, key=lambda own: own[1])}
-    is_whole = 2 * len(ordered) == len(bare) and len(ordered) > 1
-    return (
-        "".join(ordered.values())
-        if is_whole and max(ordered) - min(ordered) < len(ordered)
-        else None
-    )
+    ordered = {int(qubit): letter for letter, qubit in sorted(factors, key=lambda pair: pair[1])}
+    is_whole = 2 * len(ordered) == len(bare) and 0 < max(ordered) - min(ordered) < len(ordered)
+    return "".join(ordered.values()) if is_whole else None
 
 
 def is_partial_pauli(cell: str) -> bool:
@@ -102,12 +133,3 @@ def outcome_reader(cells: Collection[str], parties: int) -> Callable[[str], str 
 
 def is_dictionary(cell: str) -> bool:
     return bool(re.match(r"(?:\w+\()?\{", cell)) and cell.endswith(("}", "})"))
-
-
-def is_number(cell: str) -> bool | None:
-    return looks_numeric(cell) or None
-
-
-def clicked(axes: Setting, minus: Sequence[bool]) -> Setting:
-    """Return the Bloch directions that clicked, given whose outcome was −."""
-    return tuple(opposite(axis) if own else axis for axis, own in zip(axes, minus, strict=True))

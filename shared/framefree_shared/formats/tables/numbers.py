@@ -1,11 +1,8 @@
-"""Numbers as people and spreadsheets write them. Where two readings differ, it asks."""
+"""Reads numbers, angles and times as people and spreadsheets write them."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-
-from framefree_shared.errors import quoted
-from framefree_shared.formats.tables.grids import Grid, Line
+from collections.abc import Mapping
 
 _PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _LOOKS_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' _eEijIJ+-]*\)?\s*(?:°|[a-zA-Zμ]{1,7})?")
@@ -26,10 +23,14 @@ def looks_numeric(cell: str) -> bool:
     return len(cell) < 80 and bool(_LOOKS_NUMERIC.fullmatch(cell) or _CLOCK.fullmatch(cell))
 
 
+def number_or_none(cell: str) -> str | None:
+    return cell if looks_numeric(cell) else None
+
+
 def angle_of(cell: str) -> float | None:
     """Parse one angle such as 22.5, 22,5° or -45 deg, or return None."""
-    found = re.fullmatch(r"([-+]?\d{1,4}(?:[.,]\d+)?) ?(?:°|deg)?", cell, re.IGNORECASE)
-    return float(found[1].replace(",", ".")) if found else None
+    match = re.fullmatch(r"([-+]?\d{1,4}(?:[.,]\d+)?) ?(?:°|deg)?", cell, re.IGNORECASE)
+    return float(match[1].replace(",", ".")) if match else None
 
 
 def angle_pair(cell: str) -> tuple[float, float] | None:
@@ -52,61 +53,22 @@ def complex_of(cell: str) -> complex | None:
     return value if math.isfinite(value.real) and math.isfinite(value.imag) else None
 
 
-def real_column(
-    grid: Grid, lines: Sequence[Line], column: int, what: str, units: Mapping[str, float] = {}
-) -> list[float]:
-    """Return a column's numbers, scaled by any `units`, or raise InputError.
+def readings_of(cell: str, units: Mapping[str, float]) -> tuple[float | None, float | None]:
+    """Return a cell's value if a point is the decimal mark, and if a comma is.
 
-    It reads the whole column at once, since one cell can show what the marks in another mean.
+    A value is scaled by the cell's unit, and is None if the cell cannot be read so.
     """
-    if all(line.cell(column).isdecimal() and len(line.cell(column)) < 20 for line in lines):
-        return [float(line.cell(column)) for line in lines]
-    cells, scales = [], []
-    for line in lines:
-        cell = line.cell(column)
-        if not looks_numeric(cell):
-            raise _not_a_number(grid, line, cell, what)
-        if units is SECONDS and (clock := _CLOCK.fullmatch(cell)):
-            cell = str(3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]))
-        unit = _WITH_UNIT.fullmatch(cell)
-        name = unit[2].lower() if unit else ""
-        cell, scale = (unit[1], units[name]) if unit and name in units else (cell, 1.0)
-        cells.append(re.sub("[ '_]", "", cell) if _SPACED.fullmatch(cell) else cell)
-        scales.append(scale)
-
-    readings = {mark: [_real(cell, mark) for cell in cells] for mark in ".,"}
-    usual = min(readings.values(), key=lambda values: values.count(None))
-    for line, value in zip(lines, usual, strict=True):
-        if value is None:
-            raise _not_a_number(grid, line, line.cell(column), what)
-    for line, point, comma in zip(lines, *readings.values(), strict=True):
-        if point != comma:
-            if all(None not in values for values in readings.values()):
-                _check_unambiguous(grid, line, column, cells, what)
-            break
-    return [(value or 0.0) * scale for value, scale in zip(usual, scales, strict=True)]
-
-
-def _check_unambiguous(grid: Grid, line: Line, column: int, cells: list[str], what: str) -> None:
-    """Raise InputError unless the file shows whether its marks are for thousands or decimals.
-
-    It is for a column in which every cell is like 3,281 or 3.281.
-    """
-    # Spreadsheets store true numbers, and files split at commas write decimals with points...
-    uses_points = grid.delimiter in (",", None)
-    # ...but 3.281 beside a plain 460 is a count with a thousands mark as likely as not.
-    bare = what == "count" and any(cell.isdigit() and cell != "0" for cell in cells)
-    has_point = "." in line.cell(column)
-    # Where semicolons part the cells, a decimal mark is usually a comma.
-    bare |= what == "count" and grid.delimiter == ";"
-    if (uses_points and not has_point) or (has_point and not bare):
-        return
-    raise grid.error(
-        line,
-        f"the {what} {quoted(line.cell(column))} may hold a thousands mark or a decimal one. "
-        "Save the numbers without thousands marks, and any decimals with a point and more or "
-        "fewer than three digits.",
-    )
+    if not looks_numeric(cell):
+        return None, None
+    if units is SECONDS and (clock := _CLOCK.fullmatch(cell)):
+        cell = str(3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]))
+    scale = 1.0
+    if (unit := _WITH_UNIT.fullmatch(cell)) and unit[2].lower() in units:
+        cell, scale = unit[1], units[unit[2].lower()]
+    if _SPACED.fullmatch(cell):
+        cell = re.sub("[ '_]", "", cell)
+    point, comma = _real(cell, "."), _real(cell, ",")
+    return point and point * scale, comma and comma * scale
 
 
 def _real(cell: str, decimal_mark: str) -> float | None:
@@ -120,11 +82,3 @@ def _real(cell: str, decimal_mark: str) -> float | None:
         return float(cell) if math.isfinite(float(cell)) else None
     value = complex_of(cell) if re.search(r"[ijIJ]", cell) else None
     return value.real if value is not None and value.imag == 0 else None
-
-
-def _not_a_number(grid: Grid, line: Line, cell: str, what: str) -> Exception:
-    if not cell:
-        return grid.error(line, f"the {what} is empty. Fill it in, or remove the row.")
-    return grid.error(
-        line, f"the {what} {quoted(cell)} is not a number like the others. Write a plain number."
-    )

@@ -1,33 +1,42 @@
-"""Count tables that are Python objects: mappings, data frames and rows.
+"""Reads count tables that are Python objects or JSON: mappings, data frames and rows.
 
 All but counts by setting become a grid of text, and so are read exactly as a file is.
 """
 
+import ast
+import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice, zip_longest
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.evidence.counts import outcome_names
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.grids import Grid, rows_grid
-from framefree_shared.formats.tables.labels import outcome_letters, pauli_letters
-from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
-from framefree_shared.formats.tables.times import is_time_name
-from framefree_shared.limits import (
-    MAX_PARTIES,
-    MAX_TABLE_COLUMNS,
-    MAX_TABLE_ROWS,
+from framefree_shared.formats.tables.labels import (
+    directions_of,
+    outcome_letters,
+    pauli_letters,
+    projection_letters,
 )
-from framefree_shared.quantum.axes import AXES
+from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
+from framefree_shared.formats.tables.times import STAND_APART
+from framefree_shared.formats.tables.vocabulary import names_times
+from framefree_shared.limits import MAX_PARTIES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
 
-NAME = "table"
+NAME = "table"  # what messages call an object
+
+_START = re.compile(r"""^[ \t]*(?:\w+ *= *)?(\{\s*['"]|\[\s*[\[{])""", re.MULTILINE)
+_NEXT = re.compile(r"\s*(?=[\[{])")
+_TITLE_CHARACTERS, _LONGEST_LITERAL, _DEEPEST = 2000, 2**20, 4
 
 
-def grid_or_rows(given: Any, name: str = NAME) -> Grid | Reading:
+def grid_or_rows(given: Any, name: str) -> Grid | Reading:
     """Return the rows of counts by setting, or the grid of any other mapping, frame or rows."""
     if hasattr(given, "columns"):
         given = _of_frame(given)
@@ -68,10 +77,8 @@ def _of_frame(frame: Any) -> Iterable[Any]:
 def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
     settings = []
     for setting, counts in given.items():
-        letters, place = (
-            pauli_letters(_text(setting)) or "",
-            f"{name}[{printable(repr(setting), 40)}]",
-        )
+        letters = pauli_letters(_text(setting)) or ""
+        place = f"{name}[{printable(repr(setting), 40)}]"
         names = outcome_names(len(letters))
         if callable(getattr(counts, "items", None)):
             cells = list(counts.items())
@@ -80,15 +87,12 @@ def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
         else:
             raise InputError(f"{place}: give it a count for each of {', '.join(names)}.")
         for outcome, count in cells:
-            if (
-                isinstance(count, bool)
-                or not isinstance(count, Real)
-                or not -1e300 < cast(float, count) < 1e300
-            ):
+            is_number = isinstance(count, Real) and not isinstance(count, bool)
+            if not (is_number and -1e300 < count < 1e300):
                 where, shown = printable(repr(outcome), 40), printable(repr(count), 40)
                 raise InputError(f"{place}[{where}]: {shown} is no count. Give a number.")
         items = [(_text(outcome), float(count)) for outcome, count in cells]
-        settings.append((place, tuple(AXES[letter] for letter in letters), items))
+        settings.append((place, directions_of(letters), items))
     return Reading(rows_by_outcome(settings), {}, simultaneous=True)
 
 
@@ -121,7 +125,7 @@ def _of_rows(given: Any, name: str) -> Iterator[Iterable[Any]]:
         if number == 1 and (names := _names(row)):
             yield names
         late = row.keys() - names if isinstance(row, Mapping) else ()
-        if times := sorted(filter(is_time_name, map(str, late))):
+        if times := sorted(filter(names_times, map(str, late))):
             raise InputError(
                 f"{name}, row {number}: it has {quoted(times[0])}, which the first row lacks. "
                 "Give every row its counting time."
@@ -146,3 +150,100 @@ def _cells(row: Iterable[Any]) -> list[str]:
 def _text(cell: object) -> str:
     is_blank = cell is None or (isinstance(cell, float) and math.isnan(cell))
     return "" if is_blank else str(cell).replace("−", "-")
+
+
+def json_value(text: str, place: str) -> Any:
+    """Return the JSON or Python literal that a text holds after any title, or else None."""
+    if not (start := _START.search(text[:_TITLE_CHARACTERS])):
+        return None
+    text = text[start.start(1) :]
+    if text.count(":") > 10 * MAX_TABLE_ROWS or text.count("[") + text.count("{") > MAX_TABLE_ROWS:
+        raise InputError(f"{place}: it has over {MAX_TABLE_ROWS:,} rows. Add up repeated ones.")
+    decoder = json.JSONDecoder(object_pairs_hook=lambda pairs: _without_repeats(pairs, place))
+    try:
+        values, end = [], 0
+        while following := _NEXT.match(text, end):  # there may be one on each line
+            value, end = decoder.raw_decode(text, following.end())
+            values.append(value)
+        return values if len(values) > 1 else values[0]
+    except (ValueError, RecursionError) as error:
+        cause = printable(str(error), 100)
+    try:
+        literal = text[: max(text.rfind("}"), text.rfind("]")) + 1]
+        return ast.literal_eval(literal if len(literal) < _LONGEST_LITERAL else "")
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        raise InputError(f"{place}: it is not valid JSON ({cause}). Save it again whole.") from None
+
+
+def counts_in(value: Any, choices: Choices, place: str) -> Any:
+    """Return the part of a nested value that holds the counts. `choices.sheet` may name it."""
+    parts = dict(_tables(value, ""))
+    parts = {
+        path: part for path, part in parts.items() if choices.sheet in (path, *path.split("."))
+    } or parts
+    if len(parts) > 1:
+        raise InputError(
+            f"{place}: it holds several sets of counts. Choose one with `sheet=NAME`, from "
+            f"{printable(', '.join(parts), 400)}."
+        )
+    path, counts = next(iter(parts.items()), ("", value))
+    # Counting times differ harmlessly between whole settings, but not between projections.
+    if path and choices.time is None and _is_by_projection(counts) and _has_times(value, path):
+        raise InputError(f"{place}: {STAND_APART}")
+    return counts
+
+
+def _is_by_projection(counts: object) -> bool:
+    return isinstance(counts, dict) and not any(pauli_letters(str(key)) for key in counts)
+
+
+def _has_times(value: Any, path: str) -> bool:
+    """Return whether a list or dictionary of unequal counting times stands beside this path."""
+    for step in path.split("."):
+        for key, entry in value.items():
+            cells = list(entry.values()) if isinstance(entry, dict) else entry
+            is_of_times = key != step and names_times(str(key)) and isinstance(cells, list)
+            if is_of_times and any(cell != cells[0] for cell in cells):
+                return True
+        if not isinstance(value := value.get(step), dict):
+            break
+    return False
+
+
+def _tables(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    """Yield each part of a nested value that could be a table, with its dotted path."""
+    if isinstance(value, list) and value and all(isinstance(row, dict | list) for row in value):
+        yield path, value
+    elif isinstance(value, dict) and path.count(".") < _DEEPEST:
+        labelled = {
+            k: v for k, v in value.items() if _is_label(k) and not isinstance(v, str | None)
+        }
+        are_records = all(isinstance(entry, dict) for entry in labelled.values())
+        if len(labelled) > 1 and are_records and _is_by_projection(labelled):
+            # What stands beside a projection's count, such as its time, becomes a column.
+            yield path, [{"projection": key, **entry} for key, entry in labelled.items()]
+        elif len(labelled) > 1:
+            yield path, {key: _unwrapped(entry) for key, entry in labelled.items()}
+        else:
+            for key, entry in value.items():
+                yield from _tables(entry, f"{path}.{key}".lstrip("."))
+
+
+def _is_label(key: object) -> bool:
+    return len(pauli_letters(str(key)) or projection_letters(str(key)) or "") > 1
+
+
+def _unwrapped(value: Any) -> Any:
+    """Return a setting's counts, which may stand under a key of their own beside its shots."""
+    if not isinstance(value, dict):
+        return value
+    return next((entry for key, entry in value.items() if str(key).lower() == "counts"), value)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]], place: str) -> dict[str, Any]:
+    seen: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in seen:
+            raise InputError(f"{place}: the key {quoted(key)} comes twice. Add up its counts.")
+        seen[key] = value
+    return seen

@@ -1,214 +1,261 @@
-"""Reads a table's counts and counting times, once its layout has said what each line measured."""
+"""Gives each column its role and settles the counting times, once the layout is known.
+
+What the user has said in `Choices` goes before any guess. A guess that is not sure raises
+InputError, with the option that settles it.
+"""
 
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables import columns, times, vocabulary
+from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.columns import (
-    count_column,
-    count_like,
-    count_warnings,
-    has_other_use,
-    has_rate_unit,
-    is_rate,
-    listed,
-    outcomes_advice,
-)
-from framefree_shared.formats.tables.directions import Aims, in_party_order, roles_of
-from framefree_shared.formats.tables.numbers import looks_numeric, real_column
+from framefree_shared.formats.tables.directions import in_party_order, roles_by_party
+from framefree_shared.formats.tables.labels import Click
+from framefree_shared.formats.tables.numbers import looks_numeric
 from framefree_shared.formats.tables.rows import Reading, Row
-from framefree_shared.formats.tables.times import (
-    possible_times,
-    seconds_of,
-    time_column,
-    time_like,
-)
 from framefree_shared.limits import MAX_TABLE_COUNTS
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
 
-Minus = tuple[bool, ...]  # for each party, whether its − detector clicked
-Cell = tuple[Setting, Minus | None]
-
-_CHANNEL = re.compile(r"(?:channel|detector)_?(?:a|b|alice|bob|1|2)")
-_MAY_BE_RATE = re.compile(
-    r"rate\b|mean|av(?:era)?g|mittel|taux|tasa|(?:/|per) ?\d|^r(?:[\W_]|c*$)", re.I
-)
 _UNLIKE_SIGMAS = 8
+_NAME_THE_UNIT = "End its name with /s, or else name it count."
 
 
-def one_count_a_line(aims: Aims, choices: Choices, minus: list[Minus] | None = None) -> Reading:
-    """Return the rows of a table in which each line has one count.
+@dataclass(frozen=True)
+class Measurements:
+    """What a layout makes of a table: what each count on each line measured."""
 
-    `minus` is given for each line if its outcome is a detector, so that all were counted at once.
-    """
-    body, roles = aims.body, dict(aims.roles)
+    body: Body
+    roles: dict[int, str]
+    clicks: Sequence[Sequence[Click]]  # for each line, and each of its counts
+    counts: Sequence[int] = ()  # their columns; empty if there is one, which is yet to be found
+    has_whole_settings: bool = False  # on each line, so that its time scales no correlation
+    is_passive: bool = False  # whether each basis has detectors of its own
+    families: columns.Families | None = None  # the counts are the first of its candidates
+    row_captions: Sequence[str] = ()  # also those of the rows that were left out
+    warnings: Sequence[str] = ()
 
-    def free() -> list[int]:
-        return [column for column in range(len(body.names)) if column not in roles]
+    @property
+    def free(self) -> list[int]:
+        """The columns that have no role yet."""
+        return [column for column in self.body.columns if column not in self.roles]
 
-    if channels := _channels(aims, free()):
-        roles |= roles_of(channels, "detector")
-    candidates = [c for c in free() if choices.counts is not None or not time_like(body, c)]
-    alike = count_like(body, candidates)
-    may_be_outcomes = len(alike) >= 4 and minus is None and not _has_opposites(aims.directions)
-    if may_be_outcomes and choices.counts is None:
-        raise body.error(outcomes_advice(body, alike, len(aims.directions[0])))
-    counted = count_column(body, candidates, choices)
-    roles[counted], others = "coincidence counts", [c for c in alike if c != counted]
-    # Of several states side by side, one may have more rows than another.
-    end = len(body.lines)
-    while end > 1 and not body.lines[end - 1].cell(counted):
-        if not any(looks_numeric(body.lines[end - 1].cell(other)) for other in others):
-            break
-        end -= 1
-    body, directions = replace(body, lines=body.lines[:end]), aims.directions[:end]
-    if timed := time_column(body, free(), choices):
-        roles[timed[0]] = "counting time"
-    counts, warnings = _counts(body, counted, timed)
-    if not timed and minus is None and choices.time is None:
-        _check_sums(body, counted, counts, free())
+    @property
+    def directions(self) -> list[Setting]:
+        """The directions of each line's first count."""
+        return [clicks[0].directions for clicks in self.clicks]
+
+    @property
+    def are_detectors(self) -> bool:
+        """Whether each outcome has a detector, so that a setting's were all counted at once."""
+        return self.clicks[0][0].minus is not None
+
+
+def reading_of(table: Measurements, choices: Choices) -> Reading:
+    """Return a table's rows with their counts and times, and the role of every column."""
+    has_one_count = not table.counts
+    table = _with_count_column(table, choices) if has_one_count else _checked(table, choices)
+    body, timed = table.body, None
+    times.check_captions(body, table.row_captions, choices)
+    is_rate = columns.is_rate(body, table.counts[0])
+    if is_rate or choices.time is not None or not table.has_whole_settings:
+        timed = times.time_column(body, table.free, choices)
+    if timed:
+        table = replace(table, roles=table.roles | {timed.column: "counting time"})
+
+    counts, remarks = zip(*(_counts(body, column, timed) for column in table.counts), strict=True)
+    exposures = timed.times if timed and not table.has_whole_settings else [None] * len(body.lines)
     rows = [
-        Row(
-            body.grid.place_of(line),
-            directions[i],
-            counts[i],
-            timed and timed[1][i],
-            minus[i] if minus else None,
-        )
-        for i, line in enumerate(body.lines)
-    ]
-    columns = described(body, roles)
-    if not timed and minus is None:
-        columns["no column of times"] = "every row taken as counted equally long"
-    warnings = body.warnings + warnings + _pooling(body, directions, free())
-    warnings += _unused(body, counted, others, may_be_outcomes)
-    unsettled = free() if choices.time is None else []
-    possible = possible_times(body, unsettled, timed and timed[1], minus is not None)
-    return Reading(rows, columns, warnings, minus is not None, bool(channels), possible)
-
-
-def several_counts_a_line(
-    body: Body,
-    choices: Choices,
-    roles: dict[int, str],
-    columns: list[int],
-    cells: Sequence[Sequence[Cell]],
-    is_timed: bool = False,
-) -> Reading:
-    """Return the rows of a table in which each line has a count in each of these columns.
-
-    `cells` says for each line what they measured. A line's time matters only if the table
-    `is_timed`, since otherwise each line holds whole settings.
-    """
-    if len(body.lines) * len(columns) > MAX_TABLE_COUNTS:
-        raise body.error(f"it has over {MAX_TABLE_COUNTS:,} counts. Add up some of its rows first.")
-    free, timed = [c for c in range(len(body.names)) if c not in roles], None
-    needs_time = is_timed or choices.time is not None or is_rate(body, columns[0])
-    if needs_time and (timed := time_column(body, free, choices)):
-        roles = roles | {timed[0]: "counting time"}
-    counts, said = zip(*(_counts(body, column, timed) for column in columns), strict=True)
-    rows = [
-        Row(place, directions, counts[n][i], timed[1][i] if timed and is_timed else None, minus)
+        Row(place, click.directions, counts[n][i], exposures[i], click.minus)
         for i, place in enumerate(map(body.grid.place_of, body.lines))
-        for n, (directions, minus) in enumerate(cells[i])
+        for n, click in enumerate(table.clicks[i])
     ]
-    warnings = body.warnings + said[0] + _unlike_lines(np.transpose(counts), cells)
-    warnings += _pooling(body, [own[0][0] for own in cells], []) if is_timed else []
-    warnings += _unused(
-        body, columns[0], count_like(body, [c for c in free if c not in roles]), False
-    )
-    return Reading(rows, described(body, roles), warnings, cells[0][0][1] is not None)
+    roles, warnings, possible = described(body, table.roles), body.warnings + remarks[0], {}
+    if has_one_count:
+        warnings += [*_pooled_sets(table, table.free), *table.warnings]
+        if not timed and not table.are_detectors:
+            roles["no column of times"] = "every row taken as counted equally long"
+            if choices.time is None:
+                _check_sums(table, counts[0])
+        if choices.time is None:
+            possible = times.possible_times(body, table.free, timed, table.are_detectors)
+    else:
+        warnings += _unlike_lines(np.transpose(counts), table.clicks)
+        if not table.has_whole_settings:
+            warnings += _pooled_sets(table, [])
+        warnings += _unused(body, table.counts[0], columns.count_like(body, table.free))
+    return Reading(rows, roles, warnings, table.are_detectors, table.is_passive, possible)
 
 
 def described(body: Body, roles: dict[int, str]) -> dict[str, str]:
     """Return what each column was taken for, by its title."""
-    used = (c for c in range(len(body.names)) if body.names[c] or body.has_cells_in(c))
+    used = (c for c in body.columns if body.names[c] or any(body.cells(c, SAMPLE_LINES)))
     return {body.title(column): roles.get(column, "ignored") for column in used}
 
 
+def _checked(table: Measurements, choices: Choices) -> Measurements:
+    """Return a table with several counts on each line, unless others could be meant as well."""
+    body = table.body
+    if table.families:
+        times.check_families(body, table.families, choices)
+        if choices.counts is not None:
+            columns.named(body, choices.counts, "counts", body.columns)
+        if len(firsts := [min(family.values()) for family in table.families.candidates]) > 1:
+            raise body.error(
+                f"the counts could be in the columns like {body.listed(firsts)}. "
+                "Name one with `counts=COLUMN`, and all that are like it will be read."
+            )
+    if len(body.lines) * len(table.counts) > MAX_TABLE_COUNTS:
+        raise body.error(f"it has over {MAX_TABLE_COUNTS:,} counts. Add up some of its rows first.")
+    return table
+
+
+def _with_count_column(table: Measurements, choices: Choices) -> Measurements:
+    """Return a table with one count on each line, with that column and any of channels found."""
+    if channels := _channels(table):
+        roles = table.roles | roles_by_party(channels, "detector")
+        table = replace(table, roles=roles, is_passive=True)
+    body, free = table.body, table.free
+    if choices.counts is None:
+        free = [column for column in free if not times.is_time_like(body, column)]
+    alike = columns.count_like(body, free)
+    may_be_outcomes = len(alike) >= 4 and not (table.are_detectors or _has_opposites(table))
+    if choices.counts is not None:
+        counted = columns.named(body, choices.counts, "counts", free)
+    elif may_be_outcomes:
+        raise body.error(columns.outcomes_advice(body, alike, len(table.directions[0])))
+    else:
+        counted = _likeliest_counts(body, free)
+    # Of several states side by side, one may have more rows than another.
+    others, lines = [column for column in alike if column != counted], list(body.lines)
+    while len(lines) > 1 and not lines[-1].cell(counted):
+        if not any(looks_numeric(lines[-1].cell(other)) for other in others):
+            break
+        lines.pop()
+    body = replace(body, lines=lines)
+    return replace(
+        table,
+        body=body,
+        roles=table.roles | {counted: "coincidence counts"},
+        clicks=table.clicks[: len(lines)],
+        counts=[counted],
+        warnings=_unused(body, counted, others, may_be_outcomes),
+    )
+
+
+def _likeliest_counts(body: Body, free: list[int]) -> int:
+    numeric = [c for c in body.numeric_columns if c in free]
+    plausible = [c for c in free if not columns.has_other_use(body, c)]
+    sure = body.matching(vocabulary.COUNTS, plausible)
+    raw = [c for c in sure if not columns.is_rate(body, c)]
+    candidates = raw or sure or [c for c in numeric if c in plausible]
+    candidates = [c for c in candidates if not columns.is_processed(body, c)] or candidates
+    if len(candidates) == 1:
+        return candidates[0]
+    if shown := sure or numeric:
+        raise body.error(
+            f"the coincidence counts could be in {body.listed(shown)}. "
+            "Name the right column with `counts=COLUMN`."
+        )
+    raise body.error("no column holds counts. Add one, named count.")
+
+
+def _channels(table: Measurements) -> list[int]:
+    """Return the two columns that give each projection a tagger's channel of its own, if any."""
+    channels = in_party_order(table.body, table.body.matching(vocabulary.CHANNEL, table.free))
+    if not len(channels) == len(table.directions[0]) == 2:
+        return []
+    for column, directions in zip(channels, zip(*table.directions, strict=True), strict=True):
+        cells = table.body.cells(column)
+        if not len(set(zip(cells, directions, strict=True))) == len({*cells}) == len({*directions}):
+            return []
+    return channels
+
+
+def _has_opposites(table: Measurements) -> bool:
+    """Return whether two lines have opposite ends of one party's axis, as two outcomes do."""
+    ends = {tuple(np.round(setting[-1], 3).tolist()) for setting in set(table.directions)}
+    return any(opposite((x, y, z)) in ends for x, y, z in ends)
+
+
 def _counts(
-    body: Body, column: int, timed: tuple[int, list[float]] | None
+    body: Body, column: int, timed: times.TimeColumn | None
 ) -> tuple[list[float], list[str]]:
     """Return a column's counts with any warnings. Rates become counts if their time is known."""
-    values = real_column(body.grid, body.lines, column, "count")
-    title = quoted(body.title(column))
-    if not is_rate(body, column):
-        if timed and _MAY_BE_RATE.search(body.names[column]) and len(set(timed[1])) > 1:
+    values, title, warnings = body.numbers(column, "count"), quoted(body.title(column)), []
+    if columns.is_processed(body, column):
+        warnings.append(
+            f"The column {title} seems to hold processed counts. The promise of alpha needs raw "
+            "ones: subtracting accidentals manufactures correlation."
+        )
+    name = body.names[column].lower()
+    if not columns.is_rate(body, column):
+        if timed and vocabulary.MAY_BE_RATE.search(name) and len(set(timed.times)) > 1:
             raise body.error(
                 f"{title} may be a rate, or the count in each row's time. Give the raw counts in "
                 "a column named count."
             )
-        return values, count_warnings(body, column)
-    if (seconds := seconds_of(body, timed)) is None:
+        return values, warnings
+    if (seconds := times.seconds_of(body, timed)) is None:
         raise body.error(
             f"the column {title} holds rates, but the evidence depends on how many pairs were "
             "seen. Give the raw counts in a column named count, or the times in one named seconds."
         )
-    warnings = count_warnings(body, column)
-    if not has_rate_unit(body, column) and set(seconds) != {1}:
+    if not vocabulary.is_per_second(f"{name} {body.unit(column).lower()}") and set(seconds) != {1}:
         if len(set(seconds)) > 1:
-            raise body.error(
-                f"{title} may be for each second, or for each row's time. End its name with /s, "
-                "or else name it count."
-            )
+            cause = f"{title} may be for each second, or for each row's time."
+            raise body.error(f"{cause} {_NAME_THE_UNIT}")
         # Too few counts only weaken the evidence, and too many would invent it.
         seconds = [min(seconds[0], 1.0)] * len(seconds)
         warnings.append(
             f"{title} may be for each second or for each gate, so the smaller counts were taken. "
-            "End its name with /s, or else name it count."
+            f"{_NAME_THE_UNIT}"
         )
     counts = [rate * time_s for rate, time_s in zip(values, seconds, strict=True)]
     return [round(n, 0) if abs(n - round(n, 0)) < 0.05 else n for n in counts], warnings
 
 
-def _check_sums(body: Body, counted: int, counts: list[float], free: list[int]) -> None:
+def _check_sums(table: Measurements, counts: list[float]) -> None:
     """Raise InputError if the counts are the sums of repeats, of which some rows have more."""
-    columns = [c for c in free if not has_other_use(body, c)]
+    body = table.body
+    repeats = [column for column in table.free if not columns.has_other_use(body, column)]
     parts = [
-        [int(n.cell(c)) for c in columns if re.fullmatch(r"\d{1,18}", n.cell(c))]
-        for n in body.lines
+        [int(cell) for cell in map(line.cell, repeats) if re.fullmatch(r"\d{1,18}", cell)]
+        for line in body.lines
     ]
     if len(set(map(len, parts))) > 1 and list(map(sum, parts)) == counts:
         raise body.error(
-            f"{quoted(body.title(counted))} adds up more repeats in some rows than in others. Add "
-            "a column named seconds with each row's whole counting time."
+            f"{quoted(body.title(table.counts[0]))} adds up more repeats in some rows than in "
+            "others. Add a column named seconds with each row's whole counting time."
         )
 
 
-def _has_opposites(directions: list[Setting]) -> bool:
-    """Return whether two lines have opposite ends of one party's axis, as two outcomes do."""
-    ends = {tuple(np.round(own[-1], 3).tolist()) for own in set(directions)}
-    return any(opposite((x, y, z)) in ends for x, y, z in ends)
-
-
-def _unused(body: Body, counted: int, others: list[int], may_be_outcomes: bool) -> list[str]:
+def _unused(
+    body: Body, counted: int, others: list[int], may_be_outcomes: bool = False
+) -> list[str]:
     """Return a warning if unused columns look like the counts: whole numbers of a like size."""
 
     def size(column: int) -> float:
-        cells = [line.cell(column) for line in body.lines[:500]]
+        cells = body.cells(column, SAMPLE_LINES)
         return float(np.mean([int(cell) for cell in cells if cell.isdecimal()] or [0]))
 
-    alike = [
-        c for c in others if may_be_outcomes or size(counted) / 5 < size(c) < 5 * size(counted)
-    ]
-    if not alike:
-        return []
-    cure = "If they are of the same state, add them up."
     if may_be_outcomes:
         cure = "If they are each row's other outcomes, name them all with `outcomes`."
-    return [f"Counts may be left unused in {listed(body, alike[:8])}. {cure}"]
+    else:
+        cure = "If they are of the same state, add them up."
+        others = [c for c in others if size(counted) / 5 < size(c) < 5 * size(counted)]
+    return [f"Counts may be left unused in {body.listed(others[:8])}. {cure}"] if others else []
 
 
-def _unlike_lines(counts: Reals, cells: Sequence[Sequence[Cell]]) -> list[str]:
+def _unlike_lines(counts: Reals, clicks: Sequence[Sequence[Click]]) -> list[str]:
     """Return a warning if lines that measured the same differ by far more than chance."""
-    if len(counts) < 2 or any(own != cells[0] for own in cells) or not counts.any():
+    if len(counts) < 2 or any(line != clicks[0] for line in clicks) or not counts.any():
         return []
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     squares, freedoms = np.sum((counts - expected) ** 2 / (expected + 1)), counts.size
@@ -220,31 +267,16 @@ def _unlike_lines(counts: Reals, cells: Sequence[Sequence[Cell]]) -> list[str]:
     ]
 
 
-def _channels(aims: Aims, free: list[int]) -> list[int]:
-    """Return the two columns that give each projection a tagger's channel of its own, if any."""
-    body, parties = aims.body, len(aims.directions[0])
-    columns = in_party_order(body, [c for c in free if _CHANNEL.fullmatch(body.key(c))])
-    for party, column in enumerate(columns if len(columns) == parties else ()):
-        cells = [line.cell(column) for line in body.lines]
-        named = {(cell, own[party]) for cell, own in zip(cells, aims.directions, strict=True)}
-        if not len(named) == len(set(cells)) == len({direction for _, direction in named}):
-            return []
-    return columns if len(columns) == parties == 2 else []
-
-
-def _pooling(body: Body, directions: list[Setting], ignored: list[int]) -> list[str]:
+def _pooled_sets(table: Measurements, ignored: list[int]) -> list[str]:
     """Return a warning if the file holds several whole sets of counts."""
-    projections, cure = (
-        len(set(directions)),
-        "If they are different states, give each a file of its own.",
-    )
-    for column in ignored if len(body.lines) >= 2 * projections else ():
-        cells = [line.cell(column) for line in body.lines]
+    body, directions = table.body, table.directions
+    projections = len(set(directions))
+    cure = "If they are different states, give each a file of its own."
+    for column in ignored:
+        cells, title = body.cells(column), quoted(body.title(column))
         sets = len(set(cells))
         if sets > 1 and len(set(zip(cells, directions, strict=True))) == sets * projections:
-            return [
-                f"The rows for {sets} values of {quoted(body.title(column))} were added up. {cure}"
-            ]
+            return [f"The rows for {sets} values of {title} were added up. {cure}"]
     if body.headers > 1 and len(body.lines) == body.headers * projections:
         return [f"The {body.headers} tables below each other were added up. {cure}"]
     return []

@@ -1,11 +1,11 @@
-"""What every layout of table boils down to: one row for each projection."""
+"""The form to which every layout is reduced: one row for each projection."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables.labels import clicked, outcome_letters, outcome_reader
+from framefree_shared.formats.tables.labels import click_of, outcome_letters, outcome_reader
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
 from framefree_shared.quantum.axes import Setting
 
@@ -22,6 +22,11 @@ class Row:
     minus_detectors: tuple[bool, ...] | None = None
 
     def __post_init__(self) -> None:
+        if not 2 <= (parties := len(self.directions)) <= MAX_PARTIES:
+            raise InputError(
+                f"{self.place}: the row is for {parties} {'party' if parties == 1 else 'parties'}. "
+                f"Give it 2 to {MAX_PARTIES}, as in HV, and fill in any merged cells."
+            )
         if self.count < 0:
             raise InputError(
                 f"{self.place}: the count {self.count:g} is negative. Give raw counts: "
@@ -37,6 +42,21 @@ class Row:
                 f"{self.place}: the counting time is {self.exposure:g}. Give a positive time, "
                 "or remove the row."
             )
+
+    @property
+    def outcome(self) -> str:
+        """The signs of the detectors that clicked, such as +-."""
+        return "".join("+-"[minus] for minus in self.minus_detectors or ())
+
+    @property
+    def axes(self) -> Setting:
+        """The + directions of the setting, for a row whose outcomes are detectors."""
+        return click_of(self.directions, self.outcome).directions
+
+    def with_reversed_outcome(self) -> "Row":
+        """Return the row with its outcome read from the other end."""
+        directions, minus = click_of(self.axes, self.outcome[::-1])
+        return replace(self, directions=directions, minus_detectors=minus)
 
 
 @dataclass(frozen=True)
@@ -75,8 +95,8 @@ def rows_by_outcome(
                 )
             counts[signs] = counts.get(signs, 0) + count
         for signs, count in counts.items():
-            minus = tuple(sign == "-" for sign in signs)
-            rows.append(Row(place, clicked(axes, minus), count, None, minus))
+            directions, minus = click_of(axes, signs)
+            rows.append(Row(place, directions, count, None, minus))
     if not rows or len(readers) > 1:
         raise InputError(
             f"{settings[0][0]}: give each setting its counts, and a letter for every party."

@@ -1,87 +1,84 @@
-"""Tables that stand below each other in one file, each under a header line of its own."""
+"""Parts the tables of one file, which may stand below or beside each other, and reads them."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from framefree_shared.errors import quoted
-from framefree_shared.formats.tables import vocabulary
+from framefree_shared.errors import InputError, quoted
+from framefree_shared.formats.tables import times, vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import count_like, named
 from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.headers import body_of
-from framefree_shared.formats.tables.numbers import looks_numeric
+from framefree_shared.formats.tables.layouts import read_layout
+from framefree_shared.formats.tables.layouts.by_column import USUAL_MATRIX_COLUMNS, matrix_headings
 from framefree_shared.formats.tables.rows import Reading
-from framefree_shared.formats.tables.times import noted_times, with_noted_times
 
 _MOST_HEADERS = 200
 
 
 class _Section(NamedTuple):
+    """One of several tables that stand below each other."""
+
     title: str
     header: Line
     lines: list[Line]  # with the title and the header
 
 
-def read_sections(
-    body: Body, choices: Choices, read: Callable[[Body, Choices], Reading]
-) -> Reading:
-    """Return the rows of all tables of counts in the file. `read` gives those of one."""
+def read_tables(body: Body, choices: Choices) -> Reading:
+    """Return the rows of all tables of counts in a file, or of the one that `counts` points to."""
     grid, sections = body.grid, _sections(body)
-    kept = [own for own in sections if not vocabulary.names_no_counts(own.title)] or sections
-    if choices.time is None and any(vocabulary.names_times(own.title) for own in sections[1:]):
-        raise body.error(vocabulary.TIMES_CURE)
-    headers = {tuple(cell.lower() for cell in own.header.cells) for own in kept}
-    if len(headers) < 2:
-        if len(kept) < len(sections):
-            body = body_of(replace(grid, lines=[line for own in kept for line in own.lines]))
-        reading = read(with_noted_times(body, choices), choices)
+    times.check_captions(body, (section.title for section in sections[1:]), choices)
+    others = [section for section in sections if vocabulary.announces_no_counts(section.title)]
+    if len(others) == len(sections):
+        others = []
+    titles = {section.title for section in others}
+    kept = [section for section in sections if section.title not in titles]
+    if len({tuple(map(str.lower, section.header.cells)) for section in kept}) < 2:
+        if others:
+            body = body_of(replace(grid, lines=[line for part in kept for line in part.lines]))
+        reading = _read_panels(times.with_noted_times(body, choices), choices)
     elif len(kept) > _MOST_HEADERS:
         raise body.error(f"it has over {_MOST_HEADERS} header lines. Give all rows the same one.")
     else:
-        parts = [read(body_of(replace(grid, lines=own.lines)), choices) for own in kept]
-        reading = joined(grid, parts, choices)
+        parts = [_read_panels(body_of(replace(grid, lines=part.lines)), choices) for part in kept]
+        reading = _joined(grid, parts, choices)
     left_out = [
-        f"The table {quoted(own.title)} at line {own.header.number} was left out: by its title, "
-        "it holds no coincidence counts."
-        for own in sections
-        if len(kept) < len(sections) and vocabulary.names_no_counts(own.title)
+        f"The table {quoted(section.title)} at line {section.header.number} was left out: by its "
+        "title, it holds no coincidence counts."
+        for section in others[:3]
     ]
-    return replace(reading, warnings=reading.warnings + left_out[:3])
+    return replace(reading, warnings=reading.warnings + left_out)
 
 
 def _sections(body: Body) -> list[_Section]:
-    """Return the tables in the file, or an empty list if there is just one."""
+    """Return the tables that stand below each other, or an empty list if there is just one."""
     lines, names = body.grid.lines, [bool(name) for name in body.names]
 
     def is_header(line: Line, below: Line) -> bool:
         shape = [bool(cell) for cell in line.cells]
         is_alike = shape[1:] == names[1 : len(shape)] and sum(shape) >= max(2, sum(names) - 1)
-        is_text = line.cells == body.names or not any(map(looks_numeric, line.cells))
-        return is_alike and is_text and not line.is_comment and any(map(looks_numeric, below.cells))
+        is_text = is_alike and (line.cells == body.names or not line.has_number)
+        return is_text and not line.is_comment and below.has_number
 
     first = body.lines[0].number if body.lines else 0
     places = [n for n, pair in enumerate(pairwise(lines)) if is_header(*pair)]
-    above = [n for n in places if lines[n].number < first]
-    places = above[-1:] + [
-        n for n in places[len(above) :] if above and _is_like(lines[n], lines[above[-1]])
-    ]
+    if not (above := [n for n in places if lines[n].number < first]):
+        return []
+    header = lines[above[-1]]
+    places = [above[-1], *(n for n in places[len(above) :] if _is_like(lines[n], header))]
     if len(places) < 2:
         return []
-    titles = [
-        " ".join(filter(None, lines[n - 1].cells)) if n and _is_title(lines[n - 1]) else ""
-        for n in places
-    ]
+    titles = [_title(lines[n - 1]) if n else "" for n in places]
     starts = [0, *(n - bool(title) for n, title in zip(places[1:], titles[1:], strict=True))]
-    # Without a title, a table is named by what is new in its header, such as a matrix's corner.
-    news = [" ".join(c for c in lines[n].cells if c not in lines[places[0]].cells) for n in places]
-    return [
-        _Section(title or new, lines[n], lines[start:end])
-        for title, new, n, start, end in zip(
-            titles, news, places, starts, [*starts[1:], None], strict=True
-        )
-    ]
+    sections = []
+    for n, title, (start, end) in zip(places, titles, pairwise([*starts, None]), strict=True):
+        # Without a title, a table is named by what is new in its header, such as a matrix's corner.
+        title = title or " ".join(cell for cell in lines[n].cells if cell not in header.cells)
+        sections.append(_Section(title, lines[n], lines[start:end]))
+    return sections
 
 
 def _is_like(line: Line, header: Line) -> bool:
@@ -91,19 +88,70 @@ def _is_like(line: Line, header: Line) -> bool:
     return shares_names or all(len(cell) == len(other) for cell, other in pairs)
 
 
-def _is_title(line: Line) -> bool:
-    return (
-        line.is_comment
-        or sum(map(bool, line.cells)) == 1
-        or not any(map(looks_numeric, line.cells))
-    )
+def _title(line: Line) -> str:
+    """Return the text of the line above a header, or "" if it is the last row of another table."""
+    words = list(filter(None, line.cells))
+    return " ".join(words) if line.is_comment or len(words) == 1 or not line.has_number else ""
 
 
-def joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
-    """Return one reading of tables whose headers differ."""
+def _read_panels(body: Body, choices: Choices) -> Reading:
+    """Return the rows of tables side by side: of the chosen one, or all if no two overlap."""
+    names = [name.lower() for name in body.names]
+    starts = [c for c, name in enumerate(names) if name and name == next(filter(None, names))]
+    panels = [range(*ends) for ends in pairwise([*starts, len(names)])]
+    headers = {tuple(names[c] for c in panel if names[c])[:2] for panel in panels}
+    if len(panels) < 2 or len(headers) > 1 or len(min(headers)) < 2:
+        return _read_one(body, choices)
+
+    def read(panel: range, choices: Choices) -> Reading:
+        alone = body.without([column for column in body.columns if column not in panel])
+        return _read_one(replace(alone, lines=[n for n in alone.lines if any(n.cells)]), choices)
+
+    if (wanted := choices.counts) is None:
+        with suppress(InputError):
+            if not _overlap(parts := [read(panel, choices) for panel in panels]):
+                return _joined(body.grid, parts, choices)
+        counts = [(count_like(body, panel) or panel)[-1] for panel in panels]
+        raise body.error(
+            f"{len(panels)} tables stand side by side. Choose one with `counts=COLUMN`, from "
+            f"{body.listed(counts)}. If they are of one state, put all rows under one header."
+        )
+    titled = [p for p in panels if wanted.lower() in (body.group(c).lower() for c in p)]
+    if len(titled) == 1:
+        return read(titled[0], choices.model_copy(update={"counts": None}))
+    column = named(body, wanted, "counts", body.columns[starts[0] :])
+    return read(next(panel for panel in panels if column in panel), choices)
+
+
+def _read_one(body: Body, choices: Choices) -> Reading:
+    """Return the rows of one table. Of like matrices side by side, `counts` has to choose one."""
+    for across in matrix_headings(body):
+        sides = [column - 1 for column in across if column and column - 1 not in across]
+        width = len(set(across.values()))
+        if len(sides) > 1 and width * len(sides) == len(across) >= 2 * USUAL_MATRIX_COLUMNS:
+            times.check_captions(body, (body.names[c] or body.group(c + 1) for c in sides), choices)
+            if choices.counts is None:
+                raise body.error(
+                    f"{len(sides)} matrices stand side by side. Choose one with `counts=COLUMN`, "
+                    f"from {body.listed(sides)}."
+                )
+            chosen = named(body, choices.counts, "counts", body.columns[sides[0] :])
+            first = max(side for side in sides if side <= chosen) + 1
+            return read_layout(replace(body, chosen_matrix=range(first, first + width)), choices)
+    return read_layout(body, choices)
+
+
+def _overlap(parts: list[Reading]) -> bool:
+    """Return whether two of these tables measured the same projection."""
+    measured = [{row.directions for row in part.rows} for part in parts]
+    return sum(map(len, measured)) > len(set().union(*measured))
+
+
+def _joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
+    """Return one reading of tables that each have a header of their own."""
     rows = [row for part in parts for row in part.rows]
     has_times = any(row.exposure for row in rows) or any(part.possible_times for part in parts)
-    has_times |= len({time_s for _, time_s in noted_times(grid)}) > 1
+    has_times |= len(set(times.noted_times(grid).values())) > 1
     kinds = {(part.has_only_correlations, len(part.rows[0].directions)) for part in parts}
     if len(kinds) > 1 or (has_times and choices.time != "none"):
         raise grid.error(
@@ -111,18 +159,16 @@ def joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
             "the tables above this line each have their own header, so their counting times or "
             "parties may not compare. Put all rows under one header, with the times in one unit.",
         )
-    warnings = list(dict.fromkeys(said for part in parts for said in part.warnings))
-    measured = [{row.directions for row in part.rows} for part in parts]
-    if sum(map(len, measured)) > len(set().union(*measured)):
+    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
+    if _overlap(parts):
         warnings.append(
             f"The {len(parts)} tables below each other were added up. If they are different "
             "states, give each a file of its own."
         )
-    first, is_one_kind = parts[0], len({part.simultaneous for part in parts}) == 1
     # Each basis in a table of its own was measured in turn, and not by a passive receiver.
-    are_detectors = is_one_kind and first.simultaneous and not first.passive
+    are_detectors = all(part.simultaneous for part in parts) and not parts[0].passive
     return replace(
-        first,
+        parts[0],
         rows=rows if are_detectors else [replace(row, minus_detectors=None) for row in rows],
         columns={name: role for part in parts for name, role in part.columns.items()},
         warnings=warnings,

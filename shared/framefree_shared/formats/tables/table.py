@@ -8,19 +8,15 @@ from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.evidence.parameters import Detectors
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.files import decode_text, read_bytes, read_text
-from framefree_shared.formats.tables import kwiat, nested
+from framefree_shared.formats.tables import kwiat, objects
 from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.doubts import Doubt, doubts_of, order_doubt, totals_doubts
+from framefree_shared.formats.tables.doubts import Doubt, doubts_of
 from framefree_shared.formats.tables.grids import Grid, sheet_grids, text_grid
-from framefree_shared.formats.tables.grouping import Counts, Groups
+from framefree_shared.formats.tables.grouping import Groups, TableCounts
 from framefree_shared.formats.tables.headers import body_of, has_rows
-from framefree_shared.formats.tables.layouts import read_body
-from framefree_shared.formats.tables.objects import NAME, grid_or_rows
-from framefree_shared.formats.tables.orders import reversed_outcomes
-from framefree_shared.formats.tables.protocols import labelled_grid, protocol_grid
 from framefree_shared.formats.tables.rows import Reading
-from framefree_shared.formats.tables.split import read_sections
-from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_PARTIES, MAX_TABLE_BYTES, MIB
+from framefree_shared.formats.tables.split import read_tables
+from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_TABLE_BYTES, MIB
 
 _ZIP = b"PK\x03\x04"
 _KWIAT = "it is in the Kwiat group's format, whose columns are fixed"
@@ -33,13 +29,16 @@ class Table:
 
     name: str
     parties: int
-    counts: Counts
-    incomplete_settings: int
-    columns: dict[str, str]
+    counts: TableCounts
+    columns: dict[str, str]  # what each column was taken for
     warnings: list[str]
     doubts: list[Doubt]
     detectors: tuple[Detectors, ...]  # empty unless it has two parties, and outcomes are detectors
     has_only_correlations: bool = False
+
+    @property
+    def incomplete_settings(self) -> int:
+        return self.counts.incomplete_settings
 
     @property
     def omissions(self) -> list[str]:
@@ -55,25 +54,32 @@ class Table:
 
 
 def read_table(path: Path, choices: Choices) -> Table:
-    """Return the table in a file."""
-    return table_of(read_data(read_bytes(path, MAX_TABLE_BYTES), path, choices), str(path), choices)
+    """Return the table in a file.
+
+    Raises:
+        InputError: if the file holds no table, or one that could be read in two ways.
+    """
+    return _table(_read_data(read_bytes(path, MAX_TABLE_BYTES), path, choices), str(path), choices)
 
 
 def table_of_object(given: Any, choices: Choices) -> Table:
-    """Return the table that a mapping, a data frame, rows or an open file holds."""
+    """Return the table that a mapping, a data frame, rows or an open file holds.
+
+    Raises:
+        InputError: if it is no table, or one that could be read in two ways.
+    """
     if callable(getattr(given, "read", None)):
-        name = printable(str(getattr(given, "name", NAME)), 200)
-        return table_of(read_data(_content(given, name), Path(name), choices), name, choices)
-    if choices.sheet is not None:
-        raise InputError(f"{NAME}: it is no workbook, so it has no sheets. Leave out `sheet`.")
-    return table_of(_read_object(given, NAME, choices), NAME, choices)
+        name = printable(str(getattr(given, "name", objects.NAME)), 200)
+        return _table(_read_data(_content(given, name), Path(name), choices), name, choices)
+    _refuse_sheet(objects.NAME, choices)
+    return _table(_read_object(given, objects.NAME, choices), objects.NAME, choices)
 
 
 def _read_object(given: Any, name: str, choices: Choices) -> Reading:
-    if isinstance(found := grid_or_rows(given, name), Grid):
-        return read_grid(found, choices)
+    if isinstance(content := objects.grid_or_rows(given, name), Grid):
+        return _read_grid(content, choices)
     _refuse_column_choices(f"{name}: it has no columns", choices)
-    return found
+    return content
 
 
 def _content(file: Any, name: str) -> bytes:
@@ -93,57 +99,37 @@ def _content(file: Any, name: str) -> bytes:
     return data.encode(errors="replace") if isinstance(data, str) else bytes(data)
 
 
-def table_of(reading: Reading, name: str, choices: Choices) -> Table:
+def _table(reading: Reading, name: str, choices: Choices) -> Table:
     """Return the table that these rows make, with its settings, warnings and doubts."""
     if choices.bit_order and not reading.rows[0].minus_detectors:
         raise InputError(f"{name}: it has no outcomes such as +- or 01. Leave out `bit_order`.")
     if choices.bit_order == "last":
-        reading = replace(reading, rows=reversed_outcomes(reading.rows))
+        reading = replace(reading, rows=[row.with_reversed_outcome() for row in reading.rows])
     parties = len(reading.rows[0].directions)
-    if not 2 <= parties <= MAX_PARTIES:
-        raise InputError(
-            f"{reading.rows[0].place}: the row is for {parties} "
-            f"{'party' if parties == 1 else 'parties'}. Give it 2 to {MAX_PARTIES}, as in HV, "
-            "and fill in any merged cells."
-        )
-    groups = Groups(reading.rows, missing_is_zero=choices.missing == "zero")
     # Rows of different settings compare only if one detector a side counted them in turn.
     may_join = parties == 2 and not reading.simultaneous
-    counts, incomplete = groups.counts([row.exposure for row in reading.rows], may_join)
-
-    doubts = doubts_of(reading, groups, counts, may_join)
-    doubts += [] if choices.totals else totals_doubts(reading, groups, may_join)
-    doubts += order_doubt(reading, groups, counts, is_last=choices.bit_order == "last")
-    warnings = list(reading.warnings)
-    if not reading.has_only_correlations and any(
-        row.count != int(row.count) for row in reading.rows
-    ):
+    groups = Groups(reading.rows, choices.missing == "zero", may_join)
+    counts, warnings = groups.counts(), list(reading.warnings)
+    doubts = list(doubts_of(reading, groups, counts, choices))
+    if not reading.has_only_correlations and any(row.count % 1 for row in reading.rows):
         warnings.append(
             "Some counts are not whole numbers. The promise of alpha holds only for raw counts: "
             "not averaged, not scaled, and with no accidentals subtracted."
         )
     warnings += dict.fromkeys(doubt.sentence for doubt in doubts)
     detectors = _detectors(reading, counts) if parties == 2 and not counts.projections else ()
-    return Table(
-        name,
-        parties,
-        counts,
-        incomplete,
-        reading.columns,
-        warnings,
-        doubts,
-        detectors,
-        reading.has_only_correlations,
-    )
+    columns, has_only_correlations = reading.columns, reading.has_only_correlations
+    return Table(name, parties, counts, columns, warnings, doubts, detectors, has_only_correlations)
 
 
-def _detectors(reading: Reading, counts: Counts) -> tuple[Detectors, ...]:
+def _detectors(reading: Reading, counts: TableCounts) -> tuple[Detectors, ...]:
+    """Return each of two parties' detectors, if the table shows that outcomes had their own."""
     if reading.passive and (each := detectors_by_basis(counts.blocks)):
         return each
     return (Detectors(),) * 2 if reading.rows[0].minus_detectors else ()
 
 
-def read_data(data: bytes, path: Path, choices: Choices) -> Reading:
+def _read_data(data: bytes, path: Path, choices: Choices) -> Reading:
     """Return the rows in the content of a file, whichever its format."""
     if data.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: it is an old or encrypted workbook. Save it as xlsx or CSV.")
@@ -151,13 +137,11 @@ def read_data(data: bytes, path: Path, choices: Choices) -> Reading:
         return _read_workbook(sheet_grids(data, str(path)), path, choices)
     text = decode_text(data, path)
     is_script = kwiat.is_script(text)
-    if not is_script and (value := nested.parsed(text, str(path))) is not None:
-        return _read_object(nested.counts_in(value, choices, str(path)), str(path), choices)
-    if choices.sheet is not None:
-        raise InputError(f"{path}: it is no workbook, so it has no sheets. Leave out `sheet`.")
+    if not is_script and (value := objects.json_value(text, str(path))) is not None:
+        return _read_object(objects.counts_in(value, choices, str(path)), str(path), choices)
+    _refuse_sheet(str(path), choices)
     if not is_script:
-        grid = labelled_grid(text, str(path)) or protocol_grid(text, str(path))
-        return read_grid(grid or text_grid(text, str(path)), choices)
+        return _read_grid(text_grid(text, str(path)), choices)
     _refuse_column_choices(f"{path}: {_KWIAT}", choices)
     # That group keeps a data file's settings beside it, as NAME_conf.txt for NAME_data.txt.
     settings = path.with_name(path.name.replace("data.", "conf."))
@@ -175,23 +159,28 @@ def _read_workbook(sheets: dict[str, Grid], path: Path, choices: Choices) -> Rea
                 f"{path}: it has no sheet {quoted(choices.sheet)} with data. "
                 f"Use `sheet` with one of {printable(', '.join(sheets))}."
             )
-        return read_grid(sheets[choices.sheet], choices)
+        return _read_grid(sheets[choices.sheet], choices)
     tables = [name for name, grid in sheets.items() if has_rows(grid)] or list(sheets)[:1]
     if len(tables) > 1:
         raise InputError(
             f"{path}: the sheets {printable(', '.join(tables))} could each hold the counts. "
             "Name one with `sheet=NAME`."
         )
-    return read_grid(sheets[tables[0]], choices)
+    return _read_grid(sheets[tables[0]], choices)
 
 
-def read_grid(grid: Grid, choices: Choices) -> Reading:
+def _read_grid(grid: Grid, choices: Choices) -> Reading:
     """Return the rows in a grid of cells, whichever its layout."""
     body = body_of(grid)
     if choices.outcomes or choices.angles or not kwiat.is_bare_table(body):
-        return read_sections(body, choices, read_body)
+        return read_tables(body, choices)
     _refuse_column_choices(f"{grid.place}: {_KWIAT}", choices)
     return kwiat.read_bare_table(body)
+
+
+def _refuse_sheet(name: str, choices: Choices) -> None:
+    if choices.sheet is not None:
+        raise InputError(f"{name}: it is no workbook, so it has no sheets. Leave out `sheet`.")
 
 
 def _refuse_column_choices(cause: str, choices: Choices) -> None:

@@ -27,7 +27,7 @@ _SIGMAS = 4
 def increments(rows: Sequence[Row], visits: Visits) -> Iterator[list[Row]]:
     """Yield the rows with only what each adds, for each wiring under which they may be totals."""
     counts = np.array([row.count for row in rows], dtype=float)
-    settings = [np.array(own) for own in visits]
+    settings = [np.array(numbers) for numbers in visits]
     for wiring in (_one_counter, _counters_for_all, _counters_for_each, _one_counter_for_each):
         steps = counts.copy()
         for numbers in wiring(counts, settings):
@@ -39,13 +39,13 @@ def increments(rows: Sequence[Row], visits: Visits) -> Iterator[list[Row]]:
 def _one_counter(counts: Reals, settings: list[Numbers]) -> Iterator[Numbers]:
     """Yield the readings of one counter that served all rows."""
     # A table that is sorted by its counts rises too, but its settings are mixed.
-    if len(settings) > 1 and all(np.ptp(own) < own.size for own in settings):
+    if len(settings) > 1 and all(np.ptp(setting) < setting.size for setting in settings):
         yield from _as_log(counts, np.arange(len(counts))[:, None])
 
 
 def _counters_for_all(counts: Reals, settings: list[Numbers]) -> Iterator[Numbers]:
     """Yield the readings of a counter for each outcome, which ran on from setting to setting."""
-    if len(settings) < 2 or len({own.shape[1] for own in settings}) > 1:
+    if len(settings) < 2 or len({setting.shape[1] for setting in settings}) > 1:
         return
     numbers = np.concatenate(settings)
     if log := _as_log(counts, numbers[np.argsort(numbers.min(axis=1))]):
@@ -53,35 +53,35 @@ def _counters_for_all(counts: Reals, settings: list[Numbers]) -> Iterator[Number
         return
     # A program may have sorted the settings by their names.
     numbers = numbers[np.argsort(counts[numbers].sum(axis=1))]
-    if _may_flatter(counts[numbers]):
+    if _totals_inflate_contrast(counts[numbers]):
         yield numbers
 
 
 def _counters_for_each(counts: Reals, settings: list[Numbers]) -> Iterator[Numbers]:
     """Yield the readings of a counter for each outcome of each setting."""
-    if len({len(own) for own in settings}) == 1:
+    if len({len(setting) for setting in settings}) == 1:
         yield from _as_log(counts, np.hstack(settings))
-    elif all(logs := [_as_log(counts, own) for own in settings if len(own) > 1]):
+    elif all(logs := [_as_log(counts, setting) for setting in settings if len(setting) > 1]):
         yield from (numbers for (numbers,) in logs)
 
 
 def _one_counter_for_each(counts: Reals, settings: list[Numbers]) -> Iterator[Numbers]:
     """Yield the readings of one counter that was cleared only before each setting."""
-    visits = [np.sort(own, axis=1) for own in settings]
-    are_whole = all(np.all(np.diff(own) == 1) and own.shape[1] >= _MANY_READINGS for own in visits)
-    if len(visits) < 2 or not are_whole or any(np.any(np.diff(counts[own]) < 0) for own in visits):
+    visits = [np.sort(setting, axis=1) for setting in settings]
+    are_whole = all(np.all(np.diff(n) == 1) and n.shape[1] >= _MANY_READINGS for n in visits)
+    if len(visits) < 2 or not are_whole or any(np.any(np.diff(counts[n]) < 0) for n in visits):
         return
     # An entangled state's counts can stand in rising order too, but its two largest are then alike.
-    second, largest = np.concatenate([counts[own[:, -2:]] for own in visits]).T
+    second, largest = np.concatenate([counts[setting[:, -2:]] for setting in visits]).T
     if np.any(
         largest > np.maximum(_LEAST_GROWTH * second, second + _SIGMAS * np.sqrt(2 * largest))
     ):
-        yield from (visit[:, None] for own in visits for visit in own)
+        yield from (visit[:, None] for setting in visits for visit in setting)
 
 
 def _as_log(counts: Reals, numbers: Numbers) -> list[Numbers]:
     """Return the readings with the oldest first if they are many and rise; or else nothing."""
-    for ordered in (numbers, numbers[::-1]) if len(numbers) >= _MANY_READINGS else ():
+    for ordered in (numbers, numbers[::-1]):
         changes = np.diff(counts[ordered], axis=0)
         resets = np.any(changes < 0, axis=1)
         rises = np.any(changes > 0, axis=1) & ~resets
@@ -90,7 +90,7 @@ def _as_log(counts: Reals, numbers: Numbers) -> list[Numbers]:
     return []
 
 
-def _may_flatter(readings: Reals) -> bool:
+def _totals_inflate_contrast(readings: Reals) -> bool:
     """Return whether these readings rise, and show more structure than what each of them adds.
 
     Rising alone says little, since one basis is often counted for longer, as in QKD.

@@ -1,34 +1,144 @@
-"""What the title of a table, or the label of a row, says of the numbers that follow."""
+"""The words by which the names of columns, titles and notes are understood.
+
+A pattern is searched in a column's key, as `key_of` spells it, unless its comment says otherwise.
+"""
 
 import re
 
-_START = r"^\W*(?:\w+\W+)?"  # the word may be the first or the second
-_NO_COUNTS = re.compile(
-    _START + r"(?:theor|expect|ideal|simul|predict|model|fit\b|singl|accid|acc\b|background|dark"
-    r"|errors?\b|std|sigma|uncert|prob|normali|zufäll|einzel)",
-    re.IGNORECASE,
+
+def key_of(name: str) -> str:
+    """Return a name in a normal spelling: "Time (s)" becomes time_s."""
+    return "_".join(re.findall(r"[^\W_]+", name.lower()))
+
+
+def _word(words: str) -> str:
+    return rf"(?:^|_)(?:{words})(?:_|$)"
+
+
+# The names in a header line, and the label of a line of sums.
+HEADER_NAME = re.compile(
+    r"count|coinc|setting|outcome|proj|basis|label|angle|alpha|beta|time|alice|bob|a_?[xyz]$", re.I
 )
-_TIMES = re.compile(
-    _START
-    + r"(?:t|times?|seconds|durations?|exposures?|\w*zeit(?:en)?)"
-    + r"(?:[\W_]+(?:in )?(?:s|ms|sec|min))?\W*$",
-    re.IGNORECASE,
+TOTAL = re.compile(r"(grand |sub)?(total|sum)s?\b", re.I)
+
+# Counts
+COUNTS = re.compile(
+    r"coinc|koinz|^(?:raw_|net_|pair_)?(?:counts?|n|cc|cnt|cts)(?:_?\d|_raw|_net)?$"
 )
-_MOST_WORDS = 5
+PROCESSED = re.compile(rf"correct|subtract|normali|{_word('corr|net')}")
+SHOTS = re.compile(r"shots|samples|trials|pairs|counts?$|coinc|total|^n$|repetitions")
+# The next two are for a name as it was typed, in lower case.
+RATE = re.compile(
+    r"(?<![a-z])(?:rates?|k?hz|k?cps|s\^?-1)(?![a-z])|(?:/ ?|per[ _])(?:s|sec|second|min)\b"
+)
+MAY_BE_RATE = re.compile(r"rate\b|mean|av(?:era)?g|mittel|taux|tasa|(?:/|per) ?\d|^r(?:[\W_]|c*$)")
+_SUBTRACTED = re.compile(
+    r"^(?=.*(?:accid|background|dark|zufäll))(?=.*(?:subtract|correct|remov|abgez|korrig))", re.I
+)
+_DENIED = re.compile(r"\b(?:no|not|none|off|false|without|nicht|ohne)\b|\bun(?:corr|subt)", re.I)
+
+# The kinds of numbers that stand beside the counts, and are no measured coincidences.
+_ERRORS = r"err(?:ors?)?\b|std|sigma|uncert"
+_ACCIDENTALS = r"accid|acc\b|zufäll"
+_SINGLES = "singl|einzel|dark|background"
+_CALCULATED = r"theor|expect|fit\b|prob"
+_MODELLED = "ideal|simul|predict|model"  # which a user may want judged, if there is nothing else
+_NO_COUNTS = f"{_ERRORS}|{_ACCIDENTALS}|{_SINGLES}|{_CALCULATED}"
+
+_CAPTION_START = r"^\W*(?:\w+\W+)?"  # the telling word may be the first or the second
+_MOST_CAPTION_WORDS = 5
+_OTHER_CAPTION = re.compile(rf"{_CAPTION_START}(?:{_NO_COUNTS}|{_MODELLED}|normali)", re.I)
+_OTHER_COLUMN = re.compile(
+    rf"^$|^unnamed|accid|\b(?:{_ERRORS}|{_ACCIDENTALS})|\b(?:index|row|id|window [np]s)\b"
+)
+_ONE_PARTY = re.compile(rf"{_SINGLES}|signal|idler|{_word('alice|bob|a|b')}")
+_BOTH_PARTIES = re.compile(r"(?:^|_)a_(?:\w*_)?b(?:_|$)|alice.*bob|signal.*idler")
+# For the common name of a family of columns. A link's log runs words together, as in errHV.
+OTHER_FAMILY = re.compile(
+    rf"{_NO_COUNTS}|err|acc|fit|delay|vis|qber|time|offset|ratio|width|window"
+    r"|[\W_][np]s\b|^(?:p|d|delta|e)[\W_]"
+)
+
+# Expectation values
+SURE_MEAN = re.compile("expect|correlat")
+MEAN = re.compile(rf"{SURE_MEAN.pattern}|^(?:e|t|evs?|exp_?val|mean|value|average)$")
+NO_MEAN = re.compile(f"{_ERRORS}|err|var|ideal|exact|theor")
+BESIDE_MEAN = re.compile(f"{NO_MEAN.pattern}|sem|coef|weight|time")
+MODELLED_MEAN = re.compile(f"{_MODELLED}|expected|target|exact|theor")
+MITIGATED_MEAN = re.compile("mitigat|correct|zne")
+
+# What was measured
+BLOCH_COMPONENT = re.compile(r"(alice|bob|[a-f])_?([xyz])")
+OUTCOME = re.compile("^(?:outcome|bit_?string|bits)")
+CHANNEL = re.compile(r"^(?:channel|detector)_?(?:a|b|alice|bob|1|2)$")
+ALICE, BOB = re.compile(_word("alice|a|alpha|α")), re.compile(_word("bob|b|beta|β"))
+ANGLE = re.compile(rf"angle|theta|alpha|beta|polari[sz]er|analy[sz]er|[αβθ]|{_word('pol')}")
+ANGLE_UNIT = re.compile(r"(?:^|_)(?:deg|degrees|rad)$")
+PARTY = re.compile(r"^(?:a|b|alice|bob)$")
+RADIANS = re.compile(r"(?:^|_)rad")
+PLATE = re.compile(r"hwp|qwp|plate|(?:lambda|λ)_[24]")
+# The next four are for text as it was typed.
+PLATE_NOTE = re.compile(r"(?:hwp|wave.?plate)s?\W+angle|angles? of the (?:hwp|half)", re.I)
+ANGLE_CORNER = re.compile(r"^(?!.*(?:wp|plate)).*(?:angle|alpha|theta|polari|deg|[αθ°])", re.I)
+PARTY_PREFIX = re.compile(r"^(?:alice|bob|alpha|beta|theta|[abαβθ])(?:_?[ab12])? *[ =:] *", re.I)
+PERPENDICULAR = re.compile(r"⊥|perp|\+ ?90")
+
+# Counting times
+SURE_TIME = re.compile(
+    r"integrat|duration|exposure|dwell|(?:meas|count|live|int|acq|gate)[a-z]*_?time"
+    r"|^t_?(?:meas|int|acq)|^(?:(?:time|t)(?:_(?:s|ms|sec|seconds|min))?|seconds|secs?)$"
+)
+TIME = re.compile(
+    rf"{SURE_TIME.pattern}|time|zeit|dauer|temps|tiempo|elapsed|interval|^t_"
+    r"|^(?:dt|tau|gate|exp|acq|acquisition)$|_(?:s|ms|sec|seconds)$"
+)
+OTHER_TIME = re.compile(r"stamp|date|dead|coinc|_[np]s$")
+REPEATS = re.compile(r"repeat|repetition|pulses|shots|cycles|(?:^|_)(?:reps|gates|frames)$")
+START_OR_STOP = re.compile(_word("start|stop|end"))
+TIME_UNIT = re.compile(r"(?:^|_)(s|secs?|seconds|ms|min)$")
+# The rest are for text in lower case. A note's groups are a unit, the time, and a unit after it.
 TIME_WITH_UNIT = re.compile(r"\b\d+(?:[.,]\d+)? ?(?:s|ms|sec|seconds|min)\b")
-A_ROW_EACH = "Give each projection a row, with the columns projection, count and seconds"
-TIMES_CURE = (
-    f"its counting times stand apart from the counts. {A_ROW_EACH}; or say `time='none'` if all "
-    "times are equal."
+TIME_NOTE = re.compile(
+    r"(?:gate|integration|exposure|duration|(?:meas|count|acq)\w* time)[a-z _]*(?:[(\[](\w+)[)\]])?"
+    r"[\s:=,;|]*(\d+(?:[.,]\d+)?)[\s,;|]*([a-zμ]+)?",
+)
+SHORT_TIME_NOTE = re.compile(r"^\W*(?:t|time|\w*zeit)()[\s:=]+(\d+(?:[.,]\d+)?) ?([a-zμ]+)\W*$")
+_TIME_CAPTION = re.compile(
+    rf"{_CAPTION_START}(?:t|times?|seconds|durations?|exposures?|\w*zeit(?:en)?)"
+    r"(?:[\W_]+(?:in )?(?:s|ms|sec|min))?\W*$"
 )
 
 
-def names_times(caption: str) -> bool:
-    """Return whether the caption announces counting times, as "Time (s)" does."""
-    return bool(_TIMES.search(caption[:80]))
+def names_no_counts(key: str) -> bool:
+    """Return whether a column's key speaks of singles, accidentals, errors or row numbers."""
+    is_of_pairs = COUNTS.search(key) or _BOTH_PARTIES.search(key)
+    is_of_singles = _ONE_PARTY.search(key) and not is_of_pairs
+    return bool(is_of_singles or _OTHER_COLUMN.search(key.replace("_", " ")))
 
 
-def names_no_counts(caption: str) -> bool:
-    """Return whether the caption announces theory, singles, errors, times or the like."""
-    is_short = len(caption.split()) <= _MOST_WORDS and not re.search(r"\b(?:not?|with)\b", caption)
-    return (is_short and bool(_NO_COUNTS.search(caption[:80]))) or names_times(caption)
+def names_times(name: str) -> bool:
+    """Return whether a name suggests counting times, or numbers of repeats."""
+    key = key_of(name)
+    return bool(TIME.search(key) or REPEATS.search(key)) and not OTHER_TIME.search(key)
+
+
+def announces_times(caption: str) -> bool:
+    """Return whether a table's title or a row's label announces counting times: "Time (s)"."""
+    return bool(_TIME_CAPTION.search(caption[:80].lower()))
+
+
+def announces_no_counts(caption: str) -> bool:
+    """Return whether a title or a label announces theory, singles, errors, times or the like."""
+    is_short = len(caption.split()) <= _MOST_CAPTION_WORDS
+    is_plain = is_short and not re.search(r"\b(?:not?|with)\b", caption)
+    return (is_plain and bool(_OTHER_CAPTION.search(caption[:80]))) or announces_times(caption)
+
+
+def tells_of_subtraction(note: str) -> bool:
+    """Return whether a note says that accidentals or a background were subtracted."""
+    return bool(_SUBTRACTED.search(note)) and not _DENIED.search(note)
+
+
+def is_per_second(name: str) -> bool:
+    """Return whether the name of a rate, in lower case, gives its unit as counts a second."""
+    return bool(RATE.search(re.sub("rates?", "", name))) and not re.search("khz|kcps|min", name)

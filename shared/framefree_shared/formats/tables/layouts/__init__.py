@@ -1,41 +1,47 @@
-"""The layouts of count tables. Each module's `read` gives the rows, or None if it does not fit."""
+"""The layouts of count tables: how lines and columns say what each count measured.
+
+A layout is a small class that holds the columns which it relies on. Its `fit` only looks: it
+returns an instance or None, and never raises, so that no layout stands in another's way. The first
+that fits is read, and only then is a bad cell or an open question an InputError.
+
+`read` returns `Measurements`, which leave the counts and their times to `roles.py`. Only a layout
+whose settings are whole and have no times, as a quantum computer's are, makes its rows itself.
+"""
+
+from typing import Protocol, Self
 
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import missing_axes
-from framefree_shared.formats.tables.layouts import (
-    dictionaries,
-    expectations,
-    matrix,
-    outcome_columns,
-    projection_columns,
-    projection_rows,
-    setting_columns,
-    tidy,
-)
-from framefree_shared.formats.tables.panels import read_panels
+from framefree_shared.formats.tables.layouts import by_column, by_row, by_setting
+from framefree_shared.formats.tables.roles import Measurements, reading_of
 from framefree_shared.formats.tables.rows import Reading
 
-# The first that fits wins.
-_LAYOUTS = (
-    dictionaries.read,
-    matrix.read,
-    outcome_columns.read,
-    projection_columns.read,
-    setting_columns.read,
-    tidy.read,
-    expectations.read,
-    projection_rows.read,
+
+class Layout(Protocol):
+    """One way to lay out a table."""
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None: ...
+    def read(self, body: Body, choices: Choices) -> Measurements | Reading: ...
+
+
+LAYOUTS: tuple[type[Layout], ...] = (
+    by_setting.Dictionaries,
+    by_column.Matrix,
+    by_column.OutcomeColumns,
+    by_column.ProjectionColumns,
+    by_setting.SettingColumns,
+    by_row.OutcomeRows,
+    by_setting.Expectations,
+    by_row.ProjectionRows,
 )
 
 
-def read_body(body: Body, choices: Choices) -> Reading:
-    """Recognise a table's layout, and return its rows and what each column was taken for."""
-    return read_panels(body, choices, _read_one)
-
-
-def _read_one(body: Body, choices: Choices) -> Reading:
-    for read in _LAYOUTS:
-        if reading := read(body, choices):
-            return reading
+def read_layout(body: Body, choices: Choices) -> Reading:
+    """Return the rows of one table by the first layout that fits it, or raise InputError."""
+    for kind in LAYOUTS:
+        if layout := kind.fit(body, choices):
+            table = layout.read(body, choices)
+            return table if isinstance(table, Reading) else reading_of(table, choices)
     raise missing_axes(body)

@@ -1,0 +1,194 @@
+"""The layouts with several counts on each line, whose columns' names say what they measured."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+from framefree_shared.evidence.counts import outcome_names
+from framefree_shared.formats.tables import columns, directions, labels, vocabulary
+from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
+from framefree_shared.formats.tables.numbers import angle_of, number_or_none
+from framefree_shared.formats.tables.roles import Measurements
+from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
+
+USUAL_MATRIX_COLUMNS = 4
+# The characters for + and −. The last are for transmitted and reflected.
+_OUTCOME_ALPHABETS = ("+-", "01", "pm", "hv", "tr")
+_SIGNED_ONES = re.compile(r"([-+])1(?!\d)")
+_MOST_PASSIVE_BASES = 2
+
+
+@dataclass(frozen=True)
+class OutcomeColumns:
+    """A row for each setting, and a column for each outcome: `zx,480,9,12,499`."""
+
+    families: columns.Families | None = None  # None if the names do not say which outcome is which
+    alphabet: str = "+-"
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        if choices.outcomes:
+            return cls()
+        names = [_SIGNED_ONES.sub(r"\1", name) for name in body.names]
+        for alphabet in _OUTCOME_ALPHABETS:
+            families = columns.find_families(body, names, alphabet, choices, is_whole=True)
+            if families.candidates:
+                rest = body.without(families.candidates[0].values())
+                return cls(families, alphabet) if _find_settings(rest, choices) else None
+        if len(columns.count_like(body, body.columns)) < 4:
+            return None
+        settings = directions.find_labels(body, labels.setting_letters)
+        names = settings.sound(body) if settings else []
+        return cls() if 2 * len(set(names)) > len(names) else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        if self.families:
+            family, signs = self.families.candidates[0], str.maketrans(self.alphabet, "+-")
+            counts = [family[key] for key in sorted(family, key=lambda key: key.translate(signs))]
+        elif choices.outcomes:
+            counts = columns.named_list(body, choices.outcomes, "outcomes")
+        else:
+            counts = columns.count_like(body, body.columns)
+        rest = body.without(counts)
+        if not (axes := _find_settings(rest, choices)):
+            raise directions.missing_axes(rest)
+        rest, roles, settings = axes.read(rest)
+        parties = len(settings[0])
+        if not (self.families or choices.outcomes):
+            raise body.error(columns.outcomes_advice(body, counts, parties))
+        if len(counts) != 2**parties:
+            raise body.error(
+                f"{parties} parties have {2**parties} outcomes, but {len(counts)} columns hold "
+                "them. Name one for each with `outcomes`, in the order ++, +-, -+, --."
+            )
+        roles |= {c: f"counts of {s}" for c, s in zip(counts, outcome_names(parties), strict=True)}
+        clicks = [list(labels.clicks_of(setting)) for setting in settings]
+        body = body.keeping(rest.lines)
+        return Measurements(
+            body, roles, clicks, counts, has_whole_settings=True, families=self.families
+        )
+
+
+def _find_settings(body: Body, choices: Choices) -> Labels | Angles | BlochVectors | None:
+    """Return the columns that give each line's + directions."""
+    if choices.angles:
+        return directions.find_angles(body, choices)
+    return (
+        directions.find_bloch_vectors(body)
+        or directions.find_labels(body, labels.setting_letters)
+        or directions.find_angles(body, choices)
+        or directions.find_labels(body, labels.basis_letter)
+    )
+
+
+@dataclass(frozen=True)
+class ProjectionColumns:
+    """A column for each projection, such as `N_HH` or `HsigVidl`, and a row for each exposure."""
+
+    families: columns.Families
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        alphabet = "".join(labels.PROJECTIONS) + "+-"
+        families = columns.find_families(body, body.names, alphabet, choices, is_whole=False)
+        # Without H or V, the signs and P and M would be outcomes of a setting that is not given.
+        has_letters = any("".join(family).strip("+-pm") for family in families.candidates)
+        return cls(families) if has_letters and not choices.angles else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        family = self.families.candidates[0]
+        counts = list(family.values())
+        projections = [labels.directions_of(labels.diagonal(key)) for key in family]
+        settings = Counter(tuple(max(d, opposite(d)) for d in ends) for ends in projections)
+        # A link's log comes from passive receivers. Three bases are more often measured in turn.
+        is_passive = set(settings.values()) == {4} and all(
+            len(set(axes)) <= _MOST_PASSIVE_BASES for axes in zip(*settings, strict=True)
+        )
+        clicks = [
+            labels.Click(ends, tuple(min(end) < 0 for end in ends) if is_passive else None)
+            for ends in projections
+        ]
+        rows = body.rows(counts, number_or_none)
+        captions = [" ".join(line.cells[: min(counts)]) for line in rows]
+        are_others = map(vocabulary.announces_no_counts, captions)
+        body = body.keeping(row for row, other in zip(rows, are_others, strict=True) if not other)
+        return Measurements(
+            body,
+            {column: f"counts of {key.upper()}" for key, column in family.items()},
+            [clicks] * len(body.lines),
+            counts,
+            has_whole_settings=True,
+            is_passive=is_passive,
+            families=self.families,
+            row_captions=captions,
+        )
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A row for each of one party's projections, and a column for each of the other's."""
+
+    across: dict[int, Axis]  # the direction that heads each column of counts
+    down: Callable[[str], Axis | None]  # reads the cells to their left
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        for across, are_angles in zip(matrix_headings(body), (False, True), strict=True):
+            side = min(across, default=0) - 1
+            # L and R may be two arms' singles, so a small matrix must be the whole table.
+            is_whole = side == 0 and len(across) > 1 and set(body.numeric_columns) <= set(across)
+            is_large = is_whole or len(across) >= USUAL_MATRIX_COLUMNS
+            if side < 0 or not is_large or len(set(across.values())) < len(across):
+                continue
+            if side in body.columns_where(_axis_of_letter):
+                return cls(across, _axis_of_letter)
+            is_scan = are_angles and body.has_angles_as_names
+            is_scan = is_scan or directions.has_polariser_degrees(body, side)
+            if is_scan and side in body.columns_where(_axis_of_angle):
+                return cls(across, _axis_of_angle)
+        return None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        first = min(self.across) - 1
+        # Small matrices that stand side by side each have their own labels.
+        lettered = body.columns_where(_axis_of_letter)
+        sides = [*(c for c in lettered if c + 1 in self.across and c > first), first]
+        body = body.keeping(body.rows([first], self.down))
+        down = {c: body.parsed(c, self.down, "a projection like the others") for c in sides}
+        key = body.key(first)
+        order = -1 if vocabulary.BOB.search(key) and not vocabulary.ALICE.search(key) else 1
+        rows_party, columns_party = (1, 2)[::order]
+        roles, by_column = dict.fromkeys(sides, f"projection of party {rows_party}"), []
+        for column, heading in self.across.items():
+            roles[column] = f"counts with party {columns_party} at {body.names[column]}"
+            side = max(side for side in sides if side < column)
+            by_column.append([labels.Click((axis, heading)[::order]) for axis in down[side]])
+        return Measurements(body, roles, list(zip(*by_column, strict=True)), list(self.across))
+
+
+def matrix_headings(body: Body) -> list[dict[int, Axis]]:
+    """Return the columns whose name is one party's letter, and those whose name is its angle."""
+
+    def axis_of_angle(name: str) -> Axis | None:
+        if body.has_angles_as_names:
+            return _axis_of_angle(name)
+        bare = vocabulary.PARTY_PREFIX.sub("", name)
+        return _axis_of_angle(bare) if bare != name else None
+
+    return [
+        {c: axis for c in body.chosen_matrix or body.columns if (axis := read(body.names[c]))}
+        for read in (_axis_of_letter, axis_of_angle)
+    ]
+
+
+def _axis_of_letter(cell: str) -> Axis | None:
+    letter = labels.projection_letters(vocabulary.PARTY_PREFIX.sub("", cell))
+    return labels.PROJECTIONS.get(letter or "")
+
+
+def _axis_of_angle(cell: str) -> Axis | None:
+    return None if (angle_deg := angle_of(cell)) is None else axis_of_polariser(angle_deg)

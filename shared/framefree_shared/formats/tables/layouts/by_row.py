@@ -1,0 +1,77 @@
+"""The layouts with one count on each line."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from framefree_shared.formats.tables import directions, labels, vocabulary
+from framefree_shared.formats.tables.body import Body
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
+from framefree_shared.formats.tables.roles import Measurements
+
+
+@dataclass(frozen=True)
+class ProjectionRows:
+    """A row for each projection, given by letters, polariser angles or Bloch directions."""
+
+    axes: Labels | Angles | BlochVectors
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        axes: Labels | Angles | BlochVectors | None = None
+        if not choices.angles:
+            axes = directions.find_bloch_vectors(body) or directions.find_projections(body)
+        axes = axes or directions.find_angles(body, choices)
+        return cls(axes) if axes else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        body, roles, by_line = self.axes.read(body)
+        return Measurements(body, roles, [[labels.Click(projection)] for projection in by_line])
+
+
+@dataclass(frozen=True)
+class OutcomeRows:
+    """A row for each outcome of each setting: `zx,+-,123`, or `ZX,01,123`."""
+
+    settings: Labels
+    outcomes: list[int]  # one column for all parties, or one for each
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        settings = directions.find_labels(body, labels.setting_letters)
+        if choices.angles or not settings or not (names := settings.sound(body)):
+            return None
+        body = replace(body, lines=body.rows(settings.columns, settings.characters))
+        if named := body.matching(vocabulary.OUTCOME, body.columns):
+            return cls(settings, directions.in_party_order(body, named))
+        if signs := directions.find_labels(body, labels.outcome_letters):
+            return cls(settings, signs.columns)
+        digits = _digit_columns(body, directions.usual_length(names))
+        return cls(settings, directions.in_party_order(body, digits)) if digits else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        body, roles, settings = self.settings.read(body)
+        parties, cells = len(settings[0]), {cell for c in self.outcomes for cell in body.cells(c)}
+        read_signs = labels.outcome_reader(cells, parties // len(self.outcomes))
+        expected = "an outcome such as +- or 01 (in a spreadsheet, format the column as text)"
+        outcomes = Labels(self.outcomes, read_signs, expected=expected).by_line(body)
+        if len(outcomes[0]) != parties:
+            cause = "the setting and the outcome differ in length."
+            raise body.grid.error(body.lines[0], f"{cause} Give a character a party.")
+        roles |= directions.roles_by_party(self.outcomes, "outcome")
+        return Measurements(body, roles, [[c] for c in map(labels.click_of, settings, outcomes)])
+
+
+def _digit_columns(body: Body, parties: int) -> list[int]:
+    """Return the columns of outcomes that are written as digits: one for all, or one a party."""
+    for width, wanted in ((parties, 1), (1, parties)):
+        columns = []
+        for column in body.columns:
+            cells = set(body.cells(column))
+            read_signs = labels.outcome_reader(cells, width)
+            is_wide = width == 1 or max(map(len, cells)) == width
+            if is_wide and len(cells) > 1 and all(len(read_signs(c) or "") == width for c in cells):
+                columns.append(column)
+        if len(columns) == wanted:
+            return columns
+    return []

@@ -1,0 +1,182 @@
+"""The layouts in which programs save the shots of whole Pauli settings, with no counting times."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from framefree_shared.errors import quoted
+from framefree_shared.formats.tables import labels, vocabulary
+from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
+from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.columns import named
+from framefree_shared.formats.tables.directions import Labels, find_labels, missing_axes
+from framefree_shared.formats.tables.grids import Line
+from framefree_shared.formats.tables.roles import described
+from framefree_shared.formats.tables.rows import Reading, Row, rows_by_outcome
+
+_ITEM = re.compile(r"""\s*['"]*([-+\w ]+?)['"]*\s*:\s*(?:np\.\w+\()?([-+.\deE]+)\)?\s*""")
+_OUTCOME = re.compile("[01]+|[-+]+")
+_AT_MOST_ONE = re.compile(r"[-+]?(?:0?[.,]\d+|[01](?:[.,]0*)?|[\d.,]+e-\d+)|")
+_MANY_SETTINGS = 6  # among so many, some correlation is nearly always negative
+
+
+@dataclass(frozen=True)
+class Dictionaries:
+    """A row for each setting, with its counts in one cell: `XX,"{'00': 978, '11': 927}"`."""
+
+    counts: list[int]
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        return cls(counts) if (counts := body.columns_where(labels.is_dictionary)) else None
+
+    def read(self, body: Body, choices: Choices) -> Reading:
+        column = self.counts[0]
+        if choices.counts is not None:
+            column = named(body, choices.counts, "counts", self.counts)
+        elif len(self.counts) > 1:
+            raise body.error(
+                f"the counts could be in {body.listed(self.counts)}. Name the column with raw "
+                "ones, with `counts=COLUMN`."
+            )
+        rest = body.without([column])
+        if not (operators := find_labels(rest, labels.pauli_letters)):
+            raise missing_axes(rest)
+        rest, roles, by_line = operators.read(rest)
+        body = body.keeping(rest.lines)
+        settings = [
+            (body.grid.place_of(line), axes, _items(body, line, column))
+            for line, axes in zip(body.lines, by_line, strict=True)
+        ]
+        columns = described(body, roles | {column: "counts by outcome"})
+        return Reading(rows_by_outcome(settings), columns, body.warnings, simultaneous=True)
+
+
+def _items(body: Body, line: Line, column: int) -> list[tuple[str, float]]:
+    inner = line.cell(column).partition("{")[2].rpartition("}")[0]
+    items = []
+    for part in filter(str.strip, re.split("[,;\t|]", inner)):
+        outcome, count = item.groups() if (item := _ITEM.fullmatch(part)) else ("", "")
+        try:
+            items.append((outcome, float(count)))
+        except ValueError:
+            cause = f"{quoted(part)} is no outcome with a count. Write such as '01': 42."
+            raise body.grid.error(line, cause) from None
+    if not labels.is_dictionary(line.cell(column)):
+        raise body.grid.error(line, "its counts are not in braces, as those of other rows are.")
+    return items
+
+
+@dataclass(frozen=True)
+class SettingColumns:
+    """A column for each setting, and a row for each outcome, as pandas saves dictionaries."""
+
+    settings: dict[int, str]
+    outcomes: int
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        names = enumerate(map(labels.setting_letters, body.names))
+        settings = {column: name for column, name in names if name and len(name) > 1}
+        if choices.of_columns or len(settings) < 2:
+            return None
+        others = (column for column in body.columns if column not in settings)
+        sides = [column for column in others if all(map(_OUTCOME.fullmatch, body.cells(column)))]
+        return cls(settings, sides[0]) if len(sides) == 1 else None
+
+    def read(self, body: Body, choices: Choices) -> Reading:
+        settings, roles = [], {self.outcomes: "outcome"}
+        for column, name in self.settings.items():
+            filled = replace(body, lines=[line for line in body.lines if line.cell(column)])
+            items = zip(filled.cells(self.outcomes), filled.numbers(column, "count"), strict=True)
+            place = f"{body.grid.place}, column {column + 1}"
+            settings.append((place, labels.directions_of(name), list(items)))
+            roles[column] = f"counts of {name}"
+        rows = rows_by_outcome(settings)
+        return Reading(rows, described(body, roles), body.warnings, simultaneous=True)
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """A row for each Pauli operator, with its mean and its number of shots: `X0X1,0.88,5000`."""
+
+    operators: Labels
+    means: list[int]
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        numeric = body.numeric_columns
+        means = body.matching(vocabulary.MEAN, numeric)
+        means = [c for c in means if not vocabulary.NO_MEAN.search(body.key(c))]
+        if means or body.matching(vocabulary.MODELLED_MEAN, numeric):
+            # Whatever its name, a further column of such numbers may be the measured one.
+            means += [c for c in numeric if c not in means and _may_be_means(body, c)]
+        for worse in (vocabulary.MODELLED_MEAN, vocabulary.MITIGATED_MEAN):
+            means = [c for c in means if not worse.search(body.key(c))] or means
+        if not means:
+            return None
+        operators = find_labels(replace(body, lines=_correlations(body)), labels.pauli_letters)
+        return cls(operators, means) if operators else None
+
+    def read(self, body: Body, choices: Choices) -> Reading:
+        others = [column for column in body.numeric_columns if column not in self.means]
+        body, roles, settings = self.operators.read(body.keeping(_correlations(body)))
+        shots, title = body.matching(vocabulary.SHOTS, others), body.listed(self.means)
+        if choices.counts is not None:
+            shots = [named(body, choices.counts, "counts", others)]
+        if len(self.means) > 1:
+            raise body.error(f"the means could be in {title}. Keep only the raw, measured ones.")
+        if len(shots) != 1:
+            raise body.error(
+                "the evidence depends on how many shots each mean has. Give them in one column "
+                "named shots, or name that column with `counts=COLUMN`."
+            )
+        warnings = [
+            *body.warnings,
+            "Expectation values give only correlations, so the criterion is squares, and each "
+            "outcome's count is inferred. They must be raw means, with no error mitigation.",
+        ]
+        means = body.numbers(self.means[0], "expectation value")
+        if _may_be_of_bits(settings, means):
+            if not body.matching(vocabulary.SURE_MEAN, self.means):
+                raise body.error(
+                    f"no value in {title} is negative, so they may be means of bits. Give the "
+                    "means of outcomes +1 and -1, in a column named expectation."
+                )
+            warnings.append(
+                f"No value in {title} is negative. If they are means of bits, 0 and 1, the "
+                "verdict does not hold: give 1 - 2 × mean in their place."
+            )
+        rows, totals = [], body.numbers(shots[0], "count")
+        for line, axes, mean, total in zip(body.lines, settings, means, totals, strict=True):
+            if abs(mean) > 1:
+                cause = f"the mean {mean:g} is not from -1 to 1."
+                raise body.grid.error(line, f"{cause} Give the raw one.")
+            # Only the product of the outcomes is known, so those with one product share its count.
+            for directions, minus in labels.clicks_of(axes):
+                count = total * (1 + (-1) ** sum(minus or ()) * mean) / 2 ** len(axes)
+                rows.append(Row(body.grid.place_of(line), directions, count, None, minus))
+        roles |= {self.means[0]: "expectation value", shots[0]: "number of shots"}
+        columns = described(body, roles)
+        return Reading(rows, columns, warnings, simultaneous=True, has_only_correlations=True)
+
+
+def _correlations(body: Body) -> list[Line]:
+    """Return the lines without those of operators that leave out a party, such as XI."""
+    return [line for line in body.lines if not any(map(labels.is_partial_pauli, line.cells))]
+
+
+def _may_be_of_bits(settings: Sequence[object], values: Sequence[float]) -> bool:
+    """Return whether these may be means of parity bits, which would make false correlations."""
+    if min(values) < 0:
+        return False
+    means = dict(zip(settings, values, strict=True)).values()
+    only_as_signs = sum(mean**2 for mean in means) > 1 >= sum((2 * mean - 1) ** 2 for mean in means)
+    return only_as_signs or len(means) >= _MANY_SETTINGS
+
+
+def _may_be_means(body: Body, column: int) -> bool:
+    cells = body.cells(column, SAMPLE_LINES)
+    are_fractions = all(map(_AT_MOST_ONE.fullmatch, cells)) and re.search("[.,]", "".join(cells))
+    return bool(are_fractions) and not vocabulary.BESIDE_MEAN.search(body.key(column))
