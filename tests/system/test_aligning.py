@@ -3,13 +3,13 @@
 import asyncio
 import csv
 import io
+import itertools
 import json
 import re
-import subprocess
 from contextlib import nullcontext
 from dataclasses import replace
+from unittest.mock import patch
 
-import psutil
 import pytest
 
 import framefree as ff
@@ -35,7 +35,7 @@ from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
-from tests.support.network import COMMAND, Network, edit, eventually, fetch, invoke, json_lines
+from tests.support.network import Network, edit, fetch, invoke, json_lines
 from tests.support.world import IDENTITIES, Broker, kind_of, record_of, verified, virtually
 from tests.system.test_stored import STORED
 
@@ -206,16 +206,19 @@ def test_a_whole_alignment_over_mqtt(driver, mosquitto, tmp_path):
 
 def test_after_a_killed_node_and_a_killed_broker_the_next_alignment_works(mosquitto, tmp_path):
     def killed_while_aligning(name):
-        # Only a terminal shows the looks, so the moves are watched at the emulator's port.
-        command = [*COMMAND, "align", str(network / "alice"), "--timeout", "2"]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as leader:
-            before = written_by_bob()
-            eventually(lambda: written_by_bob() > before + 300)
-            network.kill(name)
-            assert leader.wait(60) == 3
+        def run_and_kill(aligner, dispatcher, bench, followers, link, *_, **__):
+            def watcher(progress):
+                if next(measurements) == 3:
+                    network.kill(name)
+                    dispatcher.timeout_s = 2  # until now, a slow peer must not pass for a dead one
 
-    def written_by_bob():
-        return psutil.Process(network.processes["bob"].pid).io_counters().write_count
+            return run(aligner, dispatcher, bench, followers, link, watcher=watcher)
+
+        run, measurements = LinkAligner.run, itertools.count(1)
+        with patch.object(LinkAligner, "run", run_and_kill):
+            error = invoke("align", network / "alice").exception
+        assert name not in network.processes
+        assert error.exit_status == 3
 
     with with_controller(tmp_path, "oz-epc") as network:
         start(network)
@@ -226,7 +229,8 @@ def test_after_a_killed_node_and_a_killed_broker_the_next_alignment_works(mosqui
         network.start("bob")
         killed_while_aligning("broker")
         network.start("broker")
-        assert "ALIGNED" in invoke("align", network / "alice").stdout
+        done = invoke("align", network / "alice", "--seed", 1, "--max-pairs", 20_000)
+        assert "ALIGNED" in done.stdout
         assert checked_qber(network) < 0.045
 
 
@@ -241,7 +245,11 @@ def test_the_monitor_holds_a_link_and_shows_it(mosquitto, tmp_path):
             found = re.search(rf"framefree_link_{name}{{.*}} (.*)", fetch(port, "/metrics")[1])
             return float(found[1]) if found else 0
 
-        eventually(lambda: metric("corrections_total") >= 2)
+        for checks in range(1, 20):  # however long each takes
+            network.wait_for("alice.out", "\n", times=checks, seconds=120)
+            if metric("corrections_total") >= 2:
+                break
+        assert metric("corrections_total") >= 2
         assert metric("searches_total") == 1
         assert 0 < metric("in_service_seconds_total") < metric("aligning_seconds_total")
         assert 0 < metric("drive_ratio") < 1

@@ -106,14 +106,23 @@ def test_the_latest_result_goes_stale(aligned):
 
 
 def test_a_monitor_goes_on_after_its_mounts_were_unplugged(mosquitto, tmp_path):
-    with Network(tmp_path / "net", "--mounts", "elliptec") as network:
-        edit(network / "alice/node.toml", "timeout_s = 30", "timeout_s = 5")
+    def check():
+        return json.loads(invoke("check", network / "alice", "--json").stdout)
+
+    scenario = tmp_path / "quick.toml"
+    scenario.write_text("format = 1\n[every]\njitter_ps = 100\nplate_speed_deg_per_s = 20000")
+    with Network(tmp_path / "net", "--mounts", "elliptec", "--scenario", scenario) as network:
         network.start("broker", "source")
-        network.start("bob", bob=["--timeout", 5])
-        network.monitor("alice", "--every", 1, "--pairs", 200, "--json")
+        network.start("bob")
+        # After its first check, the monitor has its mounts open, and checks only when asked.
+        network.monitor("alice", "--every", 3600, "--pairs", 200, "--json")
+        network.wait_for("alice.out", '"verdict": "entangled"')
         network.kill("source")
         network.start("source")
-        network.wait_for("alice.out", '"verdict": "entangled"', seconds=150)
+        assert "failed to" in check()["summary"]
+        # Bob may find out about his own mounts only in the next check.
+        assert any(check()["verdict"] == "entangled" for _ in range(2))
+        assert network.processes["alice"].poll() is None
         assert "failed to" in (network / "alice.out").read_text()
 
 
