@@ -14,8 +14,8 @@ from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
 from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_shared.channel.in_process import MemoryBroker
 from framefree_shared.channel.run_channel import no_record
+from framefree_shared.channel.transport import MemoryBroker
 from framefree_shared.options import DeclaredClocks
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario

@@ -232,7 +232,7 @@ def devices(folder):
         Port(driver, script)
         if driver is apt:
             Port(apt_port, script)
-        driver.Rotator("port").close()
+        (apt.AptRotator if driver is apt else elliptec.ElliptecRotator)("port").close()
 
     def tagger(script):
         Port(sfifteen, script)

@@ -9,8 +9,8 @@ from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
 from framefree_node.jobs.simulate import simulated_world
 from framefree_node.options import NodeOptions
-from framefree_shared.channel.in_process import MemoryBroker
 from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.transport import MemoryBroker
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.envelope import unseal
 from framefree_shared.protocol.keys import new_identities

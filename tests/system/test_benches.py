@@ -16,8 +16,8 @@ from framefree_bob.follower import Follower
 from framefree_shared.bench.device_manager import open_devices
 from framefree_shared.bench.hardware import HardwareBench
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.in_process import MemoryBroker, MemoryTransport
 from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.transport import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from tests.support import fakes, oracle
 from tests.support.network import Network, edit, framefree, invoke, json_lines

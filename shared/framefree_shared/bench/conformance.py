@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from framefree_shared.bench.declaration import declaration_of
-from framefree_shared.bench.drivers.serial_ports import angle_between_deg
+from framefree_shared.bench.mount_tolerance import is_within, max_miss_deg
 from framefree_shared.bench.replies import (
     check_tags,
     checked_drive,
     checked_outcomes,
     checked_shot,
     data_sheet,
-    max_miss_deg,
 )
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import AXES, Axis
@@ -61,8 +60,8 @@ def controller_trials(driver: Any) -> Iterator[Trial]:
 
     def go(drive: Any) -> None:
         driver.set_drive(wanted := sheet.nearest(drive))
-        if (np.abs(np.subtract(found := read(), wanted)) > _DRIVE_ERROR * (high - low)).any():
-            raise DeviceError(f"read_drive gave {found} after set_drive{wanted}")
+        if (np.abs(np.subtract(reading := read(), wanted)) > _DRIVE_ERROR * (high - low)).any():
+            raise DeviceError(f"read_drive gave {reading} after set_drive{wanted}")
 
     yield "read its drive", lambda: former.append(read())
     places = {"the bottom of": 0, "the top of": 1, "places in": np.linspace(0.2, 0.7, channels)}
@@ -100,7 +99,7 @@ def _shoot(bench: Any, axis: Axis) -> None:
 def _turn(mount: Any, angle_deg: float) -> None:
     reached = mount.move_to(angle_deg)
     most_deg = max_miss_deg(mount)
-    if not (isinstance(reached, int | float) and angle_between_deg(reached, angle_deg) <= most_deg):
+    if not (isinstance(reached, int | float) and is_within(reached, angle_deg, most_deg)):
         raise DeviceError(f"move_to gave {reached!r}, not a reading within {most_deg}° of that")
 
 
@@ -115,7 +114,8 @@ def _listen(tagger: Any) -> None:
             if time.monotonic() - asked_s > _SLOWEST_READ_S:
                 raise DeviceError("read waits for more tags, but must return what there is")
             check_tags(tags, up_to_ps)
-            marks += [(asked_s, tags.up_to_ps)] * int(tags.up_to_ps > up_to_ps)
+            if tags.up_to_ps > up_to_ps:
+                marks.append((asked_s, tags.up_to_ps))
             up_to_ps = tags.up_to_ps
             time.sleep(0.01)
     finally:

@@ -1,7 +1,8 @@
 """A bench's polarisation controller. Every drive passes here, and none may leave its range."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from contextlib import suppress
+from typing import Protocol
 
 from pydantic import ValidationError
 
@@ -60,12 +61,10 @@ def controller_of(config: BenchConfig, devices: Mapping[str, Device]) -> DeviceC
 def _narrowed(sheet: DataSheet, ranges: list[list[float]] | None, name: str) -> DataSheet:
     if ranges is None:
         return sheet
-    own: dict[str, Any] = {"ranges": tuple(map(tuple, ranges))}
-    try:
+    with suppress(ValidationError):
         if all(map(sheet.allows, zip(*ranges, strict=True))):
-            return DataSheet.model_validate(sheet.model_dump() | own)
-    except ValidationError:
-        pass
+            narrowed = sheet.model_dump() | {"ranges": tuple(map(tuple, ranges))}
+            return DataSheet.model_validate(narrowed)
     raise InputError(
         f"{name}: ranges should give [lowest, highest] for each channel, within the device's own "
         f"{list(map(list, sheet.ranges))}."

@@ -32,45 +32,39 @@ class CustomBench:
         self.lock = BenchLock()
         self._device, self._controller = device, controller
         overrides = config.model_dump(include=_OVERRIDES, exclude_unset=True)
-        self._declared = own = declaration_of(device.driver, device.name).model_copy(
-            update=overrides
-        )
-        particular: dict[str, Any] = {"shots_per_s": own.shots_per_s}
-        if not own.has_shots:
+        declared = declaration_of(device.driver, device.name).model_copy(update=overrides)
+        self._declared = declared
+        particular: dict[str, Any] = {"shots_per_s": declared.shots_per_s}
+        if not declared.has_shots:
             particular = {
-                "detector_ratio": own.detector_ratio or BALANCED_DETECTOR_RATIO,
-                "ratio_is_unknown": own.detector_ratio is None and len(own.channels) > 1,
-                "detectors": len(own.channels),
+                "detector_ratio": declared.detector_ratio or BALANCED_DETECTOR_RATIO,
+                "ratio_is_unknown": declared.detector_ratio is None and len(declared.channels) > 1,
+                "detectors": len(declared.channels),
                 "own_clock": True,
-                "tick_ps": own.tick_ps,
+                "tick_ps": declared.tick_ps,
             }
         self.capabilities = Capabilities(
-            light="simulated" if own.simulated else "measured",
-            tolerance_deg=own.tolerance_deg,
+            light="simulated" if declared.simulated else "measured",
+            tolerance_deg=declared.tolerance_deg,
             has_filter=False,
-            axes=own.axes,
+            axes=declared.axes,
             **particular,
         )
 
     @asynccontextmanager
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator[BenchLease]:
-        device, own = self._device, self._declared
+        device, declared = self._device, self._declared
         await reconnect([device])
-        if own.has_shots:
+        if declared.has_shots:
             yield ShotLease(self.capabilities, device)
             return
-        async with TagStream(device, own.channels, own.latency_s).running() as stream:
-            yield HardwareLease(
-                self.capabilities,
-                secrets.token_bytes(16),
-                self._controller,
-                _Analyser(device),
-                stream,
-            )
+        async with TagStream(device, declared.channels, declared.latency_s).running() as stream:
+            salt, analyser = secrets.token_bytes(16), _CustomAnalyser(device)
+            yield HardwareLease(self.capabilities, salt, self._controller, analyser, stream)
 
 
 @dataclass
-class _Analyser:
+class _CustomAnalyser:
     device: Device
 
     async def set_basis(self, axis: Axis, filtered: bool) -> None:

@@ -9,29 +9,29 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from framefree_shared.bench.driver_handle import Abandoned, DriverHandle
+from framefree_shared.bench.driver_handle import AbandonedHandles, DriverHandle
 from framefree_shared.bench.kinds import opener
-from framefree_shared.channel.loops import in_thread
+from framefree_shared.channel.loops import finish_all, in_thread
 from framefree_shared.config.bench import BenchConfig, DeviceConfig, TaggerConfig
 from framefree_shared.errors import DeviceError, FramefreeError, InputError
 from framefree_shared.progress import doing
 
 _PATIENCE_S = 400.0  # beyond any driver's own time-outs; it catches one that has none
 _CLOSING_S = 5.0
-_LOOK_S = 0.005
+_POLL_S = 0.005
 # By device. A stuck thread outlives its `Device`, which a monitor builds anew at each retry.
-_ABANDONED: defaultdict[str, Abandoned] = defaultdict(Abandoned)
+_ABANDONED: defaultdict[str, AbandonedHandles] = defaultdict(AbandonedHandles)
 
 
 class Device:
     """A mount, filter, tagger, controller or custom bench. Its driver reopens after a fault."""
 
     def __init__(
-        self, name: str, connect: Callable[[], Any], abandoned: Abandoned | None = None
+        self, name: str, connect: Callable[[], Any], abandoned: AbandonedHandles | None = None
     ) -> None:
         self.name = name
         self.has_failed = False
-        self.abandoned = abandoned or Abandoned()
+        self.abandoned = abandoned or AbandonedHandles()
         self._connect = connect
         self._handle: DriverHandle | None = None
 
@@ -97,10 +97,10 @@ class Device:
 
     async def settle(self) -> None:
         """Wait for a call that an earlier run left going, or abandon it once it counts as hung."""
-        while (own := self._handle) and own.is_busy and not own.is_abandoned:
-            if own.is_hung:
+        while (handle := self._handle) and handle.is_busy and not handle.is_abandoned:
+            if handle.is_hung:
                 self.abandon()
-            await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(_POLL_S)
 
     def abandon(self) -> None:
         """Give up the driver handle without waiting. `reconnect` opens a new one."""
@@ -115,17 +115,17 @@ class Device:
         if handle is None:
             return
         try:
-            await _briefly(lambda: handle.is_busy and not handle.is_hung, _CLOSING_S / 2)
+            await _wait_while(lambda: handle.is_busy and not handle.is_hung, _CLOSING_S / 2)
         finally:
             handle.abandon()
-        await _briefly(lambda: handle.is_busy, _CLOSING_S)
+        await _wait_while(lambda: handle.is_busy, _CLOSING_S)
 
 
-async def _briefly(must_wait: Callable[[], bool], most_s: float) -> None:
+async def _wait_while(must_wait: Callable[[], bool], most_s: float) -> None:
     """Wait while `must_wait` holds, but no longer than `most_s`."""
     end_s = time.monotonic() + most_s
     while must_wait() and time.monotonic() < end_s:
-        await asyncio.sleep(_LOOK_S)
+        await asyncio.sleep(_POLL_S)
 
 
 async def reconnect(devices: Collection[Device]) -> None:
@@ -136,9 +136,7 @@ async def reconnect(devices: Collection[Device]) -> None:
     await asyncio.gather(*(device.settle() for device in devices))
     if any(device.has_failed for device in devices):
         await asyncio.gather(*(device.close() for device in devices))
-    for outcome in await asyncio.gather(*(d.open() for d in devices), return_exceptions=True):
-        if outcome is not None:
-            raise outcome
+    await finish_all(device.open() for device in devices)
 
 
 async def open_device(kind: str, config: DeviceConfig, place: str, folder: Path) -> Device:

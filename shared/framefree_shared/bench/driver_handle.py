@@ -1,7 +1,7 @@
 """One opened driver, and what becomes of it if it hangs.
 
 Python cannot stop a thread. So a driver handle that hangs is abandoned with its thread, and the
-next run opens a new one. `Abandoned` keeps such threads from piling up.
+next run opens a new one. `AbandonedHandles` keeps such threads from piling up.
 """
 
 import logging
@@ -14,12 +14,12 @@ from framefree_shared.errors import DeviceError
 
 log = logging.getLogger(__name__)
 
-_LOOK_S = 0.02
+_POLL_S = 0.02
 _MOST_STUCK = 2
 _FIRST_BACK_OFF_S = 60.0
 
 
-class Abandoned:
+class AbandonedHandles:
     """The abandoned driver handles of one device in which a thread is still stuck."""
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ class DriverHandle:
 
     driver: Any = None
 
-    def __init__(self, name: str, abandoned: Abandoned) -> None:
+    def __init__(self, name: str, abandoned: AbandonedHandles) -> None:
         self.is_abandoned = False
         self._name, self._abandoned = name, abandoned
         self._lock = threading.Condition()
@@ -85,7 +85,7 @@ class DriverHandle:
         """Do `action` in this thread once the driver is free, unless it is `unwanted` by then."""
         with self._lock:
             while self.is_busy and not (self.is_abandoned or self.is_hung or unwanted.is_set()):
-                self._lock.wait(_LOOK_S)
+                self._lock.wait(_POLL_S)
             if unwanted.is_set():
                 return None
             if self.is_abandoned or self.is_hung:

@@ -29,12 +29,12 @@ class HardwareBench:
         self._tagger, self._device = config.tagger, devices["tagger"]
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
+        tilt_deg = (
+            self._optics.plates.blind_deg + self._optics.extra_tilt_deg if self._optics else 0
+        )
         self.capabilities = Capabilities(
             light="measured",
-            tolerance_deg=config.tolerance_deg
-            + round(self._optics.plates.blind_deg + self._optics.extra_tilt_deg, 3)
-            if self._optics
-            else config.tolerance_deg,
+            tolerance_deg=config.tolerance_deg + round(tilt_deg, 3),
             detector_ratio=config.detector_ratio or usual_ratio,
             ratio_is_unknown=config.detector_ratio is None and len(self._tagger.channels) > 1,
             has_filter="filter" in devices,

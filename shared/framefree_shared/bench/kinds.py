@@ -30,8 +30,12 @@ def _drivers(kind: str, group: str, built_in: Mapping[str, str]) -> Registry:
     return Registry(f"{kind} driver", f"framefree.{group}", paths)
 
 
-_MOUNTS = {"elliptec": "elliptec:Rotator", "apt": "apt:Rotator", "manual": "manual:Person"}
-_FILTERS = {"ell6": "elliptec:Slider", "manual": "manual:Person"}
+_MOUNTS = {
+    "elliptec": "elliptec:ElliptecRotator",
+    "apt": "apt:AptRotator",
+    "manual": "manual:ManualDevice",
+}
+_FILTERS = {"ell6": "elliptec:Slider", "manual": "manual:ManualDevice"}
 _TAGGERS = {"swabian": "swabian:TimeTagger", "s-fifteen": "sfifteen:Tdc1"}
 _CONTROLLERS = {
     "plates": "three_plates:ThreePlates",

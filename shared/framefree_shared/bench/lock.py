@@ -17,7 +17,7 @@ from framefree_shared.progress import doing
 
 
 @dataclass(eq=False)
-class Claim:
+class BenchClaim:
     """One run's place in the queue for a bench."""
 
     run: bytes
@@ -29,15 +29,18 @@ class BenchLock:
     """The queue of runs that want one bench. The first in it holds the bench."""
 
     def __init__(self) -> None:
-        self._queue: list[Claim] = []  # the first holds the bench
+        self._queue: list[BenchClaim] = []
 
     @asynccontextmanager
-    async def take(self, connection: Connection) -> AsyncIterator[Claim]:
+    async def take(self, connection: Connection) -> AsyncIterator[BenchClaim]:
         """Wait for the bench and hold it. Raise Busy if waiting could end in a deadlock."""
         # A leader takes her own bench first. She holds nothing yet, so she can always wait.
         is_leader = connection.name == connection.parties[0]
-        claim = Claim(connection.run)
-        if not is_leader and any(not t.has_all_benches and t.run < claim.run for t in self._queue):
+        claim = BenchClaim(connection.run)
+        could_deadlock = any(
+            not ahead.has_all_benches and ahead.run < claim.run for ahead in self._queue
+        )
+        if not is_leader and could_deadlock:
             raise Busy("Its bench is busy with another link.")
         self._queue.append(claim)
         try:

@@ -1,14 +1,13 @@
 """Turns a measurement axis into the moves of two wave plates and a filter."""
 
-import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
 from framefree_shared.bench.device_manager import Device
-from framefree_shared.bench.drivers.serial_ports import angle_between_deg
-from framefree_shared.bench.replies import MOST_MISS_DEG, max_miss_deg
+from framefree_shared.bench.mount_tolerance import MOST_MISS_DEG, is_within, max_miss_deg
 from framefree_shared.channel.background import Background
+from framefree_shared.channel.loops import finish_all
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import Axis
 from framefree_shared.quantum.plates import Angles, Plates
@@ -52,11 +51,9 @@ class Optics:
         """Move the plates and the filter at once, and return when all are in place."""
         self._angles = self.plates.angles(axis, self._angles)
         wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
-        wanted |= {"filter": filtered} if self.has_filter else {}
-        moves = [self._move(role, goal) for role, goal in wanted.items()]
-        for outcome in await asyncio.gather(*moves, return_exceptions=True):
-            if outcome is not None:
-                raise outcome
+        if self.has_filter:
+            wanted["filter"] = filtered
+        await finish_all(self._move(role, goal) for role, goal in wanted.items())
 
     async def _move(self, role: str, goal: float | bool) -> None:
         device, known = self.devices[role], self._known.pop(role, None)
@@ -68,7 +65,7 @@ class Optics:
         else:
             request = f"turn to {goal:.2f}°"
             reached_deg = await device.call(request, lambda: float(driver.move_to(goal)))
-            if not angle_between_deg(reached_deg, goal) <= max_miss_deg(driver):
+            if not is_within(reached_deg, goal, max_miss_deg(driver)):
                 raise device.fault(request, f"it reads {reached_deg:.2f}°")
         self._known[role] = goal
 

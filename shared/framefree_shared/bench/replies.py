@@ -13,14 +13,7 @@ from framefree_shared.errors import DeviceError, InputError, printable
 from framefree_shared.limits import MAX_SHOT, MAX_TIME_PS
 from framefree_shared.protocol.controllers import DESCRIPTION_KEYS, DataSheet, sheet_of
 
-# Behind a half-wave plate this already tilts the axis by 0.4°.
-MOST_MISS_DEG = 0.1
 _STRAY_PS = 10**9
-
-
-def max_miss_deg(mount: object) -> float:
-    """Return how far from its target a mount may stand. Its driver may declare more than usual."""
-    return max(MOST_MISS_DEG, float(getattr(mount, "max_miss_deg", MOST_MISS_DEG)))
 
 
 def check_tags(tags: Tags, last_up_to_ps: int) -> None:

@@ -136,20 +136,17 @@ class Connection:
     def deliver(self, envelope: Envelope) -> None:
         """Take in an envelope whose signature the dispatcher has checked."""
         chains = self._session.chains
-        if (
-            not chains.greeted
-            and envelope.header.kind == "message"
-            and envelope.header.sequence == 1
-        ):
+        follows_greeting = envelope.header.kind == "message" and envelope.header.sequence == 1
+        if follows_greeting and not chains.greeted:
             self._early = envelope  # it has overtaken a third party's greeting
         if self._failure or not self._session.receive(envelope, self._now_s()):
             return
-        self._file(envelope)
+        self._put_in_inbox(envelope)
         if self._early and chains.greeted:
             early, self._early = self._early, None
             self.deliver(early)
 
-    def _file(self, envelope: Envelope) -> None:
+    def _put_in_inbox(self, envelope: Envelope) -> None:
         sender = envelope.header.sender
         if envelope.body.startswith(_ABORT_PREFIX):
             abort = Abort(reason="it gave no reason.")

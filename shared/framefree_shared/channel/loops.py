@@ -3,7 +3,7 @@
 import asyncio
 import selectors
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -101,8 +101,15 @@ async def in_thread(work: Callable[[], T], may_hang: bool = True) -> T:
     return await asyncio.wrap_future(future)
 
 
+async def finish_all(works: Iterable[Awaitable[None]]) -> None:
+    """Run all at once, and let each come to its end. Only then raise the first one's failure."""
+    for failure in await asyncio.gather(*works, return_exceptions=True):
+        if failure is not None:
+            raise failure
+
+
 async def together(first: Coroutine[Any, Any, T], second: Coroutine[Any, Any, None]) -> T:
-    """Run both, and return the first's result once both are done. A failure of either ends both."""
+    """Run two coroutines at once, and return the first's result. A failure of either ends both."""
     tasks = asyncio.create_task(second), asyncio.create_task(first)
     try:
         return (await asyncio.gather(*tasks))[1]

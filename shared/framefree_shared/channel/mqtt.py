@@ -71,7 +71,7 @@ class MqttTransport:
         watches: int = 0,
         on_status: OnStatus | None = None,
     ) -> None:
-        """Set up the transport. A node that `watches` some links subscribes to their statuses."""
+        """Set up the transport. `watches` is how many links' statuses the node subscribes to."""
         self._watches, self._on_status = watches, on_status
         self._statuses: dict[str, bytes] = {}
         self._throttle = Throttle()
@@ -115,14 +115,14 @@ class MqttTransport:
         The broker keeps a link's last status, and gets it again if it has restarted.
         """
         self.send(follower, status)
-        where = under(self._broker.prefix, status_topic(self._name, follower))
-        self._statuses[where] = status
-        self._queue(where, status)
+        topic_name = under(self._broker.prefix, status_topic(self._name, follower))
+        self._statuses[topic_name] = status
+        self._queue(topic_name, status)
 
-    def _queue(self, where: str, data: bytes) -> None:
+    def _queue(self, topic_name: str, data: bytes) -> None:
         if self.connected:
             with suppress(asyncio.QueueFull):  # the session will send it again
-                self._outbox.put_nowait((where, data))
+                self._outbox.put_nowait((topic_name, data))
 
     async def receive(self) -> bytes:
         return await self._inbox.get()
@@ -142,13 +142,13 @@ class MqttTransport:
             try:
                 await self._connect()
             except (aiomqtt.MqttError, LinkError) as error:
-                trouble, lasting = await self._diagnose(error)
-            if not self._started.is_set() and (lasting or now_s() >= give_up_s):
+                trouble, is_lasting = await self._diagnose(error)
+            if not self._started.is_set() and (is_lasting or now_s() >= give_up_s):
                 raise LinkError(trouble)
             if self._trouble is None:
                 log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
                 pause_s = 0.1
-            elif lasting and trouble != self._trouble:
+            elif is_lasting and trouble != self._trouble:
                 log.warning("%s", trouble, extra={"event": "disconnected"})
             self._trouble = trouble
             await asyncio.sleep(
@@ -161,10 +161,8 @@ class MqttTransport:
         broker = self._broker
         if isinstance(error, LinkError):
             return str(error), True
-        if (
-            isinstance(error, MqttConnectError)
-            and getattr(error.rc, "value", error.rc) in _LOGIN_REFUSED
-        ):
+        code = error.rc if isinstance(error, MqttConnectError) else None
+        if getattr(code, "value", code) in _LOGIN_REFUSED:
             cure = "Give broker.username and broker.password_file in node.toml."
             if broker.username:
                 cure = (
@@ -228,8 +226,8 @@ class MqttTransport:
         now_s = asyncio.get_running_loop().time
         async for message in client.messages:
             # The broker vouches for the topic. A sender's own claim could spend another's share.
-            where = message.topic.value.removeprefix(under(self._broker.prefix, ""))
-            data, sender = message.payload, sender_of(where)
+            topic_name = message.topic.value.removeprefix(under(self._broker.prefix, ""))
+            data, sender = message.payload, sender_of(topic_name)
             if data == probe:
                 echoed.set()
             elif not self._throttle.admits(sender, len(data), now_s()):
@@ -259,12 +257,14 @@ class MqttTransport:
             log.warning("Connected to %s.", self._broker, extra={"event": "connected"})
         self._trouble = None
         self._started.set()
-        for where, status in list(self._statuses.items()):
-            await client.publish(where, status, qos=QOS, retain=True)
+        for topic_name, status in list(self._statuses.items()):
+            await client.publish(topic_name, status, qos=QOS, retain=True)
         while True:
-            where, data = await self._outbox.get()
+            topic_name, data = await self._outbox.get()
             try:
-                kept = where in self._statuses
-                await client.publish(where, data, qos=QOS, retain=kept, timeout=self._timeout_s)
+                retain = topic_name in self._statuses
+                await client.publish(
+                    topic_name, data, qos=QOS, retain=retain, timeout=self._timeout_s
+                )
             finally:
                 self._outbox.task_done()

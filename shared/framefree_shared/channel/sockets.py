@@ -19,9 +19,9 @@ _SOCKET_OPTIONS = [
     NO_DELAY,
     (socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1),
     *(
-        (socket.IPPROTO_TCP, getattr(socket, k), v)
-        for k, v in _GIVE_UP.items()
-        if hasattr(socket, k)
+        (socket.IPPROTO_TCP, getattr(socket, name), value)
+        for name, value in _GIVE_UP.items()
+        if hasattr(socket, name)
     ),
 ]
 

@@ -115,9 +115,9 @@ class BenchConfig(Model):
             return given
         if not isinstance(driver := given.get("driver"), str) or driver in _BUILT_IN:
             return given
-        own = {key: value for key, value in given.items() if key in cls.model_fields}
-        others = {key: value for key, value in given.items() if key not in own}
-        return own | {"installed": others | {"driver": driver}}
+        known = {key: value for key, value in given.items() if key in cls.model_fields}
+        others = {key: value for key, value in given.items() if key not in known}
+        return known | {"installed": others | {"driver": driver}}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -127,14 +127,14 @@ class BenchConfig(Model):
                 raise ValueError(f"{unused[0]} needs the driver {' or '.join(_BUILT_IN)}")
             return self
         simulated = self.driver == "simulated"
-        foreign = (
+        without_effect = (
             {"tagger", "tolerance_deg", "detector_ratio"}
             if simulated
             else {"source", "frames", "seed"}
         )
         if simulated and self.plates:
-            foreign |= {"frames", "seed"}
-        if unused := sorted(foreign & self.model_fields_set):
+            without_effect |= {"frames", "seed"}
+        if unused := sorted(without_effect & self.model_fields_set):
             raise ValueError(f"{unused[0]} has no effect on this kind of bench: remove it")
         if (self.quarter is None) != (self.half is None) or (self.filter and not self.quarter):
             raise ValueError("it needs both [bench.quarter] and [bench.half], or no optics at all")
@@ -144,7 +144,9 @@ class BenchConfig(Model):
                 raise ValueError(f"retardance_deg should be in degrees, within 20 of {nominal_deg}")
         devices = (each.options for each in (self.quarter, self.half, self.filter) if each)
         places = [
-            (str(o["port"]), str(o.get("address", 0)).upper()) for o in devices if "port" in o
+            (str(options["port"]), str(options.get("address", 0)).upper())
+            for options in devices
+            if "port" in options
         ]
         if len(set(places)) < len(places):
             raise ValueError("two devices have the same port and address: give each its own")

@@ -25,10 +25,8 @@ def _host(text: str) -> str:
             return text
     except ValueError:
         labels = text.split(".")
-        plain = text.isascii() and all(
-            s.replace("-", "").replace("_", "").isalnum() for s in labels
-        )
-        if plain and len(text) < 254 and max(map(len, labels)) < 64:
+        are_plain = all(re.sub("[-_]", "", label).isalnum() and len(label) < 64 for label in labels)
+        if are_plain and text.isascii() and len(text) < 254:
             return text
     raise ValueError("it should be the name or address that nodes dial, without port or scheme")
 

@@ -26,12 +26,9 @@ def certificate_of(pem: bytes) -> x509.Certificate:
     """
     certificate = x509.load_pem_x509_certificate(pem)
     try:
-        _ = certificate.public_key(), certificate.subject, certificate.not_valid_before_utc
-        _ = (
-            certificate.issuer,
-            certificate.not_valid_after_utc,
-            certificate.signature_hash_algorithm,
-        )
+        _ = certificate.public_key(), certificate.signature_hash_algorithm
+        _ = certificate.subject, certificate.issuer
+        _ = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     except (TypeError, KeyError) as error:
         raise ValueError("a field is damaged") from error
     return certificate

@@ -69,8 +69,8 @@ def read_links(folder: Path, config: NodeConfig) -> list[Link]:
         raise InputError(
             f"{path}: it is missing or empty. Install this node's bundle: `framefree keys`."
         )
-    for link in links if isinstance(config, PartyConfig) else ():
-        if config.name not in link.parties:
+    for link in links:
+        if isinstance(config, PartyConfig) and config.name not in link.parties:
             raise InputError(f"{path}: {config.name} is no party to {link.key}. Remove that link.")
     return links
 
@@ -80,9 +80,8 @@ def has_outgrown_role(folder: Path) -> bool:
     if not ((folder / LINKS_FILE).exists() and (folder / CONFIG_FILE).exists()):
         return False
     config = read_config(folder, NodeConfig)
-    parts = {
-        "leader" if k.leader == config.name else "follower" for k in read_links(folder, config)
-    }
+    links = read_links(folder, config)
+    parts = {"leader" if link.leader == config.name else "follower" for link in links}
     return config.role in ("leader", "follower") and parts != {config.role}
 
 
@@ -94,13 +93,14 @@ def chosen_link(links: list[Link], wanted: str | None, folder: Path | str) -> Li
     """
     if not links:
         raise InputError(f"{folder}: this node leads no link. Use the leader's folder.")
-    found = [k for k in links if wanted == k.key] or [
-        k for k in links if wanted in (None, k.title, k.key.partition("/")[2])
+    matches = [link for link in links if wanted == link.key] or [
+        link for link in links if wanted in (None, link.title, link.key.partition("/")[2])
     ]
-    if len(found) == 1:
-        return found[0]
-    cause = "it has several links" if found else "it has no link"
-    cause += f" called {quoted(wanted)}" if wanted is not None else ""
+    if len(matches) == 1:
+        return matches[0]
+    cause = "it has several links" if matches else "it has no link"
+    if wanted is not None:
+        cause += f" called {quoted(wanted)}"
     keys = ", ".join(link.key for link in links[:20])
     raise InputError(f"{folder}: {cause}. Give `link` one of {keys}.")
 

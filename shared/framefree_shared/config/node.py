@@ -36,9 +36,8 @@ class Policy(Model):
     min_tolerance_deg: ToleranceDeg = 0.0
     max_detector_ratio: DetectorRatio = 1.0
     max_pairs: Annotated[int, Field(ge=1)] = MAX_PAIRS_PER_SETTING
-    alignment_by: list[Name] = Field(
-        default_factory=list
-    )  # the leaders that may move its controller
+    # The leaders that may move this node's controller.
+    alignment_by: list[Name] = Field(default_factory=list)
 
 
 class LightConfig(Model):

@@ -63,8 +63,8 @@ class Triad:
 
     def named(self) -> dict[str, Axis]:
         """Return the axes as x, y and z: by their own names if all have one, else z first."""
-        own = {axis_name(axis) or "": axis for axis in self.axes}
-        return dict(zip("zyx", self.axes, strict=False)) if "" in own else own
+        by_name = {axis_name(axis) or "": axis for axis in self.axes}
+        return dict(zip("zyx", self.axes, strict=False)) if "" in by_name else by_name
 
 
 def triad_of(used: Iterable[Axis]) -> Triad | None:
@@ -86,5 +86,5 @@ def triad_of(used: Iterable[Axis]) -> Triad | None:
 def triads_of(settings: Sequence[Setting]) -> list[Triad] | None:
     """Return one triad a party, or None if some party's axes do not fit one frame."""
     triads = [triad_of(axes) for axes in zip(*settings, strict=True)]
-    found = [triad for triad in triads if triad is not None]
-    return found if found and len(found) == len(triads) else None
+    fitting = [triad for triad in triads if triad is not None]
+    return fitting if fitting and len(fitting) == len(triads) else None

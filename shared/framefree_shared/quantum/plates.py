@@ -31,10 +31,8 @@ class Plate:
         fast = np.stack([np.sin(doubled_rad), 0 * doubled_rad, np.cos(doubled_rad)], axis=-1)
         along = fast * np.sum(fast * directions, axis=-1, keepdims=True)
         turn_rad = -math.radians(self.retardance_deg)
-        across = math.cos(turn_rad) * (directions - along) + math.sin(turn_rad) * np.cross(
-            fast, directions
-        )
-        return np.asarray(along + across)
+        across, sideways = directions - along, np.cross(fast, directions)
+        return np.asarray(along + (math.cos(turn_rad) * across + math.sin(turn_rad) * sideways))
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Annotated
 from pydantic import Field, validate_call
 
 from framefree_shared.bench.drivers import apt_port as apt
-from framefree_shared.bench.drivers.settling import MaxMissDeg, is_settled
-from framefree_shared.bench.replies import MOST_MISS_DEG
+from framefree_shared.bench.drivers.serial_ports import on_failure
+from framefree_shared.bench.mount_tolerance import MOST_MISS_DEG, MaxMissDeg, is_settled
 from framefree_shared.errors import DeviceError
 
 # Each of these sets parameters, and the next number asks for them.
@@ -20,7 +20,7 @@ _BACKWARDS, _REVERSE_SWITCH = 2, 1
 
 
 @dataclass(frozen=True)
-class _Model:
+class _RotatorModel:
     counts_per_deg: float
     status_request: int
     speed: int  # 10°/s, in the unit's own terms
@@ -30,13 +30,13 @@ class _Model:
 
 # The K10CR1's values are those that Thorlabs' Kinesis sends it.
 _MODELS = {
-    "K10CR": _Model(409600 / 3, 0x0480, 73300775, 15020, 4.0),
-    "KDC101": _Model(1919.6418578623391, 0x0490, 429417, 147, None),
+    "K10CR": _RotatorModel(409600 / 3, 0x0480, 73300775, 15020, 4.0),
+    "KDC101": _RotatorModel(1919.6418578623391, 0x0490, 429417, 147, None),
 }
 _USUAL_DEG_PER_S = 10.0
 
 
-class Rotator:
+class AptRotator:
     """The mount driver for a Thorlabs APT rotator on a serial port.
 
     On opening it sets the unit's speed and homing parameters, which a K10CR1 loses with its power.
@@ -55,7 +55,7 @@ class Rotator:
         self.max_miss_deg = max_miss_deg
         self._port = apt.AptPort(port)
         self._where, self._timeout_s = self._port.where, timeout_s
-        try:
+        with on_failure(self._port.close):
             self._model = self._identify()
             self._port.send(apt.ENABLE, 1, 1)
             speed = round(self._model.speed * speed_deg_per_s / _USUAL_DEG_PER_S)
@@ -67,9 +67,6 @@ class Rotator:
                 self.move_to(2.0)
             if has_new_zero or not is_homed:
                 self._reach(0.0, apt.HOME)
-        except BaseException:
-            self._port.close()
-            raise
 
     def move_to(self, angle_deg: float) -> float:
         counts = round(angle_deg * self._model.counts_per_deg)
@@ -83,7 +80,7 @@ class Rotator:
             self._port.send(apt.STOP, 1, 2)
         self._port.close()
 
-    def _identify(self) -> _Model:
+    def _identify(self) -> _RotatorModel:
         name = self._port.model()
         for prefix, model in _MODELS.items():
             if name.startswith(prefix):

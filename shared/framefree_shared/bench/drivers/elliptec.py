@@ -10,9 +10,13 @@ from typing import Annotated, ClassVar
 
 from pydantic import BeforeValidator, Field, validate_call
 
-from framefree_shared.bench.drivers.serial_ports import POLL_S, open_port, read_some
-from framefree_shared.bench.drivers.settling import MaxMissDeg, is_settled
-from framefree_shared.bench.replies import MOST_MISS_DEG
+from framefree_shared.bench.drivers.serial_ports import (
+    POLL_S,
+    on_failure,
+    open_port,
+    read_some,
+)
+from framefree_shared.bench.mount_tolerance import MOST_MISS_DEG, MaxMissDeg, is_settled
 from framefree_shared.errors import DeviceError
 
 
@@ -85,8 +89,8 @@ class _Bus:
             deadline_s = time.monotonic() + timeout_s
             while time.monotonic() < deadline_s:
                 *lines, self._pending = (self._pending[-256:] + read_some(self._port)).split(b"\n")
-                for found in filter(None, (_REPLY.search(line.strip()) for line in lines)):
-                    sender, its_kind, data = (part.decode() for part in found.groups())
+                for reply in filter(None, (_REPLY.search(line.strip()) for line in lines)):
+                    sender, its_kind, data = (part.decode() for part in reply.groups())
                     is_error = its_kind == "GS" and data not in ("00", _BUSY)
                     if sender == address and (its_kind in kinds or is_error):
                         return its_kind, data
@@ -98,15 +102,12 @@ class _Unit(ABC):
         self._address, self._timeout_s, self._move_timeout_s = address, timeout_s, move_timeout_s
         self._where = f"the unit at address {address} on {port}"
         self._bus: _Bus | None = _Bus.join(port)
-        try:
+        with on_failure(self.close):
             identity = self._query("in", "IN")
             self._model, self._travel, self._pulses = (
                 int(identity[part], 16) for part in (slice(2), slice(18, 22), slice(22, 30))
             )
             self._begin()
-        except BaseException:
-            self.close()
-            raise
 
     @abstractmethod
     def _begin(self) -> None:
@@ -179,7 +180,7 @@ class _Unit(ABC):
                 time.sleep(POLL_S)  # which also lets the other units have the port
 
 
-class Rotator(_Unit):
+class ElliptecRotator(_Unit):
     """The mount driver for an Elliptec rotator such as the ELL14.
 
     A unit homes itself when it is switched on. With `home`, it does so again on opening.
@@ -246,5 +247,5 @@ class Slider(_Unit):
 
     def place(self, inside: bool) -> None:
         forward = inside == (self._filter_slot == 1)
-        goal = forward * self._travel
+        goal = self._travel if forward else 0
         self._move("fw" if forward else "bw", lambda position, _: position == goal)

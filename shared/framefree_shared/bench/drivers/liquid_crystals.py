@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field, validate_call
 
-from framefree_shared.bench.drivers.serial_ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import on_failure, open_port, read_reply
 from framefree_shared.errors import DeviceError
 
 _ATTEMPTS = 3
@@ -38,15 +38,12 @@ class Cells:
         self.ranges = [(self.response[0][0], self.response[-1][0])] * 4
         self._where = f"the liquid-crystal driver on {port}"
         self._port = open_port(port, 9600)
-        try:
+        with on_failure(self._port.close):
             if "LCD cell driver" not in (identity := self._query("*IDN?")):
                 raise DeviceError(
                     f"{self._where} says that it is {identity[:40]!r}. Correct the port"
                 )
             self._port.write(b"ON\r\nDARK\r\nFREQ 2000\r\n")
-        except BaseException:
-            self._port.close()
-            raise
 
     def read_drive(self) -> list[float]:
         return [self._amplitude_v(channel) for channel in range(1, 5)]
@@ -56,11 +53,11 @@ class Cells:
             # The unit acknowledges nothing, so each voltage is read back.
             for _ in range(_ATTEMPTS):
                 self._port.write(f"AMPLITUDE {channel} {wanted_v:.3f}\r\n".encode())
-                if abs((found_v := self._amplitude_v(channel)) - wanted_v) <= _SAME_V:
+                if abs((read_v := self._amplitude_v(channel)) - wanted_v) <= _SAME_V:
                     break
             else:
                 raise DeviceError(
-                    f"cell {channel} of {self._where} stays at {found_v:g} V. Switch it off and on"
+                    f"cell {channel} of {self._where} stays at {read_v:g} V. Switch it off and on"
                 )
         time.sleep(self._settle_s)
 
@@ -79,8 +76,6 @@ class Cells:
         for _ in range(_ATTEMPTS):
             self._port.read(self._port.in_waiting)
             self._port.write(f"{request};".encode())
-            reply, deadline_s = b"", time.monotonic() + _REPLY_S
-            while time.monotonic() < deadline_s:
-                if (reply := reply[-1000:] + read_some(self._port)).endswith(b"\n"):
-                    return reply.decode("ascii", "replace").strip()
+            if (reply := read_reply(self._port, (b"\n",), _REPLY_S)) is not None:
+                return reply
         raise DeviceError(f"{self._where} does not answer `{request}`. Check its cable and port")

@@ -9,7 +9,7 @@ from framefree_shared.progress import prompting
 _one_at_a_time = threading.Lock()
 
 
-class Person:
+class ManualDevice:
     """A mount or filter driver that asks for each move on the terminal, and waits for Enter."""
 
     patience_s = 840.0  # within the longest time that a peer waits for an answer

@@ -9,6 +9,7 @@ from typing import Annotated
 from pydantic import Field, validate_call
 
 from framefree_shared.bench.drivers import apt_port as apt
+from framefree_shared.bench.drivers.serial_ports import on_failure
 from framefree_shared.errors import DeviceError
 
 _STATUS, _SET_PARAMETERS = 0x0490, 0x0530
@@ -38,11 +39,8 @@ class Paddles:
         self.ranges = [_RANGE_DEG] * len(self.retardances_deg)
         self._masks, self._timeout_s = [1, 2, 4][: len(self.ranges)], timeout_s
         self._port = apt.AptPort(port)
-        try:
+        with on_failure(self._port.close):
             self._begin(speed_percent)
-        except BaseException:
-            self._port.close()
-            raise
 
     def read_drive(self) -> list[float]:
         return [self._status(mask)[0] / _COUNTS_PER_DEG for mask in self._masks]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field, validate_call
 
-from framefree_shared.bench.drivers.serial_ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import on_failure, open_port, read_reply
 from framefree_shared.errors import DeviceError
 
 _MOST_MV = 5000
@@ -34,18 +34,15 @@ class Epc:
         self.radians_per_unit, self._settle_s = radians_per_unit, settle_s
         self._where = f"the EPC driver on {port}"
         self._port = open_port(port, 9600)
-        try:
+        with on_failure(self._port.close):
             self._set_mv = self.read_drive()
             self._ask("MDC")  # it may have been saved while scrambling
-        except BaseException:
-            self._port.close()
-            raise
 
     def read_drive(self) -> list[int]:
         for _ in range(_ATTEMPTS):
-            found = dict(_VOLTAGE.findall(reply := self._ask("V?")))
-            if len(found) == len(self.ranges):
-                return [int(found[channel].replace(" ", "")) for channel in "1234"]
+            voltages = dict(_VOLTAGE.findall(reply := self._ask("V?")))
+            if len(voltages) == len(self.ranges):
+                return [int(voltages[channel].replace(" ", "")) for channel in "1234"]
         raise DeviceError(f"{self._where} gives {reply[:60]!r} for its voltages. Correct the port")
 
     def set_drive(self, drive: Sequence[float]) -> None:
@@ -66,16 +63,11 @@ class Epc:
 
     def _ask(self, request: str) -> str:
         """Send a request until the unit says that it is done, and return what it said before."""
-        reply = b""
         for _ in range(_ATTEMPTS):
             self._port.read(self._port.in_waiting)
             self._port.write(f"{request}\r\n".encode())
-            reply, deadline_s = b"", time.monotonic() + _REPLY_S
-            while (
-                not reply.endswith((b"Done\r\n", b"Error!\r\n")) and time.monotonic() < deadline_s
-            ):
-                reply = reply[-1000:] + read_some(self._port)
-            if reply.endswith(b"Done\r\n"):
-                return reply.decode("ascii", "replace")
-        trouble = "refuses" if b"Error!" in reply else "does not answer"
+            reply = read_reply(self._port, (b"Done\r\n", b"Error!\r\n"), _REPLY_S) or ""
+            if reply.endswith("Done"):
+                return reply
+        trouble = "refuses" if reply else "does not answer"
         raise DeviceError(f"{self._where} {trouble} `{request}`. Check its power and port")

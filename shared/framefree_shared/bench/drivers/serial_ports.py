@@ -1,5 +1,9 @@
 """Helpers for the drivers of devices on serial ports."""
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 import serial
 
 from framefree_shared.errors import DeviceError
@@ -25,6 +29,21 @@ def read_some(port: serial.Serial) -> bytes:
     return port.read(max(1, port.in_waiting))
 
 
-def angle_between_deg(a_deg: float, b_deg: float) -> float:
-    """Return how far apart two angles are by the shorter way, from 0° to 180°."""
-    return abs((a_deg - b_deg + 180) % 360 - 180)
+def read_reply(port: serial.Serial, endings: tuple[bytes, ...], timeout_s: float) -> str | None:
+    """Return the text that arrives up to one of these endings, or None if the time runs out."""
+    reply, deadline_s = b"", time.monotonic() + timeout_s
+    while not reply.endswith(endings):
+        if time.monotonic() > deadline_s:
+            return None
+        reply = reply[-1000:] + read_some(port)
+    return reply.decode("ascii", "replace").strip()
+
+
+@contextmanager
+def on_failure(release: Callable[[], None]) -> Iterator[None]:
+    """Call `release` if the body fails. Nobody else can close a driver whose constructor raised."""
+    try:
+        yield
+    except BaseException:
+        release()
+        raise

@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import validate_call
 
 from framefree_shared.bench.devices import Tags
-from framefree_shared.bench.drivers.serial_ports import open_port, read_some
+from framefree_shared.bench.drivers.serial_ports import on_failure, open_port, read_reply, read_some
 from framefree_shared.bench.drivers.tdc1_stream import TICK_PS, Decoder
 from framefree_shared.errors import DeviceError
 
@@ -24,7 +24,7 @@ class Tdc1:
         self._where = f"the tagger on {port}"
         self._port = open_port(port, 115200)
         self._decoder = Decoder(self._where)
-        try:
+        with on_failure(self._port.close):
             self.stop()
             if "TDC1" not in (identity := self._query("*IDN?")):
                 raise DeviceError(
@@ -35,9 +35,6 @@ class Tdc1:
                 raise DeviceError(
                     f"{self._where} does not enter its timestamp mode. Switch it off and on"
                 )
-        except BaseException:
-            self._port.close()
-            raise
 
     def start(self) -> None:
         self._decoder = Decoder(self._where)
@@ -65,11 +62,8 @@ class Tdc1:
 
     def _query(self, request: str) -> str:
         self._port.write(f"{request}\r\n".encode())
-        reply, deadline_s = b"", time.monotonic() + _REPLY_S
-        while not reply.endswith(b"\n"):
-            if time.monotonic() > deadline_s:
-                raise DeviceError(
-                    f"{self._where} does not answer `{request}`. Check its cable and port"
-                )
-            reply += read_some(self._port)
-        return reply.decode("ascii", "replace").strip()
+        if (reply := read_reply(self._port, (b"\n",), _REPLY_S)) is None:
+            raise DeviceError(
+                f"{self._where} does not answer `{request}`. Check its cable and port"
+            )
+        return reply

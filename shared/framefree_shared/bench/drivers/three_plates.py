@@ -8,9 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, validate_call
 
-from framefree_shared.bench.drivers.serial_ports import angle_between_deg
 from framefree_shared.bench.kinds import opener
-from framefree_shared.bench.replies import max_miss_deg
+from framefree_shared.bench.mount_tolerance import is_within, max_miss_deg
 from framefree_shared.config.bench import DeviceConfig
 from framefree_shared.errors import DeviceError, InputError
 
@@ -39,10 +38,10 @@ class ThreePlates:
         self._mounts: list[Any] = []
         self._set_deg: list[float | None] = [None] * len(mounts)
         with ExitStack() as stack:
-            for number, own in enumerate(mounts, start=1):
+            for number, config in enumerate(mounts, start=1):
                 # Homing would undo the last alignment.
                 place, extras = f"{name}.mounts.{number}", {"home": False}
-                self._mounts.append(opener("mount", own, place, folder, extras)())
+                self._mounts.append(opener("mount", config, place, folder, extras)())
                 stack.callback(self._mounts[-1].close)
             self._closing = stack.pop_all()
 
@@ -64,6 +63,6 @@ class ThreePlates:
         mount, last_deg, self._set_deg[number] = self._mounts[number], self._set_deg[number], None
         if angle_deg != last_deg:
             reached_deg = float(mount.move_to(angle_deg))
-            if not angle_between_deg(reached_deg, angle_deg) <= max_miss_deg(mount):
+            if not is_within(reached_deg, angle_deg, max_miss_deg(mount)):
                 raise DeviceError(f"mount {number + 1} reads {reached_deg:.2f}°")
         self._set_deg[number] = angle_deg

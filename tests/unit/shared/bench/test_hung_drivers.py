@@ -84,7 +84,7 @@ async def lab(monkeypatch):
     monkeypatch.setattr(
         device_manager, "opener", lambda _, config, *rest: lambda: Driver(lab, config.driver)
     )
-    monkeypatch.setattr(device_manager, "_ABANDONED", defaultdict(driver_handle.Abandoned))
+    monkeypatch.setattr(device_manager, "_ABANDONED", defaultdict(driver_handle.AbandonedHandles))
     for module, limits in (
         (device_manager, "_PATIENCE_S _CLOSING_S"),
         (tag_stream, "_STALL_S _STOPPING_S"),
