@@ -16,7 +16,7 @@ from framefree_monitor.history import (
     ERROR_RATES,
     RANK,
     Bucket,
-    Span,
+    ChartPeriod,
 )
 
 Tick = tuple[float, str]
@@ -52,118 +52,120 @@ class Chart:
     strip: Sequence[tuple[float, float, str]] = ()  # where each status begins, and its width
 
 
-def history_chart(
-    buckets: dict[str, list[Bucket]], span: Span, now_s: float, last: Checkup
-) -> Chart | None:
-    """Return the chart of a link's error rates and status over time, or None without checks."""
-    if not (ranks := buckets[RANK]):
-        return None
-    time = _TimeAxis(ranks, span, now_s, last)
-    highest = max([1.25 * last.critical, *(b.high for name in ERROR_RATES for b in buckets[name])])
-    step = next((s for s in (0.01, 0.02, 0.05) if highest <= 6 * s), 0.1)
-    steps = min(math.ceil(highest / step), 10)
+class LinkCharts:
+    """The charts of one link over a period, on one time axis. Each is None without data."""
 
-    def y(rate: float) -> float:
-        return round(100 - 100 * min(max(rate / (steps * step), 0), 1), 1)
+    def __init__(
+        self, buckets: dict[str, list[Bucket]], period: ChartPeriod, now_s: float, last: Checkup
+    ) -> None:
+        self._buckets, self._ranks, self._last = buckets, buckets[RANK], last
+        self._first_s, self._now_s = now_s - period.length_s, now_s
+        self._gaps_s = [b.start_s - a.start_s for a, b in pairwise(self._ranks)]
+        self._pacing_s = statistics.median_low(self._gaps_s) if self._gaps_s else period.width_s
+        # Past this, checks are missing, and nothing is drawn.
+        self._reach_s = min(3 * self._pacing_s, max(last.fresh_s, period.width_s) + period.width_s)
+        self._ticks = [(self._x(at_s), text) for at_s, text in _time_ticks(self._first_s, now_s)]
 
-    return Chart(
-        x_ticks=time.ticks,
-        y_ticks=[(y(n * step), f"{n * step:.0%}") for n in range(steps + 1)],
-        limits=[(y(last.warning), "warning"), (y(last.critical), "critical")],
-        traces=[time.trace(name, buckets[name], y) for name in ERROR_RATES],
-        strip=time.strip(),
-    )
+    def error_rates(self) -> Chart | None:
+        """Return the chart of the error rates, with the status beneath."""
+        if not self._ranks:
+            return None
+        highs = (bucket.high for name in ERROR_RATES for bucket in self._buckets[name])
+        highest = max([1.25 * self._last.critical, *highs])
+        step = next((step for step in (0.01, 0.02, 0.05) if highest <= 6 * step), 0.1)
+        steps = min(math.ceil(highest / step), 10)
+
+        def y(rate: float) -> float:
+            return _height(rate / (steps * step))
+
+        return Chart(
+            x_ticks=self._ticks,
+            y_ticks=[(y(n * step), f"{n * step:.0%}") for n in range(steps + 1)],
+            limits=[(y(self._last.warning), "warning"), (y(self._last.critical), "critical")],
+            traces=[self._trace(name, y) for name in ERROR_RATES],
+            strip=self._status_strip(),
+        )
+
+    def count_rates(self) -> Chart | None:
+        """Return the chart of the count rates, on a logarithmic axis."""
+        means_hz = [bucket.mean for name in COUNT_RATES for bucket in self._buckets[name]]
+        if not means_hz:
+            return None
+        bottom = math.ceil(math.log10(max(min(means_hz), _LEAST_RATE_HZ))) - 1
+        top = math.floor(math.log10(max(*means_hz, _LEAST_RATE_HZ))) + 1
+
+        def y(rate_hz: float) -> float:
+            return _height((math.log10(max(rate_hz, _LEAST_RATE_HZ)) - bottom) / (top - bottom))
+
+        powers = [n for n in range(bottom, top + 1, math.ceil((top - bottom) / 6)) if n >= -1]
+        y_ticks = [(y(10.0**n), _rate_text(n)) for n in powers]
+        return Chart(self._ticks, y_ticks, [], [self._trace(name, y) for name in COUNT_RATES])
+
+    def alignment(self) -> tuple[Chart, Chart] | None:
+        """Return the charts of a controller's drive and of its corrections."""
+        if not (corrections := self._buckets[CORRECTION]):
+            return None
+
+        def y(size_deg: float) -> float:  # a root scale shows small ones beside a search
+            return _height(math.sqrt(max(size_deg, 0) / _CORRECTION_TICKS_DEG[-1]))
+
+        quarters = [(_height(n / 4), f"{n / 4:.0%}") for n in range(5)]
+        drives = [self._trace(name, _height) for name in DRIVES if self._buckets[name]]
+        sizes = [(y(size_deg), f"{size_deg}°") for size_deg in _CORRECTION_TICKS_DEG]
+        stems = "".join(f"M{self._x(b.start_s)} 100V{y(b.high)}" for b in corrections)
+        return (
+            Chart(self._ticks, quarters, [], drives),
+            Chart(self._ticks, sizes, [], [Trace("correction", stems)]),
+        )
+
+    def _x(self, time_s: float) -> float:
+        length_s = self._now_s - self._first_s
+        return round(100 * (min(time_s, self._now_s) - self._first_s) / length_s, 2)
+
+    def _trace(self, figure: str, y: Scale) -> Trace:
+        line = band = ""
+        for stretch in self._unbroken_stretches(self._buckets[figure]):
+            places = [(self._x(bucket.start_s), bucket) for bucket in stretch]
+            line += "M" + "L".join(f"{x} {y(b.mean)}" for x, b in places) + "h0.01"
+            edge = [f"{x} {y(b.high)}" for x, b in places]
+            band += "M" + "L".join(edge + [f"{x} {y(b.low)}" for x, b in reversed(places)]) + "Z"
+        return Trace(figure, line, band)
+
+    def _unbroken_stretches(self, buckets: list[Bucket]) -> Iterator[list[Bucket]]:
+        """Split a line wherever a check gave no figure, or no check was made."""
+        order = {bucket.start_s: number for number, bucket in enumerate(self._ranks)}
+        start = 0
+        for index, (a, b) in enumerate(pairwise(buckets), start=1):
+            skips = order.get(b.start_s, 0) - order.get(a.start_s, 0) > 1
+            if skips or b.start_s - a.start_s > self._reach_s:
+                yield buckets[start:index]
+                start = index
+        if buckets:
+            yield buckets[start:]
+
+    def _status_strip(self) -> list[tuple[float, float, str]]:
+        """Return where each status begins, with its width."""
+        strip: list[tuple[float, float, str]] = []
+        gaps_s = [*self._gaps_s, self._now_s - self._ranks[-1].start_s]
+        for bucket, gap_s in zip(self._ranks, gaps_s, strict=True):
+            start, status = self._x(bucket.start_s), str(BEST_FIRST[int(bucket.high)])
+            lasts_s = gap_s if gap_s <= self._reach_s else min(self._pacing_s, self._reach_s)
+            end = self._x(bucket.start_s + lasts_s)
+            if strip and strip[-1][2] == status and start - sum(strip[-1][:2]) < 0.015:
+                start = strip.pop()[0]
+            strip.append((start, round(end - start, 2), status))
+        return strip
 
 
-def rates_chart(
-    buckets: dict[str, list[Bucket]], span: Span, now_s: float, last: Checkup
-) -> Chart | None:
-    """Return the chart of a link's count rates on a logarithmic axis, or None without any."""
-    rates_hz = [max(b.mean, _LEAST_RATE_HZ) for name in COUNT_RATES for b in buckets[name]]
-    if not rates_hz:
-        return None
-    time = _TimeAxis(buckets[RANK], span, now_s, last)
-    bottom, top = (
-        math.ceil(math.log10(min(rates_hz))) - 1,
-        math.floor(math.log10(max(rates_hz))) + 1,
-    )
-
-    def y(rate_hz: float) -> float:
-        share = (math.log10(max(rate_hz, _LEAST_RATE_HZ)) - bottom) / (top - bottom)
-        return round(100 - 100 * min(max(share, 0), 1), 1)
-
-    powers = [n for n in range(bottom, top + 1, math.ceil((top - bottom) / 6)) if n >= -1]
-    return Chart(
-        x_ticks=time.ticks,
-        y_ticks=[(y(10.0**n), _rate_text(n)) for n in powers],
-        limits=[],
-        traces=[time.trace(name, buckets[name], y) for name in COUNT_RATES],
-    )
+def _height(share: float) -> float:
+    """Return the y of a point at this share of the plot's height. In SVG, y runs downwards."""
+    return round(100 - 100 * min(max(share, 0), 1), 1)
 
 
 def _rate_text(power: int) -> str:
     """Return ten to this power as a short rate, such as 10k/s."""
     thousands = min(max(power // 3, 0), 2)
     return f"{10.0 ** (power - 3 * thousands):g}{('', 'k', 'M')[thousands]}/s"
-
-
-def alignment_charts(
-    buckets: dict[str, list[Bucket]], span: Span, now_s: float, last: Checkup
-) -> tuple[Chart, Chart] | None:
-    """Return the charts of a controller's drive and of its corrections, or None without any."""
-    if not (corrections := buckets[CORRECTION]):
-        return None
-    time = _TimeAxis(buckets[RANK], span, now_s, last)
-
-    def of_place(place: float) -> float:
-        return round(100 - 100 * min(max(place, 0), 1), 1)
-
-    def of_size(size_deg: float) -> float:  # a root scale shows small ones beside a search
-        return of_place(math.sqrt(max(size_deg, 0) / _CORRECTION_TICKS_DEG[-1]))
-
-    drives = Chart(
-        x_ticks=time.ticks,
-        y_ticks=[(of_place(n / 4), f"{n / 4:.0%}") for n in range(5)],
-        limits=[],
-        traces=[time.trace(name, buckets[name], of_place) for name in DRIVES if buckets[name]],
-    )
-    stems = "".join(f"M{time.x(b.start_s)} 100V{of_size(b.high)}" for b in corrections)
-    ticks = [(of_size(size_deg), f"{size_deg}°") for size_deg in _CORRECTION_TICKS_DEG]
-    return drives, Chart(time.ticks, ticks, [], [Trace("correction", stems)])
-
-
-class _TimeAxis:
-    """The time axis that a link's charts share. It covers the whole span."""
-
-    def __init__(self, ranks: list[Bucket], span: Span, now_s: float, last: Checkup) -> None:
-        self._ranks, self._now_s = ranks, now_s
-        self._first_s = now_s - span.length_s
-        self._gaps_s = [b.start_s - a.start_s for a, b in pairwise(ranks)]
-        self._pacing_s = statistics.median_low(self._gaps_s) if self._gaps_s else span.width_s
-        # Past this, checks are missing, and nothing is drawn.
-        self._reach_s = min(3 * self._pacing_s, max(last.fresh_s, span.width_s) + span.width_s)
-        self.ticks = [(self.x(at_s), text) for at_s, text in _time_ticks(self._first_s, now_s)]
-
-    def x(self, time_s: float) -> float:
-        length_s = self._now_s - self._first_s
-        return round(100 * (min(time_s, self._now_s) - self._first_s) / length_s, 2)
-
-    def trace(self, kind: str, buckets: list[Bucket], y: Scale) -> Trace:
-        order = {bucket.start_s: number for number, bucket in enumerate(self._ranks)}
-        return _trace(kind, _stretches(buckets, order, self._reach_s), self.x, y)
-
-    def strip(self) -> list[tuple[float, float, str]]:
-        """Return where each status begins, with its width."""
-        strip: list[tuple[float, float, str]] = []
-        gaps_s = [*self._gaps_s, self._now_s - self._ranks[-1].start_s]
-        for bucket, gap_s in zip(self._ranks, gaps_s, strict=True):
-            start, status = self.x(bucket.start_s), str(BEST_FIRST[int(bucket.high)])
-            lasts_s = gap_s if gap_s <= self._reach_s else min(self._pacing_s, self._reach_s)
-            end = self.x(bucket.start_s + lasts_s)
-            if strip and strip[-1][2] == status and start - sum(strip[-1][:2]) < 0.015:
-                start = strip.pop()[0]
-            strip.append((start, round(end - start, 2), status))
-        return strip
 
 
 def evidence_chart(run: RunSummary) -> Chart:
@@ -188,50 +190,23 @@ def evidence_chart(run: RunSummary) -> Chart:
     y_ticks: list[Tick] = []
     for value in (*sizes, 3, -3):
         if 0 <= y(value) <= 100 and all(abs(y(value) - other) > 9 for other, _ in y_ticks):
-            y_ticks.append((y(value), _power_of_ten(value)))
+            y_ticks.append((y(value), power_of_ten(value)))
     return Chart(
         x_ticks=[(x(n), str(n)) for n in range(0, blocks + 1, math.ceil(blocks / 12))],
         y_ticks=y_ticks,
-        limits=[(y(threshold), f"entangled above {_power_of_ten(threshold)}")],
+        limits=[(y(threshold), f"entangled above {power_of_ten(threshold)}")],
         traces=[Trace("evidence", "M" + "L".join(f"{x(n)} {y(value)}" for n, value in points))],
         dots=[(x(n), y(value), f"block {n}: 10^{value:.1f}") for n, value in points[1:]],
     )
 
 
-def _power_of_ten(exponent: float) -> str:
+def power_of_ten(exponent: float) -> str:
     """Return ten to this power as text, such as 10⁶."""
     if exponent == 0:
         return "1"
     if abs(exponent - round(exponent)) > 1e-9:
         return f"{10**exponent:.3g}"
     return "10" + str(round(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-
-
-def _stretches(
-    buckets: list[Bucket], order: dict[float, int], reach_s: float
-) -> Iterator[list[Bucket]]:
-    """Yield the unbroken stretches of a line.
-
-    A line breaks where a check gave no figure, or where no check was made.
-    """
-    start = 0
-    for index, (a, b) in enumerate(pairwise(buckets), start=1):
-        skips = order.get(b.start_s, 0) - order.get(a.start_s, 0) > 1
-        if skips or b.start_s - a.start_s > reach_s:
-            yield buckets[start:index]
-            start = index
-    if buckets:
-        yield buckets[start:]
-
-
-def _trace(kind: str, stretches: Iterator[list[Bucket]], x: Scale, y: Scale) -> Trace:
-    line = band = ""
-    for stretch in stretches:
-        places = [(x(bucket.start_s), bucket) for bucket in stretch]
-        line += "M" + "L".join(f"{at} {y(b.mean)}" for at, b in places) + "h0.01"
-        edge = [f"{at} {y(b.high)}" for at, b in places]
-        band += "M" + "L".join(edge + [f"{at} {y(b.low)}" for at, b in reversed(places)]) + "Z"
-    return Trace(kind, line, band)
 
 
 def _time_ticks(first_s: float, last_s: float) -> Iterator[tuple[int, str]]:

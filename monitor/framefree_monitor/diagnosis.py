@@ -68,8 +68,8 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
     if not result.steps:
         return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
     if not any(result.steps[-1].counts.values()) and result.light != "replayed":
-        found = "The pairs have stopped." if result.pairs else "No pairs arrive."
-        return Finding("critical", "dark fibre", found, _DARK)
+        summary = "The pairs have stopped." if result.pairs else "No pairs arrive."
+        return Finding("critical", "dark fibre", summary, _DARK)
     if result.apparatus_broken:
         return unknown(
             "No quantum state explains the counts.",
@@ -78,19 +78,19 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
     if "qber" not in figures:
         return unknown("The counts do not give an error rate.", "Both benches must offer z and x.")
     qber, realigned = figures["qber"], figures.get("qber_realigned")
-    found = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
+    rates = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
     if qber.high <= thresholds.warning and result.entangled:
-        return Finding("ok", "healthy", f"Entangled, with {found}", "")
+        return Finding("ok", "healthy", f"Entangled, with {rates}", "")
     if qber.high <= thresholds.warning:
-        return unknown(f"The error rate is low, but nothing is proven: {found}", result.reason)
-    too_few = unknown(f"Too few data to tell, in {result.pairs:,.0f} pairs: {found}", _MORE_DATA)
+        return unknown(f"The error rate is low, but nothing is proven: {rates}", result.reason)
+    too_few = unknown(f"Too few data to tell, in {result.pairs:,.0f} pairs: {rates}", _MORE_DATA)
     if qber.low > thresholds.warning:
-        summary = f"The error rate is high, with too few data to tell why: {found}"
+        summary = f"The error rate is high, with too few data to tell why: {rates}"
         too_few = Finding("warning", "degraded", summary, _MORE_DATA)
     if not _is_above(qber, result, thresholds):
         return too_few
     if realigned is None:
-        return _without_y(qber, figures, found, thresholds)
+        return _without_y(qber, figures, rates, thresholds)
     turning_helps = qber.low > realigned.high
     mends = realigned.high <= thresholds.warning or (
         (turning_helps or qber.low > thresholds.warning)
@@ -98,7 +98,7 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
         and realigned.best <= thresholds.warning
     )
     if mends and result.entangled and (turning_helps or qber.low > thresholds.warning):
-        summary = f"The entanglement is intact, but the polarisation has turned: {found}"
+        summary = f"The entanglement is intact, but the polarisation has turned: {rates}"
         return Finding("warning", "rotated", summary, *_correction(result, thresholds, advised_deg))
     if mends or not _is_above(realigned, result, thresholds):
         return too_few
@@ -111,10 +111,10 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
         advice = (
             "More pairs will not tell. Raise `warning`, or calibrate for a lower `tolerance_deg`."
         )
-    finding = _background(realigned, figures, found, thresholds) or Finding(
+    finding = _background(realigned, figures, rates, thresholds) or Finding(
         _status(realigned, thresholds),
         "depolarised",
-        f"The entanglement {fate}: {found}",
+        f"The entanglement {fate}: {rates}",
         advice,
     )
     if turning_helps and result.entangled:
@@ -148,14 +148,14 @@ def diagnose_failure(
     among = " and ".join(
         f"{hz:,.0f} clicks/s at {name}" for hz, name in zip(rates_hz, parties, strict=True)
     )
-    found = f"Among {among}, {in_vain(error.searched_s, excluded_hz)}"
+    summary = f"Among {among}, {in_vain(error.searched_s, excluded_hz)}"
     # A lossy link has few clicks too. It is dark only if hardly any of them can be of pairs.
     is_dim = min(rates_hz) < thresholds.dark_hz
     few_hz = float(np.clip(_FEW * min(rates_hz), *_FEW_HZ))
     is_dark = is_dim and min(excluded_hz, min(rates_hz)) <= few_hz
     is_bright = max(rates_hz) > thresholds.bright_hz and not is_dim
     if baseline:
-        found += "; at the last lock there were {:,.0f} and {:,.0f} clicks/s".format(
+        summary += "; at the last lock there were {:,.0f} and {:,.0f} clicks/s".format(
             *baseline.singles_hz
         )
         changes = list(zip(baseline.singles_hz, rates_hz, strict=True))
@@ -164,11 +164,11 @@ def diagnose_failure(
         is_bright = any(b > (1 + _LEAST_RISE) * a for a, b in changes)
     more = "" if baseline and (is_dark or is_bright) else error.advice
     if is_dark:
-        return Finding("critical", "dark fibre", f"{found}.", f"{_DARK} {more}".strip())
+        return Finding("critical", "dark fibre", f"{summary}.", f"{_DARK} {more}".strip())
     if is_bright:
-        return Finding("critical", "background light", f"{found}.", f"{_STRAY} {more}".strip())
+        return Finding("critical", "background light", f"{summary}.", f"{_STRAY} {more}".strip())
     advice = "Check the taggers' clocks, that both get the same source, and that its light arrives."
-    return Finding("critical", "no clock lock", f"{found}.", f"{advice} {more}".strip())
+    return Finding("critical", "no clock lock", f"{summary}.", f"{advice} {more}".strip())
 
 
 def with_alignment(finding: Finding, alignment: AlignmentSummary | None) -> Finding:
@@ -214,7 +214,7 @@ def _status(rate: Interval, thresholds: AlarmThresholds) -> Status:
 
 
 def _background(
-    rate: Interval, figures: dict[str, Interval], found: str, thresholds: AlarmThresholds
+    rate: Interval, figures: dict[str, Interval], rates: str, thresholds: AlarmThresholds
 ) -> Finding | None:
     """Return a finding of background light if accidentals cause most of the errors, else None.
 
@@ -225,17 +225,17 @@ def _background(
     share = figures["accidentals_hz"].best / max(figures["coincidences_hz"].best, 1e-9)
     if share < rate.best:
         return None
-    summary = f"{min(share, 1):.0%} of the coincidences are accidental: {found}"
+    summary = f"{min(share, 1):.0%} of the coincidences are accidental: {rates}"
     return Finding(_status(rate, thresholds), "background light", summary, _STRAY)
 
 
 def _without_y(
-    qber: Interval, figures: dict[str, Interval], found: str, thresholds: AlarmThresholds
+    qber: Interval, figures: dict[str, Interval], rates: str, thresholds: AlarmThresholds
 ) -> Finding:
-    return _background(qber, figures, found, thresholds) or Finding(
+    return _background(qber, figures, rates, thresholds) or Finding(
         _status(qber, thresholds),
         "degraded",
-        f"The error rate is high: {found}",
+        f"The error rate is high: {rates}",
         "To tell a rotation from noise, both benches must offer a third axis, and `timeout_s` must "
         "leave time for nine settings. With a polarisation controller, try `framefree align`.",
     )

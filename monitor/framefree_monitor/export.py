@@ -42,8 +42,9 @@ def _row(checkup: Checkup) -> list[object]:
     texts = [_inert(getattr(checkup, name)) for name in _TEXTS]
     run = (checkup.run.verdict, checkup.run.light) if checkup.run else ("", "")
     held: list[object] = []
-    if own := checkup.alignment:
-        held = [own.outcome, own.correction_deg, *own.totals.model_dump().values(), *own.drive]
+    if alignment := checkup.alignment:
+        totals = alignment.totals.model_dump().values()
+        held = [alignment.outcome, alignment.correction_deg, *totals, *alignment.drive]
     held += [""] * (len(_ALIGNMENT) - len(held))
     return [when, *texts, *run, checkup.duration_s, *numbers, *held]
 

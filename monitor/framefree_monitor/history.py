@@ -1,40 +1,64 @@
-"""Adding checks to the history, and reading them back."""
+"""The history of checks, in an SQLite file."""
 
 import sqlite3
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from framefree_monitor.checkup import BEST_FIRST, Checkup, Status
-from framefree_monitor.database import opened
+from framefree_shared.errors import InputError
 from framefree_shared.limits import MAX_CHANNELS
 
 DAY_S = 86_400
 # So that a clock which leaps ahead cannot wipe the history at once.
 _MOST_PRUNED = 10
+_VERSION = 1
+_APPLICATION = int.from_bytes(b"ffre")
+
+# Events and buckets repeat what checks hold, so that no page has to read many of those.
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS checks (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, link TEXT NOT NULL, time_s REAL NOT NULL,
+    checkup BLOB NOT NULL);
+CREATE INDEX IF NOT EXISTS checks_by_link ON checks (link, id);
+CREATE INDEX IF NOT EXISTS checks_by_time ON checks (time_s);
+CREATE TABLE IF NOT EXISTS events (
+    link TEXT NOT NULL, check_id INTEGER NOT NULL, PRIMARY KEY (link, check_id)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS tallies (
+    link TEXT NOT NULL, status TEXT NOT NULL, checks INTEGER NOT NULL,
+    PRIMARY KEY (link, status)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS buckets (
+    link TEXT NOT NULL, width_s INTEGER NOT NULL, start_s INTEGER NOT NULL, figure TEXT NOT NULL,
+    checks INTEGER NOT NULL, low REAL NOT NULL, total REAL NOT NULL, high REAL NOT NULL,
+    PRIMARY KEY (link, width_s, start_s, figure)) WITHOUT ROWID;
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {_VERSION};
+COMMIT;
+"""
 
 
-class Span(NamedTuple):
+class ChartPeriod(NamedTuple):
     """A period of time that a chart can show, and the time that each of its points covers."""
 
     length_s: int
     width_s: int
 
 
-SPANS = {
-    "minute": Span(60, 1),
-    "10 minutes": Span(600, 1),
-    "hour": Span(3600, 10),
-    "day": Span(DAY_S, 300),
-    "week": Span(7 * DAY_S, 1800),
-    "month": Span(31 * DAY_S, 7200),
-    "year": Span(366 * DAY_S, DAY_S),
+PERIODS = {
+    "minute": ChartPeriod(60, 1),
+    "10 minutes": ChartPeriod(600, 1),
+    "hour": ChartPeriod(3600, 10),
+    "day": ChartPeriod(DAY_S, 300),
+    "week": ChartPeriod(7 * DAY_S, 1800),
+    "month": ChartPeriod(31 * DAY_S, 7200),
+    "year": ChartPeriod(366 * DAY_S, DAY_S),
 }
-# The longest span that each width of bucket serves.
-_KEPT_S = {width_s: length_s for length_s, width_s in SPANS.values()}
+# The longest period that each width of bucket serves.
+_KEPT_S = {width_s: length_s for length_s, width_s in PERIODS.values()}
 ERROR_RATES = ("qber", "qber_realigned")
 COUNT_RATES = ("singles_a_hz", "singles_b_hz", "coincidences_hz")
 DRIVES = tuple(f"drive_{n + 1}" for n in range(MAX_CHANNELS))  # each as its place in its range
@@ -85,11 +109,14 @@ class History:
             (link, checkup.status),
         )
         plotted = ((name, checkup.figures.get(name)) for name in (*ERROR_RATES, *COUNT_RATES))
-        values = {name: (own.low, own.best, own.high) for name, own in plotted if own}
+        values = {
+            name: (figure.low, figure.best, figure.high) for name, figure in plotted if figure
+        }
         singles = zip(COUNT_RATES, checkup.singles_hz or (), strict=False)
         values |= {name: (rate_hz, rate_hz, rate_hz) for name, rate_hz in singles}
-        if own := checkup.alignment:
-            plain = dict(zip(DRIVES, own.places, strict=False)) | {CORRECTION: own.correction_deg}
+        if alignment := checkup.alignment:
+            plain = dict(zip(DRIVES, alignment.places, strict=False))
+            plain[CORRECTION] = alignment.correction_deg
             values |= {name: (value, value, value) for name, value in plain.items()}
         rank = BEST_FIRST.index(checkup.status)
         self.database.executemany(
@@ -129,16 +156,16 @@ class History:
         query = "SELECT status, checks FROM tallies WHERE link = ?"
         return dict(self.database.execute(query, (link,)))
 
-    def buckets(self, link: str, span: Span, now_s: float) -> dict[str, list[Bucket]]:
-        """Return the points of each plotted figure, over the span that ends at `now_s`."""
-        found: dict[str, list[Bucket]] = defaultdict(list)
+    def buckets(self, link: str, period: ChartPeriod, now_s: float) -> dict[str, list[Bucket]]:
+        """Return the points of each plotted figure, over the period that ends at `now_s`."""
+        points: dict[str, list[Bucket]] = defaultdict(list)
         for figure, *bucket in self.database.execute(
             "SELECT figure, start_s, low, total / checks, high FROM buckets "
             "WHERE link = ? AND width_s = ? AND start_s BETWEEN ? AND ? ORDER BY start_s",
-            (link, span.width_s, now_s - span.length_s, now_s),
+            (link, period.width_s, now_s - period.length_s, now_s),
         ):
-            found[figure].append(Bucket(*bucket))
-        return found
+            points[figure].append(Bucket(*bucket))
+        return points
 
     def first_s(self, link: str) -> float | None:
         """Return the time of the link's oldest stored check, or None if it has none."""
@@ -180,5 +207,43 @@ def _is_news(new: Checkup, last: Checkup) -> bool:
 
 @contextmanager
 def open_history(path: Path, writable: bool = False) -> Iterator[History]:
-    with opened(path, writable) as database:
-        yield History(database)
+    """Open a history, and create it if it is missing and `writable`.
+
+    Raises:
+        InputError: The file is no history of this format, or SQLite fails while it is open.
+    """
+    if not writable and not path.exists():
+        raise InputError(f"{path}: there is no history yet. `framefree monitor` writes it.")
+    uri = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
+    try:
+        # A download is read piece by piece, each in whichever thread is free.
+        database = sqlite3.connect(uri, timeout=30, uri=True, check_same_thread=False)
+        with closing(database):
+            _prepare(database, path, writable)
+            yield History(database)
+    except (sqlite3.Error, UnicodeDecodeError) as error:  # the latter, of a damaged schema
+        raise InputError(
+            f"{path}: the history cannot be used ({error}). Check the disk and the permissions, "
+            "or name another file with `history`."
+        ) from error
+
+
+def _prepare(database: sqlite3.Connection, path: Path, writable: bool) -> None:
+    """Check the file's format, and write the schema into a new one."""
+    application, version, tables = database.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master) "
+        "FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    is_new = writable and not tables
+    if application != _APPLICATION and not is_new:
+        raise InputError(f"{path}: it is not a framefree history. Name another with `history`.")
+    if version > _VERSION:
+        raise InputError(
+            f"{path}: its format is {version}, and this release reads format {_VERSION}. "
+            "Upgrade framefree."
+        )
+    if writable:
+        # Readers never hold up a check, and a commit is on the disk when it returns.
+        database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+    if is_new:
+        database.executescript(_SCHEMA)

@@ -46,8 +46,8 @@ class LinkCollector(Collector):
     def collect(self) -> Iterable[Metric]:
         board = self._board
         gauges = {
-            name: GaugeMetricFamily(f"framefree_link_{name}", text, labels=[*_LABELS, *own])
-            for name, (text, *own) in _GAUGES.items()
+            name: GaugeMetricFamily(f"framefree_link_{name}", text, labels=[*_LABELS, *label])
+            for name, (text, *label) in _GAUGES.items()
         }
         checks = CounterMetricFamily(
             "framefree_link_checks", "Checks so far.", labels=[*_LABELS, "status"]
@@ -59,8 +59,8 @@ class LinkCollector(Collector):
         with open_history(board.history) as history:
             for standing in board.standings(history):
                 labels = [standing.name, *standing.link.parties]
-                for name, value, own in _samples(standing):
-                    gauges[name].add_metric([*labels, own] if own else labels, value)
+                for name, value, label in _samples(standing):
+                    gauges[name].add_metric([*labels, label] if label else labels, value)
                 if alignment := standing.latest and standing.latest.checkup.alignment:
                     for key, total in alignment.totals:
                         counters[key].add_metric(labels, total)

@@ -8,10 +8,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from framefree_monitor.board import Board, Standing
-from framefree_monitor.charts import alignment_charts, evidence_chart, history_chart, rates_chart
+from framefree_monitor.charts import LinkCharts, evidence_chart
 from framefree_monitor.checkup import BEST_FIRST
 from framefree_monitor.figures import FIGURES
-from framefree_monitor.history import DAY_S, SPANS, Entry, History
+from framefree_monitor.history import DAY_S, PERIODS, Entry, History
 from framefree_shared.presentation.display import with_error
 from framefree_shared.progress import length_in_words
 
@@ -27,27 +27,20 @@ def overview_page(board: Board, history: History) -> str:
 def link_page(board: Board, history: History, standing: Standing, span: str | None) -> str:
     """Return one link's page. Without a known `span`, it fits the history, up to a day."""
     key, now_s = standing.link.key, standing.now_s
-    chart = rates = moves = None
-    if span not in SPANS:
+    if span not in PERIODS:
         wanted_s = min(now_s - (history.first_s(key) or now_s), DAY_S)
-        span = next(name for name, each in SPANS.items() if each.length_s >= wanted_s)
+        span = next(name for name, each in PERIODS.items() if each.length_s >= wanted_s)
+    plots: dict[str, object] = dict.fromkeys(("chart", "rates", "moves"))
     if standing.latest:
-        buckets = history.buckets(key, SPANS[span], now_s)
-        chart = history_chart(buckets, SPANS[span], now_s, standing.latest.checkup)
-        rates = rates_chart(buckets, SPANS[span], now_s, standing.latest.checkup)
-        moves = alignment_charts(buckets, SPANS[span], now_s, standing.latest.checkup)
-    events, recent = history.events(key, _EVENTS), history.recent(key, _RECENT)
-    return render(
-        "link",
-        board=board,
-        standing=standing,
-        span=span,
-        chart=chart,
-        rates=rates,
-        moves=moves,
-        events=events,
-        recent=recent,
-    )
+        buckets = history.buckets(key, PERIODS[span], now_s)
+        charts = LinkCharts(buckets, PERIODS[span], now_s, standing.latest.checkup)
+        plots = {
+            "chart": charts.error_rates(),
+            "rates": charts.count_rates(),
+            "moves": charts.alignment(),
+        }
+    entries = {"events": history.events(key, _EVENTS), "recent": history.recent(key, _RECENT)}
+    return render("link", board=board, standing=standing, span=span, **plots, **entries)
 
 
 def check_page(board: Board, entry: Entry) -> str:
@@ -89,7 +82,7 @@ def _environment() -> Environment:
     }
     environment.globals |= {
         "FIGURES": FIGURES,
-        "SPANS": SPANS,
+        "PERIODS": PERIODS,
         "evidence_chart": evidence_chart,
         "with_error": with_error,
     }

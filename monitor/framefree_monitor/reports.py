@@ -6,6 +6,7 @@ from importlib.metadata import version
 from importlib.resources import files
 from typing import NamedTuple
 
+from framefree_monitor.charts import power_of_ten
 from framefree_monitor.checkup import RunSummary, intervals_of
 from framefree_monitor.pages import render
 from framefree_shared.presentation import display
@@ -57,7 +58,7 @@ def assumptions(result: Result) -> list[str]:
     if result.strict:
         source = "The source may change, but cannot learn a setting before its block ends."
     detection = "The chance of detection does not depend on the outcome"
-    found = [
+    sentences = [
         f"Every axis is within {result.tolerance_deg:g}° of its nominal one on the Bloch sphere.",
         detection + (f", apart from {_detectors(result)}." if result.detector_ratio < 1 else "."),
         photons,
@@ -65,10 +66,10 @@ def assumptions(result: Result) -> list[str]:
         "The counts are raw, with no accidentals subtracted.",
     ]
     if result.signed_by:
-        found.append("All parties report their clicks honestly.")
+        sentences.append("All parties report their clicks honestly.")
     elif result.fidelity:
-        found.append("How long each setting was counted did not depend on its outcomes.")
-    return found
+        sentences.append("How long each setting was counted did not depend on its outcomes.")
+    return sentences
 
 
 def methods(result: Result) -> str:
@@ -78,9 +79,10 @@ def methods(result: Result) -> str:
     test = display.deciding_test(result).method
     states = "Separable states" if result.parties == 2 else "Fully separable states"
     outcome = "were rejected" if result.entangled else "could not be rejected"
+    settings = "setting" if result.settings == 1 else "settings"
     sentences = [
         f"We analysed {result.pairs:,.0f} {events} in {result.settings} "
-        f"setting{'s' * (result.settings != 1)} with framefree {version('framefree')}, which needs "
+        f"{settings} with framefree {version('framefree')}, which needs "
         "no common reference frame.",
         f"Entanglement was tested by {test}, which is valid for any number of counts.",
         f"It allowed for axis errors of up to {result.tolerance_deg:g}° on the Bloch sphere, and "
@@ -108,7 +110,7 @@ def _level(alpha: float) -> str:
     digits, _, exponent = f"{alpha:g}".partition("e")
     if not exponent:
         return digits
-    power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    power = power_of_ten(int(exponent))
     return power if digits == "1" else f"{digits} × {power}"
 
 

@@ -77,13 +77,13 @@ def _with_wrong_clock(checkup: Checkup, now_s: float) -> Checkup:
     """Return a checkup that tells of the clock. Its age is unknown, so it keeps only an alarm."""
     ahead_s = checkup.time_s - now_s
     gap = f"{length_in_words(abs(ahead_s))} {'ahead of' if ahead_s > 0 else 'behind'}"
-    found = f"It reports: {checkup.diagnosis}. {checkup.summary}"[:3000]
+    told = f"It reports: {checkup.diagnosis}. {checkup.summary}"[:3000]
     changes: dict[str, object] = {
         "time_s": now_s,
         "clock_error_s": ahead_s,
         "status": "unknown" if checkup.status == "ok" else checkup.status,
         "diagnosis": "wrong clock",
-        "summary": f"The status from {checkup.leader} is dated {gap} this machine's clock. {found}",
+        "summary": f"The status from {checkup.leader} is dated {gap} this machine's clock. {told}",
         "advice": f"Set the time here and at {checkup.leader}, with NTP for example.",
         "figures": {},
         "run": None,

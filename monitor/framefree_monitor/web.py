@@ -76,7 +76,7 @@ def application(board: Board, host: str) -> Starlette:
 
     def download(request: Request) -> Response:
         link = request.query_params.get("link")
-        if link not in (None, *(k.key for k in board.links)):
+        if link not in (None, *(known.key for known in board.links)):
             return PlainTextResponse("There is no such link. Name it as LEADER/FOLLOWER.", 404)
         pieces = csv_pieces(board.history, link)
         attached = {"Content-Disposition": 'attachment; filename="history.csv"'}

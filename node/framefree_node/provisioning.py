@@ -17,7 +17,7 @@ from framefree_broker.deploy.sites import (
     SiteLink,
     read_network,
 )
-from framefree_broker.pki.authority import DESCRIPTION, ISSUED, KEY, Authority, found_authority
+from framefree_broker.pki.authority import DESCRIPTION, ISSUED, KEY, Authority, create_authority
 from framefree_broker.pki.bundles import (
     Bundle,
     install,
@@ -77,14 +77,14 @@ def write_plain_network(
     count = options.source_model(NodeOptions()).parties
     text = plain_description(broker, list(USUAL_NAMES[:count]), light, signature)
     network = Network(Description.model_validate(tomllib.loads(text)), "init")
-    _found(root, network, text, Path())
+    _create_network(root, network, text, Path())
     return network
 
 
 def write_sites(root: Path, sites: Path) -> tuple[Network, Changes]:
     """Write the folders of the new network that `sites` describes, and a compose file if it can."""
     network = read_network(sites)
-    changes = _found(root, network, read_text(sites, MAX_CONFIG_BYTES), sites.parent)
+    changes = _create_network(root, network, read_text(sites, MAX_CONFIG_BYTES), sites.parent)
     _write_compose(root, network)
     return network, changes
 
@@ -126,7 +126,8 @@ def apply(
     new = [name for name in network.names if not authority.has_known(name)]
     changes.awaited = list(filter(network.makes_own_keys, new))
     changes.has_new_routes = bool(new)
-    _check_new(root, network, new, lights or authority.folder)
+    lights = lights or authority.folder
+    _check_new(root, network, new, lights)
     for name in new:
         if not network.makes_own_keys(name):
             authority.grant(make_request(root / name, name, authority.scheme_for(name)))
@@ -135,9 +136,8 @@ def apply(
             changes.made.append(name)
         if link := network.sources.get(name):
             for key, copy in light_files(link.light).items():
-                with file_errors(
-                    original := (lights or authority.folder) / getattr(link.light, key), "copy"
-                ):
+                original = lights / getattr(link.light, key)
+                with file_errors(original, "copy"):
                     shutil.copyfile(original, root / name / copy)
     fresh = set(changes.made)
     for bundle, last in authority.bundles(node_files):
@@ -207,12 +207,12 @@ def _root_of(authority: Authority) -> Path:
     return folder.parent if folder.name not in ("", "..") else folder.resolve().parent
 
 
-def _found(root: Path, network: Network, description: str, lights: Path) -> Changes:
+def _create_network(root: Path, network: Network, description: str, lights: Path) -> Changes:
     """Create the authority and the nodes' folders, refusing bad input before writing anything."""
     _check_new(root, network, [*network.names, AUTHORITY], lights)
     broker = network.institutional_broker
     certificates = read_authorities(lights / broker.ca_file) if broker and broker.ca_file else None
-    found_authority(root / AUTHORITY, description)
+    create_authority(root / AUTHORITY, description)
     if certificates:
         write_file(root / AUTHORITY / BROKER_AUTHORITY, certificates.encode())
     return apply(Authority(root / AUTHORITY), lights)

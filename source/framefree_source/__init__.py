@@ -1,1 +1,16 @@
-"""The simulated world: light from a state, or replayed from a table."""
+"""The simulated world: light, the devices that it meets, and the bench that asks for it.
+
+The source is a node of its own, and alone knows the state. Each party's `simulated_bench` connects
+to its `server`, sends the physical direction of its analyser, and gets back only its own clicks
+(`bench_messages`). So a simulated party can learn no more than a real one.
+
+A `model` gives each run its `light`, which decides the outcomes of each pair: by the Born rule, or
+from a recorded table (`replay`). A beam then turns the pairs into clicks:
+
+- `ideal_beam` has perfect devices, and one clock for all.
+- `lifelike_beam` follows a `scenario`. Photons come from `emission`, and pass each party's `arm`:
+  its fibre, any controller (`controller_optics`), plates, detectors and clock. Clocks and fibres
+  go on from run to run (`world`). `timetable` is a hostile source, which strict runs must resist.
+
+With `emulators`, real drivers move emulated mounts and controllers, and those steer the light.
+"""

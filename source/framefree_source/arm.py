@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_right
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +17,8 @@ from framefree_shared.quantum.frames import Frame, own_frame, rotation
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.plates import Angles, Plate, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times
-from framefree_source.clocks import SimulatedClock
 from framefree_source.scenario import Arm, of_detector
-from framefree_source.wander import LastingFibre, first_turn
+from framefree_source.world import LastingFibre, SimulatedClock, first_turn
 
 _LATENCY_PS = PS_PER_S // 20  # as a tagger declares it; its real lag is some part of that
 _PULSE_JITTER_PS = 15_000
@@ -47,15 +45,7 @@ class SimulatedArm:
         self.arm, self.clock, self._origin_ps = arm, clock, origin_ps
         self.angles: Angles = (0.0, 0.0)
         self._has_mounts = has_mounts
-        self._plates = Plates(
-            *(
-                Plate(
-                    nominal + arm.retardance_error_deg * rng.choice((-1, 1)),
-                    arm.plate_error_deg * rng.choice((-1, 1)),
-                )
-                for nominal in (90, 180)
-            )
-        )
+        self._plates = Plates(_imperfect_plate(90, arm, rng), _imperfect_plate(180, arm, rng))
         self._fibre, self._lasting_fibre = first_turn(arm, rng), lasting_fibre
         self._steered_ps, self._steerings = [0], [own_frame()]
         self._compensator = compensator_rotation(arm.compensator_deg or (0, 0, 0))
@@ -66,7 +56,7 @@ class SimulatedArm:
     @cached_property
     def capabilities(self) -> Capabilities:
         arm, passive = self.arm, self.arm.passive_axes
-        plate_error_deg = arm.plate_error_deg + _MOUNT_ERROR_DEG * self._has_mounts
+        plate_error_deg = arm.plate_error_deg + (_MOUNT_ERROR_DEG if self._has_mounts else 0)
         tilt_deg = _TILT_PER_PLATE_DEG * plate_error_deg + 2 * arm.retardance_error_deg
         return Capabilities(
             light="simulated",
@@ -118,14 +108,13 @@ class SimulatedArm:
         """
         fibre = self.frame(at_ps)
         present = self._analysers[bisect_right(self._changes_ps, at_ps) - 1]
-        own = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
+        offered = [Analyser(axis) for axis in self.arm.passive_axes or ()] or [present]
         return [
-            replace(
-                a,
-                axis=unit(a.axis @ fibre),
-                filter_axis=a.filter_axis and unit(a.filter_axis @ fibre),
+            Analyser(
+                unit(analyser.axis @ fibre),
+                analyser.filter_axis and unit(analyser.filter_axis @ fibre),
             )
-            for a in own
+            for analyser in offered
         ]
 
     def reading_ps(self, true_ps: int) -> int:
@@ -189,15 +178,18 @@ class SimulatedArm:
         times_ps = np.concatenate([gaps[:-1] * (length_ps / gaps[-1]), jittered])
         times_ps.sort(kind="stable")
         times_ps = _after_dead_time(times_ps, 1000 * dead_ns)
-        again = times_ps[
-            np.sort(
-                rng.integers(len(times_ps) or 1, size=rng.binomial(len(times_ps), arm.afterpulses))
-            )
-        ]
+        afterpulses = rng.binomial(len(times_ps), arm.afterpulses)
+        again = times_ps[np.sort(rng.integers(len(times_ps) or 1, size=afterpulses))]
         extras = [again + 1000 * dead_ns + rng.exponential(_AFTERPULSE_PS, len(again))]
-        extras += [times_ps + 1000 * arm.echo_ns] if arm.echo_ns and detector == 0 else []
+        if arm.echo_ns and detector == 0:
+            extras.append(times_ps + 1000 * arm.echo_ns)
         times_ps = np.concatenate([times_ps, *extras]) + arm.delays_ps[detector % 2]
         return np.asarray(times_ps[(times_ps >= 0) & (times_ps < length_ps - 1)])
+
+
+def _imperfect_plate(nominal_deg: float, arm: Arm, rng: np.random.Generator) -> Plate:
+    retardance_deg = nominal_deg + arm.retardance_error_deg * rng.choice((-1, 1))
+    return Plate(retardance_deg, zero_deg=arm.plate_error_deg * rng.choice((-1, 1)))
 
 
 def _pulse_error_ps(seed: int, at_ps: int) -> int:

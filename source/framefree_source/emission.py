@@ -11,7 +11,7 @@ from framefree_shared.quantum.born import LOST, Analyser
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.states import SIGMAS
 from framefree_shared.timing.clicks import Times
-from framefree_source.light import Light
+from framefree_source.light import LightModel
 
 Offers = Sequence[Sequence[Analyser]]  # of each party: one, or a passive receiver's several
 # For each party and each of its detectors. Photons of one instant stand next to each other.
@@ -41,7 +41,7 @@ class Pump:
 
 
 def pairs(
-    light: Light,
+    light: LightModel,
     block: int,
     offers: Offers,
     mean_emissions: float,
@@ -50,26 +50,26 @@ def pairs(
     rng: Generator,
 ) -> Photons:
     """Emit pairs at random times. `double_share` of the emissions hold two independent ones."""
-    found: list[list[list[Times]]] = [[[] for _ in range(2 * len(own))] for own in offers]
+    photons: list[list[list[Times]]] = [[[] for _ in range(2 * len(offer))] for offer in offers]
     choices = list(product(*map(enumerate, offers)))
 
     def send(choice: Sequence[tuple[int, Analyser]], count: int, at_ps: Times | None) -> Times:
         fates = light.deal([analyser for _, analyser in choice], block, count, rng)
         times_ps = pump.times_ps(count, rng) if at_ps is None else at_ps
-        for detectors, (basis, _), fate in zip(found, choice, fates, strict=True):
+        for detectors, (basis, _), fate in zip(photons, choice, fates, strict=True):
             for sign in range(LOST):
                 detectors[2 * basis + sign].append(times_ps[fate == sign])
         return times_ps
 
     firsts = [send(choice, rng.poisson(mean_emissions / len(choices)), None) for choice in choices]
     if not (double_share or pump.rate_mhz):
-        return [[np.concatenate(parts) for parts in detectors] for detectors in found]
+        return [[np.concatenate(parts) for parts in detectors] for detectors in photons]
     twice_ps = np.concatenate([times[rng.random(len(times)) < double_share] for times in firsts])
     # At a passive receiver, the second pair takes its own way through the beam splitters.
     ways = rng.integers(len(choices), size=len(twice_ps))
     for way, choice in enumerate(choices):
         send(choice, int(np.sum(ways == way)), twice_ps[ways == way])
-    return [[np.sort(np.concatenate(parts)) for parts in detectors] for detectors in found]
+    return [[np.sort(np.concatenate(parts)) for parts in detectors] for detectors in photons]
 
 
 def pulses(offers: Offers, times_ps: Times, mean_photons: float, rng: Generator) -> Photons:
@@ -78,9 +78,9 @@ def pulses(offers: Offers, times_ps: Times, mean_photons: float, rng: Generator)
     return [
         [
             np.repeat(times_ps, rng.poisson(mean_photons * chances[drawn]))
-            for chances in _chances(own, (-1) ** party * _POLARISATIONS)
+            for chances in _chances(offer, (-1) ** party * _POLARISATIONS)
         ]
-        for party, own in enumerate(offers)
+        for party, offer in enumerate(offers)
     ]
 
 
@@ -90,12 +90,12 @@ def opposite_photons(offers: Offers, times_ps: Times, axes: Reals, rng: Generato
     Each photon is polarised along its party's axis or against it, and the next party's the other
     way.
     """
-    drawn, found = rng.integers(2, size=len(times_ps)), []
-    for party, (own, axis) in enumerate(zip(offers, axes, strict=True)):
-        bounds = _chances(own, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)
+    drawn, photons = rng.integers(2, size=len(times_ps)), []
+    for party, (offer, axis) in enumerate(zip(offers, axes, strict=True)):
+        bounds = _chances(offer, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)
         detectors = np.sum(rng.random(len(times_ps)) >= bounds[:, drawn], axis=0)
-        found.append([times_ps[detectors == detector] for detector in range(len(bounds))])
-    return found
+        photons.append([times_ps[detectors == detector] for detector in range(len(bounds))])
+    return photons
 
 
 def _chances(analysers: Sequence[Analyser], blochs: Reals) -> Reals:

@@ -18,7 +18,7 @@ from framefree_shared.quantum.states import SIGMAS, Density
 Fates = NDArray[np.int8]  # a row a party, a column a pair: PLUS, MINUS or LOST
 
 
-class Light(Protocol):
+class LightModel(Protocol):
     """Anything that decides each pair's outcomes: a quantum state, or a replayed table."""
 
     @property

@@ -15,7 +15,7 @@ from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.table import read_table
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.quantum import states
-from framefree_source.light import Light, StateLight
+from framefree_source.light import LightModel, StateLight
 from framefree_source.replay import ReplayLight
 from framefree_source.scenario import Scenario
 
@@ -42,7 +42,7 @@ _Draw = Callable[[int, np.random.Generator], list[states.Density]]
 class SourceModel:
     """What a source emits: the light of each run, and any scenario of imperfect devices."""
 
-    light_of_run: Callable[[int, np.random.Generator], Light]
+    light_of_run: Callable[[int, np.random.Generator], LightModel]
     parties: int
     runs: int | None = None  # of a stack of states, which has one run each
     scenario: Scenario | None = None

@@ -32,7 +32,7 @@ class ReplayLight:
                 f"{MAX_PAIRS_PER_SETTING:,} pairs. Use `framefree analyze` for this table."
             )
         self._left = dict(_by_detector(block, rng) for block in blocks)
-        is_passive = any(own.bases for own in table.detectors)
+        is_passive = any(detectors.bases for detectors in table.detectors)
         self.capabilities = Capabilities(
             light="replayed",
             tolerance_deg=REAL_DEVICE_TOLERANCE_DEG,

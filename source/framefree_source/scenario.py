@@ -108,8 +108,8 @@ class Scenario(Model):
 
     def with_controller(self, name: str, kind: str) -> "Scenario":
         """Return this scenario with such a controller at the second party, which has this name."""
-        own = self.party.get(name) or self.party.get(USUAL_NAMES[1], Arm())
-        party = self.party | {name: own.model_copy(update={"controller": kind})}
+        particular = self.party.get(name) or self.party.get(USUAL_NAMES[1], Arm())
+        party = self.party | {name: particular.model_copy(update={"controller": kind})}
         return self.model_copy(update={"party": party})
 
     def arm(self, name: str, parties: Sequence[str] = ()) -> Arm:
@@ -119,9 +119,9 @@ class Scenario(Model):
         `parties`.
         """
         usual = dict(zip(parties, USUAL_NAMES, strict=False)).get(name, name)
-        own = self.party.get(name) or self.party.get(usual, Arm())
+        particular = self.party.get(name) or self.party.get(usual, Arm())
         return self.every.model_copy(
-            update={key: getattr(own, key) for key in own.model_fields_set}
+            update={key: getattr(particular, key) for key in particular.model_fields_set}
         )
 
 

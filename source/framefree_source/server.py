@@ -15,16 +15,22 @@ from framefree_shared.errors import InputError, LinkError
 from framefree_shared.protocol.messages import ClockRead, Message
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.timing.clicks import pack_channels, pack_times
-from framefree_source import fibre
-from framefree_source.beam import Beam
-from framefree_source.clocks import WorldTime
+from framefree_source import bench_messages as messages
 from framefree_source.controller_optics import CONTROLLERS, SimulatedController
 from framefree_source.emulators.rig import Rig
-from framefree_source.lifelike import LifelikeBeam
+from framefree_source.ideal_beam import IdealBeam
+from framefree_source.lifelike_beam import LifelikeBeam
 from framefree_source.light import StateLight
 from framefree_source.model import SourceModel
+from framefree_source.world import WorldTime
 
-_REQUESTS = (fibre.SetAnalyser, fibre.AskTime, fibre.Expose, fibre.SetController, fibre.Unplug)
+_REQUESTS = (
+    messages.SetAnalyser,
+    messages.AskTime,
+    messages.Expose,
+    messages.SetController,
+    messages.Unplug,
+)
 
 
 class Source:
@@ -41,14 +47,14 @@ class Source:
         if source_model.parties != len(parties):
             raise InputError(
                 f"The light is for {source_model.parties} parties, but this network has "
-                f"{len(parties)}. "
-                "Give a state that fits, or write new folders with `framefree init --state`."
+                f"{len(parties)}. Give a state that fits, or write new folders with "
+                "`framefree init --state`."
             )
         self._dispatcher = dispatcher
         self._parties = parties
         self._source_model = source_model
         self._seeds = np.random.SeedSequence(seed)
-        self._beams: dict[bytes, Beam | LifelikeBeam] = {}
+        self._beams: dict[bytes, IdealBeam | LifelikeBeam] = {}
         self._plugs: Counter[bytes] = Counter()
         self._time: WorldTime | None = None  # it starts with the first run
         self._clock_seed = int(self._seeds.generate_state(1)[0])
@@ -56,11 +62,12 @@ class Source:
         if rig:
             rig.on_change = self._steer
         self.controllers: dict[str, SimulatedController] = {}
-        for number, party in enumerate(parties if source_model.scenario else ()):
-            assert source_model.scenario is not None
-            if kind := source_model.scenario.arm(party, parties).controller:
-                own = CONTROLLERS[kind](np.random.default_rng([self._clock_seed, number, 2]))
-                self.controllers[party], own.on_change = own, partial(self._steer, party)
+        scenario = source_model.scenario
+        for number, party in enumerate(parties):
+            if scenario and (kind := scenario.arm(party, parties).controller):
+                rng = np.random.default_rng([self._clock_seed, number, 2])
+                self.controllers[party] = CONTROLLERS[kind](rng)
+                self.controllers[party].on_change = partial(self._steer, party)
 
     async def serve(self) -> NoReturn:
         """Answer the benches until cancelled."""
@@ -70,7 +77,7 @@ class Source:
     async def _answer(self, connection: Connection) -> None:
         party = connection.parties[0]
         async with connection.held():
-            plug = await connection.expect(party, fibre.Plug)
+            plug = await connection.expect(party, messages.Plug)
             if plug.mounts != (self._rig is not None):
                 raise LinkError(
                     "The source and this bench differ on whether there are emulated mounts. "
@@ -78,7 +85,7 @@ class Source:
                 )
             with self._beam_of(plug.run) as beam:
                 scenario, controller = self._source_model.scenario, self.controllers.get(party)
-                plugged = fibre.Plugged(
+                plugged = messages.Plugged(
                     bench=beam.capabilities(party),
                     has_lasting_fibres=bool(scenario and scenario.has_lasting_fibres),
                     controller=controller.state if controller else None,
@@ -87,19 +94,22 @@ class Source:
                 while reply := self._reply(beam, party, await connection.expect(party, *_REQUESTS)):
                     connection.send(reply)
 
-    def _reply(self, beam: Beam | LifelikeBeam, party: str, request: Message) -> Message | None:
+    def _reply(
+        self, beam: IdealBeam | LifelikeBeam, party: str, request: Message
+    ) -> Message | None:
         """Carry out a bench's request. Return the answer, or None once it has unplugged."""
         match request:
-            case fibre.SetAnalyser():
+            case messages.SetAnalyser():
                 analyser = request.axis and Analyser(request.axis, request.filter_axis)
-                return fibre.AnalyserSet(at_ps=beam.set_analyser(party, analyser))
-            case fibre.Expose():
+                return messages.AnalyserSet(at_ps=beam.set_analyser(party, analyser))
+            case messages.Expose():
                 return _exposed(beam, party, request)
-            case fibre.SetController():
-                if not (own := self.controllers.get(party)) or not own.sheet.allows(request.drive):
+            case messages.SetController():
+                controller = self.controllers.get(party)
+                if not controller or not controller.sheet.allows(request.drive):
                     raise LinkError("A bench asked for a drive that its controller does not have.")
-                own.set_drive(request.drive)
-            case fibre.Unplug():
+                controller.set_drive(request.drive)
+            case messages.Unplug():
                 return None
         return ClockRead(**asdict(beam.read_clock(party)))
 
@@ -112,7 +122,7 @@ class Source:
                 beam.set_controller(party, self.controllers[party].turn)
 
     @contextmanager
-    def _beam_of(self, run: bytes) -> Iterator[Beam | LifelikeBeam]:
+    def _beam_of(self, run: bytes) -> Iterator[IdealBeam | LifelikeBeam]:
         if run not in self._beams:
             number = self._seeds.n_children_spawned
             rng = np.random.default_rng(self._seeds.spawn(1)[0])
@@ -125,7 +135,7 @@ class Source:
                     light, scenario, self._parties, rng, bool(self._rig), self._time
                 )
             else:
-                self._beams[run] = Beam(light, self._parties, rng)
+                self._beams[run] = IdealBeam(light, self._parties, rng)
             for party in self._parties:
                 self._steer(party)
         self._plugs[run] += 1
@@ -137,9 +147,11 @@ class Source:
                 del self._plugs[run], self._beams[run]
 
 
-def _exposed(beam: Beam | LifelikeBeam, party: str, request: fibre.Expose) -> fibre.Exposed:
+def _exposed(
+    beam: IdealBeam | LifelikeBeam, party: str, request: messages.Expose
+) -> messages.Exposed:
     clicks, stop_ps = beam.expose(party, request.start_ps, request.stop_ps)
-    return fibre.Exposed(
+    return messages.Exposed(
         count=len(clicks.times_ps),
         gaps=pack_times(clicks.times_ps, request.start_ps),
         channels=pack_channels(clicks.channels, beam.capabilities(party).detectors),

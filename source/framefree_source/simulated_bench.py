@@ -21,7 +21,7 @@ from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import AXES, Axis, unit
 from framefree_shared.quantum.frames import Frame, own_frame, random_frame
 from framefree_shared.timing.clicks import Clicks, joined, unpack_channels, unpack_times
-from framefree_source import fibre
+from framefree_source import bench_messages as messages
 
 
 class SimulatedBench:
@@ -49,13 +49,13 @@ class SimulatedBench:
         self._rng = np.random.default_rng(np.random.SeedSequence(config.seed, spawn_key=name))
 
     @asynccontextmanager
-    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_Lease"]:
+    async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["_SimulatedLease"]:
         """Connect to the source for one run, and yield the bench lease."""
         source = self._sources.get(parties, self._config.source)
         connection = self._dispatcher.call(source)
         async with connection.held():
-            connection.send(fibre.Plug(run=run, mounts=self._optics is not None))
-            plugged = await connection.expect(source, fibre.Plugged)
+            connection.send(messages.Plug(run=run, mounts=self._optics is not None))
+            plugged = await connection.expect(source, messages.Plugged)
             capabilities, controller = plugged.bench, self._controller
             if plugged.controller and not controller:
                 controller = _SourceController(plugged.controller, connection, source)
@@ -75,10 +75,10 @@ class SimulatedBench:
             frame = random_frame(self._rng) if turned and not capabilities.passive else own_frame()
             salt = self._dispatcher.identity.name.encode()  # a simulation has to repeat
             async with self._optics.in_run() if self._optics else nullcontext():
-                yield _Lease(
+                yield _SimulatedLease(
                     capabilities, salt, controller, connection, source, frame, self._optics
                 )
-            connection.send(fibre.Unplug())
+            connection.send(messages.Unplug())
 
 
 @dataclass
@@ -91,12 +91,12 @@ class _SourceController:
         return self._state
 
     async def set_drive(self, drive: tuple[float, ...]) -> None:
-        self._connection.send(fibre.SetController(drive=drive))
+        self._connection.send(messages.SetController(drive=drive))
         await self._connection.expect(self._source, ClockRead)
 
 
 @dataclass
-class _Lease:
+class _SimulatedLease:
     capabilities: Capabilities
     salt: bytes
     controller: DriveControl | None
@@ -108,34 +108,30 @@ class _Lease:
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
             await self._optics.set_basis(axis, filtered)
-            return await self._set_analyser(fibre.SetAnalyser(axis=None, filter_axis=None))
+            return await self._set_analyser(messages.SetAnalyser(axis=None, filter_axis=None))
         filter_axis = self._physical(AXES["z"]) if filtered else None
         return await self._set_analyser(
-            fibre.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
+            messages.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
         )
 
     async def read_clock(self) -> ClockReading:
-        self._connection.send(fibre.AskTime())
+        self._connection.send(messages.AskTime())
         return ClockReading(**(await self._connection.expect(self._source, ClockRead)).model_dump())
 
-    async def _set_analyser(self, request: fibre.SetAnalyser) -> int:
+    async def _set_analyser(self, request: messages.SetAnalyser) -> int:
         self._connection.send(request)
-        return (await self._connection.expect(self._source, fibre.AnalyserSet)).at_ps
+        return (await self._connection.expect(self._source, messages.AnalyserSet)).at_ps
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         parts = []
         while start_ps < stop_ps:
-            self._connection.send(fibre.Expose(start_ps=start_ps, stop_ps=stop_ps))
-            light = await self._connection.expect(self._source, fibre.Exposed)
+            self._connection.send(messages.Expose(start_ps=start_ps, stop_ps=stop_ps))
+            light = await self._connection.expect(self._source, messages.Exposed)
             if not start_ps < light.stop_ps <= stop_ps:
                 raise BadMessage("The source sent light from another time than was asked for.")
             times_ps = unpack_times(light.gaps, light.count, start_ps, light.stop_ps)
-            parts.append(
-                Clicks(
-                    times_ps,
-                    unpack_channels(light.channels, light.count, self.capabilities.detectors),
-                )
-            )
+            channels = unpack_channels(light.channels, light.count, self.capabilities.detectors)
+            parts.append(Clicks(times_ps, channels))
             start_ps = light.stop_ps
         return joined(parts)
 

@@ -37,6 +37,11 @@ class SiteLink(Link):
 
     light: LightConfig = Field(default_factory=LightConfig)
 
+    @property
+    def nodes(self) -> list[str]:
+        """The parties, and the source if the light is simulated."""
+        return [*self.parties, self.source] if self.source else self.parties
+
 
 class Description(Model):
     """The contents of sites.toml: a network's sites, links and brokers."""
@@ -59,32 +64,35 @@ class Network:
         self.home: dict[str, str] = {}  # each node's broker
         self._taken = set(_RESERVED) | set(self.brokers)
         for name, site in self.sites.items():
-            own = self._claim(f"{BROKER}-{name}") if site.broker else BROKER
-            self.brokers |= {own: site.broker} if site.broker else {}
-            if own not in self.brokers:
+            broker = BROKER
+            if site.broker:
+                broker = self._claim(f"{BROKER}-{name}")
+                self.brokers[broker] = site.broker
+            if broker not in self.brokers:
                 raise self._fault(f"site {name} has no broker. Add [broker], or one of its own.")
-            self.home[self._claim(name)] = own
+            self.home[self._claim(name)] = broker
         self.links = [self._completed(link) for link in description.link]
         self.sources = {link.source: link for link in self.links if link.source}
         self.links_of: dict[str, list[SiteLink]] = defaultdict(list)
         if description.monitor:
             self.home[self._claim(MONITOR)] = next(iter(self.brokers))
         for link in self.links:
-            watchers = [MONITOR] * (description.monitor and len(link.parties) == 2)
-            for name in (*link.parties, *filter(None, [link.source]), *watchers):
+            for name in link.nodes:
                 self.links_of[name].append(link)
+            if description.monitor and len(link.parties) == 2:
+                self.links_of[MONITOR].append(link)
         self._check()
 
     @property
     def names(self) -> list[str]:
         """The names of all that have a folder: the nodes, and the network's own brokers."""
-        own = [name for name, broker in self.brokers.items() if not broker.is_institutional]
-        return [*own, *self.home]
+        brokers = [name for name, broker in self.brokers.items() if not broker.is_institutional]
+        return [*brokers, *self.home]
 
     @property
     def institutional_broker(self) -> BrokerConfig | None:
         """The network's one broker, if someone else runs it."""
-        return next((own for own in self.brokers.values() if own.is_institutional), None)
+        return next((broker for broker in self.brokers.values() if broker.is_institutional), None)
 
     def makes_own_keys(self, name: str) -> bool:
         """Return whether this node or broker makes its private keys at its own site."""
@@ -93,17 +101,14 @@ class Network:
 
     def peers(self, name: str) -> set[str]:
         """Return the nodes whose signatures this node has to check."""
-        return {
-            node for link in self.links_of[name] for node in (*link.parties, link.source) if node
-        }
+        return {node for link in self.links_of[name] for node in link.nodes}
 
     @cached_property
     def routes(self) -> list[tuple[str, str, str]]:
         """Every topic in use, with who writes it and who reads it."""
         routes = [(topic(name, name), name, name) for name in self.home]
         for link in self.links:
-            nodes = [*link.parties, *filter(None, [link.source])]
-            routes += [(topic(a, b), a, b) for a in nodes for b in nodes if a != b]
+            routes += [(topic(a, b), a, b) for a in link.nodes for b in link.nodes if a != b]
             if len(link.parties) == 2:
                 reader = MONITOR if self.description.monitor else link.leader
                 routes.append((status_topic(*link.parties), link.leader, reader))

@@ -68,8 +68,8 @@ def access_list(network: Network, name: str, admitted: Collection[str]) -> str:
                     rule = f"topic {access} {under(broker.prefix, topic)}"
                     rules[broker.username_of(client)][rule] = None
     lines = ["# Each node checks its access at start-up with a message to itself."]
-    for client, own in rules.items():
-        lines += ["", f"user {client}", *own]
+    for client, client_rules in rules.items():
+        lines += ["", f"user {client}", *client_rules]
     return "\n".join(lines) + "\n"
 
 

@@ -38,7 +38,7 @@ _BROKERS = "brokers"
 NodeFiles = Callable[[Network, str], dict[str, str]]
 
 
-def found_authority(folder: Path, description: str) -> None:
+def create_authority(folder: Path, description: str) -> None:
     """Create a new authority's folder, with its key, certificate and network description."""
     credential = new_authority()
     write_file(folder / DESCRIPTION, description.encode())
@@ -66,7 +66,7 @@ class Authority:
         self._former: dict[str, list[FormerKey]] = defaultdict(list)
         for old in keys.read_former_keys(folder):
             self._former[old.name].append(old)
-        self._used = {old.key.fingerprint for own in self._former.values() for old in own}
+        self._used = {old.key.fingerprint for olds in self._former.values() for old in olds}
         self._used |= {key.fingerprint for key in self._trust.values()}
 
     def admits(self, name: str) -> bool:
@@ -123,9 +123,11 @@ class Authority:
 
     def scheme_for(self, name: str) -> Scheme:
         """Return the weakest signature scheme that this node's next key may use."""
-        own = [old.key for old in self._former[name]] + list(filter(None, [self._trust.get(name)]))
+        held = [old.key for old in self._former[name]]
+        if name in self._trust:
+            held.append(self._trust[name])
         least = self.network.description.signature
-        return next((key.scheme for key in own if is_weaker(least, key.scheme)), least)
+        return next((key.scheme for key in held if is_weaker(least, key.scheme)), least)
 
     def bundles(self, node_files: NodeFiles) -> Iterator[tuple[Bundle, Bundle | None]]:
         """Yield each admitted node's bundle and the one before it, writing those that are new."""
@@ -139,9 +141,8 @@ class Authority:
                 files = node_files(self.network, name) | self._trust_files(name, last)
                 files |= self._copy(self.folder / _BROKERS / tls.REVOCATIONS)
             files |= self._copy(self.folder / tls.AUTHORITY_CERTIFICATE)
-            files[tls.TLS_CERTIFICATE] = read_exact_text(
-                self.certificate_path(name), MAX_CONFIG_BYTES
-            )
+            certificate = self.certificate_path(name)
+            files[tls.TLS_CERTIFICATE] = read_exact_text(certificate, MAX_CONFIG_BYTES)
             if last and last.has_same_content(files):
                 yield last, last
             else:
@@ -200,10 +201,9 @@ class Authority:
     def _broker_files(self, name: str, admitted: set[str]) -> dict[str, str]:
         certificate = tls.read_certificate(self.certificate_path(name))
         key = certificate.public_key()
-        if not names_hosts(certificate, self._hosts(name)) and isinstance(
-            key, ec.EllipticCurvePublicKey
-        ):
-            # The broker has moved. Its old certificate is kept, to be revoked with the new one.
+        has_moved = not names_hosts(certificate, self._hosts(name))
+        if has_moved and isinstance(key, ec.EllipticCurvePublicKey):
+            # The old certificate is kept, to be revoked with the new one.
             moved = self.folder / ISSUED / f"{name}.{certificate.serial_number:x}.moved"
             write_file(moved, pem_of(certificate))
             self._certify(name, key)

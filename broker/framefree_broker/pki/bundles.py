@@ -100,8 +100,8 @@ def install(folder: Path, bundle: Bundle) -> None:
     _check_succession(folder, bundle)
     certificate = bundle.parsed(TLS_CERTIFICATE, certificate_of)
     wanted = {TLS_KEY: certificate.public_key()}
-    if (own := f"{keys.TRUST_FOLDER}/{bundle.name}.pub") in bundle.files:
-        wanted[keys.SIGNING_KEY] = bundle.parsed(own, keys.public_key_of).key
+    if (place_of_key := f"{keys.TRUST_FOLDER}/{bundle.name}.pub") in bundle.files:
+        wanted[keys.SIGNING_KEY] = bundle.parsed(place_of_key, keys.public_key_of).key
     places = [_private_half(folder, file, key, bundle.name) for file, key in wanted.items()]
     with file_errors(folder, "write"):
         for place, text in bundle.files.items():

@@ -33,9 +33,8 @@ def new_authority() -> Credential:
     key = new_tls_key()
     # A name of its own makes a mix-up of two networks show as "unknown authority".
     name = _name(f"framefree authority {secrets.token_hex(4)}")
-    builder = _builder(
-        name, key.public_key(), name, key, datetime.now(UTC) + _AUTHORITY_LIFETIME, True
-    )
+    end = datetime.now(UTC) + _AUTHORITY_LIFETIME
+    builder = _builder(name, key.public_key(), name, key, end, is_authority=True)
     return Credential(key, builder.sign(key, hashes.SHA256()))
 
 
@@ -50,10 +49,12 @@ def issue(
 
     A broker's is valid for a client too, since a broker is the client of those it bridges to.
     """
-    own = authority.certificate
-    end = min(datetime.now(UTC) + _LIFETIME, own.not_valid_after_utc)
-    builder = _builder(_name(name), key, own.subject, authority.key, end)
-    uses = [ExtendedKeyUsageOID.CLIENT_AUTH, *[ExtendedKeyUsageOID.SERVER_AUTH] * bool(hosts)]
+    issuer = authority.certificate
+    end = min(datetime.now(UTC) + _LIFETIME, issuer.not_valid_after_utc)
+    builder = _builder(_name(name), key, issuer.subject, authority.key, end)
+    uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+    if hosts:
+        uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
     builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
     if hosts:
         names = x509.SubjectAlternativeName([_alternative_name(host) for host in hosts])

@@ -9,7 +9,7 @@ from framefree_source.emulators.terminal import Motor, Terminal
 
 
 @dataclass(frozen=True)
-class _Model:
+class _ModelFacts:
     serial: int
     counts_per_deg: float
     status_request: int
@@ -22,8 +22,8 @@ class _Model:
 # A K10CR1 wakes up homing at 0.01°/s to a wrong zero, and its moves stall. What a KDC101 wakes up
 # with is not documented, so this one has an offset that no driver could guess.
 _MODELS = {
-    "K10CR1": _Model(55000001, 409600 / 3, 0x0480, 73300775, 4.0, (2, 1, 73291, 0), (0, 0, 1)),
-    "KDC101": _Model(
+    "K10CR1": _ModelFacts(55000001, 409600 / 3, 0x0480, 73300775, 4.0, (2, 1, 73291, 0), (0, 0, 1)),
+    "KDC101": _ModelFacts(
         27000001, 1919.6418578623391, 0x0490, 429417, 2.5, (2, 1, 429417, 4799), (0, 147, 429417)
     ),
 }

@@ -45,9 +45,9 @@ class ElliptecBus(Terminal):
         self.units = units
 
     def take(self, data: bytes) -> bytes:
-        while found := _REQUEST.search(data):
-            data = data[found.end() :]
-            address, request = found[1].decode(), found[2].decode()
+        while match := _REQUEST.search(data):
+            data = data[match.end() :]
+            address, request = match[1].decode(), match[2].decode()
             unit = self.units.get(address)
             if unit and not unit.is_dead and not unit.motor.moving:  # it is silent while it moves
                 self.begin(self._answer(address, unit, request))

@@ -33,15 +33,16 @@ class PaddleUnit(AptTerminal):
         elif request == 0x0210:
             self.is_dead = time.monotonic() - self._switched_s < _HANGS_WITHIN_S
             self.enabled, self._switched_s = mask, time.monotonic()
-            for own in [own for own in self.kept if own & mask]:
-                self.begin(self._run(own, self.kept.pop(own)))
+            for paddle in [paddle for paddle in self.kept if paddle & mask]:
+                self.begin(self._run(paddle, self.kept.pop(paddle)))
         elif request == 0x0530:
             self.parameters = struct.unpack("<6H", data)
         elif request == 0x0531:
             self.reply(0x0532, struct.pack("<6H", *self.parameters))
         elif request == 0x0490 and mask in _MASKS:
-            for own in (*_MASKS[: self.by_chance()], mask):  # another paddle's may come unasked
-                self.reply(0x0491, self._status(own))
+            if self.by_chance():  # another paddle's status may come unasked
+                self.reply(0x0491, self._status(_MASKS[0]))
+            self.reply(0x0491, self._status(mask))
         elif request == 0x0465:
             self.reply(0x0466, b"")
         elif request in (0x0443, 0x0453) and mask in _MASKS:
@@ -55,10 +56,11 @@ class PaddleUnit(AptTerminal):
         motor = self.motors[mask]
         if (fault := motor.next_fault(_FAULTS)) in ("ignored", "jammed"):
             return
-        counts = min(max(counts, 0), _MOST_COUNTS) + 5 * (fault == "short")
+        counts = min(max(counts, 0), _MOST_COUNTS) + (5 if fault == "short" else 0)
         async with self._turn:
             await motor.run_to(counts / _COUNTS_PER_DEG, self.parameters[1] / 100)
-        self._homed |= mask * is_homing
+        if is_homing:
+            self._homed |= mask
         self.reply(0x0444 if is_homing else 0x0464, b"")
 
     def _status(self, mask: int) -> bytes:

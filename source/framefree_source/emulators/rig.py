@@ -58,10 +58,8 @@ async def emulated_rig(
     rig, seeds = Rig(), random.Random(seed)
     async with AsyncExitStack() as stack:
         for party in parties:
-            arm, changed = (
-                scenario.arm(party, parties),
-                partial(lambda name: rig.on_change(name), party),
-            )
+            arm = scenario.arm(party, parties)
+            changed = partial(lambda name: rig.on_change(name), party)
             quarter, half, slide = rig.motors[party] = _three_motors(arm, seeds, changed)
             units = {"2": slider(slide)}
             terminals: dict[str, Terminal] = {"bus": ElliptecBus(units)}

@@ -15,6 +15,10 @@ class _TextUnit(Terminal):
         self._on_voltages, self._misbehaviour, self._rng = on_voltages, misbehaviour, rng
         self._in_a_row = 0
 
+    def _heard(self, lines: list[bytes]) -> list[str]:
+        """Return these requests as text, or none of them if the unit is dead."""
+        return [] if self.is_dead else [line.decode("ascii", "replace") for line in lines]
+
     def _by_chance(self) -> bool:
         return self._rng.random() < self._misbehaviour
 
@@ -42,16 +46,16 @@ class EpcUnit(_TextUnit):
 
     def take(self, data: bytes) -> bytes:
         *lines, rest = data.split(b"\r\n")
-        for request in () if self.is_dead else (line.decode("ascii", "replace") for line in lines):
+        for request in self._heard(lines):
             said = None if self._goes_wrong() else self._act(request)
-            echo = [request] * self._by_chance()
+            echo = [request] if self._by_chance() else []
             self._reply(*echo, *(["Error!"] if said is None else [said, "Done"]))
         return rest[-64:]
 
     def _act(self, request: str) -> str | None:
-        if (found := re.fullmatch(r"V([1-4]),(-?\d{1,4})", request)) and abs(int(found[2])) <= 5000:
-            self.set_mv[int(found[1]) - 1] = int(found[2])
-            return f"Set CH{found[1]} DC Voltage at: {int(found[2])}mV"
+        if (match := re.fullmatch(r"V([1-4]),(-?\d{1,4})", request)) and abs(int(match[2])) <= 5000:
+            self.set_mv[int(match[1]) - 1] = int(match[2])
+            return f"Set CH{match[1]} DC Voltage at: {int(match[2])}mV"
         if request == "V?":
             return "Voltage(mV): " + " ".join(
                 f"CH{n + 1} {v:+05d}" for n, v in enumerate(self.set_mv)
@@ -72,7 +76,7 @@ class CellUnit(_TextUnit):
 
     def take(self, data: bytes) -> bytes:
         *lines, rest = re.split(rb"\r\n|;", data)
-        for request in () if self.is_dead else (line.decode("ascii", "replace") for line in lines):
+        for request in self._heard(lines):
             match request.upper().split():
                 case ["*IDN?"]:
                     self._reply("Quad LCD cell driver")

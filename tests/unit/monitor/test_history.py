@@ -7,7 +7,7 @@ import time
 import pytest
 
 from framefree_monitor.export import csv_pieces
-from framefree_monitor.history import DAY_S, SPANS, open_history
+from framefree_monitor.history import DAY_S, PERIODS, open_history
 from framefree_monitor.nagios import line_of
 from framefree_monitor.status import checked_status, signed_status
 from framefree_shared.errors import BadMessage, InputError
@@ -33,7 +33,7 @@ def test_checks_come_back_whole_with_their_changes_as_events(path):
         assert [entry.checkup for entry in history.every(LINK)] == added
         assert [entry.id for entry in history.events(LINK, 9)] == [5, 3, 1]
         assert history.tallies(LINK) == {"ok": 3, "critical": 2}
-        buckets = history.buckets(LINK, SPANS["year"], time.time())["qber"]
+        buckets = history.buckets(LINK, PERIODS["year"], time.time())["qber"]
         assert max(b.high for b in buckets) == added[2].figures["qber"].high
         assert min(b.low for b in buckets) == added[0].figures["qber"].low
 
@@ -43,7 +43,7 @@ def test_old_checks_go_but_a_leaping_clock_cannot_wipe_them_all(path):
         for days in range(40, -1, -1):
             history.add(checkup(ago_s=days * DAY_S), keep_days=20.5)
         assert len(list(history.every(None))) == 21
-        assert len(history.buckets(LINK, SPANS["year"], time.time())["qber"]) <= 22
+        assert len(history.buckets(LINK, PERIODS["year"], time.time())["qber"]) <= 22
         history.add(checkup(ago_s=-900 * DAY_S), keep_days=20.5)
         assert len(list(history.every(None))) == 12
 

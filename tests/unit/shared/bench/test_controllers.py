@@ -20,7 +20,7 @@ from framefree_source.emulators.apt import AptUnit
 from framefree_source.emulators.rig import controller_emulator
 from framefree_source.emulators.terminal import Motor
 from framefree_source.scenario import Arm
-from framefree_source.wander import LastingFibre
+from framefree_source.world import LastingFibre
 from tests.support.network import invoke, json_lines
 
 DRIVERS = ("oz-epc", "s-fifteen", "mpc320", "plates")

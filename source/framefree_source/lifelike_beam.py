@@ -16,10 +16,10 @@ from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined
 from framefree_source import emission
 from framefree_source.arm import SimulatedArm
-from framefree_source.clocks import WorldTime
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario
 from framefree_source.timetable import Timetable
+from framefree_source.world import WorldTime
 
 _CLICKS_A_CELL = 40_000
 _LONGEST_CELL_PS = PS_PER_S // 20
@@ -50,17 +50,14 @@ class LifelikeBeam:
             for state in light.states
         ]
         self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
-        self._arms = {
-            n: SimulatedArm(
-                scenario.arm(n, parties),
-                own,
-                has_mounts,
-                time.clocks[n],
-                self._origin_ps,
-                time.fibres.get(n),
+        self._arms: dict[str, SimulatedArm] = {}
+        for name, arm_rng in zip(parties, rng.spawn(len(parties)), strict=True):
+            arm, clock, fibre = (
+                scenario.arm(name, parties),
+                time.clocks[name],
+                time.fibres.get(name),
             )
-            for n, own in zip(parties, rng.spawn(len(parties)), strict=True)
-        }
+            self._arms[name] = SimulatedArm(arm, arm_rng, has_mounts, clock, self._origin_ps, fibre)
         self._seed = int(rng.integers(2**63))
         self._scenario = scenario
         busiest_hz = self._rate_hz * max(1, scenario.pulse_photons or 1) + max(
@@ -92,16 +89,16 @@ class LifelikeBeam:
         """
         # No time passes here, so that all parties' plates move at once.
         arm, now_ps = self._arms[party], max(self._now_ps(), self._settled_ps[party])
-        self._turns_ps += [now_ps] * (party == next(iter(self._arms)))
+        if party == next(iter(self._arms)):
+            self._turns_ps.append(now_ps)
         if self._timetable and analyser is not None and self._has_counted:
             self._timetable.plan(now_ps)
             self._has_counted = False
         if analyser is not None and not arm.arm.passive_axes:
             angles = Plates().angles(analyser.axis, arm.angles)
             if move_ps := arm.move_ps(angles, self._cell_ps):
-                self.set_plates(
-                    party, ((angles[0] + arm.angles[0]) / 2, (angles[1] + arm.angles[1]) / 2), None
-                )
+                halfway = (angles[0] + arm.angles[0]) / 2, (angles[1] + arm.angles[1]) / 2
+                self.set_plates(party, halfway, None)
                 now_ps += move_ps
             arm.set_plates(now_ps, angles, analyser.filter_axis)
         self._settled_ps[party] = now_ps
@@ -154,7 +151,6 @@ class LifelikeBeam:
         rng, at_ps = np.random.default_rng([self._seed, cell]), cell * self._cell_ps
         offers = [arm.analysers(at_ps) for arm in self._arms.values()]
         mean, scenario = self._rate_hz * self._cell_ps / PS_PER_S, self._scenario
-
         pump = emission.Pump(self._cell_ps, at_ps, scenario.pump_rate_mhz)
 
         def times_ps() -> Times:

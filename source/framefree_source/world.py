@@ -6,11 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.frames import Frame, own_frame, random_frame, rotation
+from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S
 from framefree_source.scenario import Arm, Scenario
-from framefree_source.wander import LastingFibre
 
-_STEP_PS = PS_PER_S // 20
+_CLOCK_STEP_PS = PS_PER_S // 20
+_FIBRE_STEP_PS = PS_PER_S // 4
 # Then all clocks start again, as a tagger's counter does, so that their readings stay in range.
 _LONGEST_PS = 10 * 86_400 * PS_PER_S
 
@@ -24,32 +27,76 @@ class SimulatedClock:
 
     def reading_ps(self, true_ps: int) -> int:
         """Return what the clock reads at a true time."""
-        arm, (step, rest_ps) = self._arm, divmod(true_ps, _STEP_PS)
+        arm, (step, rest_ps) = self._arm, divmod(true_ps, _CLOCK_STEP_PS)
         step = max(step - self._first_step, 0)
         while len(self._wander_ps) < step + 2:
             self._rate += self._kick(1)
-            self._wander_ps.append(self._wander_ps[-1] + self._rate * _STEP_PS)
+            self._wander_ps.append(self._wander_ps[-1] + self._rate * _CLOCK_STEP_PS)
         before, after = self._wander_ps[step : step + 2]
         gained_ps = 1e-6 * arm.clock_drift_ppm * true_ps
-        gained_ps += before + (after - before) * rest_ps / _STEP_PS
-        gained_ps += 1000 * arm.clock_jump_ns * (true_ps >= arm.clock_jump_at_s * PS_PER_S)
+        gained_ps += before + (after - before) * rest_ps / _CLOCK_STEP_PS
+        if true_ps >= arm.clock_jump_at_s * PS_PER_S:
+            gained_ps += 1000 * arm.clock_jump_ns
         return true_ps + round(arm.clock_offset_s * PS_PER_S) + round(gained_ps)
 
     def skip_to(self, true_ps: int) -> None:
-        """Forget all earlier times, and cross any idle time since in one stride."""
-        step = true_ps // _STEP_PS
+        """Forget all earlier times, and cross any idle time since in one step."""
+        step = true_ps // _CLOCK_STEP_PS
         if (idle := step - self._first_step - len(self._wander_ps) + 1) > 0:
             kick = self._kick(idle)
             mean_rate = self._rate + kick / 2 + self._kick(idle) / math.sqrt(12)
-            self._wander_ps = [self._wander_ps[-1] + mean_rate * idle * _STEP_PS]
+            self._wander_ps = [self._wander_ps[-1] + mean_rate * idle * _CLOCK_STEP_PS]
             self._rate += kick
         else:
             del self._wander_ps[: step - self._first_step]
         self._first_step = step
 
     def _kick(self, steps: int) -> float:
-        size = 1e-9 * self._arm.clock_wander_ppb * math.sqrt(steps * _STEP_PS / PS_PER_S)
+        size = 1e-9 * self._arm.clock_wander_ppb * math.sqrt(steps * _CLOCK_STEP_PS / PS_PER_S)
         return size * self._rng.normal()
+
+
+def first_turn(arm: Arm, rng: np.random.Generator) -> Frame:
+    """Return the rotation with which an arm's fibre starts."""
+    drawn = random_frame(rng) if arm.fibre_turned else own_frame()
+    return drawn if arm.fibre_rotation_deg is None else _about(np.array(arm.fibre_rotation_deg))
+
+
+class LastingFibre:
+    """One party's fibre. Its rotation takes a random walk, with any steady turn and jumps."""
+
+    def __init__(self, arm: Arm, rng: np.random.Generator) -> None:
+        self._arm, self._rng = arm, rng
+        self._first_step, self._turns = 0, [first_turn(arm, rng)]
+        self._pivot = np.array(unit(rng.normal(size=3)))
+
+    def turn(self, true_ps: int) -> Frame:
+        """Return the fibre's rotation at a true time."""
+        step = max(true_ps // _FIBRE_STEP_PS - self._first_step, 0)
+        while len(self._turns) <= step:
+            self._turns.append(self._later(1))
+        return self._turns[step]
+
+    def skip_to(self, true_ps: int) -> None:
+        """Forget all earlier times, and cross any idle time since in one step."""
+        step = true_ps // _FIBRE_STEP_PS
+        if (idle := step - self._first_step - len(self._turns) + 1) > 0:
+            self._turns = [self._later(idle)]
+        else:
+            del self._turns[: step - self._first_step]
+        self._first_step = step
+
+    def _later(self, steps: int) -> Frame:
+        arm, seconds = self._arm, steps * _FIBRE_STEP_PS / PS_PER_S
+        if self._rng.exponential(arm.fibre_jump_every_s or math.inf) < seconds:
+            return random_frame(self._rng)
+        walk_deg = arm.fibre_wander_deg * math.sqrt(seconds / 3) * self._rng.normal(size=3)
+        return _about(walk_deg + arm.fibre_turn_deg_per_s * seconds * self._pivot) @ self._turns[-1]
+
+
+def _about(vector_deg: Reals) -> Frame:
+    """Return the rotation about this vector, by its length."""
+    return rotation(unit(vector_deg), math.hypot(*vector_deg)) if vector_deg.any() else own_frame()
 
 
 class WorldTime:

@@ -10,18 +10,18 @@ from framefree_shared.limits import MAX_SLICE_PS
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.born import LOST, Analyser
 from framefree_shared.timing.clicks import PS_PER_S, Clicks
-from framefree_source.light import Light
+from framefree_source.light import LightModel
 
 PAIRS_PER_S = 10_000
 
 
-class Beam:
+class IdealBeam:
     """One run's light, as ideal devices see it.
 
     Its clock moves only when a bench counts, so nobody has to wait.
     """
 
-    def __init__(self, light: Light, parties: Sequence[str], rng: np.random.Generator) -> None:
+    def __init__(self, light: LightModel, parties: Sequence[str], rng: np.random.Generator) -> None:
         self._light = light
         self._parties = parties
         self._rng = rng
@@ -38,7 +38,8 @@ class Beam:
         if analyser is None:
             raise LinkError("This source has no emulated mounts.")
         self._analysers[party] = analyser
-        self._block += party == self._parties[0]
+        if party == self._parties[0]:
+            self._block += 1
         return self._window_ps[1]
 
     def read_clock(self, party: str) -> ClockReading:
