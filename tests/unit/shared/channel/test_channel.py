@@ -107,15 +107,15 @@ def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
 
 
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
-    from framefree_source.simulated_bench import _Lease
+    from framefree_source.simulated_bench import _SimulatedLease
 
-    point = _Lease.set_basis
+    point = _SimulatedLease.set_basis
 
     async def slow_point(self, *arguments, **options):
         await asyncio.sleep(45)
         return await point(self, *arguments, **options)
 
-    monkeypatch.setattr(_Lease, "set_basis", slow_point)
+    monkeypatch.setattr(_SimulatedLease, "set_basis", slow_point)
     assert run(pairs=300) == clean
 
 
