@@ -78,9 +78,8 @@ class Body:
         if name and self.names.count(name) == 1:
             return name
         twins = [c for c in self.columns if (self.names[c], self.group(c)) == (name, group)]
-        ends_group = all(
-            self.group(c) != group for c in self.columns[column + 1 :] if self.names[c]
-        )
+        later = (c for c in self.columns[column + 1 :] if self.names[c])
+        ends_group = all(self.group(c) != group for c in later)
         if name and group and len(twins) == 1 and ends_group:
             return group
         return f"column {column + 1}"

@@ -128,9 +128,8 @@ def find_families(
     if choices.counts is None:
         candidates = [f for name, f in by_name.items() if not vocabulary.OTHER_FAMILY.search(name)]
         for is_worse in (is_processed, is_rate):
-            candidates = [
-                f for f in candidates if not is_worse(body, min(f.values()))
-            ] or candidates
+            better = [family for family in candidates if not is_worse(body, min(family.values()))]
+            candidates = better or candidates
     elif len(wanted := _called(body, choices.counts.strip(), body.columns)) == 1:
         candidates = [family for family in candidates if wanted[0] in family.values()]
     return Families(by_name, candidates)

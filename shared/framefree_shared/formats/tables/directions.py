@@ -36,6 +36,7 @@ class Labels:
 
     columns: list[int]
     characters: Reader
+    are_rivals: bool = False  # whether one is for all parties, and yet there are several
     role: str = "setting"
     expected: str = "a setting such as zx"
 
@@ -46,7 +47,7 @@ class Labels:
 
     def by_line(self, body: Body) -> list[str]:
         """Return each line's characters. Raise InputError unless all have equally many."""
-        if len(self.columns) > 1 and any(_is_wide(body, c, self.characters) for c in self.columns):
+        if self.are_rivals:
             titles = " and ".join(quoted(body.title(c)) for c in sorted(self.columns))
             raise body.error(
                 f"{titles} could each say what was measured. Keep only the one that does."
@@ -79,9 +80,11 @@ def find_labels(body: Body, read: Reader) -> Labels | None:
     columns = [column for column, count in passes.items() if count >= least]
     # A column that never changes, such as the prepared state, is a remark beside those that do.
     varying = [c for c in columns if len(set(map(read, body.cells(c))) - {None}) > 1]
-    if len(varying) > 1 or any(_is_wide(body, c, read) for c in varying):
+    wide = {c for c in columns if len(read(body.lines[0].cell(c)) or "") > 1}
+    if len(varying) > 1 or wide.intersection(varying):
         columns = varying
-    return Labels(in_party_order(body, columns), read) if columns else None
+    are_rivals = len(columns) > 1 and not wide.isdisjoint(columns)
+    return Labels(in_party_order(body, columns), read, are_rivals) if columns else None
 
 
 def find_projections(body: Body) -> Labels | None:
@@ -92,11 +95,6 @@ def find_projections(body: Body) -> Labels | None:
     if columns := find_labels(body, read):
         return replace(columns, role="projection", expected="made of H V D A R L (or P M)")
     return None
-
-
-def _is_wide(body: Body, column: int, read: Reader) -> bool:
-    """Return whether the column's labels are for several parties."""
-    return len(read(body.lines[0].cell(column)) or "") > 1
 
 
 def usual_length(names: list[str]) -> int:
@@ -180,9 +178,8 @@ def find_angles(body: Body, choices: Choices) -> Angles | None:
     for words in (vocabulary.ANGLE, vocabulary.ANGLE_UNIT, vocabulary.PARTY):
         if len(columns := body.matching(words, body.numeric_columns)) > 1:
             return Angles(in_party_order(body, columns))
-    pairs = [
-        c for c in body.columns if _is_angle(body, c) and any(map(angle_pair, body.cells(c, 9)))
-    ]
+    titled = (column for column in body.columns if _is_angle(body, column))
+    pairs = [column for column in titled if any(map(angle_pair, body.cells(column, 9)))]
     return Angles(pairs) if len(pairs) == 1 else None
 
 
@@ -206,11 +203,9 @@ def _is_angle(body: Body, column: int) -> bool:
 def has_polariser_degrees(body: Body, column: int) -> bool:
     """Return whether the column's name and values show a polariser's angles in degrees."""
     key = body.key(column)
-    is_other = (
-        "rad" in key or vocabulary.PLATE.search(key) or vocabulary.PLATE_NOTE.search(body.notes)
-    )
+    is_plate = vocabulary.PLATE.search(key) or vocabulary.PLATE_NOTE.search(body.notes)
     are_large = any(abs(angle_of(cell) or 0) > _MOST_RADIANS for cell in body.cells(column))
-    return _is_angle(body, column) and are_large and not is_other
+    return _is_angle(body, column) and are_large and not is_plate and "rad" not in key
 
 
 def missing_axes(body: Body) -> InputError:

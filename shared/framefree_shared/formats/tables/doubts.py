@@ -52,7 +52,7 @@ def doubts_of(
                 "only what each row adds. If each row was counted afresh, say `totals='none'`.",
                 counts_of(added),
             )
-    if rows[0].minus_detectors and _fit_reversed(counts.blocks):
+    if rows[0].click.outcome and _fit_reversed(counts.blocks):
         end = "first" if choices.bit_order == "last" else "last"
         yield Doubt(
             "The counts fit far better with each outcome read from its other end. If the first "
@@ -74,10 +74,10 @@ def _other_exposures(
         )
         yield sentence, [1.0] * len(rows)
     elif rows[0].exposure is None and uneven and not is_list_of_pairs:
+        name = f"{setting_name(uneven.click.axes)},{uneven.click.outcome}"
         sentence = (
-            f"At {_line(uneven)}, the outcome {setting_name(uneven.axes)},{uneven.outcome} has "
-            "more rows than another of its setting, so a row may have been pasted twice. Remove "
-            "the extra row, or add up each outcome's rows."
+            f"At {_line(uneven)}, the outcome {name} has more rows than another of its setting, so "
+            "a row may have been pasted twice. Remove the extra row, or add up each outcome's rows."
         )
         yield sentence, [1.0] * len(rows)
     for title, times in reading.possible_times.items():

@@ -19,6 +19,7 @@ from framefree_shared.limits import MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, MAX_UNZIP
 # Where two fit equally, the earlier wins: commas also stand inside labels and numbers.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = ("#", "%", "//", "```")
+_NO_COMMENT = re.compile(r"#|#[A-Z/0]+[?!]|#N/A")  # an index column's name, or a broken formula
 _WITH_ERROR = re.compile(r" *(\d+) ?(?:±|\+/-) ?[\d.]+ *")
 _RULE = re.compile(r"(?::?-{3,}:?)?")  # under the header of a Markdown table
 _TIDY = str.maketrans(
@@ -197,7 +198,7 @@ def _named_rows(text: str, sample: list[str]) -> _Rows:
             header = []
         fields = zip(_FIELD.findall(line[:_LONGEST_LINE]), usual, strict=False)
         cells = [
-            value if unit == first[2] else f"{value} {unit}" for (_, value, unit), first in fields
+            cell if unit == first[2] else f"{cell} {unit}" for (_, cell, unit), first in fields
         ]
         # A line that names other values must not pass as if it were in order.
         rows.append((number, cells if names_in(line) == names else cells[:1]))
@@ -218,10 +219,7 @@ def _lines(rows: Iterable[tuple[int, list[str]]], place: str) -> list[Line]:
         cells = [_tidy(cell) for cell in raw]
         is_rule = len(cells) > 2 and all(_RULE.fullmatch(cell) for cell in cells)
         if any(cells) and not is_rule:
-            # A spreadsheet's "#NAME?" is a broken cell, and "#" alone heads an index column.
-            is_comment = cells[0].startswith(_COMMENT) and not re.fullmatch(
-                r"#|#[A-Z/0]+[?!]|#N/A", cells[0]
-            )
+            is_comment = cells[0].startswith(_COMMENT) and not _NO_COMMENT.fullmatch(cells[0])
             lines.append(Line(number, cells, is_comment, width))
         if len(lines) > MAX_TABLE_ROWS:
             raise _too_long(place)

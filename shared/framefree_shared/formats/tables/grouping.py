@@ -40,10 +40,11 @@ class Groups:
         # For each setting and outcome, the numbers of its rows.
         self._cells: dict[_Key, dict[int, list[int]]] = {}
         for number, row in enumerate(rows):
-            setting, signs = zip(*(axes.find(d, row.place) for d in row.directions), strict=True)
+            ends = (axes.find(direction, row.place) for direction in row.click.directions)
+            setting, signs = zip(*ends, strict=True)
             outcome = sum(minus << shift for shift, minus in enumerate(reversed(signs)))
             # The same setting with its detectors exchanged has other efficiencies.
-            swapped = tuple(map(ne, signs, row.minus_detectors or signs))
+            swapped = tuple(map(ne, signs, (sign == "-" for sign in row.click.outcome)))
             key = setting, swapped if any(swapped) and len(setting) == 2 else None
             self._cells.setdefault(key, {}).setdefault(outcome, []).append(number)
 
@@ -78,12 +79,9 @@ class Groups:
 
         A visit has a row for each outcome: in the detectors' order if known, else in the table's.
         """
-
-        def detectors(numbers: list[int]) -> tuple[bool, ...]:
-            return self._rows[numbers[0]].minus_detectors or ()
-
+        outcomes = [row.click.outcome for row in self._rows]
         return [
-            list(zip(*sorted(cells.values(), key=detectors), strict=False))
+            list(zip(*sorted(cells.values(), key=lambda ns: outcomes[ns[0]]), strict=False))
             for cells in self._cells.values()
         ]
 

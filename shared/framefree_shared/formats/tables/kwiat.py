@@ -8,9 +8,8 @@ from collections.abc import Sequence
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.labels import clicks_of
 from framefree_shared.formats.tables.numbers import complex_of
-from framefree_shared.formats.tables.rows import Reading, Row
+from framefree_shared.formats.tables.rows import Click, Reading, Row, clicks_of
 from framefree_shared.limits import MAX_PARTIES, MAX_TABLE_ROWS
 from framefree_shared.quantum.axes import axis_of_ket
 
@@ -119,13 +118,10 @@ def _reading(numbers: _Numbers, intensity: list[float], efficiency: list[float])
         kets = list(zip(cells[first_ket::2], cells[first_ket + 1 :: 2], strict=True))
         if any(z.imag for z in cells[:first_ket]) or (0, 0) in kets:
             raise InputError(f"{place}: a count is complex or a ket is zero. Check the columns.")
-        clicks = clicks_of(tuple(axis_of_ket(*ket) for ket in kets))
+        axes = tuple(axis_of_ket(*ket) for ket in kets)
+        clicks = clicks_of(axes) if outcomes > 1 else [Click(axes)]
         for click, count, gain in zip(clicks, cells[first_count:], efficiency, strict=False):
-            exposure, minus = (
-                cells[0].real * brightness * gain,
-                click.minus if outcomes > 1 else None,
-            )
-            rows.append(Row(place, click.directions, count.real, exposure, minus))
+            rows.append(Row(place, click, count.real, cells[0].real * brightness * gain))
 
     columns = {
         "column 1": "counting time",

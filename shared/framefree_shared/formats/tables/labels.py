@@ -1,9 +1,7 @@
 """The letters that name projections, settings and outcomes."""
 
 import re
-from collections.abc import Callable, Collection, Iterator
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Callable, Collection
 
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.quantum.axes import AXES, Axis, Setting, opposite
@@ -25,28 +23,6 @@ _DECORATION = re.compile(r"[\s,;/_|<>⟩⟨()\[\]'\"⊗]")
 _LONGEST = 40
 _INDEXED = re.compile(r"([xyz])(\d)")
 _BITS, _DIAGONALS = str.maketrans("01", "+-"), str.maketrans("+-", "da")
-
-
-class Click(NamedTuple):
-    """What one count measured."""
-
-    directions: Setting  # the Bloch direction that clicked, at each party
-    # For each party, whether its − detector clicked. None unless the outcomes are detectors.
-    minus: tuple[bool, ...] | None = None
-
-
-def click_of(axes: Setting, outcome: str) -> Click:
-    """Return the click of an outcome such as +-, at the setting with these + directions."""
-    minus = tuple(sign == "-" for sign in outcome)
-    ends = (
-        opposite(axis) if is_minus else axis for axis, is_minus in zip(axes, minus, strict=True)
-    )
-    return Click(tuple(ends), minus)
-
-
-def clicks_of(axes: Setting) -> Iterator[Click]:
-    """Yield the click of each outcome of a setting, in the order ++, +-, -+, --."""
-    return (click_of(axes, "".join(signs)) for signs in product("+-", repeat=len(axes)))
 
 
 def directions_of(name: str) -> Setting:

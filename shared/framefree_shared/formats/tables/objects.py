@@ -16,14 +16,9 @@ import numpy as np
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.evidence.counts import outcome_names
+from framefree_shared.formats.tables import labels
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.grids import Grid, rows_grid
-from framefree_shared.formats.tables.labels import (
-    directions_of,
-    outcome_letters,
-    pauli_letters,
-    projection_letters,
-)
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
 from framefree_shared.formats.tables.times import STAND_APART
 from framefree_shared.formats.tables.vocabulary import names_times
@@ -49,11 +44,11 @@ def grid_or_rows(given: Any, name: str) -> Grid | Reading:
 
 
 def _is_setting(key: object) -> bool:
-    return 1 < len(pauli_letters(_text(key)) or "") <= MAX_PARTIES
+    return 1 < len(labels.pauli_letters(_text(key)) or "") <= MAX_PARTIES
 
 
 def _is_outcome(key: object) -> bool:
-    return len(outcome_letters(_text(key)) or "") > 1
+    return len(labels.outcome_letters(_text(key)) or "") > 1
 
 
 def _of_frame(frame: Any) -> Iterable[Any]:
@@ -77,7 +72,7 @@ def _of_frame(frame: Any) -> Iterable[Any]:
 def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
     settings = []
     for setting, counts in given.items():
-        letters = pauli_letters(_text(setting)) or ""
+        letters = labels.pauli_letters(_text(setting)) or ""
         place = f"{name}[{printable(repr(setting), 40)}]"
         names = outcome_names(len(letters))
         if callable(getattr(counts, "items", None)):
@@ -92,7 +87,7 @@ def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
                 where, shown = printable(repr(outcome), 40), printable(repr(count), 40)
                 raise InputError(f"{place}[{where}]: {shown} is no count. Give a number.")
         items = [(_text(outcome), float(count)) for outcome, count in cells]
-        settings.append((place, directions_of(letters), items))
+        settings.append((place, labels.directions_of(letters), items))
     return Reading(rows_by_outcome(settings), {}, simultaneous=True)
 
 
@@ -124,13 +119,15 @@ def _of_rows(given: Any, name: str) -> Iterator[Iterable[Any]]:
             )
         if number == 1 and (names := _names(row)):
             yield names
-        late = row.keys() - names if isinstance(row, Mapping) else ()
-        if times := sorted(filter(names_times, map(str, late))):
+        if not isinstance(row, Mapping):
+            yield row
+        elif times := sorted(filter(names_times, map(str, row.keys() - names))):
             raise InputError(
                 f"{name}, row {number}: it has {quoted(times[0])}, which the first row lacks. "
                 "Give every row its counting time."
             )
-        yield [row.get(key) for key in names] if isinstance(row, Mapping) else row
+        else:
+            yield [row.get(key) for key in names]
 
 
 def _names(row: Any) -> list[Any]:
@@ -178,9 +175,8 @@ def json_value(text: str, place: str) -> Any:
 def counts_in(value: Any, choices: Choices, place: str) -> Any:
     """Return the part of a nested value that holds the counts. `choices.sheet` may name it."""
     parts = dict(_tables(value, ""))
-    parts = {
-        path: part for path, part in parts.items() if choices.sheet in (path, *path.split("."))
-    } or parts
+    chosen = [path for path in parts if choices.sheet in (path, *path.split("."))]
+    parts = {path: parts[path] for path in chosen or parts}
     if len(parts) > 1:
         raise InputError(
             f"{place}: it holds several sets of counts. Choose one with `sheet=NAME`, from "
@@ -194,7 +190,7 @@ def counts_in(value: Any, choices: Choices, place: str) -> Any:
 
 
 def _is_by_projection(counts: object) -> bool:
-    return isinstance(counts, dict) and not any(pauli_letters(str(key)) for key in counts)
+    return isinstance(counts, dict) and not any(labels.pauli_letters(str(key)) for key in counts)
 
 
 def _has_times(value: Any, path: str) -> bool:
@@ -215,9 +211,7 @@ def _tables(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, list) and value and all(isinstance(row, dict | list) for row in value):
         yield path, value
     elif isinstance(value, dict) and path.count(".") < _DEEPEST:
-        labelled = {
-            k: v for k, v in value.items() if _is_label(k) and not isinstance(v, str | None)
-        }
+        labelled = {key: entry for key, entry in value.items() if _is_labelled(key, entry)}
         are_records = all(isinstance(entry, dict) for entry in labelled.values())
         if len(labelled) > 1 and are_records and _is_by_projection(labelled):
             # What stands beside a projection's count, such as its time, becomes a column.
@@ -229,8 +223,10 @@ def _tables(value: Any, path: str) -> Iterator[tuple[str, Any]]:
                 yield from _tables(entry, f"{path}.{key}".lstrip("."))
 
 
-def _is_label(key: object) -> bool:
-    return len(pauli_letters(str(key)) or projection_letters(str(key)) or "") > 1
+def _is_labelled(key: object, entry: object) -> bool:
+    """Return whether a key is a setting or a projection, and its entry could hold counts."""
+    letters = labels.pauli_letters(str(key)) or labels.projection_letters(str(key)) or ""
+    return len(letters) > 1 and not isinstance(entry, str | None)
 
 
 def _unwrapped(value: Any) -> Any:

@@ -16,9 +16,9 @@ from framefree_shared.formats.tables import columns, times, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import in_party_order, roles_by_party
-from framefree_shared.formats.tables.labels import Click
 from framefree_shared.formats.tables.numbers import looks_numeric
-from framefree_shared.formats.tables.rows import Reading, Row
+from framefree_shared.formats.tables.rows import Click, Reading, Row
+from framefree_shared.formats.tables.times import TimeColumn
 from framefree_shared.limits import MAX_TABLE_COUNTS
 from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
@@ -54,7 +54,7 @@ class Measurements:
     @property
     def are_detectors(self) -> bool:
         """Whether each outcome has a detector, so that a setting's were all counted at once."""
-        return self.clicks[0][0].minus is not None
+        return bool(self.clicks[0][0].outcome)
 
 
 def reading_of(table: Measurements, choices: Choices) -> Reading:
@@ -72,7 +72,7 @@ def reading_of(table: Measurements, choices: Choices) -> Reading:
     counts, remarks = zip(*(_counts(body, column, timed) for column in table.counts), strict=True)
     exposures = timed.times if timed and not table.has_whole_settings else [None] * len(body.lines)
     rows = [
-        Row(place, click.directions, counts[n][i], exposures[i], click.minus)
+        Row(place, click, counts[n][i], exposures[i])
         for i, place in enumerate(map(body.grid.place_of, body.lines))
         for n, click in enumerate(table.clicks[i])
     ]
@@ -89,7 +89,7 @@ def reading_of(table: Measurements, choices: Choices) -> Reading:
         warnings += _unlike_lines(np.transpose(counts), table.clicks)
         if not table.has_whole_settings:
             warnings += _pooled_sets(table, [])
-        warnings += _unused(body, table.counts[0], columns.count_like(body, table.free))
+        warnings += _unused(body, table.counts[0], columns.count_like(body, table.free), False)
     return Reading(rows, roles, warnings, table.are_detectors, table.is_passive, possible)
 
 
@@ -184,9 +184,7 @@ def _has_opposites(table: Measurements) -> bool:
     return any(opposite((x, y, z)) in ends for x, y, z in ends)
 
 
-def _counts(
-    body: Body, column: int, timed: times.TimeColumn | None
-) -> tuple[list[float], list[str]]:
+def _counts(body: Body, column: int, timed: TimeColumn | None) -> tuple[list[float], list[str]]:
     """Return a column's counts with any warnings. Rates become counts if their time is known."""
     values, title, warnings = body.numbers(column, "count"), quoted(body.title(column)), []
     if columns.is_processed(body, column):
@@ -236,9 +234,7 @@ def _check_sums(table: Measurements, counts: list[float]) -> None:
         )
 
 
-def _unused(
-    body: Body, counted: int, others: list[int], may_be_outcomes: bool = False
-) -> list[str]:
+def _unused(body: Body, counted: int, others: list[int], may_be_outcomes: bool) -> list[str]:
     """Return a warning if unused columns look like the counts: whole numbers of a like size."""
 
     def size(column: int) -> float:

@@ -1,13 +1,38 @@
 """The form to which every layout is reduced: one row for each projection."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import NamedTuple, Self
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables.labels import click_of, outcome_letters, outcome_reader
+from framefree_shared.formats.tables.labels import outcome_letters, outcome_reader
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
-from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.axes import Setting, opposite
+
+
+class Click(NamedTuple):
+    """What one count measured."""
+
+    directions: Setting  # the Bloch direction that clicked, at each party
+    outcome: str = ""  # such as +-, if each outcome has a detector of its own
+
+    @classmethod
+    def at(cls, axes: Setting, outcome: str) -> Self:
+        """Return the click of an outcome, at the setting with these + directions."""
+        pairs = zip(axes, outcome, strict=True)
+        return cls(tuple(opposite(axis) if sign == "-" else axis for axis, sign in pairs), outcome)
+
+    @property
+    def axes(self) -> Setting:
+        """The + directions of the outcome's setting."""
+        return self.at(*self).directions
+
+
+def clicks_of(axes: Setting) -> Iterator[Click]:
+    """Yield the click of each outcome of a setting, in the order ++, +-, -+, --."""
+    return (Click.at(axes, "".join(signs)) for signs in product("+-", repeat=len(axes)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,14 +40,12 @@ class Row:
     """The count of one projection, with its place in the file."""
 
     place: str
-    directions: Setting  # the Bloch direction that clicked, at each party
+    click: Click
     count: float
-    exposure: float | None  # the counting time, times any declared brightness or efficiency
-    # For each party, whether its − detector clicked. None unless the outcomes are detectors.
-    minus_detectors: tuple[bool, ...] | None = None
+    exposure: float | None = None  # the counting time, times any declared brightness or efficiency
 
     def __post_init__(self) -> None:
-        if not 2 <= (parties := len(self.directions)) <= MAX_PARTIES:
+        if not 2 <= (parties := len(self.click.directions)) <= MAX_PARTIES:
             raise InputError(
                 f"{self.place}: the row is for {parties} {'party' if parties == 1 else 'parties'}. "
                 f"Give it 2 to {MAX_PARTIES}, as in HV, and fill in any merged cells."
@@ -43,20 +66,8 @@ class Row:
                 "or remove the row."
             )
 
-    @property
-    def outcome(self) -> str:
-        """The signs of the detectors that clicked, such as +-."""
-        return "".join("+-"[minus] for minus in self.minus_detectors or ())
-
-    @property
-    def axes(self) -> Setting:
-        """The + directions of the setting, for a row whose outcomes are detectors."""
-        return click_of(self.directions, self.outcome).directions
-
-    def with_reversed_outcome(self) -> "Row":
-        """Return the row with its outcome read from the other end."""
-        directions, minus = click_of(self.axes, self.outcome[::-1])
-        return replace(self, directions=directions, minus_detectors=minus)
+    def with_reversed_outcome(self) -> Self:
+        return replace(self, click=Click.at(self.click.axes, self.click.outcome[::-1]))
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,10 @@ class Reading:
     passive: bool = False  # whether each basis has detectors of its own
     possible_times: dict[str, list[float]] = field(default_factory=dict)  # of ignored columns
     has_only_correlations: bool = False  # whether the single outcomes' counts are inferred
+
+    @property
+    def parties(self) -> int:
+        return len(self.rows[0].click.directions)
 
 
 def rows_by_outcome(
@@ -94,9 +109,7 @@ def rows_by_outcome(
                     f"{place}: {quoted(key)} is no outcome. Use {', '.join(names)}, or bits."
                 )
             counts[signs] = counts.get(signs, 0) + count
-        for signs, count in counts.items():
-            directions, minus = click_of(axes, signs)
-            rows.append(Row(place, directions, count, None, minus))
+        rows += [Row(place, Click.at(axes, signs), count) for signs, count in counts.items()]
     if not rows or len(readers) > 1:
         raise InputError(
             f"{settings[0][0]}: give each setting its counts, and a letter for every party."

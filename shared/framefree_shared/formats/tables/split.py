@@ -14,7 +14,7 @@ from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.headers import body_of
 from framefree_shared.formats.tables.layouts import read_layout
 from framefree_shared.formats.tables.layouts.by_column import USUAL_MATRIX_COLUMNS, matrix_headings
-from framefree_shared.formats.tables.rows import Reading
+from framefree_shared.formats.tables.rows import Click, Reading
 
 _MOST_HEADERS = 200
 
@@ -143,7 +143,7 @@ def _read_one(body: Body, choices: Choices) -> Reading:
 
 def _overlap(parts: list[Reading]) -> bool:
     """Return whether two of these tables measured the same projection."""
-    measured = [{row.directions for row in part.rows} for part in parts]
+    measured = [{row.click.directions for row in part.rows} for part in parts]
     return sum(map(len, measured)) > len(set().union(*measured))
 
 
@@ -152,7 +152,7 @@ def _joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
     rows = [row for part in parts for row in part.rows]
     has_times = any(row.exposure for row in rows) or any(part.possible_times for part in parts)
     has_times |= len(set(times.noted_times(grid).values())) > 1
-    kinds = {(part.has_only_correlations, len(part.rows[0].directions)) for part in parts}
+    kinds = {(part.has_only_correlations, part.parties) for part in parts}
     if len(kinds) > 1 or (has_times and choices.time != "none"):
         raise grid.error(
             grid.lines[-1],
@@ -167,9 +167,11 @@ def _joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
         )
     # Each basis in a table of its own was measured in turn, and not by a passive receiver.
     are_detectors = all(part.simultaneous for part in parts) and not parts[0].passive
+    if not are_detectors:
+        rows = [replace(row, click=Click(row.click.directions)) for row in rows]
     return replace(
         parts[0],
-        rows=rows if are_detectors else [replace(row, minus_detectors=None) for row in rows],
+        rows=rows,
         columns={name: role for part in parts for name, role in part.columns.items()},
         warnings=warnings,
         simultaneous=are_detectors,

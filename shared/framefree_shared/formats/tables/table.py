@@ -101,11 +101,11 @@ def _content(file: Any, name: str) -> bytes:
 
 def _table(reading: Reading, name: str, choices: Choices) -> Table:
     """Return the table that these rows make, with its settings, warnings and doubts."""
-    if choices.bit_order and not reading.rows[0].minus_detectors:
+    if choices.bit_order and not reading.rows[0].click.outcome:
         raise InputError(f"{name}: it has no outcomes such as +- or 01. Leave out `bit_order`.")
     if choices.bit_order == "last":
         reading = replace(reading, rows=[row.with_reversed_outcome() for row in reading.rows])
-    parties = len(reading.rows[0].directions)
+    parties = reading.parties
     # Rows of different settings compare only if one detector a side counted them in turn.
     may_join = parties == 2 and not reading.simultaneous
     groups = Groups(reading.rows, choices.missing == "zero", may_join)
@@ -126,7 +126,7 @@ def _detectors(reading: Reading, counts: TableCounts) -> tuple[Detectors, ...]:
     """Return each of two parties' detectors, if the table shows that outcomes had their own."""
     if reading.passive and (each := detectors_by_basis(counts.blocks)):
         return each
-    return (Detectors(),) * 2 if reading.rows[0].minus_detectors else ()
+    return (Detectors(),) * 2 if reading.rows[0].click.outcome else ()
 
 
 def _read_data(data: bytes, path: Path, choices: Choices) -> Reading:

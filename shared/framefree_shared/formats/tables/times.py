@@ -139,10 +139,8 @@ def check_captions(body: Body, captions: Iterable[str], choices: Choices) -> Non
 
 def check_families(body: Body, families: Families, choices: Choices) -> None:
     """Raise InputError if columns' names state unequal times, or a further family holds some."""
-    if (
-        len({t[0] for name in families.by_name if (t := vocabulary.TIME_WITH_UNIT.search(name))})
-        > 1
-    ):
+    stated = map(vocabulary.TIME_WITH_UNIT.search, families.by_name)
+    if len({time[0] for time in stated if time}) > 1:
         raise body.error(f"the columns' names give different counting times. {_A_ROW_EACH}.")
     for name, family in families.by_name.items():
         if choices.time is None and family not in families.candidates:

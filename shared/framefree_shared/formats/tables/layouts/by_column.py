@@ -13,6 +13,7 @@ from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
 from framefree_shared.formats.tables.numbers import angle_of, number_or_none
 from framefree_shared.formats.tables.roles import Measurements
+from framefree_shared.formats.tables.rows import Click, clicks_of
 from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
 
 USUAL_MATRIX_COLUMNS = 4
@@ -66,7 +67,7 @@ class OutcomeColumns:
                 "them. Name one for each with `outcomes`, in the order ++, +-, -+, --."
             )
         roles |= {c: f"counts of {s}" for c, s in zip(counts, outcome_names(parties), strict=True)}
-        clicks = [list(labels.clicks_of(setting)) for setting in settings]
+        clicks = [list(clicks_of(setting)) for setting in settings]
         body = body.keeping(rest.lines)
         return Measurements(
             body, roles, clicks, counts, has_whole_settings=True, families=self.families
@@ -108,10 +109,8 @@ class ProjectionColumns:
         is_passive = set(settings.values()) == {4} and all(
             len(set(axes)) <= _MOST_PASSIVE_BASES for axes in zip(*settings, strict=True)
         )
-        clicks = [
-            labels.Click(ends, tuple(min(end) < 0 for end in ends) if is_passive else None)
-            for ends in projections
-        ]
+        outcomes = ("".join("-" if min(end) < 0 else "+" for end in ends) for ends in projections)
+        clicks = list(map(Click, projections, outcomes) if is_passive else map(Click, projections))
         rows = body.rows(counts, number_or_none)
         captions = [" ".join(line.cells[: min(counts)]) for line in rows]
         are_others = map(vocabulary.announces_no_counts, captions)
@@ -166,7 +165,7 @@ class Matrix:
         for column, heading in self.across.items():
             roles[column] = f"counts with party {columns_party} at {body.names[column]}"
             side = max(side for side in sides if side < column)
-            by_column.append([labels.Click((axis, heading)[::order]) for axis in down[side]])
+            by_column.append([Click((axis, heading)[::order]) for axis in down[side]])
         return Measurements(body, roles, list(zip(*by_column, strict=True)), list(self.across))
 
 

@@ -8,6 +8,7 @@ from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
 from framefree_shared.formats.tables.roles import Measurements
+from framefree_shared.formats.tables.rows import Click
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class ProjectionRows:
 
     def read(self, body: Body, choices: Choices) -> Measurements:
         body, roles, by_line = self.axes.read(body)
-        return Measurements(body, roles, [[labels.Click(projection)] for projection in by_line])
+        return Measurements(body, roles, [[Click(projection)] for projection in by_line])
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class OutcomeRows:
     """A row for each outcome of each setting: `zx,+-,123`, or `ZX,01,123`."""
 
     settings: Labels
-    outcomes: list[int]  # one column for all parties, or one for each
+    outcomes: Labels
 
     @classmethod
     def fit(cls, body: Body, choices: Choices) -> Self | None:
@@ -42,24 +43,25 @@ class OutcomeRows:
         if choices.angles or not settings or not (names := settings.sound(body)):
             return None
         body = replace(body, lines=body.rows(settings.columns, settings.characters))
-        if named := body.matching(vocabulary.OUTCOME, body.columns):
-            return cls(settings, directions.in_party_order(body, named))
-        if signs := directions.find_labels(body, labels.outcome_letters):
-            return cls(settings, signs.columns)
-        digits = _digit_columns(body, directions.usual_length(names))
-        return cls(settings, directions.in_party_order(body, digits)) if digits else None
+        columns = body.matching(vocabulary.OUTCOME, body.columns)
+        if not columns and (signs := directions.find_labels(body, labels.outcome_letters)):
+            return cls(settings, signs)
+        columns = columns or _digit_columns(body, directions.usual_length(names))
+        outcomes = Labels(directions.in_party_order(body, columns), labels.outcome_letters)
+        return cls(settings, outcomes) if columns else None
 
     def read(self, body: Body, choices: Choices) -> Measurements:
         body, roles, settings = self.settings.read(body)
-        parties, cells = len(settings[0]), {cell for c in self.outcomes for cell in body.cells(c)}
-        read_signs = labels.outcome_reader(cells, parties // len(self.outcomes))
+        parties, columns = len(settings[0]), self.outcomes.columns
+        cells = {cell for column in columns for cell in body.cells(column)}
+        read_signs = labels.outcome_reader(cells, parties // len(columns))
         expected = "an outcome such as +- or 01 (in a spreadsheet, format the column as text)"
-        outcomes = Labels(self.outcomes, read_signs, expected=expected).by_line(body)
+        outcomes = replace(self.outcomes, characters=read_signs, expected=expected).by_line(body)
         if len(outcomes[0]) != parties:
             cause = "the setting and the outcome differ in length."
             raise body.grid.error(body.lines[0], f"{cause} Give a character a party.")
-        roles |= directions.roles_by_party(self.outcomes, "outcome")
-        return Measurements(body, roles, [[c] for c in map(labels.click_of, settings, outcomes)])
+        roles |= directions.roles_by_party(columns, "outcome")
+        return Measurements(body, roles, [[c] for c in map(Click.at, settings, outcomes)])
 
 
 def _digit_columns(body: Body, parties: int) -> list[int]:

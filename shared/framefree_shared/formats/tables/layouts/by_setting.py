@@ -13,7 +13,7 @@ from framefree_shared.formats.tables.columns import named
 from framefree_shared.formats.tables.directions import Labels, find_labels, missing_axes
 from framefree_shared.formats.tables.grids import Line
 from framefree_shared.formats.tables.roles import described
-from framefree_shared.formats.tables.rows import Reading, Row, rows_by_outcome
+from framefree_shared.formats.tables.rows import Reading, Row, clicks_of, rows_by_outcome
 
 _ITEM = re.compile(r"""\s*['"]*([-+\w ]+?)['"]*\s*:\s*(?:np\.\w+\()?([-+.\deE]+)\)?\s*""")
 _OUTCOME = re.compile("[01]+|[-+]+")
@@ -154,9 +154,9 @@ class Expectations:
                 cause = f"the mean {mean:g} is not from -1 to 1."
                 raise body.grid.error(line, f"{cause} Give the raw one.")
             # Only the product of the outcomes is known, so those with one product share its count.
-            for directions, minus in labels.clicks_of(axes):
-                count = total * (1 + (-1) ** sum(minus or ()) * mean) / 2 ** len(axes)
-                rows.append(Row(body.grid.place_of(line), directions, count, None, minus))
+            for click in clicks_of(axes):
+                count = total * (1 + (-1) ** click.outcome.count("-") * mean) / 2 ** len(axes)
+                rows.append(Row(body.grid.place_of(line), click, count))
         roles |= {self.means[0]: "expectation value", shots[0]: "number of shots"}
         columns = described(body, roles)
         return Reading(rows, columns, warnings, simultaneous=True, has_only_correlations=True)
