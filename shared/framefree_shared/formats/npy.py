@@ -34,6 +34,7 @@ def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 
 def read_npy(path: Path) -> NDArray[Any]:
+    """Return the array in a file. Raise InputError if it is damaged or holds objects."""
     data = read_bytes(path, MAX_STATE_BYTES)
     try:
         shape, _, dtype = read_header(io.BytesIO(data))

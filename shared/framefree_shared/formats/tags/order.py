@@ -17,25 +17,25 @@ _LONELY_GAPS = 1000
 
 def in_order(pieces: Iterator[Clicks], warn: Callable[[str], None]) -> Iterator[Clicks]:
     """Yield the clicks in order of time. Raise BadTags if time really goes backwards."""
-    held, given, strays, first_stray = NO_CLICKS, 0, 0, 0
+    held, yielded, strays, first_stray = NO_CLICKS, 0, 0, 0
     piece = next(pieces, None)
     while piece is not None:
         held, piece = joined([held, piece]), next(pieces, None)
-        is_stray = _strays(held.times_ps, is_first=not given, is_last=piece is None)
+        is_stray = _strays(held.times_ps, is_first=not yielded, is_last=piece is None)
         if is_stray.any():
-            first_stray = first_stray or given + int(np.argmax(is_stray)) + 1
+            first_stray = first_stray or yielded + int(np.argmax(is_stray)) + 1
             held, strays = held[~is_stray], strays + int(is_stray.sum())
         # The newest tag waits for the next piece, which shows whether it is a stray.
         sure = len(held) if piece is None else max(len(held) - 1, 0)
-        held, newest = _sorted(held[:sure], given + strays), held[sure:]
-        if strays > _FEW_STRAYS + _MOST_STRAY_SHARE * (given + len(held)):
+        held, newest = _sorted(held[:sure], yielded + strays), held[sure:]
+        if strays > _FEW_STRAYS + _MOST_STRAY_SHARE * (yielded + len(held)):
             raise _backwards(first_stray)
         ready = len(held)
         if piece is not None and len(held):
             ready = int(np.searchsorted(held.times_ps, held.times_ps[-1] - _DISORDER_PS))
         yield held[:ready]
-        held, given = joined([held[ready:], newest]), given + ready
-    if not given:
+        held, yielded = joined([held[ready:], newest]), yielded + ready
+    if not yielded:
         raise BadTags(
             "it holds no clicks, since channels above 99 count as markers. Check the file"
         )

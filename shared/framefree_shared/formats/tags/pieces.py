@@ -1,4 +1,4 @@
-"""What the readers of time-tag files share."""
+"""Reads fixed-size records in pieces and converts ticks, for the readers of all tag formats."""
 
 import os
 from collections.abc import Iterator
@@ -33,11 +33,9 @@ def records(file: BinaryIO, kind: DTypeLike, promised: int | None = None) -> Ite
     """
     size, left = np.dtype(kind).itemsize, bytes_left(file)
     if left < 0 or left % size or left // size < (promised or 0):
-        due = (
-            f"the {promised:,} records that its header promises"
-            if promised
-            else f"records of {size} bytes"
-        )
+        due = f"records of {size} bytes"
+        if promised:
+            due = f"the {promised:,} records that its header promises"
         raise BadTags(
             f"it is cut short: {max(left, 0):,} bytes are not {due}. Copy it again, whole"
         )

@@ -8,14 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from framefree_shared.formats.tags.columns import text_lines
-from framefree_shared.formats.tags.pieces import (
-    RECORDS_A_PIECE,
-    BadTags,
-    in_ps,
-    records,
-    rises,
-)
+from framefree_shared.formats.tags.pieces import RECORDS_A_PIECE, BadTags, in_ps, records, rises
+from framefree_shared.formats.tags.plain import text_lines
 from framefree_shared.timing.clicks import Bits, Clicks, Times
 from framefree_shared.timing.s_fifteen_events import clicks_of_patterns, unwrapped
 
@@ -55,13 +49,10 @@ def hex_format(lines: list[str]) -> str | None:
 
     Decimal numbers can have 8 or 16 digits too, so some letter has to occur.
     """
+    whole_lines = [line.strip() for line in lines[:-1] if line.strip()]
     for name, digits in (("a0", 8), ("a2", 16)):
-        is_hex = all(
-            re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", line.strip())
-            for line in lines[:-1]
-            if line.strip()
-        )
-        if is_hex and re.search("[a-fA-F]", "".join(lines[:-1])):
+        is_hex = all(re.fullmatch(f"[0-9a-fA-F]{{{digits}}}", line) for line in whole_lines)
+        if is_hex and re.search("[a-fA-F]", "".join(whole_lines)):
             return name
     return None
 
@@ -69,8 +60,8 @@ def hex_format(lines: list[str]) -> str | None:
 def binary_formats(head: bytes) -> list[str]:
     """Return those of S-Fifteen's binary formats that a file's first bytes could be in."""
     words = np.frombuffer(head[: len(head) // 8 * 8], "<u8")
-    found = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
-    return [name for name, ticks in found.items() if rises(ticks.astype(np.int64))]
+    ticks_by_format = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
+    return [name for name, ticks in ticks_by_format.items() if rises(ticks.astype(np.int64))]
 
 
 def _swapped(words: Words) -> Words:
@@ -88,6 +79,7 @@ def _is_blanked(counter: Times) -> Bits:
 
 
 def _events(pieces: Iterator[Words]) -> Iterator[Clicks]:
+    """Yield the clicks of words that hold a 54-bit counter above a pattern of inputs."""
     last_tick = 0
     for words in pieces:
         counter = (words >> np.uint64(10)).astype(np.int64)

@@ -19,10 +19,8 @@ _MOST_TAGS = 100_000
 def read(file: BinaryIO) -> Iterator[Clicks]:
     """Yield the clicks of a PTU file in pieces, or raise BadTags."""
     header = _header(file)
-    kind, tick_s = (
-        header.get("TTResultFormat_TTTRRecType"),
-        header.get("MeasDesc_GlobalResolution", 0),
-    )
+    kind = header.get("TTResultFormat_TTTRRecType")
+    tick_s = header.get("MeasDesc_GlobalResolution", 0)
     if header.get("Measurement_Mode") != 2:
         raise BadTags("it is not in T2 mode, and so has no absolute times. Record in T2 mode")
     if kind not in (_PICOHARP_300, _HYDRAHARP_V1, *_GENERIC) or not 1e-14 < tick_s < 1e-6:
@@ -40,11 +38,8 @@ def _decode(words: Times, kind: int) -> tuple[Times, Times, Times]:
     """Return each record's ticks, its channel (-1 if no photon), and what it adds to the clock."""
     if kind == _PICOHARP_300:
         channels, special = words >> 28, words >> 28 == 15
-        return (
-            words & 0x0FFFFFFF,
-            np.where(special, -1, channels),
-            (special & (words & 15 == 0)) * 210698240,
-        )
+        is_overflow = special & (words & 15 == 0)
+        return words & 0x0FFFFFFF, np.where(special, -1, channels), is_overflow * 210698240
     special, code, ticks = words >> 31 == 1, words >> 25 & 63, words & 0x1FFFFFF
     # A HydraHarp v1 wraps a little before 2²⁵, and its overflow records hold no count.
     turns = 33552000 if kind == _HYDRAHARP_V1 else np.maximum(ticks, 1) << 25
