@@ -88,7 +88,7 @@ class Balancer:
         return _log_odds(counts), self._sigmas * np.sqrt((1 / (counts + 0.5)).sum(axis=1))
 
     async def _at_random(self) -> tuple[Reals, Reals]:
-        """Like `_in_turn`, for a source that may change in order to mislead it.
+        """Return the log ratios and their errors, even if the source tries to mislead.
 
         In each round, a secret coin decides which way each analyser points, and the counting time
         is fixed before the toss. So a round errs up and down alike, whatever the source does.
@@ -97,14 +97,14 @@ class Balancer:
         aims = list(product((False, True), repeat=len(self._parties)))
         rate_per_ps = min(self._rates.pairs_per_s) / PS_PER_S
         rounds = math.ceil(2 * self._sigmas**2)
-        # A first look at each aim shows the light's polarisation, which later rounds take out.
+        # A first count at each aim shows the light's polarisation, which later rounds take out.
         seen = {}
         for flips in aims:
             await self._acquisition.set_basis(self._aim(flips))
             pairs = self._pairs_for(np.zeros((1, 2)), 2 * _SCATTER_MARGIN, _MOST_PAIRS / rounds)
             self._check_time(round((rounds + len(aims)) * pairs / rate_per_ps), rounds * pairs)
             seen[flips] = await self._coincident(flips, round(pairs / rate_per_ps))
-        pairs = max(self._pairs_for(own, _SCATTER_MARGIN, 5 * pairs) for own in seen.values())
+        pairs = max(self._pairs_for(counts, _SCATTER_MARGIN, 5 * pairs) for counts in seen.values())
         estimates: list[Reals] = []
         late_moves = 0
         while len(estimates) < rounds:
@@ -135,6 +135,7 @@ class Balancer:
         return min(variance_a_pair * (sigmas / max(self._allowed, 1e-9)) ** 2, most)
 
     def _aim(self, flips: Sequence[bool]) -> Setting:
+        """Return the axes, with those of the flipped parties reversed."""
         flipped = set(compress(self._parties, flips))
         return tuple(opposite(a) if p in flipped else a for p, a in enumerate(self._axes))
 
@@ -151,12 +152,12 @@ class Balancer:
         counts = np.zeros((len(self._parties), 2))
         slices, losses = math.ceil(length_ps / longest_ps), 0
         for _ in range(slices):
-            while (
-                found := await self._acquisition.scan(length_ps // slices)
-            ) and self._acquisition.pipeline.lost:
+            paired = await self._acquisition.scan(length_ps // slices)
+            while self._acquisition.pipeline.lost:
                 losses += 1
                 await relock(self._acquisition, self._link, self._aim(flips), losses)
-            counts += [np.bincount(found[party].channels, minlength=2) for party in self._parties]
+                paired = await self._acquisition.scan(length_ps // slices)
+            counts += [np.bincount(paired[party].channels, minlength=2) for party in self._parties]
         return counts
 
 
@@ -177,4 +178,4 @@ def shares_to_keep(efficiencies: Sequence[float]) -> tuple[float, ...]:
     Of each two detectors, the stronger gives up clicks at random until it equals the weaker.
     """
     partners = (efficiencies[min(n ^ 1, len(efficiencies) - 1)] for n in range(len(efficiencies)))
-    return tuple(min(1.0, other / own) for own, other in zip(efficiencies, partners, strict=True))
+    return tuple(min(1.0, other / this) for this, other in zip(efficiencies, partners, strict=True))

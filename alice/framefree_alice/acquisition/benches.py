@@ -30,8 +30,8 @@ class Acquisition:
         self.receiver = receiver
         self.referee = channel.referee
         self.ledger = channel.referee.ledger
-        own = receiver.capabilities
-        self.time = Timekeeper(deadline_s, own.light != "replayed" and not own.shots_per_s)
+        bench = receiver.capabilities
+        self.time = Timekeeper(deadline_s, bench.light != "replayed" and not bench.shots_per_s)
         self.calibration = Calibration(self.referee.terms.window_ps or WINDOW_PS)
         self.pipeline = Pipeline(LIVE, len(self.referee.parties) - 1, lambda: self.time.left_s)
         self.pipeline.window_ps = self.calibration.window_ps
@@ -39,21 +39,21 @@ class Acquisition:
         self._ready_ps = 0
         self._scan_step_ps = FIRST_SLICE_PS
         self._slowest_move_ps = 0
-        self._times_moves = self.referee.terms.strict and own.own_clock
+        self._times_moves = self.referee.terms.strict and bench.own_clock
 
     @property
     def start_ps(self) -> int:
         """The earliest time at which all analysers have settled and no slice has been taken yet."""
-        theirs = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
-        return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in theirs))
+        followers = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
+        return max(self._ready_ps, *(clock.to_a(ready_ps) for clock, ready_ps in followers))
 
     async def read_clocks(self) -> tuple[ClockReading, list[m.ClockRead]]:
         """Return the leader's reading, and each follower's, which were all taken within hers."""
         before = await self.receiver.read_clock()
         await self.channel.say(m.ReadClock())
         after = await self.receiver.read_clock()
-        own = ClockReading(before.earliest_ps, after.latest_ps, after.pulses_ps)
-        return own, [reading for _, reading in sorted(self.ledger.clocks.readings.items())]
+        leader = ClockReading(before.earliest_ps, after.latest_ps, after.pulses_ps)
+        return leader, [reading for _, reading in sorted(self.ledger.clocks.readings.items())]
 
     async def tune(self, calibration: Calibration) -> None:
         """Have every party correct its detectors as this calibration says."""
@@ -73,21 +73,21 @@ class Acquisition:
         """Turn all analysers. `asked_ps` is when a timetable for this move was fixed."""
         if self._times_moves and asked_ps is None:
             asked_ps = await self.now_ps()
-        own = self.receiver.set_basis(request.axes[0], filtered=False)
+        moving = self.receiver.set_basis(request.axes[0], filtered=False)
         with doing("Moving the plates"):
-            self.settled_ps = await together(own, self.channel.say(request))
+            self.settled_ps = await together(moving, self.channel.say(request))
         self._ready_ps = max(self._ready_ps, self.settled_ps)
         self.time.reach(self.start_ps, is_move=True)
         if asked_ps is not None:
-            # Until the clocks are locked, only her own moves can be timed.
+            # Until the clocks are locked, only the leader's moves can be timed.
             done_ps = self.start_ps if self.pipeline.trackers else self.settled_ps
             self._slowest_move_ps = max(self._slowest_move_ps, done_ps - asked_ps)
 
     async def set_drive(self, request: m.SetDrive) -> None:
         """Move a polarisation controller."""
-        own = self.receiver.set_drive(request, party=0)
+        moving = self.receiver.set_drive(request, party=0)
         with doing("Moving the controller"):
-            self._ready_ps = max(self._ready_ps, await together(own, self.channel.say(request)))
+            self._ready_ps = max(self._ready_ps, await together(moving, self.channel.say(request)))
         self.time.reach(self.start_ps, is_move=True)
 
     async def now_ps(self) -> int:
@@ -118,50 +118,50 @@ class Acquisition:
         """Count one slice of a block."""
         return await self._count(*self._next_slice(length_ps), length_ps)
 
-    async def count_bet(self, start_ps: int, window_ps: tuple[int, int]) -> SliceTally:
+    async def count_bet(self, start_ps: int, interval_ps: tuple[int, int]) -> SliceTally:
         """Count the stretch of time that a wager fixed.
 
-        `start_ps` is by the leader's clock, and `window_ps` by the follower's.
+        `start_ps` is by the leader's clock, and `interval_ps` by the follower's.
         """
-        length_ps = window_ps[1] - window_ps[0]
+        length_ps = interval_ps[1] - interval_ps[0]
         self._ready_ps = start_ps + length_ps
         self.time.reach(self._ready_ps)
-        return await self._count(start_ps, (window_ps,), length_ps)
+        return await self._count(start_ps, (interval_ps,), length_ps)
 
-    async def _count(self, start_ps: int, windows_ps: Intervals, length_ps: int) -> SliceTally:
+    async def _count(self, start_ps: int, intervals_ps: Intervals, length_ps: int) -> SliceTally:
         ledger, stop_ps, all_bases = self.ledger, start_ps + length_ps, self.ledger.open_blocks > 1
         counting = self.receiver.count(start_ps, stop_ps, ledger.is_flipped(0), all_bases)
         if any(reaches_ps := gate_reaches_ps(self.pipeline, self.calibration.rates, stop_ps)):
-            own = await counting
-            gates = gates_for(own.times_ps, self.pipeline.clocks, windows_ps, reaches_ps)
-            await self.channel.say(m.Count(windows_ps=windows_ps, gates=gates))
+            clicks = await counting
+            gates = gates_for(clicks.times_ps, self.pipeline.clocks, intervals_ps, reaches_ps)
+            await self.channel.say(m.Count(windows_ps=intervals_ps, gates=gates))
         else:
-            own = await together(counting, self.channel.say(m.Count(windows_ps=windows_ps)))
-        pairs = self._pairs([own.times_ps, *ledger.slice.times_ps], windows_ps, all_bases)
+            clicks = await together(counting, self.channel.say(m.Count(windows_ps=intervals_ps)))
+        pairs = self._pairs([clicks.times_ps, *ledger.slice.times_ps], intervals_ps, all_bases)
         # When a lock is lost may depend on the setting, so a bet cannot keep the pairs before it.
         room = 0 if self.pipeline.lost and ledger.blocks[-1].bet else ledger.missing_pairs
-        mine, *theirs = (indices[:room] for indices in pairs.indices)
+        chosen, *followers = (indices[:room] for indices in pairs.indices)
         picks = []
-        for indices, times_ps in zip(theirs, ledger.slice.times_ps, strict=True):
+        for indices, times_ps in zip(followers, ledger.slice.times_ps, strict=True):
             picked = np.zeros(len(times_ps), dtype=np.bool_)
             picked[indices] = True
             picks.append(pack_bits(picked))
         await self.channel.say(
             m.Pairs(
                 picks=tuple(picks),
-                clicks=len(own),
+                clicks=len(clicks),
                 found=len(pairs.indices[0]),
                 accidentals=pairs.accidentals if self.calibration.pump_period_ps else None,
-                **packed_outcomes(own[mine], self.receiver.capabilities, all_bases),
+                **packed_outcomes(clicks[chosen], self.receiver.capabilities, all_bases),
             )
         )
-        sent = max(len(own) if any(reaches_ps) else 0, *map(len, ledger.slice.times_ps))
-        return SliceTally(len(pairs.indices[0]), [len(own), *ledger.slice.clicks], sent)
+        sent = max(len(clicks) if any(reaches_ps) else 0, *map(len, ledger.slice.times_ps))
+        return SliceTally(len(pairs.indices[0]), [len(clicks), *ledger.slice.clicks], sent)
 
     async def scan(self, length_ps: int) -> list[Clicks]:
         """Return each party's coincident clicks in one slice, which is not counted as evidence."""
-        everyone, windows_ps = await self._scan(length_ps)
-        pairs = self._pairs([clicks.times_ps for clicks in everyone], windows_ps, all_bases=True)
+        everyone, intervals_ps = await self._scan(length_ps)
+        pairs = self._pairs([clicks.times_ps for clicks in everyone], intervals_ps, all_bases=True)
         return [clicks[indices] for clicks, indices in zip(everyone, pairs.indices, strict=True)]
 
     async def scan_all(self, length_ps: int) -> list[list[Clicks]]:
@@ -169,34 +169,34 @@ class Acquisition:
         parts: list[list[Clicks]] = [[] for _ in self.referee.parties]
         while step_ps := min(self._scan_step_ps, length_ps):
             everyone, _ = await self._scan(step_ps)
-            for own, clicks in zip(parts, everyone, strict=True):
-                own.append(clicks)
+            for pieces, clicks in zip(parts, everyone, strict=True):
+                pieces.append(clicks)
             length_ps -= step_ps
             busiest = max(len(everyone[0]) // 3, *map(len, everyone[1:]))
             self._scan_step_ps = min(2 * PS_PER_S, step_ps * CLICKS_PER_SLICE // (busiest + 10))
         return parts
 
     async def _scan(self, length_ps: int) -> tuple[list[Clicks], Intervals]:
-        start_ps, windows_ps = self._next_slice(length_ps)
-        own = await together(
+        start_ps, intervals_ps = self._next_slice(length_ps)
+        clicks = await together(
             self.receiver.scan(start_ps, start_ps + length_ps),
-            self.channel.say(m.Scan(windows_ps=windows_ps)),
+            self.channel.say(m.Scan(windows_ps=intervals_ps)),
         )
-        return [own, *self.ledger.slice.scans], windows_ps
+        return [clicks, *self.ledger.slice.scans], intervals_ps
 
-    def _pairs(self, times_ps: list[Times], windows_ps: Intervals, all_bases: bool) -> TimedPairs:
+    def _pairs(self, times_ps: list[Times], intervals_ps: Intervals, all_bases: bool) -> TimedPairs:
         leader, *followers = self.referee.benches
         # The filter takes its share, and so does a passive receiver's choice of one basis.
         share = 0.5 if self.ledger.blocks and self.ledger.blocks[-1].filtered else 1.0
-        shares = [share if all_bases else share / leader.bases / own.bases for own in followers]
+        shares = [share if all_bases else share / leader.bases / other.bases for other in followers]
         # Behind a single detector, an outcome that never occurs is dark and yet in lock.
         may_be_dark = bool(self.ledger.one_detector_parties)
-        return self.pipeline.pairs(times_ps, windows_ps, shares, may_be_dark)
+        return self.pipeline.pairs(times_ps, intervals_ps, shares, may_be_dark)
 
     def _next_slice(self, length_ps: int) -> tuple[int, Intervals]:
         start_ps = self.start_ps
         self._ready_ps = start_ps + length_ps
         self.time.reach(self._ready_ps)
-        theirs = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
-        starts_ps = [max(clock.to_b(start_ps), ready_ps) for clock, ready_ps in theirs]
+        followers = zip(self.pipeline.clocks, self.ledger.clocks.ready_ps, strict=True)
+        starts_ps = [max(clock.to_b(start_ps), ready_ps) for clock, ready_ps in followers]
         return start_ps, tuple((at_ps, at_ps + length_ps) for at_ps in starts_ps)

@@ -75,10 +75,11 @@ def remember(acquisition: Acquisition, link: LinkState) -> None:
 async def _measure_along_any_axes(
     acquisition: Acquisition, link: LinkState
 ) -> tuple[Calibration, Setting]:
+    """Return a calibration and its axes. Other axes are tried while some detector is unlit."""
     referee, last = acquisition.referee, None
     offers = [bench.axes or _OBLIQUE for bench in referee.benches]
     settings = [
-        tuple(own[(party + attempt) % len(own)] for party, own in enumerate(offers))
+        tuple(axes[(party + attempt) % len(axes)] for party, axes in enumerate(offers))
         for attempt in range(len(_OBLIQUE))
     ]
     can_turn = not all(bench.passive for bench in referee.benches)
@@ -87,9 +88,9 @@ async def _measure_along_any_axes(
         locked = await scanner.lock()
         with doing("Finding the detectors' delays"):
             fits = await _fits(acquisition, link, locked, scanner.scans, pairs)
-        dark = _dark_detectors(fits)
+        unlit = _unlit_parties(fits)
         is_consistent = all(fit.delays.is_consistent for fit in fits)
-        if is_consistent and all(referee.benches[party].passive for party, _ in dark):
+        if is_consistent and all(referee.benches[party].passive for party in unlit):
             break
         last = [fit.last for fit in fits]
         turned = settings.index(scanner.axes) + 1
@@ -103,7 +104,7 @@ def _warnings_of(referee: Referee, fits: list[LinkFit]) -> list[str]:
     for follower, fit in enumerate(fits, start=1):
         refuse(delay_faults(referee.parties[follower], fit.delays, apart=()))
         for side, detector in fit.delays.unlinked:
-            party = side * follower
+            party = follower if side else 0
             named = f"Detector {detector + 1} of {referee.parties[party]}"
             if not referee.benches[party].passive:
                 raise DeviceError(
@@ -119,10 +120,10 @@ def _warnings_of(referee: Referee, fits: list[LinkFit]) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _dark_detectors(fits: list[LinkFit]) -> list[tuple[int, int]]:
-    """Return the party and the number of each detector whose delay is still open."""
+def _unlit_parties(fits: list[LinkFit]) -> set[int]:
+    """Return the parties that have a detector whose delay is still open."""
     followers = enumerate(fits, start=1)
-    return sorted({(side * n, own) for n, fit in followers for side, own in fit.delays.unlinked})
+    return {n if side else 0 for n, fit in followers for side, _ in fit.delays.unlinked}
 
 
 async def _fits(
@@ -151,16 +152,17 @@ async def _fits(
 def _calibration_of(
     referee: Referee, scans: Scans, fits: list[LinkFit], warnings: list[str]
 ) -> Calibration:
+    """Gather the followers' fits into one window, and a tuning for each party."""
     window = widest([fit.delays.window for fit in fits])
     all_delays_ps = [fits[0].delays.a_ps, *(fit.delays.b_ps for fit in fits)]
     tunings = tuple(
         Tuning(
             delays_ps=tuple(delays_ps),
-            hold_off_ps=own_ps + bench.tick_ps,  # rounding can lengthen a gap by a tick
+            hold_off_ps=hold_off_ps + bench.tick_ps,  # rounding can lengthen a gap by a tick
             double_ps=window.usual_ps,
             keep=shares_to_keep(bench.efficiencies or [1.0] * len(delays_ps)),
         )
-        for delays_ps, own_ps, bench in zip(
+        for delays_ps, hold_off_ps, bench in zip(
             all_delays_ps, scans.hold_offs_ps, referee.benches, strict=True
         )
     )
@@ -172,12 +174,15 @@ def _calibration_of(
 
 
 def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
+    """Return the run's window: the one that the user asked for, or else the measured one."""
     if (asked_ps := referee.terms.window_ps) is not None:
         refuse(window_faults(asked_ps, window))
         return asked_ps
     if not referee.ledger.one_detector_parties:
         return window.usual_ps
     # The clocks must coast through dark outcomes, so it is as wide as accidentals allow.
-    own, *theirs = rates.singles_per_s
-    affordable_s = _ACCIDENTAL_SHARE * min(rates.pairs_per_s) / (own * max(theirs))
+    leader_per_s, *followers_per_s = rates.singles_per_s
+    affordable_s = (
+        _ACCIDENTAL_SHARE * min(rates.pairs_per_s) / (leader_per_s * max(followers_per_s))
+    )
     return max(4 * window.usual_ps, min(round(affordable_s * PS_PER_S), _WIDEST_WINDOW_PS))

@@ -97,6 +97,7 @@ class BlockCounter:
         return f"Counting: {pairs:,} of {wanted:,} pairs", min(left_s, most_ps / PS_PER_S)
 
     def _counts_all_bases(self, measure: Measure, pairs: int) -> bool:
+        """Return whether passive receivers should count all their bases in this block."""
         stands_alone = measure.filtered or measure.calibration or self._ledger.one_detector_parties
         most = min(_MOST_BLOCKS_AT_ONCE, self._ledger.room_for_blocks)
         terms = self._acquisition.referee.terms
@@ -113,15 +114,15 @@ class BlockCounter:
         acquisition, wanted_ps = self._acquisition, self._pacing.frugal_slice_ps(wager.pairs, 0)
         length_ps = int(min(wanted_ps, self._longest_slice_ps))
         now_ps, start_ps = await acquisition.timetable()
-        theirs_ps = acquisition.pipeline.clocks[0].to_b(start_ps)
-        window_ps = theirs_ps, theirs_ps + length_ps
+        follower_ps = acquisition.pipeline.clocks[0].to_b(start_ps)
+        window_ps = follower_ps, follower_ps + length_ps
         await acquisition.channel.say(wager.model_copy(update={"window_ps": window_ps}))
         assert self._ledger.draws.drawn is not None
         axes = self._ledger.draws.drawn[0]
         await acquisition.move(
             StartBlock(axes=axes, filtered=False, calibration=False, label="drawn"), now_ps
         )
-        if not acquisition.wait_until(start_ps) or self._ledger.clocks.ready_ps[0] > theirs_ps:
+        if not acquisition.wait_until(start_ps) or self._ledger.clocks.ready_ps[0] > follower_ps:
             return
         with doing(f"Counting block {len(self._ledger.blocks)}", length_ps / PS_PER_S):
             tally = await acquisition.count_bet(start_ps, window_ps)
@@ -153,10 +154,8 @@ class BlockCounter:
         Every outcome gets the same time, which is fixed before any of them is counted.
         """
         acquisition, axes = self._acquisition, self._ledger.blocks[-1].axes
-        ends = [
-            [axis, opposite(axis)][: 1 + (p in self._ledger.one_detector_parties)]
-            for p, axis in enumerate(axes)
-        ]
+        lone = self._ledger.one_detector_parties
+        ends = [(axis, opposite(axis)) if p in lone else (axis,) for p, axis in enumerate(axes)]
         seen: dict[Setting, SliceTally] = {}
         for aim in product(*ends):
             await acquisition.set_basis(aim)
@@ -190,8 +189,9 @@ class BlockCounter:
         `clicks` has a row for each outcome's axes, and a column for each party.
         """
         tune, ratio = self._ledger.tune, self._acquisition.referee.parameters.detector_ratio
-        for party in self._ledger.one_detector_parties if tune else ():
-            assert tune is not None
+        if tune is None:
+            return
+        for party in self._ledger.one_detector_parties:
             most, least = clicks[:, party].max(), clicks[:, party].min()
             surplus = most - least - 4 * math.sqrt(most + least)  # beyond counting noise
             share = surplus * tune.tunings[party].hold_off_ps / length_ps

@@ -38,7 +38,8 @@ class FollowerMemory(Model):
 
     @classmethod
     def of(cls, estimate: ClockEstimate, delays: Delays) -> Self:
-        clock = estimate.clock
+        """Return what to keep of a run's last clock and its delays."""
+        clock, are_whole = estimate.clock, delays.is_consistent and not delays.unlinked
         return cls(
             at_ps=clock.at_ps,
             offset_ps=clock.offset_ps,
@@ -46,14 +47,15 @@ class FollowerMemory(Model):
             offset_error_ps=float(estimate.offset_error_ps),
             drift_error=float(estimate.drift_error),
             wander=float(estimate.wander),
-            leader_delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.a_ps,
-            delays_ps=[] if delays.unlinked or not delays.is_consistent else delays.b_ps,
+            leader_delays_ps=delays.a_ps if are_whole else [],
+            delays_ps=delays.b_ps if are_whole else [],
             window_ps=delays.window.usual_ps,
             least_window_ps=delays.window.least_ps,
         )
 
     @property
     def estimate(self) -> ClockEstimate:
+        """The clocks as they were last seen."""
         clock = Clock(self.at_ps, self.offset_ps, self.drift)
         return ClockEstimate(clock, self.offset_error_ps, self.drift_error, self.wander)
 
@@ -66,7 +68,7 @@ class FollowerMemory(Model):
 
 
 class LinkMemory(Model):
-    """All that is remembered of one link."""
+    """What is stored of a link between runs. Each run confirms it on fresh light before use."""
 
     format: Literal[1] = 1
     pump_period_ps: Annotated[float, Field(ge=0, le=1e9)]

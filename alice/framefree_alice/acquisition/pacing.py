@@ -106,6 +106,7 @@ class Pacing:
         return self._limited(min(wanted_ps, 30 * length_ps))
 
     def _limited(self, wanted_ps: int) -> int:
+        """Return this length, shortened if its clicks would not fit into one message."""
         if self._clicks:
             longest_ps = CLICKS_PER_SLICE * self._counted_ps // self._clicks
         else:

@@ -36,6 +36,7 @@ class Timekeeper:
 
     @property
     def left_s(self) -> float:
+        """The time until the deadline, by the event loop or by the light if that is ahead."""
         passed_s = max(self._now_s() - self._began_s, (self.light_ps or 0) / PS_PER_S)
         return self._deadline_s - self._began_s - passed_s
 

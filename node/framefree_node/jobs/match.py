@@ -187,6 +187,7 @@ def _labels(channels: Channels | None, option: str) -> dict[int, str]:
 
 
 def _side(file: TagFile, name: str) -> _Side:
+    """Open one lab's file, to be read as far as the pipeline asks."""
     labels, path, tick_ps = _labels(file.channels, f"channels_{name}"), file.path, file.tick_ps
 
     warnings: list[str] = []
@@ -229,6 +230,7 @@ def _unfit_for_verdict(totals: _Totals, sides: list[_Side]) -> list[str]:
 
 
 def _report(totals: _Totals | None, sides: list[_Side], reason: str | None = None) -> Match:
+    """Return the command's result. Without `totals` there was no lock, for this `reason`."""
     warnings = _unfit_for_verdict(totals, sides) if totals else []
     if totals and _NOTABLE_DOUBLES < totals.double_share <= _MOST_DOUBLES:
         warnings.append(
@@ -273,6 +275,7 @@ def _report(totals: _Totals | None, sides: list[_Side], reason: str | None = Non
 
 
 def _write_table(path: Path, totals: _Totals, sides: list[_Side]) -> None:
+    """Write the count of every two labelled channels, as a table for `analyze`."""
     rows = [
         f"{label_a}{label_b},{totals.counts[a, b]},{a},{b}\n"
         for a, label_a in sides[0].labels.items()
@@ -283,6 +286,7 @@ def _write_table(path: Path, totals: _Totals, sides: list[_Side]) -> None:
 
 
 def _draw(path: Path, totals: _Totals) -> None:
+    """Draw the histogram of the time differences, with the window."""
     from matplotlib.figure import Figure  # slow to import
 
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")

@@ -33,7 +33,7 @@ class Receiver:
         """Choose the axis, and return the time in ps from which the analyser is settled."""
         if self.capabilities.passive:  # it measures every basis at once, so one is merely chosen
             bases = enumerate(self.capabilities.axes or ())
-            self._basis = next(number for number, own in bases if same_axis(axis, own))
+            self._basis = next(number for number, basis in bases if same_axis(axis, basis))
         return await self._lease.set_basis(axis, filtered)
 
     async def set_drive(self, request: SetDrive, party: int) -> int:
@@ -58,11 +58,12 @@ class Receiver:
                 log.warning("The best drive is not restored. %s", error, extra={"event": "fault"})
             else:
                 for drive in self._fallback[-1:]:
-                    said = "The controller is back at the best drive known, %s."
-                    log.warning(said, drive_text(drive), extra={"event": "alignment"})
+                    message = "The controller is back at the best drive known, %s."
+                    log.warning(message, drive_text(drive), extra={"event": "alignment"})
             raise
 
     async def read_clock(self) -> ClockReading:
+        """Return the bench's present time."""
         return await self._lease.read_clock()
 
     async def scan(self, start_ps: int, stop_ps: int) -> Clicks:
@@ -89,6 +90,7 @@ class Receiver:
         return Clicks(clicks.times_ps, outcomes, clicks.doubles if has_doubles else None)
 
     def _corrected(self, clicks: Clicks, start_ps: int, stop_ps: int) -> Clicks:
+        """Apply the tuning's delays, hold-off and balance to one slice's raw clicks."""
         if (tuning := self.tuning) is None:
             return clicks
         # Whole ticks keep the times small on the wire, where that loses nothing.

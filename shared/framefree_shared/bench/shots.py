@@ -35,6 +35,7 @@ class ShotLease:
         self._axis = AXES["z"]
 
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
+        """Choose the axis of the coming shots, and return the time from which it holds."""
         self._axis = axis
         return (await self.read_clock()).latest_ps
 
@@ -47,6 +48,7 @@ class ShotLease:
         return ClockReading(at_ps, at_ps)
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
+        """Measure the shots in this stretch, and return a click for each that was not lost."""
         shots = range(-(-start_ps // SHOT_PS), -(-stop_ps // SHOT_PS))
         outcomes = await self._measure(shots) if shots else np.zeros(0, dtype=np.int64)
         seen = np.flatnonzero(outcomes)

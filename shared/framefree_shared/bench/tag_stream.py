@@ -32,6 +32,8 @@ _MOST_STRAYS = 10  # in one run; more mean a failing tagger
 
 @dataclass(frozen=True)
 class _Read:
+    """The clicks of one read of the tagger, and the stretch of time that it covers."""
+
     clicks: Clicks
     from_ps: int
     up_to_ps: int
@@ -105,6 +107,7 @@ class TagStream:
         return joined([read.clicks.between(start_ps, stop_ps) for read in reads])
 
     async def _until(self, is_ready: Callable[[], bool]) -> None:
+        """Wait for a condition. Raise DeviceError if the tagger's clock stands still."""
         seen_ps, seen_s = self._up_to_ps, time.monotonic()
         while not is_ready():
             if self._up_to_ps != seen_ps:
@@ -131,8 +134,8 @@ class TagStream:
             and (kept := without_stray(tags, self._up_to_ps)) is not tags
         ):
             tags, self._strays = kept, self._strays + 1
-            said = "%s gave a tag whose time is far from those around it. It is left out."
-            log.warning(said, self._device.name, extra={"event": "fault"})
+            message = "%s gave a tag whose time is far from those around it. It is left out."
+            log.warning(message, self._device.name, extra={"event": "fault"})
         check_tags(tags, self._up_to_ps)
         detectors = np.full(len(tags.channels), 255, dtype=np.uint8)
         for detector, channel in enumerate(self._channels):
@@ -149,6 +152,7 @@ class TagStream:
             self._drop(before_ps=0)
 
     def _drop(self, before_ps: int) -> None:
+        """Discard the reads that end before this time, and the oldest of a full buffer."""
         with self._lock:
             while self._reads and (
                 self._reads[0].up_to_ps < before_ps

@@ -39,6 +39,7 @@ class Clicks:
         return self[slice(*np.searchsorted(self.times_ps, (start_ps, stop_ps)))]
 
     def in_order(self) -> "Clicks":
+        """Return the clicks sorted by time."""
         # On times that are nearly in order already, the stable sort is much the fastest.
         return self[np.argsort(self.times_ps, kind="stable")]
 
@@ -120,6 +121,7 @@ def unpack_times(data: bytes, count: int, start_ps: int, stop_ps: int) -> Times:
 
 
 def pack_bits(bits: Bits) -> bytes:
+    """Pack eight bits into each byte."""
     return np.packbits(bits).tobytes()
 
 
@@ -129,6 +131,7 @@ def pack_doubles(clicks: Clicks) -> bytes:
 
 
 def unpack_bits(data: bytes, count: int) -> Bits:
+    """Undo `pack_bits`. Raise BadMessage unless the bytes hold `count` bits."""
     if len(data) != (count + 7) // 8:
         raise BadMessage(f"{len(data)} bytes are the wrong size for {count} bits")
     return np.unpackbits(np.frombuffer(data, dtype=np.uint8), count=count).view(np.bool_)
@@ -140,6 +143,7 @@ def pack_channels(channels: Channels, detectors: int) -> bytes:
 
 
 def unpack_channels(data: bytes, count: int, detectors: int) -> Channels:
+    """Undo `pack_channels`. Raise BadMessage unless it gives `count` of these detectors."""
     if detectors <= 2:
         channels = unpack_bits(data, count).view(np.uint8)
     else:

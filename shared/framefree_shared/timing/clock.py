@@ -23,9 +23,11 @@ class Clock:
         return self.offset_ps + round(self.drift * (a_ps - self.at_ps))
 
     def to_b(self, a_ps: int) -> int:
+        """Return what B reads when A reads `a_ps`."""
         return a_ps + self.offset_at(a_ps)
 
     def to_a(self, b_ps: int) -> int:
+        """Return what A reads when B reads `b_ps`."""
         since_ps = b_ps - self.offset_ps - self.at_ps
         return b_ps - self.offset_ps - round(since_ps * self.drift / (1 + self.drift))
 
@@ -43,7 +45,7 @@ class Clock:
 
     @property
     def inverse(self) -> "Clock":
-        """The same relation, with A and B swapped."""
+        """This relation as B sees it, with A and B swapped."""
         return Clock(self.at_ps + self.offset_ps, -self.offset_ps, -self.drift / (1 + self.drift))
 
     def corrected(self, a_ps: int, late_ps: float, faster: float = 0.0) -> "Clock":
@@ -76,5 +78,5 @@ class ClockRange:
 
     @property
     def inverse(self) -> "ClockRange":
-        """The same range, with A and B swapped."""
+        """This range as B sees it, with A and B swapped."""
         return ClockRange(self.clock.inverse, self.offset_within_ps, self.drift_within)

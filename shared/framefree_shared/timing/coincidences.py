@@ -24,11 +24,11 @@ def coincidences(streams: Sequence[Times], window_ps: int = WINDOW_PS) -> list[I
     neighbours overlap, the closer two win, so no click is used twice.
     """
     first, *others = streams
-    found: list[Indices] = []
+    shared: list[Indices] = []
     for times in others:
-        kept, partners = _partners(first[found[0]] if found else first, times, window_ps // 2)
-        found = [*([indices[kept] for indices in found] or [kept]), partners]
-    return found
+        kept, partners = _partners(first[shared[0]] if shared else first, times, window_ps // 2)
+        shared = [*([indices[kept] for indices in shared] or [kept]), partners]
+    return shared
 
 
 def differences(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
@@ -51,14 +51,15 @@ def near(times: Times, others: Times, reach_ps: int) -> NDArray[np.bool_]:
 
 
 def _partners(a: Times, b: Times, reach_ps: int) -> tuple[Indices, Indices]:
+    """Return the indices of the coincident clicks of two streams, each click used once."""
     cuts_a = [*range(0, len(a), _BLOCK), len(a)]
     cuts_b = [0, *np.searchsorted(b, a[cuts_a[1:-1]]), len(b)]
 
     def neighbours(block: int) -> tuple[Indices, Indices]:
         # Each block also sees the next one's first click, which follows all of its own.
         start_a, start_b = cuts_a[block], cuts_b[block]
-        own_a, own_b = a[start_a : cuts_a[block + 1] + 1], b[start_b : cuts_b[block + 1]]
-        in_a, in_b = _neighbours(own_a, own_b, reach_ps)
+        block_a, block_b = a[start_a : cuts_a[block + 1] + 1], b[start_b : cuts_b[block + 1]]
+        in_a, in_b = _neighbours(block_a, block_b, reach_ps)
         return in_a + start_a, in_b + start_b
 
     blocks = range(len(cuts_a) - 1 if len(b) else 0)

@@ -26,8 +26,8 @@ def without_echoes(clicks: Clicks, echo_ps: int) -> Clicks:
         return clicks
     kept = np.ones(len(clicks), dtype=np.bool_)
     for channel in np.flatnonzero(np.bincount(clicks.channels)):
-        own = np.flatnonzero(clicks.channels == channel)
-        kept[own[1:]] = np.diff(clicks.times_ps[own]) > echo_ps
+        indices = np.flatnonzero(clicks.channels == channel)
+        kept[indices[1:]] = np.diff(clicks.times_ps[indices]) > echo_ps
     return clicks[kept]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import Bits, Clicks, Times
 from framefree_shared.timing.coincidences import Indices, differences
-from framefree_shared.timing.peaks import Peak, highest_peak, windows, with_teeth
+from framefree_shared.timing.peaks import Peak, highest_peak, peak_windows, with_teeth
 from framefree_shared.timing.widths import Window, moments, moments_of_peaks, window_for
 
 MAX_DELAY_PS = 150_000
@@ -31,8 +31,8 @@ class Delays:
     window: Window
     unknown: list[tuple[int, int]]  # (side, detector) of those that showed no peak
     pairs: float  # in all the peaks
-    # With those, the detectors that no chain of peaks joins to the strongest one. Their own peaks
-    # are in place, but it is not known how much of their delay lies on which side.
+    # The unknown detectors, and any that no chain of peaks joins to the strongest one. Their own
+    # peaks are in place, but it is not known how much of their delay lies on which side.
     unlinked: list[tuple[int, int]] = field(default_factory=list)
     is_consistent: bool = True  # whether one delay for each detector explains all the peaks
 
@@ -63,12 +63,9 @@ class DetectorPairs:
 
     def distinct_share(self, delays: Delays) -> float:
         """Return the share of the differences in the window that is left once doubles merge."""
-        own_ps, theirs_ps = np.take(delays.a_ps, self._in_a), np.take(delays.b_ps, self._in_b)
-        late_ps, window_ps = (
-            self._late_ps - theirs_ps + own_ps - delays.shift_ps,
-            delays.window.usual_ps,
-        )
-        at_ps = np.sort((self._a_ps - own_ps)[2 * np.abs(late_ps) <= window_ps])
+        a_ps, b_ps = np.take(delays.a_ps, self._in_a), np.take(delays.b_ps, self._in_b)
+        late_ps, window_ps = self._late_ps - b_ps + a_ps - delays.shift_ps, delays.window.usual_ps
+        at_ps = np.sort((self._a_ps - a_ps)[2 * np.abs(late_ps) <= window_ps])
         return float(1 + np.count_nonzero(np.diff(at_ps) > window_ps)) / max(len(at_ps), 1)
 
     def delays(self) -> Delays | None:
@@ -76,13 +73,16 @@ class DetectorPairs:
 
         Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system.
         """
-        found = self._delays(_FOUND)
+        delays = self._delays(_FOUND)
         # A weak peak can be noise, or badly placed.
-        return found if found is None or found.is_consistent else self._delays(_CERTAIN) or found
+        return (
+            delays if delays is None or delays.is_consistent else self._delays(_CERTAIN) or delays
+        )
 
     def _delays(self, least_surprise: float) -> Delays | None:
+        """Solve for the delays by weighted least squares, from the peaks of this surprise."""
         rows, lates_ps, rough = [], [], []
-        for row, late_ps, _ in self._each():
+        for row, late_ps, _ in self._by_detectors():
             peak = highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
             if peak.surprise > least_surprise:
                 rows.append(row)
@@ -93,10 +93,8 @@ class DetectorPairs:
         peaks = moments_of_peaks(lates_ps, rough, self._reach_ps, self._comb_ps)
         weights = [math.sqrt(peak.pairs / (peak.variance_ps2 + 1)) for peak in peaks]
         system, size = np.array(rows), self._detectors[0]
-        centres, is_b = (
-            np.array([each.centre_ps for each in peaks]),
-            np.arange(len(rows[0])) >= size,
-        )
+        centres = np.array([peak.centre_ps for peak in peaks])
+        is_b = np.arange(len(rows[0])) >= size
         strongest = int(np.argmax(weights))
         # Of all solutions this is the smallest, so what the peaks leave open stays near zero.
         wanted = (centres - centres[strongest]) * weights
@@ -112,9 +110,7 @@ class DetectorPairs:
         every_two = (of_a[:, np.newaxis] + of_b).reshape(-1, len(linked))
 
         def named(chosen: Bits) -> list[tuple[int, int]]:
-            return [
-                (int(n >= size), n - size * (n >= size)) for n in np.flatnonzero(chosen).tolist()
-            ]
+            return [(0, n) if n < size else (1, n - size) for n in np.flatnonzero(chosen).tolist()]
 
         return Delays(
             a_ps=[round(delay) for delay in relative[:size]],
@@ -135,9 +131,11 @@ class DetectorPairs:
         Otherwise the window would keep a tooth for some outcomes and miss it for others, which
         imitates correlation.
         """
-        in_a, in_b = self._in_a, self._in_b.astype(np.intp) + self._detectors[0]
         is_open, is_moved = ~linked, np.zeros_like(linked)
-        for detector in np.unique(np.r_[in_a, in_b]) if self._comb_ps else ():
+        if not self._comb_ps:
+            return is_moved
+        in_a, in_b = self._in_a, self._in_b.astype(np.intp) + self._detectors[0]
+        for detector in np.unique(np.r_[in_a, in_b]):
             if not is_open[detector]:
                 continue
             group = _linked(touches, np.array([detector]))
@@ -157,13 +155,13 @@ class DetectorPairs:
         Peaks from before and after a jump would add up to wrong delays.
         """
         peaks = [
-            (highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps), own)
-            for _, late_ps, own in self._each()
+            (highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps), is_pair)
+            for _, late_ps, is_pair in self._by_detectors()
         ]
         if not peaks:
             return None
-        whole, own = max(peaks, key=lambda each: each[0].surprise)
-        at_ps, late_ps = self._a_ps[own], self._late_ps[own]
+        whole, is_pair = max(peaks, key=lambda each: each[0].surprise)
+        at_ps, late_ps = self._a_ps[is_pair], self._late_ps[is_pair]
         edges_ps = np.linspace(0, np.ptp(at_ps) + 1, _PARTS + 1).astype(np.int64) + at_ps.min()
         runs: list[tuple[Peak, list[int]]] = []
         for part in range(_PARTS):
@@ -180,9 +178,10 @@ class DetectorPairs:
             return None
         parts = max(reversed([parts for _, parts in runs]), key=len)
         # The jump lies within half a part of the run's ends.
-        half_ps = int(edges_ps[1] - edges_ps[0]) // 2 * (len(parts) > 1)
-        start_ps, stop_ps = int(edges_ps[parts[0]]), int(edges_ps[parts[-1] + 1])
-        return start_ps + half_ps * (parts[0] > 0), stop_ps - half_ps * (parts[-1] < _PARTS - 1)
+        half_ps = int(edges_ps[1] - edges_ps[0]) // 2 if len(parts) > 1 else 0
+        start_ps = int(edges_ps[parts[0]]) + (half_ps if parts[0] > 0 else 0)
+        stop_ps = int(edges_ps[parts[-1] + 1]) - (half_ps if parts[-1] < _PARTS - 1 else 0)
+        return start_ps, stop_ps
 
     def confirmed_pairs(self, expected: Delays) -> float:
         """Return the number of pairs if they confirm these delays and this window, and else 0.
@@ -191,9 +190,9 @@ class DetectorPairs:
         """
         sigma_ps, delays_ps = expected.window.sigma_ps, [*expected.a_ps, *expected.b_ps]
         rows, peaks = [], []
-        for row, late_ps, _ in self._each():
+        for row, late_ps, _ in self._by_detectors():
             centre_ps = float(row @ delays_ps) + expected.shift_ps
-            seen = windows(late_ps, centre_ps, 2.5 * sigma_ps, self._reach_ps, self._comb_ps)
+            seen = peak_windows(late_ps, centre_ps, 2.5 * sigma_ps, self._reach_ps, self._comb_ps)
             highest = highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
             if highest.surprise > _FOUND and abs(highest.centre_ps - centre_ps) > 3 * sigma_ps:
                 return 0
@@ -210,22 +209,22 @@ class DetectorPairs:
         variance_ps2 = sum(peak.pairs * peak.variance_ps2 for peak in peaks) / pairs
         return pairs if variance_ps2 < 1.5 * sigma_ps**2 else 0
 
-    def _each(self) -> Iterator[tuple[Reals, Times, Bits]]:
+    def _by_detectors(self) -> Iterator[tuple[Reals, Times, Bits]]:
         """Yield, for each two detectors, their row, their differences, and which of all those are.
 
         The row is −1 at A's detector and +1 at B's.
         """
-        own, theirs = self._detectors
-        both = self._in_a.astype(np.intp) * theirs + self._in_b
+        at_a, at_b = self._detectors
+        both = self._in_a.astype(np.intp) * at_b + self._in_b
         for code in np.flatnonzero(np.bincount(both)):
-            row = np.zeros(own + theirs)
-            row[code // theirs], row[own + code % theirs] = -1, 1
-            is_own = both == code
-            yield row, self._late_ps[is_own], is_own
+            row = np.zeros(at_a + at_b)
+            row[code // at_b], row[at_a + code % at_b] = -1, 1
+            is_pair = both == code
+            yield row, self._late_ps[is_pair], is_pair
 
 
 def _linked(touches: Bits, start: Indices) -> Bits:
-    """Return the detectors that a chain of peaks joins to those of the strongest one."""
+    """Return the detectors that a chain of peaks joins to those in `start`."""
     linked = np.zeros(touches.shape[1], dtype=np.bool_)
     linked[start] = True
     for _ in linked:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -51,6 +52,7 @@ class LagGrid:
 
     @property
     def cells(self) -> int:
+        """The number of lines that are tried."""
         return self.segments * self.lags
 
     @property
@@ -116,7 +118,9 @@ def _grids(
     segments = 2 ** math.ceil(math.log2(max(sway_ps / bin_ps, 1)) - 1e-9)
     first = math.floor(low_ps / bin_ps) - 2
     lags = max(math.ceil(high_ps / bin_ps) + 2 - first, 1)
-    for by_fft in (False, True) if segments <= _MOST_SEGMENTS else ():
+    if segments > _MOST_SEGMENTS:
+        return
+    for by_fft in (False, True):
         grid = LagGrid(bin_ps, segments, first, lags, by_fft, widths)
         chunks, columns = math.ceil(lags / grid.chunk_lags), _columns(grid)
         rows, bins = chunks * segments, math.ceil(span_ps / bin_ps)
@@ -126,9 +130,8 @@ def _grids(
             cost_s += rows * blocks * (length + columns) * _FFT_POINT_S
             cost_s = cost_s if bins + lags <= _MOST_FFT_BINS else math.inf
         else:
-            differences = (
-                len(b) * len(a) * min(chunks * columns * bin_ps / int(a[-1] - a[0] + 1), 1)
-            )
+            share_in_reach = min(chunks * columns * bin_ps / int(a[-1] - a[0] + 1), 1)
+            differences = len(b) * len(a) * share_in_reach
             listing_s = differences * _DIFFERENCE_S + chunks * len(b) * _LOOKUP_S + rows * _ROW_S
             cost_s += listing_s / allowance
         yield cost_s, grid
@@ -161,22 +164,22 @@ def accidentals_a_bin(a: Times, b: Times, grid: LagGrid) -> float:
 def best_lines(a: Times, b: Times, grid: LagGrid) -> list[LagLine]:
     """Return the lines that stand out most, best first, and each at an offset of its own."""
     span_ps, histograms = int(b[-1] - b[0]) + 1, partial(_listed, a, b, grid)
-    stride_ps = span_ps / grid.segments
+    segment_ps = span_ps / grid.segments
     if grid.by_fft:
         first, bins = grid.first_lag - grid.segments, math.ceil(span_ps / grid.bin_ps)
         last = bins + grid.first_lag + grid.lags + _columns(grid)
         binned = _Binned(a, int(b[0]), grid, first, last), _Binned(b, int(b[0]), grid, 0, bins)
         histograms = partial(_correlated, *binned, grid)
-        stride_ps = math.prod(_fft_blocks(grid, bins)) * grid.bin_ps
+        segment_ps = math.prod(_fft_blocks(grid, bins)) * grid.bin_ps
     chunk = partial(_chunk_lines, histograms, grid, accidentals_a_bin(a, b, grid))
     starts = range(grid.first_lag, grid.first_lag + grid.lags, grid.chunk_lags)
     with ThreadPoolExecutor(2) as pool:  # NumPy and SciPy let go of the interpreter's lock
-        found = sorted((each for own in pool.map(chunk, starts) for each in own), reverse=True)
+        candidates = sorted(chain.from_iterable(pool.map(chunk, starts)), reverse=True)
     lines: list[LagLine] = []
-    for score, lag, slope, width, pairs, accidentals in found[:_MOST_LINES]:
-        drift = -slope * grid.bin_ps / (stride_ps * max(grid.segments - 1, 1))
+    for score, lag, slope, width, pairs, accidentals in candidates[:_MOST_LINES]:
+        drift = -slope * grid.bin_ps / (segment_ps * max(grid.segments - 1, 1))
         # A listed difference is rounded down, where a correlation of bins rounds it to the nearest.
-        late_ps = -(lag - grid.by_fft / 2) * grid.bin_ps + drift * (span_ps - stride_ps) / 2
+        late_ps = -(lag - grid.by_fft / 2) * grid.bin_ps + drift * (span_ps - segment_ps) / 2
         line = LagLine(score, late_ps, drift, width * grid.bin_ps, pairs, accidentals)
         if all(abs(late_ps - o.late_ps) > 2 * max(o.width_ps, line.width_ps) for o in lines):
             lines.append(line)
@@ -189,7 +192,7 @@ def _chunk_lines(
     """Return score, first segment's lag, slope, width, pairs and accidentals of the best lines."""
     rows = np.zeros((grid.segments + 1, _columns(grid)), dtype=np.float32)
     histograms(start, rows[:-1])
-    sums, found = _along_slopes(rows), []
+    sums, candidates = _along_slopes(rows), []
     means = sums[:, : grid.chunk_lags].reshape(grid.segments, -1, _BLOCK).mean(axis=2)
     for level in range(grid.widths):
         # Two bins together, since the peak can fall on their border.
@@ -203,10 +206,10 @@ def _chunk_lines(
             lag = start + block * _BLOCK + (np.argmax(blocks[row, block]) + 1) * step
             slope = row * step - (grid.segments - 1) // 2
             score = surprise(chance + pairs, chance) - tried
-            found.append((score, float(lag), float(slope), width, pairs, chance))
+            candidates.append((score, float(lag), float(slope), width, pairs, chance))
             excess[:, block] = 0
         sums = sums[::2, ::2]
-    return found
+    return candidates
 
 
 def _along_slopes(rows: Rows) -> Rows:
@@ -240,12 +243,12 @@ def _listed(a: Times, b: Times, grid: LagGrid, start: int, rows: Rows) -> None:
         low_ps = round((start - segment // 2) * grid.bin_ps)
         for first in range(cuts[segment], cuts[segment + 1], batch):
             lows_ps = b[first : min(first + batch, cuts[segment + 1])] + low_ps
-            own = a[slice(*np.searchsorted(a, (lows_ps[0], lows_ps[-1] + reach_ps)))]
-            begins = np.searchsorted(own, lows_ps)
-            counts = np.searchsorted(own, lows_ps + reach_ps) - begins
+            nearby = a[slice(*np.searchsorted(a, (lows_ps[0], lows_ps[-1] + reach_ps)))]
+            begins = np.searchsorted(nearby, lows_ps)
+            counts = np.searchsorted(nearby, lows_ps + reach_ps) - begins
             places = np.repeat(begins - (np.cumsum(counts) - counts), counts)
             places += np.arange(len(places))
-            lags_ps = own.take(places)
+            lags_ps = nearby.take(places)
             lags_ps -= np.repeat(lows_ps, counts)
             np.add.at(row, (lags_ps * (1 / grid.bin_ps)).astype(np.intp), np.float32(1))
 
@@ -262,12 +265,14 @@ class _Binned:
         self._counts = np.zeros(self.bins, dtype=np.uint16)
         for start, stop in _batches(self.bins, 16 * _BATCH):
             edges = np.array([start, stop]) + self._first
-            own = times_ps[slice(*np.searchsorted(times_ps, self._edges(origin_ps, grid, edges)))]
-            if len(own) > 4 * (stop - start):
+            batch_ps = times_ps[
+                slice(*np.searchsorted(times_ps, self._edges(origin_ps, grid, edges)))
+            ]
+            if len(batch_ps) > 4 * (stop - start):
                 edges_ps = self._edges(origin_ps, grid, np.arange(edges[0], edges[1] + 1))
-                counts = np.diff(np.searchsorted(own, edges_ps))
+                counts = np.diff(np.searchsorted(batch_ps, edges_ps))
             else:
-                places = ((own - origin_ps) / grid.bin_ps - edges[0]).astype(np.intp)
+                places = ((batch_ps - origin_ps) / grid.bin_ps - edges[0]).astype(np.intp)
                 counts = np.bincount(places, minlength=stop - start)[: stop - start]
             self._counts[start:stop] = np.minimum(counts, 0xFFFF)
         self._mean = np.float32(self._counts.mean() if self.bins else 0)
@@ -291,12 +296,12 @@ def _correlated(a: _Binned, b: _Binned, grid: LagGrid, start: int, rows: Rows) -
     (length, blocks), columns = _fft_blocks(grid, b.bins), rows.shape[1]
     size = fft.next_fast_len(length + columns, real=True)
     for first, last in _batches(grid.segments * blocks, max(4, 4 * _BATCH // size)):
-        own, theirs = np.zeros((2, last - first, size), dtype=np.float32)
+        bins_a, bins_b = np.zeros((2, last - first, size), dtype=np.float32)
         for row, block in enumerate(range(first, last)):
-            a.write(block * length + start - block // blocks // 2, own[row, : length + columns])
-            b.write(block * length, theirs[row, :length])
-        spectra = fft.rfft(theirs).conj()
-        spectra *= fft.rfft(own)
+            a.write(block * length + start - block // blocks // 2, bins_a[row, : length + columns])
+            b.write(block * length, bins_b[row, :length])
+        spectra = fft.rfft(bins_b).conj()
+        spectra *= fft.rfft(bins_a)
         for block, sums in enumerate(fft.irfft(spectra, size), start=first):
             rows[block // blocks] += sums[:columns]
 

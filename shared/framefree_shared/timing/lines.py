@@ -1,10 +1,12 @@
 """Fits a straight line to the peak among time differences that are mostly accidental."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from framefree_shared.quantum.pauli import Reals
+from framefree_shared.timing.clicks import Times
 from framefree_shared.timing.peaks import Peak, highest_peak, surprise
 
 _FINEST_BIN_PS = 100
@@ -14,7 +16,7 @@ _MOST_SLOPES = 20  # each way
 
 def narrowed(
     since_s: Reals,
-    late_ps: Reals,
+    differences_ps: Times,
     offset_ps: float,
     slope_ps_per_s: float,
     bin_ps: float,
@@ -25,6 +27,7 @@ def narrowed(
     They are sought within ±`offset_ps` and ±`slope_ps_per_s`, at first in bins of `bin_ps`.
     `since_s` is each difference's time, from the middle of them all.
     """
+    late_ps = differences_ps.astype(np.float64)
     if len(late_ps) < 2:
         return 0.0, 0.0
     longest_s, per_ps = float(np.abs(since_s).max()) + 1e-9, len(late_ps) / (np.ptp(late_ps) + 1)
@@ -32,18 +35,18 @@ def narrowed(
     line, best_line, best, setbacks = np.zeros(2), (0.0, 0.0), 0.0, 0
     while setbacks < 2 and bin_ps >= _FINEST_BIN_PS / 2:
         # Bins of whole periods hold equally many teeth.
-        own_ps = comb_ps * math.ceil(bin_ps / comb_ps) if 0 < comb_ps < 3 * bin_ps else bin_ps
+        width_ps = comb_ps * math.ceil(bin_ps / comb_ps) if 0 < comb_ps < 3 * bin_ps else bin_ps
         sway_ps = slope_ps_per_s * longest_s
-        is_near = np.abs(late_ps) <= offset_ps + sway_ps + own_ps
+        is_near = np.abs(late_ps) <= offset_ps + sway_ps + width_ps
         since_s, late_ps = since_s[is_near], late_ps[is_near]
-        count, offset, slope = _best_line(since_s, late_ps, offset_ps, sway_ps, longest_s, own_ps)
+        count, offset, slope = _best_line(since_s, late_ps, offset_ps, sway_ps, longest_s, width_ps)
         line, late_ps = line + np.array([offset, slope]), late_ps - offset - slope * since_s
         # Bins that are finer than the peak only find its noise.
-        if (found := surprise(count, 2 * own_ps * per_ps)) > best:
-            best, best_line, setbacks = found, (float(line[0]), float(line[1])), 0
+        if (score := surprise(count, 2 * width_ps * per_ps)) > best:
+            best, best_line, setbacks = score, (float(line[0]), float(line[1])), 0
         else:
             setbacks += 1
-        offset_ps, slope_ps_per_s = 2 * own_ps, min(slope_ps_per_s, 2 * own_ps / longest_s)
+        offset_ps, slope_ps_per_s = 2 * width_ps, min(slope_ps_per_s, 2 * width_ps / longest_s)
         bin_ps /= _ZOOM
     return best_line
 
@@ -83,9 +86,9 @@ def polished(
     """
     peak, slope = highest_peak(late_ps, reach_ps, comb_ps, half_width_ps), 0.0
     offset_ps = peak.centre_ps
-    for _ in range(3 if peak.surprise else 0):
+    for _ in range(3):
         inside = np.abs(late_ps - offset_ps - slope * since_s) <= 1.2 * peak.half_width_ps
-        if inside.sum() < 3 or np.ptp(since_s[inside]) == 0:
+        if not peak.surprise or inside.sum() < 3 or np.ptp(since_s[inside]) == 0:
             break
         slope, offset_ps = np.polyfit(since_s[inside], late_ps[inside], 1)
-    return Peak(offset_ps, peak.half_width_ps, peak.pairs, peak.accidentals, peak.surprise), slope
+    return replace(peak, centre_ps=offset_ps), slope

@@ -9,14 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, joined
-from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.clock_filter import ClockEstimate
 from framefree_shared.timing.coincidences import near
 from framefree_shared.timing.corrections import undelayed
 from framefree_shared.timing.delays import Delays, DetectorPairs, delay_reach_ps
 from framefree_shared.timing.peak_search import Lock
 from framefree_shared.timing.tracking import PeakShape, Tracker
-from framefree_shared.timing.widths import Window
 
 _MOST_PAIRS = 20_000
 _MOST_DIFFERENCES = 600_000
@@ -40,11 +38,12 @@ class LinkFit:
     is_remembered: bool = False  # whether the delays are older ones that were confirmed
 
     def tracker(self, start: ClockEstimate) -> Tracker:
+        """Return a tracker of the fitted peak, which starts from this estimate."""
         return Tracker(start, self.shape, wander_is_limit=False)
 
 
 class CalibrationSample:
-    """Those clicks of a locked link that have a click of the other side nearby."""
+    """The clicks from which a locked link is fitted: those with one of the other side nearby."""
 
     def __init__(self, lock: Lock, detectors: tuple[int, int], tick_ps: int) -> None:
         self.lock, self._detectors, self._tick_ps = lock, detectors, tick_ps
@@ -55,6 +54,7 @@ class CalibrationSample:
 
     @property
     def light_s(self) -> float:
+        """The length of the light whose clicks were kept."""
         return self._light_ps / PS_PER_S
 
     def add(self, a: Clicks, b: Clicks) -> None:
@@ -163,9 +163,8 @@ class CalibrationSample:
             return None
         if fresh and not fresh.unlinked and fresh.window.usual_ps < 0.7 * window.usual_ps:
             return None
-        return replace(
-            self._fit_of(replace(expected, pairs=count), first, last, pairs), is_remembered=True
-        )
+        fit = self._fit_of(replace(expected, pairs=count), first, last, pairs)
+        return replace(fit, is_remembered=True)
 
     def _tracked(
         self, delays: Delays | None, pairs_per_s: float
@@ -176,7 +175,8 @@ class CalibrationSample:
         if delays:
             a, b = (_usable(c, delays, side) for side, c in enumerate((a, b)))
             start = _later(start, delays.shift_ps)
-            shape = PeakShape(self._window(delays).sigma_ps, pairs_per_s, shape.comb_ps)
+            sigma_ps = delays.window.with_tick(self._tick_ps).sigma_ps
+            shape = PeakShape(sigma_ps, pairs_per_s, shape.comb_ps)
         tracker, raw = Tracker(start, shape, wander_is_limit=True), self._b
         window_ps, by_a, done = (int(raw.times_ps[0]), int(raw.times_ps[-1]) + 1), [], 0
         for piece in tracker.follow(a.times_ps, b.times_ps, window_ps, may_get_lost=False):
@@ -192,27 +192,21 @@ class CalibrationSample:
     def _pairs_of(self, b_by_a: Clicks) -> DetectorPairs:
         return DetectorPairs(self._a, b_by_a, self._detectors, self.lock.shape.comb_ps)
 
-    def _window(self, delays: Delays) -> Window:
-        return delays.window.with_tick(self._tick_ps)
-
     def _fit_of(
         self, delays: Delays, first: ClockEstimate, last: ClockEstimate, pairs: DetectorPairs
     ) -> LinkFit:
-        window = self._window(delays)
-        pairs_per_s = (
-            delays.pairs * pairs.distinct_share(replace(delays, window=window)) / self.light_s
-        )
-        shape = PeakShape(window.sigma_ps, pairs_per_s, self.lock.shape.comb_ps)
+        window = delays.window.with_tick(self._tick_ps)
+        distinct = delays.pairs * pairs.distinct_share(replace(delays, window=window))
+        shape = PeakShape(window.sigma_ps, distinct / self.light_s, self.lock.shape.comb_ps)
         return LinkFit(replace(delays, window=window, shift_ps=0), first, last, shape, pairs)
 
 
 def _usable(clicks: Clicks, delays: Delays, side: int) -> Clicks:
     """Return one side's clicks with their delays out, without those whose delay is unknown."""
-    unknown = [detector for own, detector in delays.unknown if own == side]
+    unknown = [detector for at, detector in delays.unknown if at == side]
     clicks = clicks[~np.isin(clicks.channels, unknown)] if unknown else clicks
     return undelayed(clicks, (delays.a_ps, delays.b_ps)[side])
 
 
 def _later(estimate: ClockEstimate, late_ps: int) -> ClockEstimate:
-    clock: Clock = estimate.clock
-    return replace(estimate, clock=clock.corrected(clock.at_ps, late_ps))
+    return replace(estimate, clock=estimate.clock.corrected(estimate.clock.at_ps, late_ps))

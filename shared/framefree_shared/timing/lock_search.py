@@ -1,4 +1,4 @@
-"""Decides how much light a search for the lock takes, and how hard it looks at each step."""
+"""Decides how much light and how much CPU time each attempt at a lock gets."""
 
 import math
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ _LEAST_PAIRS_PER_S = 0.3
 
 def most_light_s(*clicks_per_s: float) -> float:
     """Return the longest light that one search can hold, for the leader's and the others' rates."""
-    own, *theirs = clicks_per_s
-    weighted = sum(clicks_per_s) + (_DIMMER_WEIGHT - 1) * min(own, max(theirs))
+    leader, *followers = clicks_per_s
+    weighted = sum(clicks_per_s) + (_DIMMER_WEIGHT - 1) * min(leader, max(followers))
     return min(_LIGHTS_S[-1], _MOST_CLICKS / (weighted + 1))
 
 
@@ -63,9 +63,10 @@ class LockSearch:
             return None
         if self.light_s > 0.85 * most_s:
             is_hopeful = self.is_fine and most_s > _LIGHTS_S[-1] / 4
-            is_hopeful &= self._further_tries < len(_FURTHER_SHARES)
-            self._further_tries += is_hopeful
-            return most_s if is_hopeful else None
+            if not is_hopeful or self._further_tries == len(_FURTHER_SHARES):
+                return None
+            self._further_tries += 1
+            return most_s
         # A coarse search is limited by its CPU time, so it is repeated less often.
         least_s = self.light_s * (1.2 if self.is_fine else 1.8)
         wanted_s = next((s for s in _LIGHTS_S if s > least_s), math.inf)
@@ -83,25 +84,25 @@ class LockSearch:
     ) -> Lock | None:
         """Search this much light for the lock: first in the hints, and then in the usual range.
 
-        If the light `is_last`, with no more to come, it gets a harder look.
+        If the light `is_last`, with no more to come, it is searched harder.
         """
         cap_s = _MOST_FINE_EFFORT_S if self.is_fine else _MOST_EFFORT_S
         early_s = min(light_s, _EARLY_S)
         effort_s = _EFFORT_A_SECOND * early_s + _EFFORT_A_LATER_SECOND * (light_s - early_s)
         effort_s = min(effort_s, cap_s, most_effort_s)
         tries = [(hint, effort_s / math.sqrt(len(ranges.hints))) for hint in ranges.hints]
-        if self.miss is None:  # most links are bright, and then a glance is enough
-            glances = (effort_s / 8**n for n in (3, 2, 1))
-            tries += [(ranges.usual, glance_s) for glance_s in glances if glance_s > 0.004]
+        if self.miss is None:  # most links are bright, and then a quick search is enough
+            quick_s = (effort_s / 8**n for n in (3, 2, 1))
+            tries += [(ranges.usual, cpu_s) for cpu_s in quick_s if cpu_s > 0.004]
         tries.append((ranges.usual, effort_s))
         if is_last and effort_s < _MOST_EFFORT_S / 2:
             tries.append((ranges.usual, _MOST_EFFORT_S))
         self.light_s, share = light_s, (SEARCHED_SHARE, *_FURTHER_SHARES)[self._further_tries]
-        for known, own_s in tries:
-            if isinstance(found := find_lock(a, b, known, comb_ps, own_s, share), Lock):
-                return found
-            if known is ranges.usual and found.excluded_pairs_per_s <= self.excluded_pairs_per_s:
-                self.miss = found
+        for known, cpu_s in tries:
+            if isinstance(outcome := find_lock(a, b, known, comb_ps, cpu_s, share), Lock):
+                return outcome
+            if known is ranges.usual and outcome.excluded_pairs_per_s <= self.excluded_pairs_per_s:
+                self.miss = outcome
         # A wrong declaration should not keep a bright link waiting for all of the light.
         if light_s >= 2 and not self._has_widened:
             self._has_widened = True
@@ -145,4 +146,4 @@ def _lock_in_wider(
     a: Times, b: Times, ranges: Ranges, comb_ps: float, effort_s: float
 ) -> Lock | None:
     tries = (find_lock(a, b, known, comb_ps, effort_s) for known in ranges.wider)
-    return next((found for found in tries if isinstance(found, Lock)), None)
+    return next((outcome for outcome in tries if isinstance(outcome, Lock)), None)

@@ -22,7 +22,7 @@ from framefree_shared.timing.lags import (
     quickest_grid,
 )
 from framefree_shared.timing.lines import narrowed, polished
-from framefree_shared.timing.peaks import residuals, surprise, windows, with_teeth
+from framefree_shared.timing.peaks import peak_windows, residuals, surprise, with_teeth
 from framefree_shared.timing.periods import commonest_gap, without_repeats
 from framefree_shared.timing.tracking import PeakShape, Tracker
 
@@ -33,8 +33,8 @@ _BURST_PS = 200_000
 _CANDIDATES, _LEAST_SCORE = 4, -3.3
 _MOST_MARKERS = 2
 _PEAK_REACH_PS = 200_000
-# Noise gives a line a score of about −2. In a mere glance, such a line is not worth following.
-_GLANCE_S, _LEAST_SCORE_IN_A_GLANCE = 0.05, 0.0
+# Noise gives a line a score of about −2. In a quick search, such a line is not worth following.
+_QUICK_S, _LEAST_QUICK_SCORE = 0.05, 0.0
 _MANY_ACCIDENTALS, _ZOOM = 100_000, 15.9
 _NARROWING_S = 3e-7  # the CPU time of `_sharpened` for each accidental
 _ENOUGH_SIGMAS, _ENOUGH_PAIRS = 7, 1000
@@ -72,6 +72,8 @@ class Miss:
 
 @dataclass(frozen=True)
 class _Marker:
+    """A periodic signal in both streams, whose peak is no sign of photon pairs."""
+
     period_ps: int
     slack_ps: float
 
@@ -89,10 +91,10 @@ def find_lock(
     That `share` of the light is searched, and the rest is kept back to confirm what is found.
     """
     if len(a) < len(b):  # the work grows with B's clicks, so B should be the dimmer
-        found = find_lock(b, a, known.inverse, comb_ps, effort_s, share)
-        if isinstance(found, Miss):
-            return found
-        return replace(found, estimate=replace(found.estimate, clock=found.clock.inverse))
+        swapped = find_lock(b, a, known.inverse, comb_ps, effort_s, share)
+        if isinstance(swapped, Miss):
+            return swapped
+        return replace(swapped, estimate=replace(swapped.estimate, clock=swapped.clock.inverse))
     for _ in range(1 + _MOST_MARKERS):
         if not isinstance(outcome := _search(a, b, known, comb_ps, effort_s, share), _Marker):
             return outcome
@@ -103,6 +105,7 @@ def find_lock(
 def _search(
     a: Times, b: Times, known: ClockRange, comb_ps: float, effort_s: float, share: float
 ) -> Lock | Miss | _Marker:
+    """Search once, and return the first candidate that is confirmed or proves to be a marker."""
     if len(a) >= _PAIRS_TO_CONFIRM:
         within_ps = max(known.offset_within_at(int(a[end])) for end in (0, -1)) + _PEAK_REACH_PS
         ends_ps = (known.clock.to_b(int(a[end])) for end in (0, -1))
@@ -118,7 +121,7 @@ def _search(
     within_ps = known.offset_within_at(middle_ps) + _PEAK_REACH_PS / 10
     grid = finest_grid(a, by_a, within_ps, known.drift_within, comb_ps, effort_s)
     lines = best_lines(a, by_a, grid)
-    least = _LEAST_SCORE if effort_s > _GLANCE_S else _LEAST_SCORE_IN_A_GLANCE
+    least = _LEAST_SCORE if effort_s > _QUICK_S else _LEAST_QUICK_SCORE
     for line in (line for line in lines[:_CANDIDATES] if line.score > least):
         clock = _along(known.clock.corrected(middle_ps, 0), line.late_ps, line.drift)
         zoomed = _zoomed(a, searched, clock, line, span_ps, comb_ps)
@@ -170,14 +173,10 @@ def _zoomed(
     if cost_s > line.accidentals * _NARROWING_S:
         return clock, line
     finer = best_lines(a, by_a, grid)[0]
-    return (
-        (
-            _along(clock.corrected(int(by_a[0] + by_a[-1]) // 2, 0), finer.late_ps, finer.drift),
-            finer,
-        )
-        if finer.score > 0
-        else None
-    )
+    if finer.score <= 0:
+        return None
+    centred = clock.corrected(int(by_a[0] + by_a[-1]) // 2, 0)
+    return _along(centred, finer.late_ps, finer.drift), finer
 
 
 def _sharpened(
@@ -190,15 +189,8 @@ def _sharpened(
     reach_ps, span_s = with_teeth(_PEAK_REACH_PS, comb_ps), span_ps / PS_PER_S
     at_ps, late_ps = residuals(a, b[::thinning], clock, 1.75 * line.width_ps + reach_ps)
     since_s = (at_ps - clock.at_ps) / PS_PER_S
-    most_slope = 2 * line.width_ps / span_s
-    offset_ps, slope = narrowed(
-        since_s,
-        late_ps.astype(np.float64),
-        0.75 * line.width_ps,
-        most_slope,
-        line.width_ps / 6,
-        comb_ps,
-    )
+    most_slope, bin_ps = 2 * line.width_ps / span_s, line.width_ps / 6
+    offset_ps, slope = narrowed(since_s, late_ps, 0.75 * line.width_ps, most_slope, bin_ps, comb_ps)
     straight_ps = late_ps - offset_ps - slope * since_s
     is_near = np.abs(straight_ps) <= reach_ps
     peak, more = polished(since_s[is_near], straight_ps[is_near], reach_ps, comb_ps)
@@ -218,9 +210,8 @@ def _sharpened(
         4 * error_ps / span_ps,
         _WANDER_FACTOR * sigma_ps / span_s**1.5 / PS_PER_S,
     )
-    return Lock(
-        estimate, PeakShape(sigma_ps, float(thinning * peak.pairs / span_s), comb_ps), span_ps
-    )
+    shape = PeakShape(sigma_ps, float(thinning * peak.pairs / span_s), comb_ps)
+    return Lock(estimate, shape, span_ps)
 
 
 def _marker_in(a: Times, b: Times, lock: Lock) -> _Marker | None:
@@ -252,16 +243,19 @@ def _is_confirmed(a: Times, b: Times, is_kept_back: Bits, lock: Lock) -> bool:
         return True
     stop_ps = int(b[-1]) + 1
     first = int(np.searchsorted(b, start_ps := lock.clock.to_b(lock.clock.at_ps)))
-    for own_ps in (sigma_ps, sigma_ps / 2.5):
-        tracker = Tracker(lock.estimate, replace(lock.shape, sigma_ps=own_ps), wander_is_limit=True)
+    for tried_ps in (sigma_ps, sigma_ps / 2.5):
+        tracker = Tracker(
+            lock.estimate, replace(lock.shape, sigma_ps=tried_ps), wander_is_limit=True
+        )
         foreseen = [
             piece.foreseen.all_to_a(b[first:][piece.clicks][is_kept_back[first:][piece.clicks]])
             for piece in tracker.follow(a, b[first:], (start_ps, stop_ps))
         ]
-        shape = replace(lock.shape, sigma_ps=1.2 * own_ps)
-        if (found := _surprise(a, np.sort(np.concatenate([b[:0], *foreseen])), shape)) > _CONFIRMED:
+        shape = replace(lock.shape, sigma_ps=1.2 * tried_ps)
+        score = _surprise(a, np.sort(np.concatenate([b[:0], *foreseen])), shape)
+        if score > _CONFIRMED:
             return True
-        if found < _CONFIRMED / 10:
+        if score < _CONFIRMED / 10:
             break
     return False
 
@@ -273,13 +267,14 @@ def _stands_alone(a: Times, b: Times, lock: Lock) -> bool:
     sample = b[:: 1 + int(len(b) * each / _MOST_FOR_RIVALS)]
     late_ps = residuals(a, sample, lock.clock, _RIVALS_REACH_PS)[1]
     reach_ps = with_teeth(max(_PEAK_REACH_PS, 20 * half_ps), comb_ps)
-    found = windows(late_ps[np.abs(late_ps) <= reach_ps], 0, half_ps, reach_ps, comb_ps)
+    around = peak_windows(late_ps[np.abs(late_ps) <= reach_ps], 0, half_ps, reach_ps, comb_ps)
     counts = np.bincount(((late_ps + _RIVALS_REACH_PS + 1) / (2 * half_ps)).astype(np.intp))
-    least = found.accidentals + max(found.pairs / 2, 8 * math.sqrt(found.accidentals + 1))
+    least = around.accidentals + max(around.pairs / 2, 8 * math.sqrt(around.accidentals + 1))
     return int(np.count_nonzero(counts > least)) <= _MOST_RIVALS
 
 
 def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
+    """Return the surprise of a peak of this shape at a time difference of zero."""
     half_ps = 1.8 * shape.sigma_ps
     reach_ps = with_teeth(max(_PEAK_REACH_PS, 20 * half_ps), shape.comb_ps)
     # Double clicks come together, so they would count as more than one chance.
@@ -287,7 +282,7 @@ def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
     in_a, in_b = differences(a, b_by_a, math.ceil(reach_ps))
     is_first = (in_a == 0) | (a[in_a] - a[in_a - 1] > 2 * half_ps)
     late_ps = b_by_a[in_b[is_first]] - a[in_a[is_first]]
-    return windows(late_ps, 0, half_ps, reach_ps, shape.comb_ps).surprise
+    return peak_windows(late_ps, 0, half_ps, reach_ps, shape.comb_ps).surprise
 
 
 def _detectable_pairs(grid: LagGrid, accidentals_a_bin: float) -> float:

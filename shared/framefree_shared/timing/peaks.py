@@ -43,6 +43,7 @@ class PeakWindows:
 
     @property
     def accidentals(self) -> float:
+        """The mean number of differences in a side window."""
         return len(self.beside_ps) / max(self.sides, 1)
 
     @property
@@ -57,6 +58,7 @@ class PeakWindows:
 
     @property
     def surprise(self) -> float:
+        """How far the window stands out from its side windows."""
         return surprise_beside(len(self.inside_ps), len(self.beside_ps), self.sides)
 
 
@@ -95,7 +97,7 @@ def surprise_beside(inside: int, beside: int, sides: float) -> float:
     return inside * math.log(inside / expected) + rest
 
 
-def windows(
+def peak_windows(
     late_ps: Times | Reals, centre_ps: float, half_width_ps: float, reach_ps: float, comb_ps: float
 ) -> PeakWindows:
     """Sort the time differences within ±`reach_ps` into one window and its side windows."""
@@ -127,7 +129,9 @@ def highest_peak(
     ordered = np.sort(late_ps)
     widths = [half_width_ps] if half_width_ps else _half_widths_ps(reach_ps, comb_ps)
     best, best_contrast = Peak(0.0, widths[0], 0.0, 0.0, 0.0), 0.0
-    for half_ps in widths if len(ordered) else ():
+    if not len(ordered):
+        return best
+    for half_ps in widths:
         counts = np.searchsorted(ordered, ordered + 2 * half_ps, "right") - np.arange(len(ordered))
         start = int(np.argmax(counts))
         inside = ordered[start : start + counts[start]]
@@ -140,11 +144,11 @@ def highest_peak(
             beside, sides = int(np.sum(ends[1] - ends[0])), len(centres_ps)
         contrast = surprise_beside(len(inside), beside, sides)
         # Every place where the window could have stood is one more chance for noise.
-        found = contrast - math.log(reach_ps / half_ps)
+        score = contrast - math.log(reach_ps / half_ps)
         # Between a comb's teeth there may be nothing, so a wider window has to earn its width.
-        if found > best.surprise and not (comb_ps and contrast < _EARNED * best_contrast):
+        if score > best.surprise and not (comb_ps and contrast < _EARNED * best_contrast):
             chance, best_contrast = beside / sides, contrast
-            best = Peak(float(inside.mean()), float(half_ps), len(inside) - chance, chance, found)
+            best = Peak(float(inside.mean()), float(half_ps), len(inside) - chance, chance, score)
     return best
 
 
@@ -170,4 +174,4 @@ def side_teeth_accidentals(a: Times, b: Times, window_ps: int, pump_period_ps: f
     """Return how many coincidences of two aligned streams are accidental, with a pulsed pump."""
     reach_ps = max(accidentals_reach_ps(pump_period_ps), with_teeth(0, window_ps + pump_period_ps))
     late_ps = residuals(a, b, Clock(0, 0), reach_ps)[1]
-    return windows(late_ps, 0, window_ps / 2, reach_ps, pump_period_ps).accidentals
+    return peak_windows(late_ps, 0, window_ps / 2, reach_ps, pump_period_ps).accidentals

@@ -44,6 +44,7 @@ def pump_period_ps(*parties: Clicks) -> float:
 
 
 def _period_ps(times_ps: Times) -> float:
+    """Return the period that the gaps between one detector's clicks show, or 0."""
     if len(times_ps) < 100 or times_ps[-1] == times_ps[0]:
         return 0.0
     mean_gap_ps = int(times_ps[-1] - times_ps[0]) / len(times_ps)
@@ -63,9 +64,10 @@ def _period_ps(times_ps: Times) -> float:
     counts = np.bincount(gaps_ps // 1000, minlength=_LEAST_PERIODS)
     most = 5 * np.partition(counts, -_LEAST_PERIODS)[-_LEAST_PERIODS] + 20
     gaps_ps = gaps_ps[counts[gaps_ps // 1000] <= most]
-    return _fundamental_ps(gaps_ps, bin_ps, longest_ps) or _fundamental_ps(
-        _in_spikes(gaps_ps, bin_ps * math.ceil(1000 / bin_ps), longest_ps), bin_ps, longest_ps
-    )
+    if period_ps := _fundamental_ps(gaps_ps, bin_ps, longest_ps):
+        return period_ps
+    spiked_ps = _in_spikes(gaps_ps, bin_ps * math.ceil(1000 / bin_ps), longest_ps)
+    return _fundamental_ps(spiked_ps, bin_ps, longest_ps)
 
 
 def _in_spikes(gaps_ps: Times, bin_ps: int, longest_ps: int) -> Times:
@@ -126,7 +128,7 @@ def marker_periods_ps(clicks: Clicks) -> dict[int, float]:
     for channel in np.flatnonzero(np.bincount(clicks.channels) >= 3):
         times_ps = clicks.times_ps[clicks.channels == channel][:10_000]
         # Two gaps are taken together, since a tagger may record both edges of each pulse.
-        apart = 1 + (len(times_ps) >= 8)
+        apart = 2 if len(times_ps) >= 8 else 1
         gaps_ps = times_ps[apart:] - times_ps[:-apart]
         usual_ps = float(np.median(gaps_ps))
         slack_ps = 2000 + usual_ps * (1e-2 if len(gaps_ps) >= 20 else 1e-5)

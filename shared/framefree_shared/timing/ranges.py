@@ -39,13 +39,13 @@ def blind_range(clock: Clock) -> ClockRange:
     return ClockRange(clock, BLIND_OFFSET_PS, BLIND_DRIFT)
 
 
-def range_of_readings(own_ps: tuple[int, int], theirs_ps: tuple[int, int]) -> ClockRange:
+def range_of_readings(leader_ps: tuple[int, int], follower_ps: tuple[int, int]) -> ClockRange:
     """Return the range that two clocks' readings allow, if B's was taken between A's two.
 
     Each reading is given by the least and the most that it can have been.
     """
-    low_ps, high_ps = theirs_ps[0] - own_ps[1], theirs_ps[1] - own_ps[0]
-    clock = Clock(sum(own_ps) // 2, (low_ps + high_ps) // 2)
+    low_ps, high_ps = follower_ps[0] - leader_ps[1], follower_ps[1] - leader_ps[0]
+    clock = Clock(sum(leader_ps) // 2, (low_ps + high_ps) // 2)
     return ClockRange(clock, abs(high_ps - low_ps) / 2 + _FLIGHT_PS, BLIND_DRIFT)
 
 
@@ -83,11 +83,13 @@ def ranges_for(
     if usual.offset_within_ps < _FLIGHT_PS:  # the fibres' delay is easily forgotten
         wider.append(replace(usual, offset_within_ps=usual.offset_within_ps + _FLIGHT_PS))
     blind = replace(guess, offset_within_ps=max(guess.offset_within_ps, BLIND_OFFSET_PS))
-    return Ranges(usual, tuple(hints), (*wider, *[blind] * (blind != usual)))
+    if blind != usual:
+        wider.append(blind)
+    return Ranges(usual, tuple(hints), tuple(wider))
 
 
 def hints_of_last(last: ClockEstimate, usual: ClockRange) -> list[ClockRange]:
-    """Return where the last lock should be by now, and then just its drift."""
+    """Return narrow ranges from the last lock: where it should be by now, and its drift alone."""
     at_ps = usual.clock.at_ps
     now = last.range_at(at_ps)
     if not now.agrees_with(usual):
@@ -110,8 +112,8 @@ def hints_of_pulses(usual: ClockRange, a_ps: Times, b_ps: Times) -> list[ClockRa
     """
     if min(len(a_ps), len(b_ps)) < 2:
         return []
-    own_ps, theirs_ps = _period_ps(a_ps), _period_ps(b_ps)
-    if abs(drift := theirs_ps / own_ps - 1) > 20 * BLIND_DRIFT:
+    period_a_ps, period_b_ps = _period_ps(a_ps), _period_ps(b_ps)
+    if abs(drift := period_b_ps / period_a_ps - 1) > 20 * BLIND_DRIFT:
         return []
     drift_within = 2 * _PULSE_JITTER_PS / min(int(np.ptp(a_ps)), int(np.ptp(b_ps)))
     if drift_within > usual.drift_within:
@@ -119,11 +121,11 @@ def hints_of_pulses(usual: ClockRange, a_ps: Times, b_ps: Times) -> list[ClockRa
     at_ps, last_ps = int(a_ps[-1]), int(b_ps[-1])
     room_ps = usual.offset_within_at(at_ps) + _FLIGHT_PS
     ahead_ps = usual.clock.to_b(at_ps) - last_ps
-    first = math.ceil((ahead_ps - room_ps) / theirs_ps)
-    periods: Sequence[int] = range(first, math.floor((ahead_ps + room_ps) / theirs_ps) + 1)
+    first = math.ceil((ahead_ps - room_ps) / period_b_ps)
+    periods: Sequence[int] = range(first, math.floor((ahead_ps + room_ps) / period_b_ps) + 1)
     if len(periods) > _MOST_PULSE_OFFSETS or room_ps < 2 * _FLIGHT_PS:
         return [usual.with_drift(drift, drift_within)] if drift_within < usual.drift_within else []
-    clocks = (Clock(at_ps, last_ps + round(n * theirs_ps) - at_ps, drift) for n in periods)
+    clocks = (Clock(at_ps, last_ps + round(n * period_b_ps) - at_ps, drift) for n in periods)
     return [ClockRange(clock, _FLIGHT_PS, drift_within) for clock in clocks]
 
 

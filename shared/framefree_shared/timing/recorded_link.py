@@ -55,7 +55,7 @@ def first_lock(
     if first_a is None or first_b is None:
         return NoPeak(0, LockSearch(), 0, math.inf)
     stretches = RecordedStretches(a, b, Clock(first_a, first_b - first_a), declared)
-    return _serve(pipeline.lock(), stretches.next)
+    return _serve(pipeline.lock(), stretches.answer)
 
 
 class RecordedLink:

@@ -23,7 +23,7 @@ _CLICKS_FOR_DETECTORS = 1_000_000
 
 
 class TagRecording:
-    """One recording, read a piece at a time.
+    """One party's recorded clicks, read a piece at a time.
 
     It holds only the clicks between those that were dropped and those that were asked for.
     """
@@ -47,8 +47,8 @@ class TagRecording:
 
     def leave_out_markers(self) -> None:
         """Look for periodic channels among the clicks that are held, and leave them out."""
-        if found := marker_periods_ps(self._held):
-            self.markers_ps |= found
+        if markers_ps := marker_periods_ps(self._held):
+            self.markers_ps |= markers_ps
             self._held = self._photons(self._held)
 
     def inspect(self, stop_ps: int) -> None:
@@ -80,7 +80,7 @@ class TagRecording:
         return self._held[: np.searchsorted(self._held.times_ps, stop_ps)]
 
     def without_echoes(self, stop_ps: int) -> Clicks:
-        """Return what `peek` does, with each detector's echoes left out."""
+        """Return the clicks before `stop_ps` without each detector's echoes, and keep them."""
         return without_echoes(self.peek(stop_ps), self.hold_off_ps)
 
     def reaches(self, stop_ps: int) -> bool:
@@ -136,7 +136,7 @@ class RecordedStretches:
         a.leave_out_markers()  # a fast one would fill the memory
         b.leave_out_markers()
 
-    def next(self, light_s: float) -> Stretch:
+    def answer(self, light_s: float) -> Stretch:
         """Return this much light in common. If it is no more than last time, it is later light."""
         if light_s:
             if light_s < 1.15 * (held_s := self._stretch.light_s):

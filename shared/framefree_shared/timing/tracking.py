@@ -11,7 +11,7 @@ from framefree_shared.timing.clicks import PS_PER_S, Times, times_between
 from framefree_shared.timing.clock import Clock
 from framefree_shared.timing.clock_filter import ClockEstimate, ClockFilter
 from framefree_shared.timing.lines import narrowed, polished
-from framefree_shared.timing.peaks import residuals, windows, with_teeth
+from framefree_shared.timing.peaks import peak_windows, residuals, with_teeth
 
 _PAIRS_A_FIX = 300  # more are thinned out
 _PAIRS_A_SEARCH = 40
@@ -31,7 +31,7 @@ _DARK_CHANCE = 0.01
 
 @dataclass(frozen=True)
 class PeakShape:
-    """What the tracker looks for."""
+    """The width and the rate of a link's coincidence peak, and the period of its background."""
 
     sigma_ps: float
     pairs_per_s: float
@@ -75,10 +75,12 @@ class Tracker:
 
     @property
     def clock(self) -> Clock:
+        """The clocks' relation after the last piece."""
         return self._filter.clock
 
     @property
     def estimate(self) -> ClockEstimate:
+        """The clocks' relation after the last piece, with its errors."""
         return self._filter.estimate
 
     def reach_ps(self, until_ps: int) -> float:
@@ -91,12 +93,12 @@ class Tracker:
         self,
         a: Times,
         b: Times,
-        window_ps: tuple[int, int],
+        interval_ps: tuple[int, int],
         share: float = 1.0,
         may_be_dark: bool = False,
     ) -> Times:
         """Return B's times by A's clock, up to any loss of the lock. `follow` has the arguments."""
-        pieces = self.follow(a, b, window_ps, share, may_be_dark)
+        pieces = self.follow(a, b, interval_ps, share, may_be_dark)
         done = [piece.fitted.all_to_a(b[piece.clicks]) for piece in pieces]
         times = np.concatenate([b[:0], *done])
         # A correction can step back over the gap between two pieces.
@@ -106,23 +108,22 @@ class Tracker:
         self,
         a: Times,
         b: Times,
-        window_ps: tuple[int, int],
+        interval_ps: tuple[int, int],
         share: float = 1.0,
         may_be_dark: bool = False,
         may_get_lost: bool = True,
     ) -> Iterator[Piece]:
         """Update the clock piece by piece, and yield the pieces up to any loss of the lock.
 
-        The stretch is by B's clock, and should hold `share` of the usual pairs. If it
+        The interval is by B's clock, and should hold `share` of the usual pairs. If it
         `may_be_dark`, a missing peak does not count as a loss.
         """
-        (start_ps, stop_ps), first = window_ps, 0
+        (start_ps, stop_ps), first = interval_ps, 0
         pairs_per_s = share * self.shape.pairs_per_s
         while start_ps < stop_ps:
             usual_ps = PS_PER_S * self._piece_s(start_ps, pairs_per_s, may_be_dark)
-            end_ps = start_ps + (stop_ps - start_ps) // max(
-                round((stop_ps - start_ps) / usual_ps), 1
-            )
+            pieces_left = max(round((stop_ps - start_ps) / usual_ps), 1)
+            end_ps = start_ps + (stop_ps - start_ps) // pieces_left
             last = len(b) if end_ps == stop_ps else int(np.searchsorted(b, end_ps))
             foreseen, pairs = self.clock, pairs_per_s * (end_ps - start_ps) / PS_PER_S
             ahead = self._filter.estimate_at(foreseen.to_a((start_ps + end_ps) // 2))
@@ -144,6 +145,7 @@ class Tracker:
         return float(max(min(steady_s, longest_s), pairs / pairs_per_s, _SHORTEST_PIECE_S))
 
     def _is_vague(self, ahead: ClockEstimate, length_ps: int) -> bool:
+        """Return whether the prediction is too uncertain to be updated pair by pair."""
         sigma_ps, comb_ps = self.shape.sigma_ps, self.shape.comb_ps
         limit_ps = _VAGUE_SIGMAS * sigma_ps
         if comb_ps > 6 * sigma_ps:  # a side tooth could be taken for the peak
@@ -151,21 +153,21 @@ class Tracker:
         return max(ahead.offset_error_ps, ahead.drift_error * length_ps) > limit_ps
 
     def _fix(
-        self, a: Times, b: Times, window_ps: tuple[int, int], pairs: float, ahead: ClockEstimate
+        self, a: Times, b: Times, interval_ps: tuple[int, int], pairs: float, ahead: ClockEstimate
     ) -> float:
         """Correct the clock from one piece. Return what that adds to the log odds of a loss."""
-        start_ps, stop_ps = map(self.clock.to_a, window_ps)
+        start_ps, stop_ps = map(self.clock.to_a, interval_ps)
         before, middle_ps, reach_ps = self.clock, ahead.clock.at_ps, self.reach_ps(stop_ps)
         thinning = max(1, int(pairs / _PAIRS_A_FIX))
-        own = times_between(a, start_ps - reach_ps, stop_ps + reach_ps)
+        nearby = times_between(a, start_ps - reach_ps, stop_ps + reach_ps)
         if self._pending or self._is_vague(ahead, stop_ps - start_ps):
             if not self._pending:
                 self._pending_reach_ps = reach_ps
-            self._pending.append(residuals(own, b[::thinning], before, self._pending_reach_ps))
+            self._pending.append(residuals(nearby, b[::thinning], before, self._pending_reach_ps))
             is_fixed = self._search(ahead)
             doubt = -math.inf if is_fixed else _LEAST_SHARE * pairs / 2
         else:
-            late_ps = residuals(own, b[::thinning], before, reach_ps)[1].astype(np.float64)
+            late_ps = residuals(nearby, b[::thinning], before, reach_ps)[1].astype(np.float64)
             smear_ps = ahead.drift_error * (stop_ps - start_ps) / math.sqrt(12)
             is_fixed, doubt = self._weigh(late_ps, ahead, pairs / thinning, smear_ps, reach_ps)
         if is_fixed and self.is_coasting:
@@ -205,9 +207,9 @@ class Tracker:
         centre_ps, half_ps = 0, 2.5 * math.hypot(sigma_ps, ahead.offset_error_ps)
         if pairs >= _FEW_PAIRS:
             centre_ps, half_ps = self.clock.offset_ps - ahead.clock.offset_ps, 2.5 * sigma_ps
-        found = windows(late_ps, centre_ps, half_ps, reach_ps, comb_ps)
-        chance = (len(found.beside_ps) + 1) / max(found.sides, 1)
-        return found.surprise > _SURE, least - len(found.inside_ps) * math.log1p(least / chance)
+        around = peak_windows(late_ps, centre_ps, half_ps, reach_ps, comb_ps)
+        chance = (len(around.beside_ps) + 1) / max(around.sides, 1)
+        return around.surprise > _SURE, least - len(around.inside_ps) * math.log1p(least / chance)
 
     def _search(self, ahead: ClockEstimate) -> bool:
         """Look for the peak in all pieces since the last fix, and return whether it shows."""
@@ -216,24 +218,18 @@ class Tracker:
             del self._pending[0]
         if len(at_ps) < 3:
             return False
-        (sigma_ps, comb_ps), reach_ps = (
-            (self.shape.sigma_ps, self.shape.comb_ps),
-            self._pending_reach_ps,
-        )
+        sigma_ps, comb_ps = self.shape.sigma_ps, self.shape.comb_ps
+        reach_ps = self._pending_reach_ps
         middle_ps = int(at_ps.min() + at_ps.max()) // 2
         since_s, span_s = (at_ps - middle_ps) / PS_PER_S, float(np.ptp(at_ps) + 1) / PS_PER_S
         within_ps = min(6 * ahead.offset_error_ps + 6 * sigma_ps, reach_ps)
         most_slope = 5 * ahead.drift_error * PS_PER_S
-        offset_ps, slope = narrowed(
-            since_s, late_ps.astype(np.float64), within_ps, most_slope, 2 * sigma_ps, comb_ps
-        )
+        offset_ps, slope = narrowed(since_s, late_ps, within_ps, most_slope, 2 * sigma_ps, comb_ps)
         straight_ps = late_ps - slope * since_s
         peak, more = polished(since_s, straight_ps, reach_ps, comb_ps, 2 * sigma_ps)
         slopes = 1 + most_slope * span_s / (2 * sigma_ps)
-        if (
-            peak.surprise - math.log(slopes) < _SURE
-            or abs(peak.centre_ps - offset_ps) > 4 * sigma_ps
-        ):
+        has_moved = abs(peak.centre_ps - offset_ps) > 4 * sigma_ps
+        if peak.surprise - math.log(slopes) < _SURE or has_moved:
             return False
         error_ps = 1.5 * sigma_ps * math.sqrt(peak.pairs + 3 * peak.accidentals) / peak.pairs
         errors = error_ps, 4 * error_ps / span_s

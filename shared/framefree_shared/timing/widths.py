@@ -12,7 +12,7 @@ import numpy as np
 
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import Times
-from framefree_shared.timing.peaks import LEAST_WIDTH_PS, Peak, surprise, windows
+from framefree_shared.timing.peaks import LEAST_WIDTH_PS, Peak, peak_windows, surprise
 
 # At ±3σ a window loses 0.3% of the pairs, so a delay that is a little wrong hardly matters.
 _WINDOW_SIGMAS = 6.0
@@ -59,6 +59,7 @@ class Window:
 
 
 def widest(windows: Sequence[Window]) -> Window:
+    """Return a window that is wide enough for each of these."""
     return Window(max(w.usual_ps for w in windows), max(w.least_ps for w in windows))
 
 
@@ -95,24 +96,24 @@ def moments_of_peaks(
     usual_ps = rough[order[np.searchsorted(pairs, pairs[-1] / 2)]].half_width_ps
     centres_ps = [peak.centre_ps for peak in rough]
     common = moments(lates_ps, centres_ps, usual_ps, span_ps, comb_ps)
-    sigma_ps, found = math.sqrt(common[0].variance_ps2), []
+    sigma_ps, refined = math.sqrt(common[0].variance_ps2), []
     for late_ps, peak, alike in zip(lates_ps, rough, common, strict=True):
-        (own,) = moments([late_ps], [peak.centre_ps], peak.half_width_ps, span_ps, comb_ps)
+        (alone,) = moments([late_ps], [peak.centre_ps], peak.half_width_ps, span_ps, comb_ps)
         inner, outer = (
-            windows(late_ps, own.centre_ps, _REACH_SIGMAS * width_ps, span_ps, comb_ps)
-            for width_ps in (sigma_ps, math.sqrt(own.variance_ps2))
+            peak_windows(late_ps, alone.centre_ps, _REACH_SIGMAS * width_ps, span_ps, comb_ps)
+            for width_ps in (sigma_ps, math.sqrt(alone.variance_ps2))
         )
         spilt = len(outer.inside_ps) - len(inner.inside_ps)
-        by_chance = max(outer.accidentals - inner.accidentals, 0) + 0.01 * own.pairs
-        apart_ps2 = abs(own.variance_ps2 - alike.variance_ps2)
-        if own.pairs < _MANY_PAIRS:  # its error is itself too uncertain
-            is_narrower = 5 * (own.variance_ps2 + _ERRORS * own.error_ps2) < alike.variance_ps2
+        by_chance = max(outer.accidentals - inner.accidentals, 0) + 0.01 * alone.pairs
+        apart_ps2 = abs(alone.variance_ps2 - alike.variance_ps2)
+        if alone.pairs < _MANY_PAIRS:  # its error is itself too uncertain
+            is_narrower = 5 * (alone.variance_ps2 + _ERRORS * alone.error_ps2) < alike.variance_ps2
             is_unlike = is_narrower or surprise(spilt, by_chance + 0.5) > _SPILT
         else:
-            is_unlike = apart_ps2 > _ERRORS * own.error_ps2 or surprise(spilt, by_chance) > _SPILT
+            is_unlike = apart_ps2 > _ERRORS * alone.error_ps2 or surprise(spilt, by_chance) > _SPILT
         widened = replace(alike, variance_ps2=alike.variance_ps2 + alike.error_ps2)
-        found.append(own if is_unlike else widened)
-    return found
+        refined.append(alone if is_unlike else widened)
+    return refined
 
 
 def moments(
@@ -127,20 +128,20 @@ def moments(
     for _ in range(_MOST_ROUNDS):
         earlier_ps = sigma_ps
         reach_ps = min(_REACH_SIGMAS * sigma_ps + LEAST_WIDTH_PS, span_ps / 4)
-        found = [
-            windows(late_ps, centre_ps, reach_ps, span_ps, comb_ps)
+        around = [
+            peak_windows(late_ps, centre_ps, reach_ps, span_ps, comb_ps)
             for late_ps, centre_ps in zip(lates_ps, centres, strict=True)
         ]
-        pairs = np.array([max(each.pairs, 1.0) for each in found])
-        shifts_ps = np.array([each.moment(1) for each in found]) / pairs
+        pairs = np.array([max(each.pairs, 1.0) for each in around])
+        shifts_ps = np.array([each.moment(1) for each in around]) / pairs
         # Each centre that is fitted uses up one pair.
-        freedom = max(pairs.sum() - len(found), 1) * _VARIANCE_IN_REACH
-        variance_ps2 = sum(each.moment(2) for each in found) / freedom
+        freedom = max(pairs.sum() - len(around), 1) * _VARIANCE_IN_REACH
+        variance_ps2 = sum(each.moment(2) for each in around) / freedom
         centres += np.clip(shifts_ps, -sigma_ps, sigma_ps)
         sigma_ps = min(max(math.sqrt(max(variance_ps2, 0)), sigma_ps / 2), 2 * half_width_ps)
         if max(abs(sigma_ps - earlier_ps), *np.abs(shifts_ps)) < 0.03 * sigma_ps:
             break
-    scatter = sum(np.sum((each.inside_ps**2 - sigma_ps**2) ** 2) for each in found)
+    scatter = sum(np.sum((each.inside_ps**2 - sigma_ps**2) ** 2) for each in around)
     error_ps2 = math.sqrt(scatter) / freedom + LEAST_WIDTH_PS**2 / 12
     return [
         Moments(
@@ -150,5 +151,5 @@ def moments(
             float(np.linalg.norm(each.inside_ps) / n),
             float(n),
         )
-        for centre_ps, each, n in zip(centres, found, pairs, strict=True)
+        for centre_ps, each, n in zip(centres, around, pairs, strict=True)
     ]
