@@ -15,10 +15,7 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Bet, Block
-from framefree_shared.evidence.criteria.base import (
-    Conditions,
-    Criterion,
-)
+from framefree_shared.evidence.criteria.base import Conditions, Criterion
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.guards import Guards
 from framefree_shared.evidence.numerics import root

@@ -8,6 +8,7 @@ from typing import get_args
 import pytest
 
 import framefree as ff
+from framefree_monitor.reports import methods
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.criteria import registry
@@ -20,6 +21,7 @@ from framefree_shared.evidence.rules import PRESENT_RULES
 from framefree_shared.evidence.witness.certificate import PairProof
 from framefree_shared.protocol.terms import Terms
 from framefree_shared.quantum.axes import AXES
+from tests.support.world import record_of, run, verified
 
 BELL_TABLE = {name: {"++": 500, "+-": 3, "-+": 3, "--": 500} for name in ("zz", "xx")}
 
@@ -81,6 +83,15 @@ def test_a_new_criterion_shares_alpha_by_its_weight_and_can_decide(monkeypatch):
     assert result.log10_evidence == pytest.approx((5000 + math.log(0.75)) / math.log(10))
     with pytest.raises(ff.InputError, match="for two parties"):
         ff.simulate("ghz:3", seed=1)
+
+
+def test_a_run_that_a_new_criterion_has_decided_is_signed_and_verifies(monkeypatch):
+    monkeypatch.setattr(registry, "CRITERIA", (*registry.CRITERIA, Beside))
+    envelopes = []
+    result = run(envelopes=envelopes)
+    assert (result.decided_by, result.signed_by) == ("beside", ["alice", "bob"])
+    assert verified(record_of(envelopes)) == [result]
+    assert "tested by a made-up method" in methods(result)
 
 
 def test_only_records_of_old_protocols_get_other_rules():
