@@ -181,7 +181,7 @@ def install_bundle(folder: Path, path: Path, fingerprint: str | None) -> tuple[s
             f"{path}: it is the bundle of {bundle.name}, but {folder} is the folder of "
             f"{config.name}. Install {config.name}.bundle there."
         )
-    after = bundle.links
+    after = bundle.links  # a bundle without them is refused before anything changes
     install(folder, bundle)
     texts = bundle.files.get(CONFIG_FILE, ""), read_text(folder / CONFIG_FILE, MAX_CONFIG_BYTES)
     moves = []

@@ -67,3 +67,7 @@ class Exposed(Message):
 
 class Unplug(Message):
     """A bench's notice that it has finished with the run's light."""
+
+
+# What a bench may send once it is plugged in.
+REQUESTS = (SetAnalyser, AskTime, Expose, SetController, Unplug)

@@ -24,13 +24,7 @@ from framefree_source.light import StateLight
 from framefree_source.model import SourceModel
 from framefree_source.world import WorldTime
 
-_REQUESTS = (
-    messages.SetAnalyser,
-    messages.AskTime,
-    messages.Expose,
-    messages.SetController,
-    messages.Unplug,
-)
+Beam = IdealBeam | LifelikeBeam
 
 
 class Source:
@@ -54,7 +48,7 @@ class Source:
         self._parties = parties
         self._source_model = source_model
         self._seeds = np.random.SeedSequence(seed)
-        self._beams: dict[bytes, IdealBeam | LifelikeBeam] = {}
+        self._beams: dict[bytes, Beam] = {}
         self._plugs: Counter[bytes] = Counter()
         self._time: WorldTime | None = None  # it starts with the first run
         self._clock_seed = int(self._seeds.generate_state(1)[0])
@@ -91,13 +85,14 @@ class Source:
                     controller=controller.state if controller else None,
                 )
                 connection.send(plugged)
-                while reply := self._reply(beam, party, await connection.expect(party, *_REQUESTS)):
-                    connection.send(reply)
+                while True:
+                    request = await connection.expect(party, *messages.REQUESTS)
+                    if isinstance(request, messages.Unplug):
+                        return
+                    connection.send(self._reply(beam, party, request))
 
-    def _reply(
-        self, beam: IdealBeam | LifelikeBeam, party: str, request: Message
-    ) -> Message | None:
-        """Carry out a bench's request. Return the answer, or None once it has unplugged."""
+    def _reply(self, beam: Beam, party: str, request: Message) -> Message:
+        """Carry out a bench's request, and return the answer."""
         match request:
             case messages.SetAnalyser():
                 analyser = request.axis and Analyser(request.axis, request.filter_axis)
@@ -109,8 +104,6 @@ class Source:
                 if not controller or not controller.sheet.allows(request.drive):
                     raise LinkError("A bench asked for a drive that its controller does not have.")
                 controller.set_drive(request.drive)
-            case messages.Unplug():
-                return None
         return ClockRead(**asdict(beam.read_clock(party)))
 
     def _steer(self, party: str) -> None:
@@ -122,7 +115,7 @@ class Source:
                 beam.set_controller(party, self.controllers[party].turn)
 
     @contextmanager
-    def _beam_of(self, run: bytes) -> Iterator[IdealBeam | LifelikeBeam]:
+    def _beam_of(self, run: bytes) -> Iterator[Beam]:
         if run not in self._beams:
             number = self._seeds.n_children_spawned
             rng = np.random.default_rng(self._seeds.spawn(1)[0])
@@ -147,9 +140,7 @@ class Source:
                 del self._plugs[run], self._beams[run]
 
 
-def _exposed(
-    beam: IdealBeam | LifelikeBeam, party: str, request: messages.Expose
-) -> messages.Exposed:
+def _exposed(beam: Beam, party: str, request: messages.Expose) -> messages.Exposed:
     clicks, stop_ps = beam.expose(party, request.start_ps, request.stop_ps)
     return messages.Exposed(
         count=len(clicks.times_ps),

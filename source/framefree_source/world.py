@@ -103,16 +103,13 @@ class WorldTime:
     """True time, which follows the event loop's and leaps ahead on request, and all clocks."""
 
     def __init__(self, scenario: Scenario, parties: Sequence[str], seed: int) -> None:
-        self.clocks = {
-            name: SimulatedClock(scenario.arm(name, parties), np.random.default_rng([seed, number]))
-            for number, name in enumerate(parties)
-        }
-        self.fibres = {
-            name: LastingFibre(
-                scenario.arm(name, parties), np.random.default_rng([seed, number, 1])
-            )
-            for number, name in enumerate(parties if scenario.has_lasting_fibres else ())
-        }
+        self.clocks: dict[str, SimulatedClock] = {}
+        self.fibres: dict[str, LastingFibre] = {}
+        for number, name in enumerate(parties):
+            arm = scenario.arm(name, parties)
+            self.clocks[name] = SimulatedClock(arm, np.random.default_rng([seed, number]))
+            if scenario.has_lasting_fibres:
+                self.fibres[name] = LastingFibre(arm, np.random.default_rng([seed, number, 1]))
         self._now_s = asyncio.get_running_loop().time
         self._began_s, self._leapt_ps = self._now_s(), 0
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from framefree_shared.channel.throttle import Throttle
+from framefree_shared.channel.mqtt import Throttle
 from framefree_shared.config.toml import read_toml
 from framefree_shared.errors import BadMessage, InputError
 from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGE_DEPTH, MAX_MESSAGES_PER_S

@@ -76,9 +76,8 @@ class Aligner:
         self.learnt: Priors | None = None
         self.cheap_pairs = 0  # the smallest measurement worth making, given how long a move takes
         self._is_tracking = False  # whether `learnt` still holds for the fibre too
-        self._resting: tuple[Attempt, Observation | None] | None = (
-            None  # why, and with which counts
-        )
+        # While the controller rests: the attempt that could not help, and the first counts since.
+        self._resting: tuple[Attempt, Observation | None] | None = None
         self._has_crossed = False  # whether zx and xz are counted
         self._qber_before: float | None = None
         self._begin(first_priors(self.model), is_search=False)
@@ -181,14 +180,13 @@ class Aligner:
         if not (yield from self._measure(self.steering.angles, pairs)):
             return self._attempt("dark", "rest")
         observation = self._posterior.observations[0]
-        has_changed = (
-            symptoms.scatter_sigmas([earlier or observation, observation]) > symptoms.SURE_SIGMAS
-        )
+        earlier = earlier or observation
+        has_changed = symptoms.scatter_sigmas([earlier, observation]) > symptoms.SURE_SIGMAS
         if last.outcome == "dark" or (
             has_changed and not symptoms.is_too_weak([observation], self.critical, sigmas=0)
         ):
             return self._attempt("unfinished", "rest")
-        self._resting = last, earlier or observation
+        self._resting = last, earlier
         return replace(self._attempt(last.outcome, "rest"), floor=last.floor)
 
     def _begin(self, priors: Priors, is_search: bool) -> None:
@@ -209,9 +207,8 @@ class Aligner:
                 like, counted = yield from self._count(measurement)
             if counted.any():
                 self._has_crossed |= bool(counted[1:3].any())
-                self._posterior.add(
-                    observation := Observation(steering.angles, steering.lags, like, counted)
-                )
+                observation = Observation(steering.angles, steering.lags, like, counted)
+                self._posterior.add(observation)
                 self._first = self._first or observation
                 return True
             angles = steering.angles
@@ -240,9 +237,8 @@ class Aligner:
     @property
     def _model_fits(self) -> bool:
         """Whether there are counts from several drives, and the model explains them."""
-        return (
-            len(self._posterior.observations) > 1 and self._posterior.misfit_sigmas < _FITS_SIGMAS
-        )
+        posterior = self._posterior
+        return len(posterior.observations) > 1 and posterior.misfit_sigmas < _FITS_SIGMAS
 
     def _qbers(self, angles: Reals) -> Reals:
         return np.asarray(self.steering.qbers(self._posterior.draws, angles).mean(axis=0))
@@ -273,9 +269,8 @@ class Aligner:
         if is_spent or self.pairs > _PAIRS_FOR_DEPOLARISED:
             sigmas = symptoms.SURE_SIGMAS / (2 if is_spent else 1)
             is_sure = floors.mean() - sigmas * floors.std() > self.critical
-            if (is_sure and self._model_fits) or symptoms.is_too_weak(
-                observations, self.critical, sigmas
-            ):
+            is_weak = symptoms.is_too_weak(observations, self.critical, sigmas)
+            if is_weak or (is_sure and self._model_fits):
                 return "depolarised"
         return "unfinished" if is_spent else None
 
@@ -303,13 +298,9 @@ class Aligner:
             return self._start
         observations = [self._first, *self._posterior.observations]
         if self._model_fits:
-            qbers = list(
-                self._qbers(np.array([observation.angles for observation in observations]))
-            )
+            qbers = list(self._qbers(np.array([each.angles for each in observations])))
         else:
-            qbers = [
-                symptoms.cautious_qber(observation, self.steering) for observation in observations
-            ]
+            qbers = [symptoms.cautious_qber(each, self.steering) for each in observations]
         return observations[int(np.argmin(qbers))].angles
 
     def _qber_at(self, angles: Reals) -> tuple[float, float] | tuple[None, None]:
@@ -317,11 +308,8 @@ class Aligner:
         if self._model_fits:
             qbers = self.steering.qbers(self._posterior.draws, angles[np.newaxis])
             return float(qbers.mean()), float(qbers.std())
-        there = [
-            observation
-            for observation in (self._first, *self._posterior.observations)
-            if observation and observation.angles is angles
-        ]
+        observations = (self._first, *self._posterior.observations)
+        there = [each for each in observations if each and each.angles is angles]
         qber = self.steering.counted_qber(there[-1].like, there[-1].pairs) if there else None
         if qber is None:
             return None, None

@@ -40,9 +40,8 @@ class Fitter:
         """Return the samples after so many steps, with Laplace's estimate of their evidence."""
         samples, costs, precisions = self._descended(samples, self._objective(samples), rounds)
         volumes = -np.linalg.slogdet(precisions)[1] / 2
-        return FittedSamples(
-            samples, self._priors.log_weights[samples.priors] + volumes - costs, precisions
-        )
+        evidences = self._priors.log_weights[samples.priors] + volumes - costs
+        return FittedSamples(samples, evidences, precisions)
 
     def drawn(self, modes: LinkSamples, rounds: int, rng: Generator) -> LinkSamples:
         """Return a random sample near each of these fits, as the counts allow.
@@ -84,9 +83,8 @@ class Fitter:
             costs = costs if costs.size else objective.costs(samples, expected)
             weights, slopes = objective.pairs / (1 - expected**2), slopes.reshape(count, -1, size)
             scores = weights * (objective.correlations - expected) + objective.pulls
-            gradients = (scores.reshape(count, 1, -1) @ slopes)[:, 0] - objective.prior_gradients(
-                samples
-            )
+            gradients = (scores.reshape(count, 1, -1) @ slopes)[:, 0]
+            gradients -= objective.prior_gradients(samples)
             information = slopes.swapaxes(1, 2) @ (weights.reshape(count, -1, 1) * slopes)
             damped = information + (1 + damping) * objective.precisions
             steps = np.asarray(np.linalg.solve(damped, gradients[..., np.newaxis]))

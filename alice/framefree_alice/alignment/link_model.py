@@ -38,16 +38,13 @@ class Chain:
     def of(cls, model: ControllerModel, angles: Reals, lags: Reals, ages: Reals | None) -> Self:
         """Return the controller's chain, behind the drift over each drive's age in pairs."""
         nominal, of_controller = model.chain(angles, lags)
-        design = np.zeros(
-            (len(of_controller), of_controller.shape[1] + 3, of_controller.shape[2] + 3)
-        )
+        drives, parts, parameters = of_controller.shape
+        design = np.zeros((drives, parts + 3, parameters + 3))
         design[:, 3:, 3:] = of_controller
         if ages is None:
             return cls(model.axes, nominal, design[:, 3:])
         design[:, (X, Y, Z), (X, Y, Z)] = -ages[:, np.newaxis] / _DRIFT_PAIRS
-        return cls(
-            [X, Y, Z, *model.axes], np.c_[np.zeros((len(of_controller), 3)), nominal], design
-        )
+        return cls([X, Y, Z, *model.axes], np.c_[np.zeros((drives, 3)), nominal], design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +105,8 @@ class LinkSamples(Stacked):
         images = [np.moveaxis(image, -1, 0).astype(_FAST) for image in self._images(turns)]
         slopes = np.array([[x * v[Y] - y * v[X], y * v[Z] - z * v[Y]] for v in images])
         slopes = slopes.reshape(4, -1, count, drives).transpose(3, 2, 0, 1).copy()
-        of_chain = slopes.reshape(drives, 4 * count, -1)[..., DRIFT.start :] @ chain.design.astype(
-            _FAST
-        )
+        design = chain.design.astype(_FAST)
+        of_chain = slopes.reshape(drives, 4 * count, -1)[..., DRIFT.start :] @ design
         jacobian = np.empty((count, drives, 4, self.values.shape[1]))
         jacobian[..., : DRIFT.start] = slopes[..., : DRIFT.start].swapaxes(0, 1)
         jacobian[..., DRIFT.start : -3] = of_chain.reshape(drives, count, 4, -1).swapaxes(0, 1)
@@ -126,10 +122,8 @@ class LinkSamples(Stacked):
 
     def _walk(self, chain: Chain) -> tuple[Reals, list[Reals]]:
         """Return the whole rotations, and the axis of each part as the far end sees it."""
-        deviations = chain.design @ self.values[:, DRIFT.start : -3].T
-        angles = np.ascontiguousarray(
-            chain.nominal.T[:, None] + deviations.transpose(1, 2, 0), _FAST
-        )
+        deviations = (chain.design @ self.values[:, DRIFT.start : -3].T).transpose(1, 2, 0)
+        angles = np.ascontiguousarray(chain.nominal.T[:, None] + deviations, _FAST)
         cosines, sines = np.cos(angles), np.sin(angles)
         behind = self.behind.transpose(2, 1, 0).astype(_FAST)
         columns = list(np.repeat(behind[..., np.newaxis], angles.shape[2], axis=-1))

@@ -112,10 +112,8 @@ def first_priors(model: ControllerModel) -> Priors:
 
 def after_a_while(learnt: Priors, model: ControllerModel) -> Priors:
     """Return what is still known of a link once its fibre has wandered a little."""
-    extra, of_controller = (
-        np.zeros(learnt.means.shape[1]),
-        learnt.covariances[:, CONTROLLER, CONTROLLER],
-    )
+    of_controller = learnt.covariances[:, CONTROLLER, CONTROLLER]
+    extra = np.zeros(learnt.means.shape[1])
     extra[np.add(model.offsets(), CONTROLLER.start)] = _WANDER_OF_OFFSETS_RAD
     extra[LIGHT] = _WANDER_OF_LIGHT
     wandered = []

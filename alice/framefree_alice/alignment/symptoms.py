@@ -15,19 +15,15 @@ _PAIRS_FOR_STUCK, _DRIVES_FOR_STUCK, _SQUARES_FOR_STUCK = 1000, 8, 0.2
 
 def cautious_qber(observation: Observation, steering: Steering) -> float:
     """Return the counted error rate plus its standard error, which discounts a lucky count."""
-    pairs, counted = (
-        float(observation.pairs[::3].sum()),
-        steering.counted_qber(observation.like, observation.pairs),
-    )
+    pairs = float(observation.pairs[::3].sum())  # of zz and xx
+    counted = steering.counted_qber(observation.like, observation.pairs)
     return 1.0 if counted is None else counted + math.sqrt((counted + 1 / pairs) / pairs)
 
 
 def is_surely_above(observation: Observation, qber: float, steering: Steering) -> bool:
     """Return whether the counted error rate is two standard deviations above `qber`."""
-    pairs, counted = (
-        float(observation.pairs[::3].sum()),
-        steering.counted_qber(observation.like, observation.pairs) or 0,
-    )
+    pairs = float(observation.pairs[::3].sum())  # of zz and xx
+    counted = steering.counted_qber(observation.like, observation.pairs) or 0
     return counted * pairs > qber * pairs + 2 * math.sqrt(qber * pairs) + 0.5
 
 
@@ -38,9 +34,7 @@ def is_too_weak(
 
     However light of visibility V is turned, its four correlations' squares add up to at least V².
     """
-    if not (
-        complete := [observation for observation in observations if observation.pairs.min() > 1]
-    ):
+    if not (complete := [each for each in observations if each.pairs.min() > 1]):
         return False
     like, pairs = _stacked(complete)
     sums = (((2 * like - pairs) ** 2 - pairs) / (pairs * (pairs - 1))).sum(axis=1)
@@ -68,6 +62,5 @@ def is_stuck(observations: Sequence[Observation]) -> bool:
 
 
 def _stacked(observations: Sequence[Observation]) -> tuple[Reals, Reals]:
-    return np.array([observation.like for observation in observations]), np.array(
-        [observation.pairs for observation in observations]
-    )
+    like = np.array([each.like for each in observations])
+    return like, np.array([each.pairs for each in observations])

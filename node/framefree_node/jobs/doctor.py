@@ -26,9 +26,9 @@ from framefree_node.options import LightOptions, NodeOptions
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.controller import DeviceController, controller_of
 from framefree_shared.bench.custom import CustomBench
-from framefree_shared.bench.declaration import declaration_of
 from framefree_shared.bench.device_manager import Device, open_each
 from framefree_shared.bench.hardware import HardwareBench
+from framefree_shared.bench.replies import declaration_of
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.certificates import (
     TLS_CERTIFICATE,

@@ -8,10 +8,10 @@ from typing import Any
 
 from framefree_shared.bench.base import BenchLease
 from framefree_shared.bench.controller import DriveControl
-from framefree_shared.bench.declaration import declaration_of
 from framefree_shared.bench.device_manager import Device, reconnect
 from framefree_shared.bench.hardware import HardwareLease
 from framefree_shared.bench.lock import BenchLock
+from framefree_shared.bench.replies import declaration_of
 from framefree_shared.bench.shots import ShotLease
 from framefree_shared.bench.tag_stream import TagStream
 from framefree_shared.config.bench import BenchConfig

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import ssl
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
@@ -15,10 +16,10 @@ from aiomqtt.exceptions import MqttConnectError
 from framefree_shared.channel.background import alongside
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.sockets import hurry_long_messages, set_socket_options
-from framefree_shared.channel.throttle import Throttle
 from framefree_shared.channel.tls import tls_refusal
 from framefree_shared.channel.topics import inbox_filter, sender_of, status_topic, topic, under
 from framefree_shared.errors import LinkError
+from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S
 from framefree_shared.progress import doing
 
 log = logging.getLogger(__name__)
@@ -268,3 +269,27 @@ class MqttTransport:
                 )
             finally:
                 self._outbox.task_done()
+
+
+class Throttle:
+    """Limits the messages and bytes that each sender may deliver in a second.
+
+    So one sender's flood cannot take a node away from its other links. What it refuses counts as
+    lost, and an honest sender sends that again.
+    """
+
+    def __init__(self) -> None:
+        self._second = 0
+        self._messages: Counter[str] = Counter()
+        self._bytes: Counter[str] = Counter()
+
+    def admits(self, sender: str, size: int, now_s: float) -> bool:
+        """Count one message of `size` bytes, and return whether its sender is within the limits."""
+        if int(now_s) != self._second:
+            self._second = int(now_s)
+            self._messages.clear()
+            self._bytes.clear()
+        self._messages[sender] += 1
+        self._bytes[sender] += size
+        few = self._messages[sender] <= MAX_MESSAGES_PER_S
+        return few and self._bytes[sender] <= MAX_BYTES_PER_S

@@ -108,7 +108,8 @@ class AptUnit(AptTerminal):
         """Move to this reading of the counter, or home if there is none."""
         facts, homing = self._facts, counts is None
         fault = self.motor.next_fault(_FAULTS)
-        self._flags |= 0x4000 * (fault == "jammed")
+        if fault == "jammed":
+            self._flags |= 0x4000
         if fault in ("ignored", "jammed"):
             return
         if counts is None:
@@ -120,7 +121,8 @@ class AptUnit(AptTerminal):
         miss_deg = {"short": 0.1, "a little short": 0.08, "two degrees": 2}.get(fault, 0)
         await self.motor.run_to(goal_deg + miss_deg, max(speed, 1) / facts.usual_speed)
         self._zero_deg = zero_deg
-        self._flags |= 0x400 * homing
+        if homing:
+            self._flags |= 0x400
         if fault != "unreported":
             self.reply(0x0444 if homing else 0x0464, b"" if homing else self._status())
 
