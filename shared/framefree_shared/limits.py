@@ -24,12 +24,12 @@ MAX_TABLE_BYTES = 16 * MIB
 MAX_UNZIPPED_BYTES = 128 * MIB
 MAX_TABLE_ROWS = 100_000
 MAX_TABLE_COLUMNS = 256
+MAX_TABLE_COUNTS = 10**6  # in a table with several on each line
 MAX_TABLE_AXES = 5000
 MAX_COUNT = 10**12  # beyond it, float64 log likelihoods lose whole units
 
 MAX_STATE_BYTES = 64 * MIB
 MAX_BUNDLE_BYTES = 64 * MIB
 MAX_CONFIG_BYTES = 4 * MIB
-MAX_KEY_PARTS = 32
+MAX_KEY_PARTS = 32  # of a dotted key in TOML
 MAX_CHANNELS = 8  # of a polarisation controller
-MAX_TABLE_COUNTS = 10**6  # in a table with several on each line

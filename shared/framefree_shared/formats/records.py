@@ -127,5 +127,5 @@ def verified_results(path: Path, trust_folder: Path) -> tuple[list[Result], Torn
         for run in verify_record(path, trust_folder):
             results.append(run.result)
     except TornRecord as tear:
-        return [replace(each, warnings=[*each.warnings, str(tear)]) for each in results], tear
+        return [replace(run, warnings=[*run.warnings, str(tear)]) for run in results], tear
     return results, None

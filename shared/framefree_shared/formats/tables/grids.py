@@ -141,18 +141,21 @@ def _delimiter(sample: list[str]) -> str:
     declared = re.fullmatch(r'(?i)"?sep=(.)"?', "".join(sample[:1]))
     if declared and declared[1] in _DELIMITERS:
         return declared[1]
-    sniffer, votes = csv.Sniffer(), Counter[str]()
-    sniffer.preferred = list(_DELIMITERS)
     lines = [_QUOTED_OR_KET.sub("x", line[:_LONGEST_LINE]).strip(" ") for line in sample]
     lines = [line for line in lines if not line.startswith(_COMMENT)]
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_DELIMITERS)
     with suppress(csv.Error):
         return sniffer.sniff("\n".join(lines), "".join(_DELIMITERS).strip(" ")).delimiter
-    # Titles and side notes make the sniffer give up on the whole, so each line gets a vote.
-    for line in lines:
-        with suppress(csv.Error):
-            votes[sniffer.sniff(line, "".join(_DELIMITERS)).delimiter] += 1
-    # Titles hold spaces too, so spaces need far more votes.
-    return max(_DELIMITERS, key=lambda mark: votes[mark] / (3 if mark == " " else 1))
+
+    # The sniffer gives up on a table with titles or side notes.
+    def lines_split_alike(mark: str) -> float:
+        gaps = r"[ \t]+" if mark == " " else re.escape(mark)
+        widths = Counter(filter(None, (len(re.findall(gaps, line)) for line in lines)))
+        # Titles hold spaces too, so spaces must fit far better to win.
+        return max(widths.values(), default=0) / (3 if mark == " " else 1)
+
+    return max(_DELIMITERS, key=lines_split_alike)
 
 
 def _labelled_rows(text: str, sample: list[str]) -> _Rows:

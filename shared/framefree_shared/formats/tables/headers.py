@@ -145,6 +145,7 @@ def _is_data(line: Line) -> bool:
 
 
 def _first_data(lines: list[Line]) -> int | None:
+    """Return the index of the first line of data, or None if there is none."""
     start = next((i for i, line in enumerate(lines) if _is_data(line)), None)
     if start is None:
         return None

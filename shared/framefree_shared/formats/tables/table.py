@@ -124,8 +124,8 @@ def _table(reading: Reading, name: str, choices: Choices) -> Table:
 
 def _detectors(reading: Reading, counts: TableCounts) -> tuple[Detectors, ...]:
     """Return each of two parties' detectors, if the table shows that outcomes had their own."""
-    if reading.passive and (each := detectors_by_basis(counts.blocks)):
-        return each
+    if reading.passive and (by_basis := detectors_by_basis(counts.blocks)):
+        return by_basis
     return (Detectors(),) * 2 if reading.rows[0].click.outcome else ()
 
 

@@ -73,9 +73,8 @@ def _one_counter_for_each(counts: Reals, settings: list[Numbers]) -> Iterator[Nu
         return
     # An entangled state's counts can stand in rising order too, but its two largest are then alike.
     second, largest = np.concatenate([counts[setting[:, -2:]] for setting in visits]).T
-    if np.any(
-        largest > np.maximum(_LEAST_GROWTH * second, second + _SIGMAS * np.sqrt(2 * largest))
-    ):
+    chance = _SIGMAS * np.sqrt(2 * largest)
+    if np.any(largest > np.maximum(_LEAST_GROWTH * second, second + chance)):
         yield from (visit[:, None] for setting in visits for visit in setting)
 
 

@@ -354,6 +354,13 @@ def test_expectation_values_are_judged_by_their_squares():
         ff.analyze([row[:3] for row in rows])
 
 
+def test_a_layout_that_does_not_fit_stands_in_no_other_ones_way(read):
+    # XI is a damaged setting to the layout with a row for each outcome, which is tried first.
+    table = read("pauli,expectation,shots\nXX,0.8,100\nXI,0.1,100\nYY,-0.6,100\nZZ,1,100")
+    assert counts_of(table)["xx"] == pytest.approx([45, 5, 5, 45])
+    assert list(counts_of(table)) == ["xx", "yy", "zz"]
+
+
 @pytest.mark.parametrize(
     ("text", "said"),
     [

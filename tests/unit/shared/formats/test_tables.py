@@ -66,6 +66,10 @@ SAME = {
     "bob first": lines("count,Bob,Alice", lambda a, b, n: f"{n},{b},{a}"),
     "P and M": PROJECTIONS.replace("D", "P").replace("A", "M"),
     "kets": lines("state,count", lambda a, b, n: f"|{a}{b}⟩,{n}"),
+    "kets, no header": lines("", lambda a, b, n: f"|{a}{b}⟩,{n}"),
+    "a title, and semicolons in a column": lines(
+        "Bell test\np,count,volts", lambda a, b, n: f"{a}{b},{n},1;2;3"
+    ),
     "bloch": lines("a_x,a_y,a_z,b_x,b_y,b_z,count", lambda a, b, n: f"{BLOCH[a]},{BLOCH[b]},{n}"),
     "kwiat script": SCRIPT,
     "kwiat csv": lines("", lambda a, b, n: f"1+0i,0,0,{n}+0i,{KET[a]},{KET[b]}".replace("j", "i")),
@@ -320,6 +324,7 @@ BAD = {
     "formula": (TIDY.replace("zz,+-", "zz,#NAME?"), "line 3.*as text"),
     "three letters": (PROJECTIONS + "HHH,5", "line 38.*2 parties"),
     "one party": ("H,5\nV,7", "1 party"),
+    "a long operator": (f"pauli,expectation,shots\n{'X' * 39},-0.5,9", "for 39 parties"),
     "split number": (TIDY + "zz,++,1,234", "line 38.*thousands"),
     "point or thousands": ("p;count\nHH;3.281\nHV;460", "line 2.*thousands"),
     "two count columns": ("p,count,counts2\nHH,1,2", "count or counts2.*`counts="),
