@@ -23,6 +23,7 @@ HOURS = by_size(4, 100)
 TARGETS = {"calibrated": (400, 10), "unknown": (1000, None)} | dict.fromkeys(
     HYSTERESES[:2], (None, 2)
 )
+KINDS = by_size(("calibrated", "loop"), tuple(TARGETS))
 # The kind of controller, the kind of drift, and the mean hours between jumps of the fibre.
 HOLDS = (("unknown", "steady", np.inf), ("loop", "random", np.inf), ("loop", "steady", 10))
 
@@ -137,7 +138,7 @@ def holding_figures(pool, hours):
 
 def figures(size):
     with ProcessPoolExecutor(2) as pool:
-        for kind in TARGETS:
+        for kind in KINDS[size]:
             yield from controller_figures(pool, kind, TRIALS[size])
         matching = partial(alignment, "unknown", settings=("zz", "xx"))
         arrivals = [pairs for pairs, *_ in pool.map(matching, range(MATCHING_TRIALS[size]))]

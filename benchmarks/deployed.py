@@ -18,10 +18,10 @@ from tests.support.faults import checked
 # The other links need far more light, and it is slow to simulate their clicks.
 LINK_NAMES = by_size(("metro-bright", "metro-quartz"), tuple(LINKS))
 SEEDS = by_size(3, 10)
-LAB_SEEDS = by_size(4, 40)
+LAB_SEEDS = by_size(3, 40)
 # A product state never ends a run early, and its blocks grow.
 PRODUCT_OPTIONS = by_size({"max_settings": 4}, {})
-SHORT_AND_LONG_PAIRS = by_size((500, 4000), (2000, 30_000))
+SHORT_AND_LONG_PAIRS = by_size((500, 3000), (2000, 30_000))
 CHECK_LIMITS_S = {"intercity-passive": 120, "long-haul": 600, "one-pair": 3600}
 
 
