@@ -40,10 +40,10 @@ class Labels:
     role: str = "setting"
     expected: str = "a setting such as zx"
 
-    def sound(self, body: Body) -> list[str]:
-        """Return the characters of each line whose labels are in order."""
-        lines = ([self.characters(line.cell(c)) for c in self.columns] for line in body.lines)
-        return ["".join(filter(None, parts)) for parts in lines if all(parts)]
+    def sample(self, body: Body) -> list[str]:
+        """Return the characters of those of the first lines whose labels are in order."""
+        parts = (map(self.characters, body.cells(column, SAMPLE_LINES)) for column in self.columns)
+        return ["".join(line) for line in zip(*parts, strict=True) if all(line)]
 
     def by_line(self, body: Body) -> list[str]:
         """Return each line's characters. Raise InputError unless all have equally many."""

@@ -43,7 +43,7 @@ class OutcomeColumns:
         if len(columns.count_like(body, body.columns)) < 4:
             return None
         settings = directions.find_labels(body, labels.setting_letters)
-        names = settings.sound(body) if settings else []
+        names = settings.sample(body) if settings else []
         return cls() if 2 * len(set(names)) > len(names) else None
 
     def read(self, body: Body, choices: Choices) -> Measurements:

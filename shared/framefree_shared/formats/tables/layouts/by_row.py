@@ -40,13 +40,13 @@ class OutcomeRows:
     @classmethod
     def fit(cls, body: Body, choices: Choices) -> Self | None:
         settings = directions.find_labels(body, labels.setting_letters)
-        if choices.angles or not settings or not (names := settings.sound(body)):
+        if choices.angles or not settings or not (names := settings.sample(body)):
             return None
-        body = replace(body, lines=body.rows(settings.columns, settings.characters))
-        columns = body.matching(vocabulary.OUTCOME, body.columns)
-        if not columns and (signs := directions.find_labels(body, labels.outcome_letters)):
-            return cls(settings, signs)
-        columns = columns or _digit_columns(body, directions.usual_length(names))
+        if not (columns := body.matching(vocabulary.OUTCOME, body.columns)):
+            rows = replace(body, lines=body.rows(settings.columns, settings.characters))
+            if signs := directions.find_labels(rows, labels.outcome_letters):
+                return cls(settings, signs)
+            columns = _digit_columns(rows, directions.usual_length(names))
         outcomes = Labels(directions.in_party_order(body, columns), labels.outcome_letters)
         return cls(settings, outcomes) if columns else None
 
