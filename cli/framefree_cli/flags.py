@@ -4,7 +4,8 @@ import inspect
 from collections.abc import Callable, Iterator
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, TypeGuard, get_args
+from types import UnionType
+from typing import Annotated, Any, TypeGuard, Union, get_args, get_origin
 
 from typer import Argument, Exit, Option
 
@@ -109,9 +110,9 @@ def _parameters(group: type[Options]) -> Iterator[inspect.Parameter]:
 
 def _flag_type(kind: Any) -> Any:
     """Return the type as which Typer reads a field. Its model checks the rest."""
-    if kind in (bool, int, float, Path):
-        return kind
-    return _flag_type(get_args(kind)[0]) if get_args(kind) else str
+    if get_origin(kind) in (Annotated, Union, UnionType):
+        return _flag_type(get_args(kind)[0])
+    return kind if kind in (bool, int, float, Path) else str
 
 
 def _filled(group: type[Options], values: dict[str, Any]) -> Options:

@@ -53,6 +53,11 @@ def test_a_group_knows_only_the_flags_that_were_given():
     assert run.given == {"strict": True, "window_ps": 1500, "tolerance_deg": 0.0, "pairs": 9}
 
 
+def test_a_flag_for_a_compound_value_is_read_as_text():
+    run = parsed(RunOptions, "--target", "psi-", "--until", "fidelity=0.9")
+    assert run == RunOptions(target="0,1,-1,0", until={"fidelity": 0.9})
+
+
 def test_a_flag_overrides_the_file_even_with_the_default_value():
     in_file = AlarmThresholds(warning=0.02, critical=0.2, dark_hz=5.0)
     merged = parsed(AlarmThresholds, "-w", "5%").over(in_file)
