@@ -224,7 +224,7 @@ def test_a_broken_apparatus_is_reported_as_broken(tmp_path):
 def test_a_slightly_broken_apparatus_can_still_show_strong_entanglement():
     counts = [1e6 * oracle.chances(BELL, s) * [1, 0.9, 0.9, 0.81] + 1 for s in NINE]
     found = findings([Block(s, tuple(c)) for s, c in zip(NINE, counts, strict=True)])
-    (test,) = found.misfits
+    (test,) = found.guards.misfits
     assert found.entangled
     assert test.judged.axis_delta == pytest.approx(2 * test.fitting.axis_delta)
 
