@@ -12,10 +12,9 @@
 `__all__` are the whole public API, and keep working in later releases.
 """
 
-from framefree._align import align
 from framefree._files import analyze, match, match_async, verify
 from framefree._roles import check, check_async, follow, follow_async, lead, lead_async
-from framefree._runs import detect, simulate, simulate_runs
+from framefree._runs import align, detect, simulate, simulate_runs
 from framefree_alice.alignment.result import Alignment
 from framefree_alice.strategies.measure import Measure
 from framefree_alice.strategies.plan import Lab, Strategy

@@ -1,15 +1,20 @@
 """The Typer application. It imports only the command that is run, so that it starts quickly."""
 
+import os
 import pkgutil
+import signal
+import sys
+import threading
+import time
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 from typer.core import TyperGroup
 
 from framefree_cli.flags import Version, with_option_groups
-from framefree_cli.lifeline import stop_when_stdin_closes
 from framefree_shared.errors import FramefreeError
 from framefree_shared.spelling import as_flags
 
@@ -18,9 +23,9 @@ COMMANDS = {
     "demo": ("runs:local_runs", "Run a broker, the source, Alice and Bob on this machine."),
     "simulate": ("runs:local_runs", "Run the same agents in one process, in virtual time."),
     "check": ("check:app", "Judge a link once, as a Nagios plugin."),
-    "monitor": ("monitor:monitor", "Keep checking links, with a history and a dashboard."),
+    "monitor": ("servers:monitor", "Keep checking links, with a history and a dashboard."),
     "align": ("align:align", "Set a link's polarisation controller."),
-    "export": ("monitor:export", "Print a monitor's history as CSV."),
+    "export": ("servers:export", "Print a monitor's history as CSV."),
     "report": ("files:report", "Write a record's or a table's result as an HTML page."),
     "analyze": ("files:analyze", "Judge a table of counts."),
     "verify": ("files:verify", "Check a record's signatures, and recompute its verdict."),
@@ -102,4 +107,31 @@ def _options(
     3 a fault of the network, a peer or a device.
     """
     if lifeline:
-        stop_when_stdin_closes()
+        _stop_when_stdin_closes()
+
+
+def _stop_when_stdin_closes() -> None:
+    """Make this process exit when its standard input closes.
+
+    That ties a child of the demo to its parent on every platform, even if the parent is killed.
+    """
+
+    def watch() -> NoReturn:
+        if sys.platform == "win32":
+            import _winapi  # noqa: PLC2701  # nothing public can peek at a pipe
+            import msvcrt
+
+            # A thread that blocks on the pipe would make the import of SciPy hang there.
+            with suppress(OSError):  # the pipe has broken
+                while True:
+                    _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0))
+                    time.sleep(0.2)
+        else:
+            while os.read(0, 1024):
+                pass
+        os._exit(0)
+
+    # Ctrl-C reaches the whole process group, but only the parent should act on it.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=watch, daemon=True).start()

@@ -109,7 +109,7 @@ def check(
     elif folder is None:
         raise InputError("Give a node's FOLDER, or --url. See `framefree check --help`.")
     elif latest:
-        from framefree_node.monitored_links import latest_checkup
+        from framefree_node.known_links import latest_checkup
 
         checkup = latest_checkup(folder, link, history)
     else:

@@ -15,7 +15,7 @@ from framefree_broker.mqtt.ports import LOOPBACK, free_port
 from framefree_cli.align import show_alignment
 from framefree_cli.flags import arguments_for
 from framefree_cli.logs import READY, ServerOptions, set_up_server
-from framefree_cli.monitor import watch
+from framefree_cli.servers import watch
 from framefree_node.options import (
     EmulationOptions,
     LightOptions,

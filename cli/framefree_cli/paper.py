@@ -14,7 +14,6 @@ from rich.text import Text
 
 from framefree_node.paper import experiments, studies, theory
 from framefree_node.paper.claim import Claim
-from framefree_node.paper.sampling import sample
 from framefree_shared.files import file_errors
 from framefree_shared.progress import doing
 
@@ -40,7 +39,7 @@ def paper(
     with file_errors(out, "write"):
         out.mkdir(parents=True, exist_ok=True)
     with doing("Monte Carlo studies") as work:
-        samples = sample(runs, lambda done, all_: work.say(f"Monte Carlo study {done} of {all_}"))
+        samples = studies.sample(runs, lambda done, n: work.say(f"Monte Carlo study {done} of {n}"))
     sections = {
         "Schmidt experiment": list(experiments.schmidt_experiment()),
         "Decision tree": list(experiments.tree_examples()),

@@ -1,26 +1,49 @@
-"""The commands that serve until they are stopped."""
+"""The commands that serve until they are stopped, and `export`, which prints what they kept."""
 
 import asyncio
+import sys
+import time
 from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 from framefree_broker.mqtt.process import run_mosquitto
-from framefree_cli import flags, logs
-from framefree_cli.logs import ServerOptions, until_stopped
-from framefree_cli.output import print_json, print_verdict_line, with_flags
-from framefree_node.folder import with_new_keys
+from framefree_cli import flags
+from framefree_cli.check import health_json
+from framefree_cli.logs import (
+    ServerOptions,
+    announce,
+    is_structured,
+    log,
+    log_checkup,
+    set_up_server,
+    until_stopped,
+)
+from framefree_cli.output import print_json, print_verdict_line, reader_may_leave, with_flags
+from framefree_monitor.checkup import Checkup
+from framefree_monitor.export import csv_pieces, has_checks
+from framefree_monitor.nagios import text_of
+from framefree_node.folder import node_in, with_new_keys
 from framefree_node.jobs.follow import follow_from_folder
 from framefree_node.jobs.lead import Recording
 from framefree_node.jobs.source import serve_source
-from framefree_node.options import LightOptions, NodeOptions, SimulatedBenchOptions
+from framefree_node.known_links import history_path, shown_link
+from framefree_node.options import LightOptions, NodeOptions, SimulatedBenchOptions, number_of_runs
+from framefree_node.service.monitor import monitor_from_folder
+from framefree_node.service.scheduler import MonitorOptions
 from framefree_shared.channel.loops import run_blocking
+from framefree_shared.config.health import AlarmThresholds, AlignConfig, MonitorConfig
+from framefree_shared.config.node import WatchingConfig
 from framefree_shared.models import checked
-from framefree_shared.options import SimulationOptions
+from framefree_shared.options import DeclaredClocks, SimulationOptions
 from framefree_shared.presentation.result import Result
 
 
 def broker(folder: flags.Folder, server: ServerOptions) -> None:
     """Start Mosquitto from the broker's folder."""
-    logs.set_up_server(server)
+    set_up_server(server)
     with until_stopped():
         run_mosquitto(folder, server.heartbeat)
 
@@ -33,9 +56,9 @@ def source(
     timeout_s: flags.Timeout = None,
 ) -> None:
     """Serve simulated or replayed light."""
-    logs.set_up_server(server)
+    set_up_server(server)
     node = checked(NodeOptions, **simulation.given, timeout_s=timeout_s, heartbeat=server.heartbeat)
-    serve = partial(serve_source, folder, light, node, logs.announce)
+    serve = partial(serve_source, folder, light, node, announce)
     with until_stopped():
         run_blocking(with_new_keys(folder, serve))
 
@@ -51,38 +74,86 @@ def bob(
     timeout_s: flags.Timeout = None,
 ) -> None:
     """Answer Alice's runs as Bob or a further party, and tell each verdict and check."""
-    logs.set_up_server(server)
+    set_up_server(server)
     node = checked(NodeOptions, **bench.given, timeout_s=timeout_s, heartbeat=server.heartbeat)
     recorder = Recording(record, overwrite).recorder()
 
     def show(result: Result) -> None:
         result = with_flags(result)
-        if logs.is_structured():
+        if is_structured():
             fields = {
                 "event": "verdict",
                 "link": "/".join(result.signed_by),
                 "verdict": result.verdict,
             }
-            logs.log.info("%s", result.reason, extra=fields | {"warnings": result.warnings})
-        if json or not logs.is_structured():
+            log.info("%s", result.reason, extra=fields | {"warnings": result.warnings})
+        if json or not is_structured():
             (print_json if json else print_verdict_line)(result)
 
     serve = partial(
-        follow_from_folder, folder, node, recorder, logs.announce, show, logs.log_checkup, history
+        follow_from_folder, folder, node, recorder, announce, show, log_checkup, history
     )
     with until_stopped():
         run_blocking(with_new_keys(folder, serve))
+
+
+def monitor(
+    folder: flags.Folder,
+    schedule: MonitorConfig,
+    aligning: AlignConfig,
+    thresholds: AlarmThresholds,
+    clocks: DeclaredClocks,
+    simulation: SimulationOptions,
+    server: ServerOptions,
+    history: flags.HistoryFile = None,
+    runs: Annotated[int | None, Option(metavar="N", help="Stop after N rounds.")] = None,
+    json: flags.Json = False,
+) -> None:
+    """Keep checking links, with a history, a dashboard, metrics and signed statuses."""
+    set_up_server(server)
+    node = checked(NodeOptions, **simulation.given, heartbeat=server.heartbeat, clocks=clocks)
+    rounds = None if runs is None else number_of_runs(runs)
+    watch(folder, MonitorOptions(schedule, thresholds, aligning, node, history, rounds), json)
+
+
+def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
+    """Run the monitor until it ends or is stopped, and print or log each check."""
+
+    def show(checkup: Checkup) -> None:
+        if is_structured():
+            log_checkup(checkup)
+        if as_json:
+            print(health_json(checkup), flush=True)
+        elif not is_structured():
+            print(time.strftime("%H:%M:%S"), checkup.status.upper(), text_of(checkup), flush=True)
+
+    with reader_may_leave(), until_stopped():
+        run_blocking(monitor_from_folder(folder, options, announce, show))
+
+
+def export(
+    folder: flags.Folder, link: flags.Link = None, history: flags.HistoryFile = None
+) -> None:
+    """Print a monitor's history as CSV."""
+    node = node_in(folder, WatchingConfig)
+    path = history_path(node, history)
+    if link and not has_checks(path, link):  # a link that is gone still has its history
+        link = shown_link(node, link).key
+    with reader_may_leave():
+        for piece in csv_pieces(path, link):
+            sys.stdout.buffer.write(piece.encode())
+        sys.stdout.buffer.flush()
 
 
 def demo_broker(port: int) -> None:
     """Run the demo's own broker, on loopback."""
     from framefree_broker.mqtt.embedded import embedded_broker  # only this process needs amqtt
 
-    logs.set_up_server(ServerOptions())
+    set_up_server(ServerOptions())
 
     async def serve() -> None:
         async with embedded_broker(port):
-            logs.announce("broker")
+            announce("broker")
             await asyncio.Event().wait()
 
     with until_stopped():

@@ -1,14 +1,14 @@
-"""Opening a node's folder: its configuration, its connection to the broker, and its bench."""
+"""Opening a node's folder: its configuration, its lock, its broker connection and its bench."""
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
-from contextlib import asynccontextmanager, nullcontext
+import sys
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from framefree_node.folder_lock import sole_use
 from framefree_node.notices import unused_settings
 from framefree_node.options import NodeOptions
 from framefree_shared.bench.base import Bench
@@ -22,7 +22,7 @@ from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport, OnStatus
 from framefree_shared.config.bench import BenchConfig
-from framefree_shared.config.credentials import read_identity
+from framefree_shared.config.credentials import SIGNING_KEY, read_identity
 from framefree_shared.config.links import Link, has_outgrown_role, read_links
 from framefree_shared.config.login import broker_tls, read_password
 from framefree_shared.config.node import (
@@ -32,6 +32,7 @@ from framefree_shared.config.node import (
     WatchingConfig,
     read_config,
 )
+from framefree_shared.errors import InputError
 from framefree_shared.protocol.keys import Identity
 from framefree_shared.watchdog import PAUSE_S, edition_of, watchdog
 from framefree_source.simulated_bench import SimulatedBench
@@ -95,6 +96,33 @@ class Party:
     dispatcher: Dispatcher
     bench: Bench
     transport: MqttTransport
+
+
+class FolderInUse(InputError):
+    """Another process has locked a node's folder."""
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Lock the folder, or raise FolderInUse if another process has it.
+
+    Two processes would keep taking the broker's session from each other. The lock is on a file
+    that is only read, so the folder may be read-only. On Windows there is no lock.
+    """
+    if sys.platform == "win32":  # an open file could not be replaced there by new keys
+        yield
+        return
+    import fcntl
+
+    with (folder / SIGNING_KEY).open("rb") as file:
+        with suppress(OSError):  # some network file systems have no locks
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FolderInUse(
+                    f"{folder}: another framefree process is using this folder. Stop it first."
+                ) from None
+        yield
 
 
 def broker_address(folder: Path, config: NodeConfig) -> BrokerAddress:

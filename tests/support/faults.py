@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from framefree_alice.acquisition.link_state import LinkState
+from framefree_node.jobs.check import Check
 from framefree_node.jobs.simulate import simulated_world
-from framefree_node.link_check import Check
 from framefree_node.options import NodeOptions
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link

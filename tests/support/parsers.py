@@ -25,7 +25,7 @@ from framefree_monitor.export import csv_pieces
 from framefree_monitor.history import Entry
 from framefree_monitor.nagios import line_of
 from framefree_monitor.status import checked_status, signed_status
-from framefree_node.link_memory import read_memory
+from framefree_node.known_links import read_memory
 from framefree_node.provisioning import open_authority
 from framefree_shared.bench.drivers import apt, apt_port, elliptec, sfifteen
 from framefree_shared.config.certificates import REVOCATIONS, check_certificate, read_revocations

@@ -23,7 +23,7 @@ from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.measure import Measure
 from framefree_bob.follower import Follower
 from framefree_node.jobs.simulate import simulated_world
-from framefree_node.link_memory import read_memory
+from framefree_node.known_links import read_memory
 from framefree_node.options import NodeOptions
 from framefree_shared.config.health import AlignConfig
 from framefree_shared.config.node import Policy

@@ -8,7 +8,7 @@ import pytest
 
 import framefree as ff
 from framefree_alice.acquisition.link_state import LinkMemory, LinkState
-from framefree_node.link_memory import read_memory
+from framefree_node.known_links import read_memory
 from framefree_shared.bench.replies import without_stray
 from framefree_shared.config.node import LeaderConfig, read_config
 from framefree_shared.errors import BadMessage

@@ -12,8 +12,12 @@ from framefree_alice.alignment.result import Alignment, alignment_of, learnt_in
 from framefree_alice.alignment.through_function import MeasureAt, align_with
 from framefree_monitor.diagnosis import diagnose_failure
 from framefree_node.folder import node_in, party_of
-from framefree_node.link_memory import link_aligner_of, link_state_of
-from framefree_node.monitored_links import checked_links, known_checkup
+from framefree_node.known_links import (
+    checked_links,
+    known_checkup,
+    link_aligner_of,
+    link_state_of,
+)
 from framefree_node.options import NodeOptions
 from framefree_shared.config.health import (
     DEFAULT_CRITICAL,

@@ -1,35 +1,197 @@
-"""What `framefree check` does: ask the folder's monitor for a check, or else make one."""
+"""One check of a link, which is a survey within a time limit and its diagnosis.
+
+`check_from_folder` asks the folder's monitor for a `Check`, or else makes one itself.
+"""
 
 import asyncio
 import math
+import time
 from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
-from framefree_alice.leader import Watcher
-from framefree_monitor.checkup import Checkup
+from framefree_alice.acquisition.link_state import LinkState
+from framefree_alice.leader import Watcher, lead_run
+from framefree_alice.planner import RunPlan
+from framefree_alice.strategies.survey import FREE_SETTINGS
+from framefree_monitor.checkup import BaselineRates, Checkup, intervals_of, summary_of
+from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
 from framefree_monitor.history import open_history
 from framefree_monitor.status import signed_status
-from framefree_node.folder import Node, node_in, party_of
-from framefree_node.folder_lock import FolderInUse
-from framefree_node.link_check import Check, peer_timeout_s
-from framefree_node.link_memory import link_state_of
-from framefree_node.monitored_links import (
+from framefree_node.folder import FolderInUse, Node, node_in, party_of
+from framefree_node.known_links import (
     checked_links,
     history_path,
     known_checkup,
+    link_state_of,
     thresholds_for,
 )
-from framefree_node.options import NodeOptions
+from framefree_node.options import NodeOptions, TestOptions
 from framefree_node.service.requests import CheckRequest, address_files, ask_monitor
+from framefree_shared.bench.base import Bench
+from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
 from framefree_shared.config.health import AlarmThresholds
-from framefree_shared.config.links import chosen_link
+from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import LeaderConfig, NodeConfig
-from framefree_shared.errors import InputError, LinkError
+from framefree_shared.errors import InputError, LinkError, NoLock
 from framefree_shared.presentation.result import Result
+from framefree_shared.progress import doing
 
 _NO_ANSWER = "If that is a monitor, it does not answer. Does it have another `history`?"
 _CANNOT_ASK = "A monitor could make the check, but not with `record`, `frames`, `seed` or a bench."
+
+
+@dataclass
+class Check:
+    """One check of a link. Its time limit starts `waited_s` before it is created."""
+
+    link: Link
+    thresholds: AlarmThresholds
+    earlier: Checkup | None = None  # the link's last one
+    link_state: LinkState = field(default_factory=LinkState)
+    waited_s: float = 0.0
+    result: Result | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self._now_s = asyncio.get_running_loop().time
+        self._began_s = self._now_s() - self.waited_s
+        self._error: Exception | None = None
+        self._has_called = False
+        self._light_s = 0.0  # in a simulation, it can be longer than the time that has passed
+        self._growth: list[float | None] = []  # the evidence at the start, and after each block
+        self.link_state.calibration = None
+
+    @property
+    def deadline_s(self) -> float:
+        """When the check's time is up, by the event loop's clock."""
+        return self._began_s + self.thresholds.timeout_s
+
+    async def run(
+        self,
+        dispatcher: Dispatcher,
+        bench: Bench,
+        recorder: Recorder = no_record,
+        watcher: Watcher | None = None,
+    ) -> Finding:
+        """Survey the link, and return the diagnosis. A fault of the link is a diagnosis too."""
+
+        def watch(so_far: Result) -> None:
+            # Blocks that were counted together have just one figure between them.
+            self._growth += [None] * (len(so_far.steps) - len(self._growth))
+            self._growth.append(so_far.log10_evidence)
+            if watcher:
+                watcher(so_far)
+
+        test = _test_options(self.thresholds)
+        plan = replace(
+            RunPlan.of("survey", figures=False, pairs=self.thresholds.pairs, **test),
+            deadline_s=self.deadline_s,
+            free_settings=FREE_SETTINGS,
+        )
+        followers, self._has_called = self.link.parties[1:], True
+        try:
+            async with asyncio.timeout_at(self.deadline_s):
+                with doing(f"Checking {self.thresholds.name or self.link.title}"):
+                    self.result = await lead_run(
+                        dispatcher, bench, followers, plan, recorder, watch, self.link_state
+                    )
+        except (TimeoutError, LinkError) as error:
+            self._light_s = error.searched_s if isinstance(error, NoLock) else 0
+            return self.failure(error)
+        self._light_s = self.result.light_s or 0
+        return self.finding
+
+    def failure(self, error: TimeoutError | LinkError) -> Finding:
+        """Return the diagnosis of a check that failed or ran out of time, and drop any result."""
+        self.result, self._error = None, error
+        return self.finding
+
+    @property
+    def finding(self) -> Finding:
+        """The diagnosis, once the check has ended."""
+        if self.result:
+            return diagnose_run(self.result, self.thresholds, self._advised_deg)
+        if isinstance(self._error, LinkError):
+            return diagnose_failure(self._error, self.link.parties, self.thresholds, self._baseline)
+        limit_s = self.thresholds.timeout_s
+        return unknown(f"The {limit_s:g} s were up while {self._stage}.", "Raise `timeout_s`.")
+
+    def checkup(self, finding: Finding, fresh_s: float = 0.0) -> Checkup:
+        """Return this check in its stored form, which goes stale after `fresh_s`."""
+        result = self.result
+        singles_hz = self._error.singles_hz if isinstance(self._error, NoLock) else None
+        growth = [*self._growth[1:-1], result.log10_evidence][: result.settings] if result else []
+        return Checkup(
+            name=self.thresholds.name or self.link.title,
+            leader=self.link.leader,
+            follower=self.link.parties[1],
+            time_s=time.time(),
+            duration_s=round(max(self._now_s() - self._began_s, self._light_s), 3),
+            fresh_s=fresh_s,
+            warning=self.thresholds.warning,
+            critical=self.thresholds.critical,
+            critical_raw=self.thresholds.critical_raw,
+            figures=intervals_of(result.link if result else None),
+            usual=self._baseline,
+            singles_hz=(singles_hz[0], singles_hz[1]) if singles_hz else None,
+            run=summary_of(result, growth) if result else None,
+            **finding._replace(advised_deg=finding.advised_deg or self._advised_deg)._asdict(),
+        )
+
+    def for_history(self, usual: AlarmThresholds) -> Self | None:
+        """Return this check as the link's usual thresholds judge it, or None if it misleads.
+
+        An alarm always counts. A caller's laxer test must not make the link look healthy, and a
+        caller's haste must not make it look unknown.
+        """
+        judged, asked = copy(self), self.thresholds
+        judged.thresholds = usual
+        if (status := judged.finding.status) == "ok":
+            return judged if _test_options(asked) == _test_options(usual) else None
+        is_unhurried = asked == usual and self.waited_s < 0.1 * asked.timeout_s
+        return judged if status != "unknown" or is_unhurried else None
+
+    @property
+    def _advised_deg(self) -> list[float] | None:
+        return self.earlier.advised_deg if self.earlier else None
+
+    @property
+    def _baseline(self) -> BaselineRates | None:
+        """The count rates at this check's clock lock or, without one, at the previous lock."""
+        calibration = self.link_state.calibration
+        if calibration is None or not calibration.rates.pairs_per_s:
+            return self.earlier.usual if self.earlier else None
+        (leader_hz, follower_hz), (pairs_hz,) = (
+            calibration.rates.singles_per_s,
+            calibration.rates.pairs_per_s,
+        )
+        return BaselineRates(singles_hz=(leader_hz, follower_hz), pairs_hz=pairs_hz)
+
+    @property
+    def _stage(self) -> str:
+        if not self._has_called:
+            return "connecting, and opening the devices"
+        if not self._growth:
+            return "waiting for the benches"
+        if self.link_state.calibration is None:
+            return "locking the clocks"
+        return f"measuring setting {len(self._growth)}"
+
+
+def _test_options(thresholds: AlarmThresholds) -> dict[str, object]:
+    """Return those of a check's options that say how its counts are judged."""
+    return thresholds.model_dump(include=set(TestOptions.model_fields))
+
+
+def peer_timeout_s(usual_s: float, limit_s: float) -> float:
+    """Return a time-out for peers that is well within a check's time limit.
+
+    A silent peer must be reported as such before the check's own time is up.
+    """
+    return min(usual_s, 0.6 * limit_s)
 
 
 async def check_from_folder(

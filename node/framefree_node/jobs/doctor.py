@@ -20,7 +20,7 @@ from framefree_broker.pki.enrolment import grouped
 from framefree_broker.pki.signing_requests import PENDING
 from framefree_node.folder import Node, bench_of, connected, node_in
 from framefree_node.jobs.source import configured_source_model
-from framefree_node.link_memory import link_state_of
+from framefree_node.known_links import link_state_of
 from framefree_node.notices import unused_settings
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_shared.bench.base import Bench

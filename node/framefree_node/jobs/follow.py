@@ -9,7 +9,7 @@ from typing import NoReturn
 from framefree_bob.follower import Follower
 from framefree_monitor.checkup import Checkup
 from framefree_node.folder import Node, Party, node_in, party_of
-from framefree_node.monitored_links import history_path
+from framefree_node.known_links import history_path
 from framefree_node.options import NodeOptions
 from framefree_node.service.statuses import FollowerHistory, StatusListener
 from framefree_shared.channel.run_channel import Recorder

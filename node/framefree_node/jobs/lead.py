@@ -11,7 +11,7 @@ from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import Watcher, lead_run
 from framefree_alice.planner import RunPlan
 from framefree_node.folder import node_in, party_of
-from framefree_node.link_memory import link_state_of
+from framefree_node.known_links import link_state_of
 from framefree_node.options import NodeOptions
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher

@@ -9,8 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from framefree_node.paper.sampling import THRESHOLDS, WERNER_WEIGHTS, Samples
-from framefree_node.paper.studies import ADAPTIVE, BARE, TREE, by_purity
+from framefree_node.paper.studies import (
+    ADAPTIVE,
+    BARE,
+    THRESHOLDS,
+    TREE,
+    WERNER_WEIGHTS,
+    Samples,
+    by_purity,
+)
 from framefree_shared.files import file_errors
 
 # Label, then colour, marker and line: each alone tells the curves apart.

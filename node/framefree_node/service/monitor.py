@@ -22,13 +22,13 @@ from framefree_node.folder import (
     connected,
     node_in,
     opened_bench,
+    sole_use,
     transport_of,
     with_new_keys,
 )
-from framefree_node.folder_lock import sole_use
+from framefree_node.jobs.check import peer_timeout_s
 from framefree_node.jobs.follow import follower_of
-from framefree_node.link_check import peer_timeout_s
-from framefree_node.monitored_links import history_path, shown_links
+from framefree_node.known_links import history_path, shown_links
 from framefree_node.service.requests import address_files, taking_requests
 from framefree_node.service.scheduler import MonitorOptions, Scheduler
 from framefree_node.service.statuses import StatusListener

@@ -12,9 +12,13 @@ from framefree_monitor.checkup import Checkup
 from framefree_monitor.diagnosis import with_alignment
 from framefree_monitor.history import History
 from framefree_node.folder import Node, Party
-from framefree_node.link_check import Check, peer_timeout_s
-from framefree_node.link_memory import link_aligner_of, link_state_of
-from framefree_node.monitored_links import checked_links, thresholds_for
+from framefree_node.jobs.check import Check, peer_timeout_s
+from framefree_node.known_links import (
+    checked_links,
+    link_aligner_of,
+    link_state_of,
+    thresholds_for,
+)
 from framefree_node.options import NodeOptions
 from framefree_node.service.keeper import Keeper
 from framefree_node.service.requests import Answer, CheckRequest
