@@ -27,7 +27,7 @@ from framefree_node.options import (
     number_of_runs,
 )
 from framefree_shared.bench.devices import ShotBench, TagBench
-from framefree_shared.channel.background import alongside
+from framefree_shared.channel.loops import alongside
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.models import checked
 from framefree_shared.options import DEFAULT_ALPHA, DeclaredClocks

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Annotated
 
 from framefree_broker.deploy.sites import SOURCE
-from framefree_broker.mqtt.ports import LOOPBACK, free_port
 from framefree_cli.align import show_alignment
 from framefree_cli.flags import arguments_for
 from framefree_cli.logs import READY, ServerOptions, set_up_server
@@ -25,7 +24,7 @@ from framefree_node.options import (
 )
 from framefree_node.provisioning import write_plain_network
 from framefree_node.service.scheduler import MonitorOptions
-from framefree_shared.config.broker import BrokerConfig
+from framefree_shared.config.broker import LOOPBACK, BrokerConfig, free_port
 from framefree_shared.config.health import AlarmThresholds, AlignConfig, MonitorConfig
 from framefree_shared.config.node import LightConfig
 from framefree_shared.errors import InputError, LinkError

@@ -10,16 +10,14 @@ from typer import Argument, Option
 from framefree_broker.deploy import compose
 from framefree_broker.deploy.sites import AUTHORITY, Network, read_network
 from framefree_broker.mqtt.mosquitto import rules_for_administrator
-from framefree_broker.mqtt.ports import LOOPBACK
 from framefree_broker.pki.authority import DESCRIPTION, KEY, Authority
 from framefree_broker.pki.bundles import Bundle
-from framefree_broker.pki.enrolment import grouped
-from framefree_broker.pki.signing_requests import PENDING, Request, make_request
+from framefree_broker.pki.enrolment import PENDING, Request, grouped, make_request
 from framefree_cli import flags
 from framefree_node import provisioning
 from framefree_node.options import EmulationOptions, LightOptions
 from framefree_node.templates import BROKER_AUTHORITY
-from framefree_shared.config.broker import PASSWORD_FILE, BrokerConfig
+from framefree_shared.config.broker import LOOPBACK, PASSWORD_FILE, BrokerConfig
 from framefree_shared.config.certificates import (
     TLS_CERTIFICATE,
     expiry_warning,

@@ -15,16 +15,14 @@ from framefree_shared.bench.base import Bench
 from framefree_shared.bench.controller import controller_of
 from framefree_shared.bench.custom import CustomBench, borrowed_bench
 from framefree_shared.bench.device_manager import Device, open_devices
-from framefree_shared.bench.hardware import HardwareBench
-from framefree_shared.bench.optics import Optics
-from framefree_shared.channel.background import alongside
+from framefree_shared.bench.hardware import HardwareBench, Optics
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.loops import cancel
+from framefree_shared.channel.loops import alongside, cancel
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport, OnStatus
 from framefree_shared.config.bench import BenchConfig
+from framefree_shared.config.certificates import broker_tls, read_password
 from framefree_shared.config.credentials import SIGNING_KEY, read_identity
 from framefree_shared.config.links import Link, has_outgrown_role, read_links
-from framefree_shared.config.login import broker_tls, read_password
 from framefree_shared.config.node import (
     CONFIG_FILE,
     NodeConfig,

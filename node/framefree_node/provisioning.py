@@ -24,15 +24,14 @@ from framefree_broker.pki.bundles import (
     installed_edition,
     why_fingerprint_is_needed,
 )
-from framefree_broker.pki.signing_requests import PENDING, make_request
+from framefree_broker.pki.enrolment import PENDING, make_request
 from framefree_node.notices import after_new_links, unapplied_settings
 from framefree_node.options import LightOptions, NodeOptions
 from framefree_node.templates import BROKER_AUTHORITY, light_files, node_files, plain_description
 from framefree_shared.config.broker import BrokerConfig
-from framefree_shared.config.certificates import TLS_CERTIFICATE, TLS_KEY
+from framefree_shared.config.certificates import TLS_CERTIFICATE, TLS_KEY, read_authorities
 from framefree_shared.config.credentials import read_trust, write_trust
 from framefree_shared.config.links import read_links
-from framefree_shared.config.login import read_authorities
 from framefree_shared.config.node import (
     CONFIG_FILE,
     LeaderConfig,

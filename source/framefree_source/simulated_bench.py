@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from framefree_shared.bench.base import ClockReading
+from framefree_shared.bench.base import BenchLock, ClockReading
 from framefree_shared.bench.controller import DriveControl
 from framefree_shared.bench.device_manager import reconnect
-from framefree_shared.bench.lock import BenchLock
-from framefree_shared.bench.optics import Optics
+from framefree_shared.bench.hardware import Optics
 from framefree_shared.channel.connection import Connection
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.bench import BenchConfig

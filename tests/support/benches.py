@@ -10,9 +10,8 @@ from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
 from framefree_shared.bench.custom import borrowed_bench
-from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.loops import alongside, run_blocking
 from framefree_shared.channel.transport import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from tests.support import oracle

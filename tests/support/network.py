@@ -10,9 +10,9 @@ from contextlib import closing, suppress
 
 from typer.testing import CliRunner
 
-from framefree_broker.mqtt.ports import free_port
 from framefree_broker.mqtt.process import find_mosquitto
 from framefree_cli.app import app
+from framefree_shared.config.broker import free_port
 
 COMMAND = [sys.executable, "-m", "framefree_cli"]
 

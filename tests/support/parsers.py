@@ -17,7 +17,7 @@ from framefree_alice.acquisition.link_state import LinkMemory
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_broker.deploy.sites import read_network
 from framefree_broker.pki.bundles import Bundle, install
-from framefree_broker.pki.signing_requests import Request, make_request
+from framefree_broker.pki.enrolment import Request, make_request
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import intervals_of

@@ -9,11 +9,11 @@ from dataclasses import replace
 import pytest
 
 import framefree as ff
-from framefree_broker.mqtt.ports import free_port
 from framefree_monitor.history import open_history
 from framefree_monitor.status import as_heard, signed_status
 from framefree_node.folder import node_in
 from framefree_node.service.statuses import StatusListener
+from framefree_shared.config.broker import free_port
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.node import FollowerConfig, NodeConfig
 from tests.support.faults import checked, finished_check

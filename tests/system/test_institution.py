@@ -10,10 +10,9 @@ from contextlib import contextmanager
 import aiomqtt
 import pytest
 
-from framefree_broker.mqtt.ports import free_port
 from framefree_shared.channel import sockets
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
-from framefree_shared.config.broker import BrokerConfig
+from framefree_shared.config.broker import BrokerConfig, free_port
 from tests.support.network import Network, edit, eventually, framefree, invoke, json_lines
 
 pytestmark = pytest.mark.skipif(

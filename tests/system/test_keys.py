@@ -8,7 +8,7 @@ import pytest
 
 import framefree as ff
 from framefree_broker.pki.bundles import Bundle
-from framefree_broker.pki.signing_requests import Request
+from framefree_broker.pki.enrolment import Request
 from framefree_node.folder import node_in
 from framefree_shared.config.certificates import read_certificate, read_revocations
 from framefree_shared.config.credentials import read_former_keys, read_identity, read_trust

@@ -15,12 +15,11 @@ import typer
 
 import framefree as ff
 from framefree_broker.deploy.sites import read_network
-from framefree_broker.mqtt.ports import free_port
 from framefree_cli.app import app
 from framefree_monitor.checkup import Diagnosis
 from framefree_monitor.figures import FIGURES
 from framefree_shared.config.bench import BenchConfig
-from framefree_shared.config.broker import BrokerConfig
+from framefree_shared.config.broker import BrokerConfig, free_port
 from framefree_shared.config.health import AlarmThresholds, AlignConfig, MonitorConfig
 from framefree_shared.config.node import Policy
 from framefree_source.scenario import Arm, scenario_of

@@ -15,8 +15,8 @@ from urllib.parse import quote
 import pytest
 
 import framefree as ff
-from framefree_broker.mqtt.ports import free_port
 from framefree_monitor.history import History, open_history
+from framefree_shared.config.broker import free_port
 from tests import ROOT
 from tests.support.network import Network, edit, eventually, fetch, framefree, invoke, json_lines
 from tests.support.samples import NASTY, checkup

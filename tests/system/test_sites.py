@@ -8,8 +8,8 @@ import pytest
 
 import framefree as ff
 from framefree_broker.deploy.sites import read_network
-from framefree_broker.mqtt.ports import free_port
 from framefree_monitor.status import signed_status
+from framefree_shared.config.broker import free_port
 from framefree_shared.config.certificates import client_tls
 from framefree_shared.config.credentials import read_identity
 from framefree_shared.config.node import LeaderConfig, read_config

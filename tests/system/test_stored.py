@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from framefree_broker.deploy.sites import read_network
 from framefree_broker.pki.bundles import Bundle
 from framefree_broker.pki.certificates import signed_bundle
-from framefree_broker.pki.signing_requests import Request
+from framefree_broker.pki.enrolment import Request
 from framefree_monitor.history import open_history
 from framefree_monitor.status import checked_status
 from framefree_shared.config.certificates import certificate_of

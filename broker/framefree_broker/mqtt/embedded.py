@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 
 from amqtt.broker import Broker
 
-from framefree_broker.mqtt.ports import LOOPBACK
+from framefree_shared.config.broker import LOOPBACK
 from framefree_shared.errors import LinkError
 
 

@@ -18,8 +18,7 @@ from framefree_broker.pki.certificates import (
     new_authority,
     revocation_list,
 )
-from framefree_broker.pki.enrolment import pem_of, write_key
-from framefree_broker.pki.signing_requests import Request
+from framefree_broker.pki.enrolment import Request, pem_of, write_key
 from framefree_shared.config import certificates as tls
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.broker import is_loopback

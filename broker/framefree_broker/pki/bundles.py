@@ -13,8 +13,7 @@ from pydantic import Field
 
 from framefree_broker.mqtt.mosquitto import ACCESS_LIST, CONFIGURATION
 from framefree_broker.pki.certificates import signed_bundle
-from framefree_broker.pki.enrolment import EnrolmentFile
-from framefree_broker.pki.signing_requests import PENDING
+from framefree_broker.pki.enrolment import PENDING, EnrolmentFile
 from framefree_shared.config import credentials as keys
 from framefree_shared.config.certificates import (
     AUTHORITY_CERTIFICATE,

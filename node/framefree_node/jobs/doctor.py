@@ -16,8 +16,7 @@ from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
 from framefree_broker.mqtt.process import installed_mosquitto
 from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
-from framefree_broker.pki.enrolment import grouped
-from framefree_broker.pki.signing_requests import PENDING
+from framefree_broker.pki.enrolment import PENDING, grouped
 from framefree_node.folder import Node, bench_of, connected, node_in
 from framefree_node.jobs.source import configured_source_model
 from framefree_node.known_links import link_state_of

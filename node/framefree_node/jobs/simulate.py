@@ -11,9 +11,8 @@ from framefree_bob.follower import Follower
 from framefree_broker.deploy.sites import SOURCE
 from framefree_node.jobs.lead import Recording, Series
 from framefree_node.options import NodeOptions
-from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.loops import run_blocking
+from framefree_shared.channel.loops import alongside, run_blocking
 from framefree_shared.channel.transport import MemoryBroker, MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.models import USUAL_NAMES

@@ -32,7 +32,7 @@ from framefree_node.known_links import history_path, shown_links
 from framefree_node.service.requests import address_files, taking_requests
 from framefree_node.service.scheduler import MonitorOptions, Scheduler
 from framefree_node.service.statuses import StatusListener
-from framefree_shared.channel.background import Background, alongside
+from framefree_shared.channel.loops import Background, alongside
 from framefree_shared.config.certificates import expiry
 from framefree_shared.config.health import MonitorConfig
 from framefree_shared.config.node import FollowerConfig, LeaderConfig, PartyConfig, WatchingConfig

@@ -14,9 +14,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from framefree_broker.mqtt.ports import LOOPBACK
 from framefree_monitor.checkup import Checkup
-from framefree_shared.channel.background import alongside
+from framefree_shared.channel.loops import alongside
+from framefree_shared.config.broker import LOOPBACK
 from framefree_shared.errors import InputError, LinkError
 from framefree_shared.evidence.steps import Step
 from framefree_shared.files import read_exact_text, write_file

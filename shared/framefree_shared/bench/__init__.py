@@ -1,10 +1,10 @@
 """A party's hardware, as a run sees it.
 
 A run holds a `Bench` (`base`), and asks it to set an axis, to read its clock, and for the clicks in
-a stretch of time. Links that share a bench queue for it (`lock`). There are three kinds:
+a stretch of time. Links that share a bench queue for its lock. There are three kinds:
 
-- `hardware` joins a time tagger (`tag_stream`) with wave plates (`optics`), or is passive.
-- `custom` runs a bench that a lab has written, with time tags or with numbered `shots`.
+- `hardware` joins a time tagger (`tag_stream`) with wave plates, or is passive.
+- `custom` runs a bench that a lab has written, with time tags or with numbered shots.
 - The simulated bench is in `framefree_source`, and gets its clicks from the source.
 
 `receiver` does what every party does to its clicks, whatever the kind. Every drive of a

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from framefree_shared.bench.mount_tolerance import is_within, max_miss_deg
 from framefree_shared.bench.replies import (
     check_tags,
     checked_drive,
@@ -15,6 +14,8 @@ from framefree_shared.bench.replies import (
     checked_shot,
     data_sheet,
     declaration_of,
+    is_within,
+    max_miss_deg,
 )
 from framefree_shared.errors import DeviceError
 from framefree_shared.quantum.axes import AXES, Axis

@@ -15,7 +15,7 @@ from framefree_shared.bench.base import ClockReading
 from framefree_shared.bench.device_manager import Device
 from framefree_shared.bench.devices import Tagger
 from framefree_shared.bench.replies import check_tags, without_stray
-from framefree_shared.channel.background import Background
+from framefree_shared.channel.loops import Background
 from framefree_shared.errors import DeviceError
 from framefree_shared.limits import MAX_PULSES
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined

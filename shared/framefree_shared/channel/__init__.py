@@ -7,10 +7,10 @@ Each layer trusts the one beneath it as little as it can:
 2. A node's one `dispatcher` checks each envelope's signature and protocol version (`versions`),
    and hands it to its run's connection, or opens one for a caller.
 3. A `connection` delivers one run's messages in order. It resends, sends heartbeats, and fails when
-   a peer is silent or `aborts`. The rules for that are in `protocol/session.py`, free of I/O.
+   a peer is silent or aborts. The rules for that are in `protocol/session.py`, free of I/O.
 4. A `run_channel` passes every message, sent or heard, to the referee and then to the record.
 
 All of this runs on one event loop, and reads only that loop's clock. So a simulation runs the same
 code on a loop that jumps over every wait (`loops`). Tasks that run beside a block of code belong to
-a `background` group, so that no failure goes unseen.
+a `Background` group, so that no failure goes unseen.
 """

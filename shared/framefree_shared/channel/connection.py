@@ -1,15 +1,28 @@
-"""The asynchronous connection that carries one run's messages between nodes."""
+"""The asynchronous connection that carries one run's messages between nodes.
+
+The error that ends a run at one node travels as an `Abort`, and becomes an error of the same kind
+at its peers.
+"""
 
 import asyncio
 import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
-from framefree_shared.channel.aborts import abort_for, error_for
 from framefree_shared.channel.loops import cancel
 from framefree_shared.channel.transport import Transport
 from framefree_shared.channel.versions import probe
-from framefree_shared.errors import BadMessage, LinkError, PeerDown
+from framefree_shared.errors import (
+    BadMessage,
+    Busy,
+    DeviceError,
+    FramefreeError,
+    LinkError,
+    NoLock,
+    PeerDown,
+    Saturated,
+    printable,
+)
 from framefree_shared.protocol.envelope import Envelope
 from framefree_shared.protocol.keys import Identity
 from framefree_shared.protocol.messages import Abort, Hello, M, Message, decode, encode
@@ -24,6 +37,14 @@ _LONGEST_BACKLOG = 8
 _QUIET_S = 2.5  # two heartbeats have been missed
 _FIRST_PROBE_S, _PROBE_GAP_S = 0.7, 3.0
 _ABORT_PREFIX = pack((Abort.tag, None))[:-1]
+_STOPPED, _BUG = "stopped", "bug"
+# The first kind that fits gives the code, so each comes before its base class.
+_KINDS: dict[str, type[LinkError]] = {
+    "busy": Busy,
+    "saturated": Saturated,
+    "device": DeviceError,
+    "no-lock": NoLock,
+}
 
 
 class Connection:
@@ -201,3 +222,33 @@ def broke_protocol(peer: str, error: BadMessage) -> LinkError:
         f"A message from {peer} breaks the protocol: {error}. "
         "Check that both sides run the same release of framefree."
     )
+
+
+def abort_for(error: BaseException) -> Abort:
+    """Return the message that tells the peers why this node ends the run."""
+    if not isinstance(error, Exception):  # Ctrl-C, or a cancelled task
+        return Abort(code=_STOPPED, reason="it was stopped.")
+    if isinstance(error, TimeoutError):
+        return Abort(reason="its time limit was reached.")
+    if isinstance(error, OSError):
+        return Abort(reason=f"its system refused: {printable(error.strerror or 'no cause', 200)}.")
+    if not isinstance(error, FramefreeError):
+        # Its text could hold anything that this node knows, so only its type is sent.
+        return Abort(code=_BUG, reason=printable(type(error).__name__, 200))
+    reason = printable(str(error), 1900)
+    for code, kind in _KINDS.items():
+        if isinstance(error, kind):
+            return Abort(code=code, reason=reason)
+    return Abort(reason=reason)
+
+
+def error_for(abort: Abort, sender: str) -> LinkError:
+    """Return the error that a peer's abort causes here. An unknown code is a general fault."""
+    reason = printable(abort.reason)
+    if abort.code == _BUG:
+        reason = (
+            f"it hit a fault in framefree at {sender} ({reason}). Please report it, with that "
+            "node's log."
+        )
+    kind = PeerDown if abort.code == _STOPPED else _KINDS.get(abort.code, LinkError)
+    return kind(f"{sender} ended the run: {reason}")

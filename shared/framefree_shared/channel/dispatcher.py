@@ -10,8 +10,8 @@ from contextlib import AsyncExitStack
 from typing import Any, NoReturn, Self
 
 from framefree_shared.channel import versions
-from framefree_shared.channel.background import Background
 from framefree_shared.channel.connection import Connection
+from framefree_shared.channel.loops import Background
 from framefree_shared.channel.transport import Transport
 from framefree_shared.errors import BadMessage, Busy, FramefreeError, LinkError, PeerDown
 from framefree_shared.limits import MAX_PARTIES

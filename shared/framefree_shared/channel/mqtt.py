@@ -13,10 +13,8 @@ from typing import Any, Literal, Self
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from framefree_shared.channel.background import alongside
-from framefree_shared.channel.loops import cancel
-from framefree_shared.channel.sockets import hurry_long_messages, set_socket_options
-from framefree_shared.channel.tls import tls_refusal
+from framefree_shared.channel.loops import alongside, cancel
+from framefree_shared.channel.sockets import hurry_long_messages, set_socket_options, tls_refusal
 from framefree_shared.channel.topics import inbox_filter, sender_of, status_topic, topic, under
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S

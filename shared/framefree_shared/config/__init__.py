@@ -6,7 +6,7 @@
   plain link needs none (`links`).
 - signing.key signs the node's messages, and trust/ holds its peers' public keys (`credentials`).
 - tls.key, tls.crt and ca.crt admit it to the network's own broker (`certificates`). At an
-  institution's broker, it may use a password instead (`login`).
+  institution's broker, it may use a password instead.
 
 Each TOML file has a `format` number, and is checked strictly against its model (`toml`). Every
 fault is an InputError that names the file, the key and the cure. Users keep these files, so a new

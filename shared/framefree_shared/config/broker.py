@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -10,6 +11,7 @@ from framefree_shared.models import Model
 
 PASSWORD_FILE = "password"
 NODE = "{node}"  # in a description's username, it stands for each node's name
+LOOPBACK = "127.0.0.1"
 
 
 def is_loopback(host: str) -> bool:
@@ -77,3 +79,9 @@ class BrokerConfig(Model):
     def username_of(self, node: str) -> str:
         """Return the name under which the broker knows this node."""
         return (self.username or NODE).replace(NODE, node)
+
+
+def free_port() -> int:
+    """Return a port on loopback that nothing uses now, for a broker that serves this machine."""
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        return int(probe.getsockname()[1])

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from framefree_shared.channel.background import Background
+from framefree_shared.channel.loops import Background
 from framefree_shared.errors import InputError
 
 

@@ -11,7 +11,7 @@ from pydantic import Field, validate_call
 
 from framefree_shared.bench.drivers import apt_port as apt
 from framefree_shared.bench.drivers.serial_ports import on_failure
-from framefree_shared.bench.mount_tolerance import MOST_MISS_DEG, MaxMissDeg, is_settled
+from framefree_shared.bench.replies import MOST_MISS_DEG, MaxMissDeg, is_settled
 from framefree_shared.errors import DeviceError
 
 # Each of these sets parameters, and the next number asks for them.

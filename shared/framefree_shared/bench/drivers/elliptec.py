@@ -16,7 +16,7 @@ from framefree_shared.bench.drivers.serial_ports import (
     open_port,
     read_some,
 )
-from framefree_shared.bench.mount_tolerance import MOST_MISS_DEG, MaxMissDeg, is_settled
+from framefree_shared.bench.replies import MOST_MISS_DEG, MaxMissDeg, is_settled
 from framefree_shared.errors import DeviceError
 
 

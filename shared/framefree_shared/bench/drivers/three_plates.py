@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field, validate_call
 
 from framefree_shared.bench.kinds import opener
-from framefree_shared.bench.mount_tolerance import is_within, max_miss_deg
+from framefree_shared.bench.replies import is_within, max_miss_deg
 from framefree_shared.config.bench import DeviceConfig
 from framefree_shared.errors import DeviceError, InputError
 

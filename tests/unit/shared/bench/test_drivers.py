@@ -14,7 +14,7 @@ import thorlabs_apt_protocol as apt
 
 import framefree as ff
 from framefree_shared.bench.device_manager import open_device, open_devices
-from framefree_shared.bench.optics import Optics
+from framefree_shared.bench.hardware import Optics
 from framefree_shared.bench.tag_stream import TagStream
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.config.bench import BenchConfig, TaggerConfig

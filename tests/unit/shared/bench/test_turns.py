@@ -10,8 +10,8 @@ import pytest
 from framefree_alice.leader import lead_run
 from framefree_alice.planner import RunPlan
 from framefree_bob.follower import Follower
-from framefree_shared.channel.background import alongside
 from framefree_shared.channel.dispatcher import Dispatcher
+from framefree_shared.channel.loops import alongside
 from framefree_shared.channel.transport import MemoryTransport
 from framefree_shared.config.bench import BenchConfig
 from framefree_shared.protocol.keys import new_identities

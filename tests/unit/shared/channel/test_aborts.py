@@ -7,7 +7,7 @@ import pytest
 
 from framefree_monitor.diagnosis import diagnose_failure
 from framefree_shared.bench.receiver import Receiver
-from framefree_shared.channel.aborts import error_for
+from framefree_shared.channel.connection import error_for
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import DeviceError, LinkError, NoLock, PeerDown, Saturated
 from framefree_shared.protocol import messages as m

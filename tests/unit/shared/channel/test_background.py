@@ -8,8 +8,8 @@ import uvicorn
 
 from framefree_monitor.board import Board
 from framefree_monitor.web import serving
-from framefree_shared.channel.background import Background, alongside
 from framefree_shared.channel.dispatcher import Dispatcher
+from framefree_shared.channel.loops import Background, alongside
 from framefree_shared.channel.mqtt import BrokerAddress, MqttTransport
 from framefree_shared.errors import FramefreeError, InputError, LinkError
 from framefree_source.emulators.terminal import Terminal
