@@ -17,7 +17,7 @@ from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestPar
 from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.evidence.witness.regression import with_forecasts
-from framefree_shared.formats.tables.grouping import TableCounts
+from framefree_shared.formats.tables.rows import TableCounts
 from framefree_shared.formats.tables.table import Table
 from framefree_shared.presentation.judge import judge
 from framefree_shared.presentation.result import Result

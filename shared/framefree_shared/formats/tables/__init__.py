@@ -9,11 +9,11 @@
 4. The first of the `layouts/` that fits says what each line measured.
 5. `roles.py` gives every other column its role, settles the counting times by the rules of
    `times.py`, and makes one `Row` for each projection.
-6. `grouping.py` gathers the rows into settings, and `doubts.py` finds other ways to read them,
+6. `rows.py` gathers the rows into settings, and `doubts.py` finds other ways to read them,
    under each of which a verdict has to stand.
 
 Every word by which a name, a title or a note is understood is in `vocabulary.py`. What a cell says
-is read by `labels.py` and `numbers.py`, and what the user says is in `choices.py`.
+is read by `notation.py`, and what the user says is in `choices.py`.
 
 A misread can prove entanglement that is not there: white noise looks like a Bell state if the
 right rows were counted for longer and their times are overlooked. So where two readings differ, the

@@ -11,7 +11,7 @@ from typing import Self, TypeVar
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.formats.tables import vocabulary
 from framefree_shared.formats.tables.grids import Grid, Line
-from framefree_shared.formats.tables.numbers import looks_numeric, readings_of
+from framefree_shared.formats.tables.notation import looks_numeric, readings_of
 
 T = TypeVar("T")
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from framefree_shared.errors import InputError, quoted
-from framefree_shared.formats.tables import labels, vocabulary
+from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import named_list, option_value
-from framefree_shared.formats.tables.numbers import DEGREES, angle_of, angle_pair, number_or_none
+from framefree_shared.formats.tables.notation import DEGREES, angle_of, angle_pair, number_or_none
 from framefree_shared.quantum.axes import Axis, Setting, axis_of_polariser, unit
 
 Reader = Callable[[str], str | None]  # gives a cell's character for each party, if it is a label
@@ -63,8 +63,8 @@ class Labels:
 
     def read(self, body: Body) -> Directions:
         body = body.keeping(body.rows(self.columns, self.characters))
-        directions = list(map(labels.directions_of, self.by_line(body)))
-        if self.characters is labels.basis_letter and len(directions[0]) == 1:
+        directions = list(map(notation.directions_of, self.by_line(body)))
+        if self.characters is notation.basis_letter and len(directions[0]) == 1:
             directions = [setting * 2 for setting in directions]  # one basis for both parties
         return Directions(body, roles_by_party(self.columns, self.role), directions)
 
@@ -91,7 +91,7 @@ def find_projections(body: Body) -> Labels | None:
     """Return the columns of projections such as HV. Beside H, signs stand for the diagonals."""
     cells = {cell for line in body.lines[:99] for cell in line.cells}
     has_signs = cells & {"+", "-", "+H", "H+"} and cells & {"H", "h", "HH"}
-    read = labels.signed_projection_letters if has_signs else labels.projection_letters
+    read = notation.signed_projection_letters if has_signs else notation.projection_letters
     if columns := find_labels(body, read):
         return replace(columns, role="projection", expected="made of H V D A R L (or P M)")
     return None

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from framefree_shared.errors import InputError
-from framefree_shared.formats.tables.numbers import looks_numeric
+from framefree_shared.formats.tables.notation import looks_numeric
 from framefree_shared.limits import MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, MAX_UNZIPPED_BYTES, MIB
 
 # Where two fit equally, the earlier wins: commas also stand inside labels and numbers.

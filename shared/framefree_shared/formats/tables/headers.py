@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import replace
 
 from framefree_shared.errors import InputError
-from framefree_shared.formats.tables import labels, vocabulary
+from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.grids import Grid, Line
-from framefree_shared.formats.tables.numbers import angle_of, looks_numeric
+from framefree_shared.formats.tables.notation import angle_of, looks_numeric
 
 _BIT_COLUMNS = ({"00", "01", "10", "11"}, {"0", "1", "10", "11"}, {"000", "001", "110", "111"})
 
@@ -133,13 +133,13 @@ def _filled_down(lines: list[Line], width: int) -> list[Line]:
 
 
 def _is_label(cell: str) -> bool:
-    kinds = (labels.projection_letters, labels.pauli_letters, labels.outcome_letters)
+    kinds = (notation.projection_letters, notation.pauli_letters, notation.outcome_letters)
     return any(read(cell) for read in kinds)
 
 
 def _is_data(line: Line) -> bool:
     numbers = sum(map(looks_numeric, line.cells))
-    has_counts = numbers > 0 or any(map(labels.is_dictionary, line.cells))
+    has_counts = numbers > 0 or any(map(notation.is_dictionary, line.cells))
     is_labelled = has_counts and any(map(_is_label, line.cells))
     return not line.is_comment and (numbers >= 3 or is_labelled) and not _is_remark(line)
 

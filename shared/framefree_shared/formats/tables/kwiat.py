@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.numbers import complex_of
+from framefree_shared.formats.tables.notation import complex_of
 from framefree_shared.formats.tables.rows import Click, Reading, Row, clicks_of
 from framefree_shared.limits import MAX_PARTIES, MAX_TABLE_ROWS
 from framefree_shared.quantum.axes import axis_of_ket

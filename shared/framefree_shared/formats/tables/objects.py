@@ -16,7 +16,7 @@ import numpy as np
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables import labels
+from framefree_shared.formats.tables import notation
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.grids import Grid, rows_grid
 from framefree_shared.formats.tables.rows import Reading, rows_by_outcome
@@ -44,11 +44,11 @@ def grid_or_rows(given: Any, name: str) -> Grid | Reading:
 
 
 def _is_setting(key: object) -> bool:
-    return 1 < len(labels.pauli_letters(_text(key)) or "") <= MAX_PARTIES
+    return 1 < len(notation.pauli_letters(_text(key)) or "") <= MAX_PARTIES
 
 
 def _is_outcome(key: object) -> bool:
-    return len(labels.outcome_letters(_text(key)) or "") > 1
+    return len(notation.outcome_letters(_text(key)) or "") > 1
 
 
 def _of_frame(frame: Any) -> Iterable[Any]:
@@ -72,7 +72,7 @@ def _of_frame(frame: Any) -> Iterable[Any]:
 def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
     settings = []
     for setting, counts in given.items():
-        letters = labels.pauli_letters(_text(setting)) or ""
+        letters = notation.pauli_letters(_text(setting)) or ""
         place = f"{name}[{printable(repr(setting), 40)}]"
         names = outcome_names(len(letters))
         if callable(getattr(counts, "items", None)):
@@ -87,7 +87,7 @@ def _of_settings(given: Mapping[Any, Any], name: str) -> Reading:
                 where, shown = printable(repr(outcome), 40), printable(repr(count), 40)
                 raise InputError(f"{place}[{where}]: {shown} is no count. Give a number.")
         items = [(_text(outcome), float(count)) for outcome, count in cells]
-        settings.append((place, labels.directions_of(letters), items))
+        settings.append((place, notation.directions_of(letters), items))
     return Reading(rows_by_outcome(settings), {}, simultaneous=True)
 
 
@@ -190,7 +190,7 @@ def counts_in(value: Any, choices: Choices, place: str) -> Any:
 
 
 def _is_by_projection(counts: object) -> bool:
-    return isinstance(counts, dict) and not any(labels.pauli_letters(str(key)) for key in counts)
+    return isinstance(counts, dict) and not any(notation.pauli_letters(str(key)) for key in counts)
 
 
 def _has_times(value: Any, path: str) -> bool:
@@ -225,7 +225,7 @@ def _tables(value: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 def _is_labelled(key: object, entry: object) -> bool:
     """Return whether a key is a setting or a projection, and its entry could hold counts."""
-    letters = labels.pauli_letters(str(key)) or labels.projection_letters(str(key)) or ""
+    letters = notation.pauli_letters(str(key)) or notation.projection_letters(str(key)) or ""
     return len(letters) > 1 and not isinstance(entry, str | None)
 
 

@@ -16,7 +16,7 @@ from framefree_shared.formats.tables import columns, times, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import in_party_order, roles_by_party
-from framefree_shared.formats.tables.numbers import looks_numeric
+from framefree_shared.formats.tables.notation import looks_numeric
 from framefree_shared.formats.tables.rows import Click, Reading, Row
 from framefree_shared.formats.tables.times import TimeColumn
 from framefree_shared.limits import MAX_TABLE_COUNTS

@@ -1,15 +1,26 @@
-"""The form to which every layout is reduced: one row for each projection."""
+"""The form to which every layout is reduced: one row for each projection.
 
+`Groups` gathers the rows into settings: those whose directions are the same up to sign.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import chain, product
+from operator import ne
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from framefree_shared.errors import InputError, quoted
-from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables.labels import outcome_letters, outcome_reader
-from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
-from framefree_shared.quantum.axes import Setting, opposite
+from framefree_shared.evidence.counts import Block, Projection, outcome_names
+from framefree_shared.formats.tables.notation import outcome_letters, outcome_reader
+from framefree_shared.limits import MAX_COUNT, MAX_PARTIES, MAX_TABLE_AXES
+from framefree_shared.quantum.axes import AXES, SAME_AXIS_RAD, Axis, Setting, opposite
+
+_Key = tuple[Setting, tuple[bool, ...] | None]  # a setting, and whose detectors are exchanged
+_LEAST_CHANCE = 0.05
+_LEAST_CHANCE_OF_MANY = 1e-4
 
 
 class Click(NamedTuple):
@@ -115,3 +126,130 @@ def rows_by_outcome(
             f"{settings[0][0]}: give each setting its counts, and a letter for every party."
         )
     return rows
+
+
+@dataclass(frozen=True)
+class TableCounts:
+    """A table's counts, in the form that the tests take."""
+
+    blocks: list[Block]  # the complete settings
+    projections: list[Projection]  # every row, if most belong to no complete setting
+    incomplete_settings: int
+
+
+class Groups:
+    """A table's rows, sorted by their setting and outcome.
+
+    With `may_join`, the rows also come as loose projections if most are in no complete setting.
+    """
+
+    def __init__(self, rows: Sequence[Row], missing_is_zero: bool, may_join: bool) -> None:
+        self._rows, self.missing_is_zero, self.may_join = rows, missing_is_zero, may_join
+        axes = _Axes()
+        # For each setting and outcome, the numbers of its rows.
+        self._cells: dict[_Key, dict[int, list[int]]] = {}
+        for number, row in enumerate(rows):
+            ends = (axes.find(direction, row.place) for direction in row.click.directions)
+            setting, signs = zip(*ends, strict=True)
+            outcome = sum(minus << shift for shift, minus in enumerate(reversed(signs)))
+            # The same setting with its detectors exchanged has other efficiencies.
+            swapped = tuple(map(ne, signs, (sign == "-" for sign in row.click.outcome)))
+            key = setting, swapped if any(swapped) and len(setting) == 2 else None
+            self._cells.setdefault(key, {}).setdefault(outcome, []).append(number)
+
+    def counts(self, exposures: Sequence[float | None] = ()) -> TableCounts:
+        """Return the counts, with any other `exposures` in place of those of the rows."""
+        exposures = exposures or [row.exposure for row in self._rows]
+        blocks: list[Block] = []
+        projections: list[Projection] = []
+        for (axes, swapped), cells in self._cells.items():
+            outcomes = list(range(1 << len(axes))) if self.missing_is_zero else sorted(cells)
+            counts = tuple(sum(self._rows[n].count for n in cells.get(o, ())) for o in outcomes)
+            known = {o: sum(exposures[n] or 0.0 for n in ns) or 1.0 for o, ns in cells.items()}
+            times = tuple(known.get(outcome, min(known.values())) for outcome in outcomes)
+            projections += map(Projection, [axes] * len(outcomes), outcomes, counts, times)
+            # An absent row is not a zero: "++" rows alone would look perfectly correlated.
+            if len(outcomes) == 1 << len(axes):
+                unequal = times if len(set(times)) > 1 else None
+                blocks.append(Block(axes, counts, exposures=unequal, swapped=swapped))
+        joins = self.may_join and len(projections) > 2 * sum(len(block.counts) for block in blocks)
+        return TableCounts(blocks, projections if joins else [], len(self._cells) - len(blocks))
+
+    def uneven_row(self) -> Row | None:
+        """Return a row whose outcome has more rows than another outcome of its setting."""
+        for cells in self._cells.values():
+            fewest, most = min(cells.values(), key=len), max(cells.values(), key=len)
+            if len(most) > len(fewest):
+                return self._rows[most[-1]]
+        return None
+
+    def visits(self) -> list[list[tuple[int, ...]]]:
+        """Return, for each setting, the numbers of the rows of each visit to it.
+
+        A visit has a row for each outcome: in the detectors' order if known, else in the table's.
+        """
+        outcomes = [row.click.outcome for row in self._rows]
+        return [
+            list(zip(*sorted(cells.values(), key=lambda ns: outcomes[ns[0]]), strict=False))
+            for cells in self._cells.values()
+        ]
+
+    def copied_rows(self) -> list[int]:
+        """Return the numbers of the rows that repeat a whole visit to a setting, count for count.
+
+        Only visits that could hardly agree by chance are meant. A copy doubles the evidence.
+        """
+        copies: list[int] = []
+        for visits in self.visits():
+            alike: dict[tuple[float, ...], list[tuple[int, ...]]] = {}
+            for visit in visits:
+                alike.setdefault(tuple(self._rows[n].count for n in visit), []).append(visit)
+            for counts, (_, *repeats) in alike.items():
+                if repeats and _are_copies(counts, len(repeats), len(visits)):
+                    copies += chain.from_iterable(repeats)
+        return copies
+
+
+def _are_copies(counts: tuple[float, ...], repeats: int, visits: int) -> bool:
+    """Return whether so many of a setting's visits could hardly repeat these counts by chance."""
+    # Two Poisson counts of mean n agree with a chance of about 1/√(4πn).
+    if math.prod((1 + 4 * math.pi * n) ** -0.5 for n in counts) * visits**2 < _LEAST_CHANCE:
+        return True
+    # Many visits make one repeat likely, but not many, even if each visit has the same total.
+    log_chance = math.log1p(2 * math.pi * sum(counts)) / 2
+    log_chance -= sum(math.log1p(2 * math.pi * n) for n in counts) / 2
+    log_ways = math.lgamma(visits + 1) - math.lgamma(repeats + 1) - math.lgamma(visits - repeats)
+    return log_ways + repeats * log_chance < math.log(_LEAST_CHANCE_OF_MANY)
+
+
+class _Axes:
+    """The distinct axes that a table uses.
+
+    The + end of an axis is that of x, y or z, or else the end that the table names first.
+    """
+
+    def __init__(self) -> None:
+        self._axes = list(AXES.values())
+        self._matrix = np.zeros((MAX_TABLE_AXES + len(AXES), 3))
+        self._matrix[: len(AXES)] = self._axes
+        self._known: dict[Axis, tuple[Axis, bool]] = {}
+
+    def find(self, direction: Axis, place: str) -> tuple[Axis, bool]:
+        """Return the axis, and whether `direction` is its − end."""
+        if direction not in self._known:
+            self._known[direction] = self._search(direction, place)
+        return self._known[direction]
+
+    def _search(self, direction: Axis, place: str) -> tuple[Axis, bool]:
+        overlaps = self._matrix[: len(self._axes)] @ direction
+        nearest = int(np.argmax(np.abs(overlaps)))
+        if abs(overlaps[nearest]) >= 1 - SAME_AXIS_RAD**2 / 2:
+            return self._axes[nearest], bool(overlaps[nearest] < 0)
+        if len(self._axes) == len(self._matrix):
+            raise InputError(
+                f"{place}: the table has over {MAX_TABLE_AXES} different axes. Give the nominal "
+                "axes, and cover their scatter with `tolerance_deg`."
+            )
+        self._matrix[len(self._axes)] = direction
+        self._axes.append(direction)
+        return direction, False

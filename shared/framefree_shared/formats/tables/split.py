@@ -13,7 +13,10 @@ from framefree_shared.formats.tables.columns import count_like, named
 from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.headers import body_of
 from framefree_shared.formats.tables.layouts import read_layout
-from framefree_shared.formats.tables.layouts.by_column import USUAL_MATRIX_COLUMNS, matrix_headings
+from framefree_shared.formats.tables.layouts.by_projection import (
+    USUAL_MATRIX_COLUMNS,
+    matrix_headings,
+)
 from framefree_shared.formats.tables.rows import Click, Reading
 
 _MOST_HEADERS = 200

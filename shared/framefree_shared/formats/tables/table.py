@@ -12,9 +12,8 @@ from framefree_shared.formats.tables import kwiat, objects
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.doubts import Doubt, doubts_of
 from framefree_shared.formats.tables.grids import Grid, sheet_grids, text_grid
-from framefree_shared.formats.tables.grouping import Groups, TableCounts
 from framefree_shared.formats.tables.headers import body_of, has_rows
-from framefree_shared.formats.tables.rows import Reading
+from framefree_shared.formats.tables.rows import Groups, Reading, TableCounts
 from framefree_shared.formats.tables.split import read_tables
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_TABLE_BYTES, MIB
 

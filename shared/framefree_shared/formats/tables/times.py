@@ -17,7 +17,7 @@ from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import Families, has_other_use, is_rate, named
 from framefree_shared.formats.tables.grids import Grid
-from framefree_shared.formats.tables.numbers import SECONDS, looks_numeric
+from framefree_shared.formats.tables.notation import SECONDS, looks_numeric
 
 _DATE = re.compile(r"(\d{4})\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d(?:\.\d+)?)Z?")
 _A_ROW_EACH = "Give each projection a row, with the columns projection, count and seconds"

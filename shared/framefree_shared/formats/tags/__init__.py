@@ -3,7 +3,7 @@
 Each maker has a module, whose reader yields `Clicks` in picoseconds, with the file's own channel
 numbers, or raises `BadTags`. `plain.py` reads text and .npy files. Most binary formats do not name
 themselves, so a module also says whether a file's first bytes could be in one of its formats; a
-file that fits none, or several, is refused. `order.py` then sorts the clicks and drops stray ones.
+file that fits none, or several, is refused. `pieces.py` then sorts the clicks and drops stray ones.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,8 +14,7 @@ from typing import BinaryIO
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.files import file_errors
 from framefree_shared.formats.tags import picoquant, plain, qutools, s_fifteen
-from framefree_shared.formats.tags.order import in_order
-from framefree_shared.formats.tags.pieces import HEAD_BYTES, BadTags
+from framefree_shared.formats.tags.pieces import HEAD_BYTES, BadTags, in_order
 from framefree_shared.timing.clicks import Clicks
 
 _WITH_FIXED_TICK: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {

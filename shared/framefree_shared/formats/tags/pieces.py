@@ -1,18 +1,25 @@
-"""Reads fixed-size records in pieces and converts ticks, for the readers of all tag formats."""
+"""The steps that all tag formats share: reading in pieces, converting ticks, and sorting."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from framefree_shared.limits import MAX_TIME_PS
+from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Bits, Clicks, Times, joined
 
 RECORDS_A_PIECE = 1 << 18
 HEAD_BYTES = 1 << 16  # from which a file's format and encoding are recognised
 FIRST_MARKER = 100  # qutools' channels from here up are no photons
 _MOST_ABSURD_SHARE = 0.01
+# Real S-Fifteen files have clicks up to a tenth of this out of order.
+_DISORDER_PS = 1_000_000_000
+# More strays than these mean a wrong format or a failing tagger.
+_FEW_STRAYS, _MOST_STRAY_SHARE = 10, 1e-4
+# A file's first or last tag is a stray if it lies this many mean gaps from the others.
+_LONELY_GAPS = 1000
 
 
 class BadTags(Exception):
@@ -74,3 +81,75 @@ def in_ps(ticks: NDArray[Any], tick_ps: float) -> NDArray[np.int64]:
     whole, rest = np.divmod(ticks, 1024)
     fraction = whole * (top - round(top)) + rest * tick_ps
     return np.asarray(whole * round(top) + np.rint(fraction).astype(np.int64))
+
+
+def in_order(pieces: Iterator[Clicks], warn: Callable[[str], None]) -> Iterator[Clicks]:
+    """Yield the clicks in order of time, without strays. Raise BadTags if time goes backwards."""
+    held, yielded, strays, first_stray = NO_CLICKS, 0, 0, 0
+    piece = next(pieces, None)
+    while piece is not None:
+        held, piece = joined([held, piece]), next(pieces, None)
+        is_stray = _strays(held.times_ps, is_first=not yielded, is_last=piece is None)
+        if is_stray.any():
+            first_stray = first_stray or yielded + int(np.argmax(is_stray)) + 1
+            held, strays = held[~is_stray], strays + int(is_stray.sum())
+        # The newest tag waits for the next piece, which shows whether it is a stray.
+        sure = len(held) if piece is None else max(len(held) - 1, 0)
+        held, newest = _sorted(held[:sure], yielded + strays), held[sure:]
+        if strays > _FEW_STRAYS + _MOST_STRAY_SHARE * (yielded + len(held)):
+            raise _backwards(first_stray)
+        ready = len(held)
+        if piece is not None and len(held):
+            ready = int(np.searchsorted(held.times_ps, held.times_ps[-1] - _DISORDER_PS))
+        yield held[:ready]
+        held, yielded = joined([held[ready:], newest]), yielded + ready
+    if not yielded:
+        raise BadTags(
+            "it holds no clicks, since channels above 99 count as markers. Check the file"
+        )
+    if strays:
+        which = f"{strays} tags are" if strays > 1 else "One tag is"
+        where = f"{'the first is' if strays > 1 else 'it is'} tag {first_stray:,}"
+        warn(f"{which} left out, for a time that is far from those around it; {where}.")
+
+
+def _strays(times_ps: Times, is_first: bool, is_last: bool) -> Bits:
+    """Return which tags are far out of order, while their neighbours agree with each other."""
+    is_stray = np.zeros(len(times_ps), dtype=np.bool_)
+    if len(times_ps) < 5:
+        return is_stray
+    falls = np.flatnonzero(times_ps[:-1] - times_ps[1:] > _DISORDER_PS)
+    # At a fall, either the tag before it is too late, or the one after it too early.
+    for before in falls[: 10 * _FEW_STRAYS].tolist():
+        if before and times_ps[before + 1] >= times_ps[before - 1] - _DISORDER_PS:
+            is_stray[before] = True
+        elif before + 2 < len(times_ps):
+            is_early = times_ps[before + 2] >= times_ps[before] - _DISORDER_PS
+            is_stray[before + 1] = is_early
+            is_stray[0] |= before == 0 and not is_early and is_first
+        elif is_last:  # any other time there is rather a line that was cut short
+            is_stray[-1] = times_ps[-1] <= 0
+    middle_ps = times_ps[1:-1][~is_stray[1:-1]] if len(falls) else times_ps[1:-1]
+    if len(middle_ps) > 100:
+        far_ps = max(
+            _LONELY_GAPS * int(middle_ps[-1] - middle_ps[0]) / len(middle_ps), PS_PER_S / 2
+        )
+        is_stray[0] |= is_first and middle_ps[0] - times_ps[0] > far_ps
+        is_stray[-1] |= is_last and times_ps[-1] - middle_ps[-1] > far_ps
+    return is_stray
+
+
+def _sorted(clicks: Clicks, earlier_tags: int) -> Clicks:
+    if not (clicks.times_ps[1:] < clicks.times_ps[:-1]).any():
+        return clicks
+    is_late = np.maximum.accumulate(clicks.times_ps) - clicks.times_ps > _DISORDER_PS
+    if is_late.any():
+        raise _backwards(earlier_tags + int(np.argmax(is_late)) + 1)
+    return clicks.in_order()
+
+
+def _backwards(tag: int) -> BadTags:
+    return BadTags(
+        f"time goes backwards at tag {tag:,}. The file is cut short, joins two recordings, or is "
+        "in another format"
+    )

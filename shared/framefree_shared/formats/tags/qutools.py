@@ -35,7 +35,7 @@ def binary_formats(head: bytes) -> list[str]:
     """Return the one of `FORMATS` that a file's first bytes are in, or none."""
     for suffix in ("-raw", ""):
         body = head[FORMATS[f"qutag{suffix}"][0] :]
-        tags = np.frombuffer(body[: len(body) // _RECORD.itemsize * _RECORD.itemsize], _RECORD)
+        tags = np.frombuffer(body, _RECORD, count=len(body) // _RECORD.itemsize)
         if _is_recording(tags):
             return [("id800" if _is_too_fast_for_ps(tags) else "qutag") + suffix]
     return []

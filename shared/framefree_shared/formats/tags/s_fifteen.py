@@ -59,7 +59,7 @@ def hex_format(lines: list[str]) -> str | None:
 
 def binary_formats(head: bytes) -> list[str]:
     """Return those of S-Fifteen's binary formats that a file's first bytes could be in."""
-    words = np.frombuffer(head[: len(head) // 8 * 8], "<u8")
+    words = np.frombuffer(head, "<u8", count=len(head) // 8)
     ticks_by_format = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
     return [name for name, ticks in ticks_by_format.items() if rises(ticks.astype(np.int64))]
 

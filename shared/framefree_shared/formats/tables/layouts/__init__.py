@@ -13,7 +13,7 @@ from typing import Protocol, Self
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import missing_axes
-from framefree_shared.formats.tables.layouts import by_column, by_row, by_setting
+from framefree_shared.formats.tables.layouts import by_projection, by_setting
 from framefree_shared.formats.tables.roles import Measurements, reading_of
 from framefree_shared.formats.tables.rows import Reading
 
@@ -28,13 +28,13 @@ class Layout(Protocol):
 
 LAYOUTS: tuple[type[Layout], ...] = (
     by_setting.Dictionaries,
-    by_column.Matrix,
-    by_column.OutcomeColumns,
-    by_column.ProjectionColumns,
+    by_projection.Matrix,
+    by_projection.OutcomeColumns,
+    by_projection.ProjectionColumns,
     by_setting.SettingColumns,
-    by_row.OutcomeRows,
+    by_projection.OutcomeRows,
     by_setting.Expectations,
-    by_row.ProjectionRows,
+    by_projection.ProjectionRows,
 )
 
 

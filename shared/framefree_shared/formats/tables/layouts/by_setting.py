@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from framefree_shared.errors import quoted
-from framefree_shared.formats.tables import labels, vocabulary
+from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import named
@@ -29,7 +29,7 @@ class Dictionaries:
 
     @classmethod
     def fit(cls, body: Body, choices: Choices) -> Self | None:
-        return cls(counts) if (counts := body.columns_where(labels.is_dictionary)) else None
+        return cls(counts) if (counts := body.columns_where(notation.is_dictionary)) else None
 
     def read(self, body: Body, choices: Choices) -> Reading:
         column = self.counts[0]
@@ -41,7 +41,7 @@ class Dictionaries:
                 "ones, with `counts=COLUMN`."
             )
         rest = body.without([column])
-        if not (operators := find_labels(rest, labels.pauli_letters)):
+        if not (operators := find_labels(rest, notation.pauli_letters)):
             raise missing_axes(rest)
         rest, roles, by_line = operators.read(rest)
         body = body.keeping(rest.lines)
@@ -63,7 +63,7 @@ def _items(body: Body, line: Line, column: int) -> list[tuple[str, float]]:
         except ValueError:
             cause = f"{quoted(part)} is no outcome with a count. Write such as '01': 42."
             raise body.grid.error(line, cause) from None
-    if not labels.is_dictionary(line.cell(column)):
+    if not notation.is_dictionary(line.cell(column)):
         raise body.grid.error(line, "its counts are not in braces, as those of other rows are.")
     return items
 
@@ -77,7 +77,7 @@ class SettingColumns:
 
     @classmethod
     def fit(cls, body: Body, choices: Choices) -> Self | None:
-        names = enumerate(map(labels.setting_letters, body.names))
+        names = enumerate(map(notation.setting_letters, body.names))
         settings = {column: name for column, name in names if name and len(name) > 1}
         if choices.of_columns or len(settings) < 2:
             return None
@@ -91,7 +91,7 @@ class SettingColumns:
             filled = replace(body, lines=[line for line in body.lines if line.cell(column)])
             items = zip(filled.cells(self.outcomes), filled.numbers(column, "count"), strict=True)
             place = f"{body.grid.place}, column {column + 1}"
-            settings.append((place, labels.directions_of(name), list(items)))
+            settings.append((place, notation.directions_of(name), list(items)))
             roles[column] = f"counts of {name}"
         rows = rows_by_outcome(settings)
         return Reading(rows, described(body, roles), body.warnings, simultaneous=True)
@@ -116,7 +116,7 @@ class Expectations:
             means = [c for c in means if not worse.search(body.key(c))] or means
         if not means:
             return None
-        operators = find_labels(replace(body, lines=_correlations(body)), labels.pauli_letters)
+        operators = find_labels(replace(body, lines=_correlations(body)), notation.pauli_letters)
         return cls(operators, means) if operators else None
 
     def read(self, body: Body, choices: Choices) -> Reading:
@@ -164,7 +164,7 @@ class Expectations:
 
 def _correlations(body: Body) -> list[Line]:
     """Return the lines without those of operators that leave out a party, such as XI."""
-    return [line for line in body.lines if not any(map(labels.is_partial_pauli, line.cells))]
+    return [line for line in body.lines if not any(map(notation.is_partial_pauli, line.cells))]
 
 
 def _may_be_of_bits(settings: Sequence[object], values: Sequence[float]) -> bool:

@@ -1,17 +1,20 @@
-"""The layouts with several counts on each line, whose columns' names say what they measured."""
+"""The layouts in which labs save the counts of projections, perhaps with counting times.
+
+A line has either one count, or several whose columns' names say what they measured.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from framefree_shared.evidence.counts import outcome_names
-from framefree_shared.formats.tables import columns, directions, labels, vocabulary
+from framefree_shared.formats.tables import columns, directions, notation, vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
-from framefree_shared.formats.tables.numbers import angle_of, number_or_none
+from framefree_shared.formats.tables.notation import angle_of, number_or_none
 from framefree_shared.formats.tables.roles import Measurements
 from framefree_shared.formats.tables.rows import Click, clicks_of
 from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
@@ -21,6 +24,74 @@ USUAL_MATRIX_COLUMNS = 4
 _OUTCOME_ALPHABETS = ("+-", "01", "pm", "hv", "tr")
 _SIGNED_ONES = re.compile(r"([-+])1(?!\d)")
 _MOST_PASSIVE_BASES = 2
+
+
+@dataclass(frozen=True)
+class ProjectionRows:
+    """A row for each projection, given by letters, polariser angles or Bloch directions."""
+
+    axes: Labels | Angles | BlochVectors
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        axes: Labels | Angles | BlochVectors | None = None
+        if not choices.angles:
+            axes = directions.find_bloch_vectors(body) or directions.find_projections(body)
+        axes = axes or directions.find_angles(body, choices)
+        return cls(axes) if axes else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        body, roles, by_line = self.axes.read(body)
+        return Measurements(body, roles, [[Click(projection)] for projection in by_line])
+
+
+@dataclass(frozen=True)
+class OutcomeRows:
+    """A row for each outcome of each setting: `zx,+-,123`, or `ZX,01,123`."""
+
+    settings: Labels
+    outcomes: Labels
+
+    @classmethod
+    def fit(cls, body: Body, choices: Choices) -> Self | None:
+        settings = directions.find_labels(body, notation.setting_letters)
+        if choices.angles or not settings or not (names := settings.sample(body)):
+            return None
+        if not (columns := body.matching(vocabulary.OUTCOME, body.columns)):
+            rows = replace(body, lines=body.rows(settings.columns, settings.characters))
+            if signs := directions.find_labels(rows, notation.outcome_letters):
+                return cls(settings, signs)
+            columns = _digit_columns(rows, directions.usual_length(names))
+        outcomes = Labels(directions.in_party_order(body, columns), notation.outcome_letters)
+        return cls(settings, outcomes) if columns else None
+
+    def read(self, body: Body, choices: Choices) -> Measurements:
+        body, roles, settings = self.settings.read(body)
+        parties, columns = len(settings[0]), self.outcomes.columns
+        cells = {cell for column in columns for cell in body.cells(column)}
+        read_signs = notation.outcome_reader(cells, parties // len(columns))
+        expected = "an outcome such as +- or 01 (in a spreadsheet, format the column as text)"
+        outcomes = replace(self.outcomes, characters=read_signs, expected=expected).by_line(body)
+        if len(outcomes[0]) != parties:
+            cause = "the setting and the outcome differ in length."
+            raise body.grid.error(body.lines[0], f"{cause} Give a character a party.")
+        roles |= directions.roles_by_party(columns, "outcome")
+        return Measurements(body, roles, [[c] for c in map(Click.at, settings, outcomes)])
+
+
+def _digit_columns(body: Body, parties: int) -> list[int]:
+    """Return the columns of outcomes that are written as digits: one for all, or one a party."""
+    for width, wanted in ((parties, 1), (1, parties)):
+        columns = []
+        for column in body.columns:
+            cells = set(body.cells(column))
+            read_signs = notation.outcome_reader(cells, width)
+            is_wide = width == 1 or max(map(len, cells)) == width
+            if is_wide and len(cells) > 1 and all(len(read_signs(c) or "") == width for c in cells):
+                columns.append(column)
+        if len(columns) == wanted:
+            return columns
+    return []
 
 
 @dataclass(frozen=True)
@@ -42,7 +113,7 @@ class OutcomeColumns:
                 return cls(families, alphabet) if _find_settings(rest, choices) else None
         if len(columns.count_like(body, body.columns)) < 4:
             return None
-        settings = directions.find_labels(body, labels.setting_letters)
+        settings = directions.find_labels(body, notation.setting_letters)
         names = settings.sample(body) if settings else []
         return cls() if 2 * len(set(names)) > len(names) else None
 
@@ -80,9 +151,9 @@ def _find_settings(body: Body, choices: Choices) -> Labels | Angles | BlochVecto
         return directions.find_angles(body, choices)
     return (
         directions.find_bloch_vectors(body)
-        or directions.find_labels(body, labels.setting_letters)
+        or directions.find_labels(body, notation.setting_letters)
         or directions.find_angles(body, choices)
-        or directions.find_labels(body, labels.basis_letter)
+        or directions.find_labels(body, notation.basis_letter)
     )
 
 
@@ -94,7 +165,7 @@ class ProjectionColumns:
 
     @classmethod
     def fit(cls, body: Body, choices: Choices) -> Self | None:
-        alphabet = "".join(labels.PROJECTIONS) + "+-"
+        alphabet = "".join(notation.PROJECTIONS) + "+-"
         families = columns.find_families(body, body.names, alphabet, choices, is_whole=False)
         # Without H or V, the signs and P and M would be outcomes of a setting that is not given.
         has_letters = any("".join(family).strip("+-pm") for family in families.candidates)
@@ -103,7 +174,7 @@ class ProjectionColumns:
     def read(self, body: Body, choices: Choices) -> Measurements:
         family = self.families.candidates[0]
         counts = list(family.values())
-        projections = [labels.directions_of(labels.diagonal(key)) for key in family]
+        projections = [notation.directions_of(notation.diagonal(key)) for key in family]
         settings = Counter(tuple(max(d, opposite(d)) for d in ends) for ends in projections)
         # A link's log comes from passive receivers. Three bases are more often measured in turn.
         is_passive = set(settings.values()) == {4} and all(
@@ -185,8 +256,8 @@ def matrix_headings(body: Body) -> list[dict[int, Axis]]:
 
 
 def _axis_of_letter(cell: str) -> Axis | None:
-    letter = labels.projection_letters(vocabulary.PARTY_PREFIX.sub("", cell))
-    return labels.PROJECTIONS.get(letter or "")
+    letter = notation.projection_letters(vocabulary.PARTY_PREFIX.sub("", cell))
+    return notation.PROJECTIONS.get(letter or "")
 
 
 def _axis_of_angle(cell: str) -> Axis | None:
