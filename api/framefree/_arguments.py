@@ -12,7 +12,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 from framefree_alice.leader import Watcher
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.errors import FramefreeError, InputError, printable
-from framefree_shared.options import Options
+from framefree_shared.models import checked
+from framefree_shared.options import DeclaredClocks, Options
 from framefree_shared.presentation.result import Result
 
 AnyPath = str | PathLike[str]
@@ -96,6 +97,19 @@ def path_of(given: object, name: str) -> Path:
 def optional_path(given: object, name: str) -> Path | None:
     """Return the argument of this name as a path, or None if it is None."""
     return None if given is None else path_of(given, name)
+
+
+def clocks_of(
+    offset_s: object, offset_within_s: object, drift_ppm: object, drift_within_ppm: object
+) -> DeclaredClocks:
+    """Return the four arguments on the follower's clock as their checked group."""
+    return checked(
+        DeclaredClocks,
+        offset_s=offset_s,
+        offset_within_s=offset_within_s,
+        drift_ppm=drift_ppm,
+        drift_within_ppm=drift_within_ppm,
+    )
 
 
 def check_callable(given: object, name: str) -> None:

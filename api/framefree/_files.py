@@ -6,13 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import IO, Any
 
-from framefree._arguments import AnyPath, blocking, optional_path, path_of, public
+from framefree._arguments import AnyPath, blocking, clocks_of, optional_path, path_of, public
 from framefree_node.jobs.analyze import analyze_table
 from framefree_node.jobs.match import Channels, Match, match_files
-from framefree_node.options import (
-    MatchOptions,
-    TestOptions,
-)
+from framefree_node.options import MatchOptions, TestOptions
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.formats.records import verified_results
@@ -162,13 +159,7 @@ async def match_async(
         table=optional_path(table, "table"),
         plot=optional_path(plot, "plot"),
     )
-    clocks = checked(
-        DeclaredClocks,
-        offset_s=offset_s,
-        offset_within_s=offset_within_s,
-        drift_ppm=drift_ppm,
-        drift_within_ppm=drift_within_ppm,
-    )
+    clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)
     work = partial(match_files, path_of(a, "a"), path_of(b, "b"), options, clocks, overwrite)
     return await in_thread(work, may_hang=False)
 

@@ -10,6 +10,7 @@ from framefree._arguments import (
     AnyPath,
     blocking,
     check_callable,
+    clocks_of,
     optional_path,
     path_of,
     public,
@@ -21,11 +22,7 @@ from framefree_node.folder import with_new_keys
 from framefree_node.jobs.check import check_from_folder
 from framefree_node.jobs.follow import follow_from_folder
 from framefree_node.jobs.lead import Recording, Series, lead_from_folder
-from framefree_node.options import (
-    NodeOptions,
-    RunOptions,
-    number_of_runs,
-)
+from framefree_node.options import NodeOptions, RunOptions, number_of_runs
 from framefree_shared.bench.devices import ShotBench, TagBench
 from framefree_shared.channel.loops import alongside
 from framefree_shared.config.health import AlarmThresholds
@@ -97,13 +94,7 @@ async def lead_async(
         until=until,
         window_ps=window_ps,
     )
-    clocks = checked(
-        DeclaredClocks,
-        offset_s=offset_s,
-        offset_within_s=offset_within_s,
-        drift_ppm=drift_ppm,
-        drift_within_ppm=drift_within_ppm,
-    )
+    clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)
     results: list[Result] = []
     series = Series(run.plan(), 1, results.append, watcher_of(on_step))
     node = checked(NodeOptions, timeout_s=timeout_s, bench=bench, clocks=clocks)
@@ -226,18 +217,12 @@ async def check_async(
         tolerance_deg=tolerance_deg,
         detector_ratio=detector_ratio,
     )
-    clocks = checked(
-        DeclaredClocks,
-        offset_s=offset_s,
-        offset_within_s=offset_within_s,
-        drift_ppm=drift_ppm,
-        drift_within_ppm=drift_within_ppm,
-    )
+    clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)
     path = path_of(folder, "folder")
     node = checked(NodeOptions, bench=bench, clocks=clocks)
     recorder = Recording(optional_path(record, "record"), overwrite).recorder()
     watcher = watcher_of(on_step)
-    checkup, result = await check_from_folder(path, link, thresholds, node, None, recorder, watcher)
+    checkup, result = await check_from_folder(path, link, thresholds, node, recorder, watcher)
     return health_of(checkup, result)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations  # so that help() shows short types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
-from framefree._arguments import AnyPath, check_callable, public, watcher_of
+from framefree._arguments import AnyPath, check_callable, clocks_of, public, watcher_of
 from framefree_alice.alignment.result import Alignment
 from framefree_alice.alignment.through_function import MeasureAt
 from framefree_alice.function import CountsFunction, FunctionBenches, detect_with
@@ -157,7 +157,7 @@ def align(
         retardances_deg=retardances_deg,
         hysteresis=hysteresis,
     )
-    drive = start.drive if isinstance(start, Alignment) else start
+    earlier, drive = (start, start.drive) if isinstance(start, Alignment) else (None, start)
     options = checked(
         FunctionAlignOptions,
         max_pairs=max_pairs,
@@ -166,7 +166,6 @@ def align(
         critical=critical,
         seed=seed,
     )
-    earlier = start if isinstance(start, Alignment) else None
     return align_function(measure_at, sheet, options, earlier)
 
 
@@ -231,13 +230,7 @@ def simulate(
         until=until,
         window_ps=window_ps,
     )
-    clocks = checked(
-        DeclaredClocks,
-        offset_s=offset_s,
-        offset_within_s=offset_within_s,
-        drift_ppm=drift_ppm,
-        drift_within_ppm=drift_within_ppm,
-    )
+    clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)
     node = checked(NodeOptions, frames=frames, seed=seed, axes=axes, clocks=clocks)
     source_model = _source_model(state, scenario, axis_error_deg, node)
     if source_model.runs:
@@ -307,13 +300,7 @@ def simulate_runs(
         until=until,
         window_ps=window_ps,
     )
-    clocks = checked(
-        DeclaredClocks,
-        offset_s=offset_s,
-        offset_within_s=offset_within_s,
-        drift_ppm=drift_ppm,
-        drift_within_ppm=drift_within_ppm,
-    )
+    clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)
     node = checked(NodeOptions, frames=frames, seed=seed, axes=axes, clocks=clocks)
     source_model = _source_model(state, scenario, axis_error_deg, node)
     runs = number_of_runs(runs, source_model)

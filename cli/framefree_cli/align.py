@@ -78,18 +78,13 @@ def show_alignment(
     advice = as_flags(alignment.advice)
     with reader_may_leave():
         if as_json:
-            print(
-                json_text.dumps(alignment.to_dict() | {"advice": advice}, allow_nan=False),
-                flush=True,
-            )
+            fields = alignment.to_dict() | {"advice": advice}
+            print(json_text.dumps(fields, allow_nan=False), flush=True)
         else:
             if trials:
                 console.print(_drive_bars(trials[-1]._replace(drive=alignment.drive)), Text())
-            console.print(
-                Text(
-                    alignment.outcome.upper(), "bold green" if alignment.aligned else "bold yellow"
-                )
-            )
+            style = "bold green" if alignment.aligned else "bold yellow"
+            console.print(Text(alignment.outcome.upper(), style))
             print(f"{alignment.summary} {advice}".strip(), flush=True)
     raise typer.Exit(0 if alignment.aligned else 1)
 

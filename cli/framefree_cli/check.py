@@ -119,9 +119,9 @@ def check(
         from framefree_node.options import NodeOptions
         from framefree_shared.channel.loops import run_blocking
 
-        node = checked(NodeOptions, **simulation.given, clocks=clocks)
+        node = checked(NodeOptions, **simulation.given, history=history, clocks=clocks)
         recorder = Recording(record, overwrite).recorder()
-        checking = check_from_folder(folder, link, thresholds, node, history, recorder)
+        checking = check_from_folder(folder, link, thresholds, node, recorder)
         checkup, result = run_blocking(checking)
         result = result and with_flags(result)
     checkup = checkup.with_flags()

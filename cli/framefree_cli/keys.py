@@ -33,7 +33,7 @@ from framefree_shared.config.credentials import (
 from framefree_shared.config.node import LightConfig
 from framefree_shared.errors import InputError
 from framefree_shared.models import Model, Name, checked
-from framefree_shared.options import SimulationOptions
+from framefree_shared.options import Flag, Options, SimulationOptions
 from framefree_shared.protocol.keys import PublicKey, Scheme
 from framefree_shared.spelling import as_flags, command_line
 
@@ -58,33 +58,30 @@ class _KeyOptions(Model):
     signature: Scheme | None = None
 
 
+class _BrokerOptions(Options):
+    """How the nodes of a new network reach their broker. The [broker] table checks the values."""
+
+    host: Annotated[str, Flag("H", "The broker's name or address.")] = LOOPBACK
+    port: Annotated[int, Flag("P", "The broker's port.")] = 8883
+    username: Annotated[
+        str | None, Flag("NAME", "The login at an institution's broker; {node} is each node.")
+    ] = None
+    ca_file: Annotated[Path | None, Flag("FILE", "That broker's authority.", "the public ones")] = (
+        None
+    )
+    prefix: Annotated[
+        str | None, Flag("TOPIC", "The topic under which that broker allows use.")
+    ] = None
+    transport: Annotated[str | None, Flag("tcp|websockets", "How to reach it.", "tcp")] = None
+
+
 def init(
     folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the folders.")],
-    host: Annotated[
-        str | None, Option(metavar="H", help="The broker's name or address. [default: 127.0.0.1]")
-    ] = None,
-    port: Annotated[
-        int | None, Option(metavar="P", help="The broker's port. [default: 8883]")
-    ] = None,
-    username: Annotated[
-        str | None,
-        Option(metavar="NAME", help="The login at an institution's broker; {node} is each node."),
-    ] = None,
-    ca_file: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="That broker's authority. [default: the public ones]"),
-    ] = None,
-    prefix: Annotated[
-        str | None, Option(metavar="TOPIC", help="The topic under which that broker allows use.")
-    ] = None,
-    transport: Annotated[
-        str | None, Option(metavar="tcp|websockets", help="How to reach it. [default: tcp]")
-    ] = None,
+    broker: _BrokerOptions,
+    devices: EmulationOptions,
     state: Annotated[str | None, flags.flag(LightOptions, "state")] = None,
     scenario: Annotated[str | None, flags.flag(LightOptions, "scenario")] = None,
     frames: Annotated[str | None, flags.flag(SimulationOptions, "frames")] = None,
-    *,
-    devices: EmulationOptions,
     signature: Signature = None,
     sites: Annotated[
         Path | None, Option(metavar="FILE", help="A description of many sites and links.")
@@ -95,40 +92,18 @@ def init(
 ) -> None:
     """Write a folder for each node, with its keys, certificate and configuration."""
     if keep and (folder / AUTHORITY / KEY).exists():
-        _show_changes(
-            provisioning.apply(authority := provisioning.open_authority(folder)), authority
-        )
+        authority = provisioning.open_authority(folder)
+        _show_changes(provisioning.apply(authority), authority)
         if sites and read_network(sites).description != authority.network.description:
             print(f"{sites} is not used. The network is as {authority.folder / DESCRIPTION} says.")
         return
-    login = {
-        "username": username,
-        "ca_file": ca_file and str(ca_file),
-        "prefix": prefix,
-        "transport": transport,
-    }
-    login = {key: value for key, value in login.items() if value is not None}
     if sites is None:
-        broker = checked(
-            BrokerConfig,
-            host=LOOPBACK if host is None else host,
-            port=8883 if port is None else port,
-            **login,
-        )
-        light = checked(
-            LightConfig,
-            state=state and state.strip(),
-            scenario=scenario,
-            **devices.given,
-            frames=frames,
-        )
+        config = checked(BrokerConfig, **broker.model_dump(mode="json"))
+        state = state and state.strip()
+        light = checked(LightConfig, state=state, scenario=scenario, **devices.given, frames=frames)
         scheme = checked(_KeyOptions, signature=signature).signature or "ed25519"
-        network, awaited = provisioning.write_plain_network(folder, broker, light, scheme), []
-    elif (
-        login
-        or devices.given
-        or any(given is not None for given in (host, port, state, scenario, frames, signature))
-    ):
+        network, awaited = provisioning.write_plain_network(folder, config, light, scheme), []
+    elif broker.given or devices.given or {state, scenario, frames, signature} != {None}:
         raise InputError("--sites describes the whole network. Put the other options in that file.")
     else:
         network, changes = provisioning.write_sites(folder, sites)
@@ -244,7 +219,8 @@ def install(
 @app.command()
 def apply(folder: AuthorityFolder) -> None:
     """After editing AUTHORITY/sites.toml: make the new nodes, and tell the others."""
-    _show_changes(provisioning.apply(authority := provisioning.open_authority(folder)), authority)
+    authority = provisioning.open_authority(folder)
+    _show_changes(provisioning.apply(authority), authority)
 
 
 @app.command()

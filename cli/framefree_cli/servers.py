@@ -75,24 +75,23 @@ def bob(
 ) -> None:
     """Answer Alice's runs as Bob or a further party, and tell each verdict and check."""
     set_up_server(server)
-    node = checked(NodeOptions, **bench.given, timeout_s=timeout_s, heartbeat=server.heartbeat)
+    node = checked(
+        NodeOptions, **bench.given, timeout_s=timeout_s, heartbeat=server.heartbeat, history=history
+    )
     recorder = Recording(record, overwrite).recorder()
 
     def show(result: Result) -> None:
         result = with_flags(result)
         if is_structured():
-            fields = {
-                "event": "verdict",
-                "link": "/".join(result.signed_by),
-                "verdict": result.verdict,
-            }
-            log.info("%s", result.reason, extra=fields | {"warnings": result.warnings})
-        if json or not is_structured():
-            (print_json if json else print_verdict_line)(result)
+            fields = {"link": "/".join(result.signed_by), "verdict": result.verdict}
+            extra = {"event": "verdict", **fields, "warnings": result.warnings}
+            log.info("%s", result.reason, extra=extra)
+        if json:
+            print_json(result)
+        elif not is_structured():
+            print_verdict_line(result)
 
-    serve = partial(
-        follow_from_folder, folder, node, recorder, announce, show, log_checkup, history
-    )
+    serve = partial(follow_from_folder, folder, node, recorder, announce, show, log_checkup)
     with until_stopped():
         run_blocking(with_new_keys(folder, serve))
 
@@ -111,9 +110,11 @@ def monitor(
 ) -> None:
     """Keep checking links, with a history, a dashboard, metrics and signed statuses."""
     set_up_server(server)
-    node = checked(NodeOptions, **simulation.given, heartbeat=server.heartbeat, clocks=clocks)
+    node = checked(
+        NodeOptions, **simulation.given, heartbeat=server.heartbeat, history=history, clocks=clocks
+    )
     rounds = None if runs is None else number_of_runs(runs)
-    watch(folder, MonitorOptions(schedule, thresholds, aligning, node, history, rounds), json)
+    watch(folder, MonitorOptions(schedule, thresholds, aligning, node, rounds), json)
 
 
 def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:

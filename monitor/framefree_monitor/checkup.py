@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field
 
 from framefree_shared.limits import MAX_CHANNELS
-from framefree_shared.models import Model, Name, ThreeAngles, Title
+from framefree_shared.models import Model, Name, Provenance, ThreeAngles, Title, Verdict
 from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.spelling import as_flags
 
 if TYPE_CHECKING:  # `check --url` reads a checkup without importing NumPy
     from framefree_shared.presentation.result import Result
 
-Verdict = Literal["entangled", "inconclusive"]
-Provenance = Literal["measured", "replayed", "simulated"]
 Status = Literal["ok", "warning", "critical", "unknown"]
 Diagnosis = Literal[
     "healthy",

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from framefree_monitor.checkup import Checkup, Diagnosis, Provenance, Status, Verdict
+from framefree_monitor.checkup import Checkup, Diagnosis, Status
+from framefree_shared.models import Provenance, Verdict
 
 if TYPE_CHECKING:  # `check --url` prints a health without importing NumPy
     from framefree_shared.presentation.result import Result

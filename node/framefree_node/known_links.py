@@ -20,7 +20,7 @@ from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import open_history
 from framefree_node.folder import Node, node_in
 from framefree_node.options import NodeOptions
-from framefree_shared.config.health import AlarmThresholds, AlignConfig
+from framefree_shared.config.health import AlarmThresholds, AlignOptions
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
 from framefree_shared.errors import InputError
@@ -89,10 +89,10 @@ def last_checkup(history: Path, link: Link) -> Checkup | None:
     return entry and entry.checkup
 
 
-def known_checkup(node: Node[WatchingConfig], link: Link, history: Path | None) -> Checkup | None:
+def known_checkup(history: Path, link: Link) -> Checkup | None:
     """Return the link's newest checkup, if it can be read. It only sharpens a diagnosis."""
     with suppress(InputError):
-        return last_checkup(history_path(node, history), link)
+        return last_checkup(history, link)
     return None
 
 
@@ -105,9 +105,7 @@ def latest_checkup(folder: Path, wanted: str | None, history: Path | None) -> Ch
     return if_fresh(last, time.time())
 
 
-def link_state_of(
-    node: Node[LeaderConfig], link: Link, options: NodeOptions, history: Path | None = None
-) -> LinkState:
+def link_state_of(node: Node[LeaderConfig], link: Link, options: NodeOptions) -> LinkState:
     """Return what this node knows of a link that it leads: declared, and remembered.
 
     The memory lies beside the monitor's history, which is writable even where the folder is not.
@@ -118,22 +116,17 @@ def link_state_of(
             f"{node.folder / CONFIG_FILE}: clocks.peer.{min(strangers)} is no follower of this "
             "node. Correct the name, or remove the table."
         )
-    path = _memory_path(node, link, history, "json")
+    path = _memory_path(node, link, options.history, "json")
     declared = partial(node.config.clocks.of, options=options.clocks)
     return LinkState(declared, read_memory(path, LinkMemory), partial(_write_memory, path))
 
 
 def link_aligner_of(
-    node: Node[LeaderConfig],
-    link: Link,
-    config: AlignConfig,
-    critical: float,
-    options: NodeOptions,
-    history: Path | None = None,
+    node: Node[LeaderConfig], link: Link, aims: AlignOptions, critical: float, options: NodeOptions
 ) -> LinkAligner:
     """Return the aligner of a link that this node leads, with what it has learnt earlier."""
-    path = _memory_path(node, link, history, "controller.json")
-    memory = read_memory(path, ControllerMemory)
+    path = _memory_path(node, link, options.history, "controller.json")
+    config, memory = aims.over(node.config.align), read_memory(path, ControllerMemory)
     return LinkAligner(config, critical, memory, partial(_write_memory, path), seed=options.seed)
 
 

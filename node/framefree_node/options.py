@@ -20,13 +20,8 @@ from framefree_shared.evidence.state.targets import Target
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
 from framefree_shared.options import (
-    ALPHA,
-    DEFAULT_ALPHA,
-    DETECTOR_RATIO,
-    TOLERANCE,
-    Alpha,
     DeclaredClocks,
-    DetectorRatio,
+    ErrorBounds,
     Flag,
     MaxSettings,
     Options,
@@ -47,12 +42,9 @@ _WINDOW = Flag(
 )
 
 
-class TestOptions(Options):
+class TestOptions(ErrorBounds):
     """How counts are judged, whether they come from a table or from a run."""
 
-    alpha: Annotated[Alpha, ALPHA] = DEFAULT_ALPHA
-    tolerance_deg: Annotated[ToleranceDeg | None, TOLERANCE] = None
-    detector_ratio: Annotated[DetectorRatio | None, DETECTOR_RATIO] = None
     criterion: Annotated[
         CriterionName | None,
         Flag(
@@ -128,6 +120,7 @@ class NodeOptions(SimulatedBenchOptions):
     axes: Axes | None = None  # as vectors, where a flag keeps its letters for the demo's children
     timeout_s: TimeoutS | None = None
     heartbeat: Path | None = None
+    history: Path | None = None
     bench: Any = None  # a Python caller's own
     clocks: DeclaredClocks = Field(default_factory=DeclaredClocks)
 

@@ -39,8 +39,6 @@ class InputError(FramefreeError):
 class LinkError(FramefreeError):
     """The network, a peer or a device failed. This says nothing about entanglement."""
 
-    exit_status = 3
-
 
 class DeviceError(LinkError):
     """A mount, filter, tagger, controller or custom bench failed.

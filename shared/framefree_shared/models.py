@@ -1,9 +1,9 @@
-"""The base of every checked structure: options, messages and configurations."""
+"""The base of all checked options, messages and configurations, and the types that they share."""
 
 import unicodedata
 from difflib import get_close_matches
 from enum import Enum
-from typing import Annotated, Any, TypeVar, cast, get_args
+from typing import Annotated, Any, Literal, TypeVar, cast, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
@@ -13,6 +13,8 @@ from framefree_shared.errors import InputError, printable, quoted
 NAME_PATTERN = r"[a-z][a-z0-9_-]{0,31}"
 USUAL_NAMES = ("alice", "bob", "carol", "dave", "erin", "frank")
 Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+Provenance = Literal["simulated", "replayed", "measured"]  # of the light
+Verdict = Literal["entangled", "inconclusive"]
 ThreeAngles = Annotated[
     list[Annotated[float, Field(ge=-360, le=360)]], Field(min_length=3, max_length=3)
 ]

@@ -88,17 +88,28 @@ def _picoseconds(text: str) -> float | None:
     return float(parts[1]) * {"ps": 1, "ns": 1e3, "ms": 1e9, "s": 1e12}.get(parts[2], 1e6)
 
 
-ALPHA = Flag("P", "The largest chance that one run calls a separable source entangled.")
-TOLERANCE = Flag(
-    "DEG",
-    "The largest error of each party's axes, on the Bloch sphere.",
-    "1 for a table, and in a run the worst that a bench declares",
-)
-DETECTOR_RATIO = Flag(
-    "R",
-    "The efficiency of a party's weaker detector over that of its stronger one.",
-    "unknown where the test allows it, and otherwise 1 or the worst that a bench declares",
-)
+class ErrorBounds(Options):
+    """The statistical and the devices' errors that a verdict allows for, in a run or a check."""
+
+    alpha: Annotated[
+        Alpha, Flag("P", "The largest chance that one run calls a separable source entangled.")
+    ] = DEFAULT_ALPHA
+    tolerance_deg: Annotated[
+        ToleranceDeg | None,
+        Flag(
+            "DEG",
+            "The largest error of each party's axes, on the Bloch sphere.",
+            "1 for a table, and in a run the worst that a bench declares",
+        ),
+    ] = None
+    detector_ratio: Annotated[
+        DetectorRatio | None,
+        Flag(
+            "R",
+            "The efficiency of a party's weaker detector over that of its stronger one.",
+            "unknown where the test allows it, and otherwise 1 or the worst that a bench declares",
+        ),
+    ] = None
 
 
 class DeclaredClocks(Options):

@@ -18,8 +18,10 @@ class Registry:
 
     def load(self, name: str, place: str) -> Any:
         """Import and return the thing of this name. `place` says where the user gave the name."""
+        known = {key: EntryPoint(key, where, self.group) for key, where in self.built_in.items()}
         # Scanning the installed packages is slow, and none of them may replace a built-in.
-        known = self._built_in_points() if name in self.built_in else self._all_points()
+        if name not in known:
+            known = {point.name: point for point in entry_points(group=self.group)} | known
         if name not in known:
             choice = f"Use one of {', '.join(sorted(known))}, or install" if known else "Install"
             raise InputError(
@@ -33,10 +35,3 @@ class Registry:
                 f"{place}: the {self.kind} {name} does not load: {error!r}. Correct or reinstall "
                 "its package."
             ) from error
-
-    def _built_in_points(self) -> dict[str, EntryPoint]:
-        return {name: EntryPoint(name, where, self.group) for name, where in self.built_in.items()}
-
-    def _all_points(self) -> dict[str, EntryPoint]:
-        installed = {point.name: point for point in entry_points(group=self.group)}
-        return installed | self._built_in_points()

@@ -14,6 +14,7 @@ from framefree_monitor.diagnosis import diagnose_failure
 from framefree_node.folder import node_in, party_of
 from framefree_node.known_links import (
     checked_links,
+    history_path,
     known_checkup,
     link_aligner_of,
     link_state_of,
@@ -44,18 +45,14 @@ async def align_from_folder(
     node = node_in(folder, LeaderConfig)
     link = chosen_link(checked_links(node), wanted, folder)
     limits = thresholds.over(node.config.check.of(link.parties[1]))
-    config = aims.over(node.config.align)
-    aligner = link_aligner_of(node, link, config, limits.critical, options)
-    state = link_state_of(node, link, options)
+    aligner = link_aligner_of(node, link, aims, limits.critical, options)
+    followers, state = link.parties[1:], link_state_of(node, link, options)
     async with party_of(node, options) as party:
+        aligning = aligner.run(party.dispatcher, party.bench, followers, state, False, watcher)
         try:
-            return alignment_of(
-                await aligner.run(
-                    party.dispatcher, party.bench, link.parties[1:], state, False, watcher
-                )
-            )
+            return alignment_of(await aligning)
         except NoLock as error:
-            last = known_checkup(node, link, None)
+            last = known_checkup(history_path(node, options.history), link)
             finding = diagnose_failure(error, link.parties, limits, last.usual if last else None)
             if not error.singles_hz or aligner.progress is None:
                 raise

@@ -28,7 +28,7 @@ from framefree_node.known_links import (
     link_state_of,
     thresholds_for,
 )
-from framefree_node.options import NodeOptions, TestOptions
+from framefree_node.options import NodeOptions
 from framefree_node.service.requests import CheckRequest, address_files, ask_monitor
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
@@ -37,6 +37,7 @@ from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import LeaderConfig, NodeConfig
 from framefree_shared.errors import InputError, LinkError, NoLock
+from framefree_shared.options import ErrorBounds
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 
@@ -75,8 +76,8 @@ class Check:
         bench: Bench,
         recorder: Recorder = no_record,
         watcher: Watcher | None = None,
-    ) -> Finding:
-        """Survey the link, and return the diagnosis. A fault of the link is a diagnosis too."""
+    ) -> None:
+        """Survey the link. A fault of the link raises nothing, and becomes the `finding`."""
 
         def watch(so_far: Result) -> None:
             # Blocks that were counted together have just one figure between them.
@@ -85,7 +86,7 @@ class Check:
             if watcher:
                 watcher(so_far)
 
-        test = _test_options(self.thresholds)
+        test = _error_bounds(self.thresholds)
         plan = replace(
             RunPlan.of("survey", figures=False, pairs=self.thresholds.pairs, **test),
             deadline_s=self.deadline_s,
@@ -100,14 +101,13 @@ class Check:
                     )
         except (TimeoutError, LinkError) as error:
             self._light_s = error.searched_s if isinstance(error, NoLock) else 0
-            return self.failure(error)
-        self._light_s = self.result.light_s or 0
-        return self.finding
+            self.fail(error)
+        else:
+            self._light_s = self.result.light_s or 0
 
-    def failure(self, error: TimeoutError | LinkError) -> Finding:
-        """Return the diagnosis of a check that failed or ran out of time, and drop any result."""
+    def fail(self, error: TimeoutError | LinkError) -> None:
+        """End the check with a fault or for lack of time, and drop any result."""
         self.result, self._error = None, error
-        return self.finding
 
     @property
     def finding(self) -> Finding:
@@ -150,7 +150,7 @@ class Check:
         judged, asked = copy(self), self.thresholds
         judged.thresholds = usual
         if (status := judged.finding.status) == "ok":
-            return judged if _test_options(asked) == _test_options(usual) else None
+            return judged if _error_bounds(asked) == _error_bounds(usual) else None
         is_unhurried = asked == usual and self.waited_s < 0.1 * asked.timeout_s
         return judged if status != "unknown" or is_unhurried else None
 
@@ -164,10 +164,8 @@ class Check:
         calibration = self.link_state.calibration
         if calibration is None or not calibration.rates.pairs_per_s:
             return self.earlier.usual if self.earlier else None
-        (leader_hz, follower_hz), (pairs_hz,) = (
-            calibration.rates.singles_per_s,
-            calibration.rates.pairs_per_s,
-        )
+        leader_hz, follower_hz = calibration.rates.singles_per_s
+        (pairs_hz,) = calibration.rates.pairs_per_s
         return BaselineRates(singles_hz=(leader_hz, follower_hz), pairs_hz=pairs_hz)
 
     @property
@@ -181,9 +179,9 @@ class Check:
         return f"measuring setting {len(self._growth)}"
 
 
-def _test_options(thresholds: AlarmThresholds) -> dict[str, object]:
+def _error_bounds(thresholds: AlarmThresholds) -> dict[str, object]:
     """Return those of a check's options that say how its counts are judged."""
-    return thresholds.model_dump(include=set(TestOptions.model_fields))
+    return thresholds.model_dump(include=set(ErrorBounds.model_fields))
 
 
 def peer_timeout_s(usual_s: float, limit_s: float) -> float:
@@ -199,7 +197,6 @@ async def check_from_folder(
     wanted: str | None,
     asked: AlarmThresholds,
     options: NodeOptions,
-    history: Path | None,
     recorder: Recorder,
     watcher: Watcher | None = None,
 ) -> tuple[Checkup, Result | None]:
@@ -211,23 +208,24 @@ async def check_from_folder(
         raise InputError(f"{folder}: only a link's leader can measure it. Add `latest`.")
     node = node_in(folder, LeaderConfig)
     link = chosen_link(checked_links(node), wanted, folder)
+    history = history_path(node, options.history)
     # A monitor uses its own bench, and keeps no records.
-    may_ask = recorder is no_record and options.given.keys() <= {"clocks"}
+    may_ask = recorder is no_record and options.given.keys() <= {"clocks", "history"}
     if may_ask:
         given = asked.over(AlarmThresholds()).given
         request = CheckRequest(link=link.key, thresholds=given, clocks=options.clocks)
-        if answer := await ask_monitor(address_files(folder, history_path(node, history)), request):
+        if answer := await ask_monitor(address_files(folder, history), request):
             return answer
     thresholds = thresholds_for(node.config, link, asked)
-    state = link_state_of(node, link, options, history)
-    check = Check(link, thresholds, known_checkup(node, link, history), state)
+    state = link_state_of(node, link, options)
+    check = Check(link, thresholds, known_checkup(history, link), state)
     try:
         kept = await _measure(node, check, options, recorder, watcher)
     except FolderInUse as error:
         raise FolderInUse(f"{error} {_NO_ANSWER if may_ask else _CANNOT_ASK}") from None
     # A monitor's last result must not outlive a newer one.
-    if kept and (path := history_path(node, history)).exists():
-        with suppress(InputError), open_history(path, writable=True) as stored:
+    if kept and history.exists():
+        with suppress(InputError), open_history(history, writable=True) as stored:
             stored.add(kept, math.inf)  # only a monitor knows how long to keep the others
     return check.checkup(check.finding), check.result
 
@@ -256,6 +254,6 @@ async def _measure(
                 status = signed_status(kept, party.dispatcher.identity)
                 party.transport.announce(kept.follower, status)
     except (TimeoutError, LinkError) as error:
-        check.failure(error)
+        check.fail(error)
         return for_history()
     return kept

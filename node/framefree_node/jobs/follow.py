@@ -28,7 +28,6 @@ async def follow_from_folder(
     on_ready: Callable[[str], None],
     on_result: Callable[[Result], None],
     on_checkup: Callable[[Checkup], None] = lambda checkup: None,
-    history: Path | None = None,
 ) -> NoReturn:
     """Answer runs as the node in this folder, and keep the leaders' checkups, until cancelled."""
     node = node_in(folder, FollowerConfig)
@@ -36,7 +35,8 @@ async def follow_from_folder(
     if checked := [link.key for link in node.led if len(link.parties) == 2]:
         said = "This node leads %s, which nobody checks unless you run `framefree monitor` instead."
         log.warning(said, ", ".join(checked), extra={"event": "unused"})
-    kept = FollowerHistory(history_path(node, history), node.config.monitor.keep_days, on_checkup)
+    history = history_path(node, options.history)
+    kept = FollowerHistory(history, node.config.monitor.keep_days, on_checkup)
     listener = StatusListener(node, kept.latest.get, kept.keep)
 
     def conclude(result: Result) -> None:
@@ -58,9 +58,8 @@ def follower_of(node: Node[FollowerConfig], party: Party) -> Follower:
     def tell(leader: str, outcome: AlignmentEnding | None) -> None:
         # A monitor aligns every few seconds, so only a change is worth a line.
         if outcome != last.get(leader):
-            log.info(
-                "An alignment by %s has ended: %s.", leader, outcome, extra={"event": "alignment"}
-            )
+            said = "An alignment by %s has ended: %s."
+            log.info(said, leader, outcome, extra={"event": "alignment"})
         last[leader] = outcome
 
     return Follower(

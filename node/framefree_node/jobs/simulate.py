@@ -44,10 +44,8 @@ async def simulate_series(
     parties = USUAL_NAMES[: source_model.parties]
     identities = new_identities((*parties, SOURCE))
     recorder = recording.recorder(identities[SOURCE].trust)
-    async with simulated_world(identities, MemoryBroker(), source_model, options) as (
-        dispatcher,
-        bench,
-    ):
+    world = simulated_world(identities, MemoryBroker(), source_model, options)
+    async with world as (dispatcher, bench):
         link = LinkState(lambda follower: options.clocks)
         await series.lead(dispatcher, bench, parties[1:], recorder, link)
 

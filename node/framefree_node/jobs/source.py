@@ -33,13 +33,10 @@ async def serve_source(
             rig = await stack.enter_async_context(mounts)
         source = Source(dispatcher, parties, source_model, seed, rig)
         if config.controller and source_model.scenario:
-            arm, controller = (
-                source_model.scenario.arm(parties[1], parties),
-                source.controllers[parties[1]],
-            )
-            await stack.enter_async_context(
-                emulated_controller(arm, controller, parties[1], folder, seed)
-            )
+            follower = parties[1]
+            arm = source_model.scenario.arm(follower, parties)
+            device = emulated_controller(arm, source.controllers[follower], follower, folder, seed)
+            await stack.enter_async_context(device)
         on_ready(node.config.name)
         with doing("Serving simulated light"):
             await source.serve()
@@ -74,8 +71,6 @@ def configured_source_model(
             f"{folder / CONFIG_FILE}: light.{key} needs a scenario. Add light.scenario."
         )
     if controller_driver and imperfect:
-        return replace(
-            source_model,
-            scenario=imperfect.with_controller(configured.parties[1], controller_driver),
-        )
+        controlled = imperfect.with_controller(configured.parties[1], controller_driver)
+        return replace(source_model, scenario=controlled)
     return source_model

@@ -12,7 +12,7 @@ from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.steps import step_of
 from framefree_shared.protocol.terms import Capabilities, Terms
-from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.axes import AXES, Setting
 from framefree_shared.quantum.born import Analyser, probabilities
 from framefree_shared.quantum.states import Density
 
@@ -24,6 +24,11 @@ def exact_block(state: Density, axes: Setting) -> Block:
     """Return a block whose counts are the exact probabilities of the outcomes."""
     chances = probabilities(state, [Analyser(axis) for axis in axes])
     return Block(axes, tuple(chances[(slice(2),) * len(axes)].ravel().tolist()))
+
+
+def correlation(state: Density, setting: str) -> float:
+    """Return the exact correlation at a setting that is given in letters, such as "zz"."""
+    return exact_block(state, tuple(AXES[letter] for letter in setting)).correlation
 
 
 def bare_path(

@@ -15,7 +15,7 @@ from framefree_alice.strategies.bloch import BlochVectors
 from framefree_node.jobs.simulate import simulated_results
 from framefree_node.options import NodeOptions
 from framefree_node.paper.claim import Claim, number, sequence
-from framefree_node.paper.exact import bare_path, exact_block
+from framefree_node.paper.exact import bare_path, correlation, exact_block
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.steps import Step
 from framefree_shared.presentation.result import Result
@@ -75,13 +75,8 @@ def schmidt_experiment() -> Iterator[Claim]:
     shrink = (1 - FILTER_AMPLITUDE**2) / (1 + FILTER_AMPLITUDE**2)
     yield number("Bob's vector, (1-ε²)/(1+ε²) at ε = ½", shrink, math.hypot(*bob), 0.05)
     yield number("model state: z'z''", 0.922, tested[0].correlation or 0, 2 * _ERROR_OF_TWO)
-    yield number(
-        "model state: sum",
-        1.597,
-        run.sum_of_squares or 0,
-        3 * 0.038,
-        "white noise is too simple a model",
-    )
+    note = "white noise is too simple a model"
+    yield number("model state: sum", 1.597, run.sum_of_squares or 0, 3 * 0.038, note)
     note = (
         "the unknown phase hides y'y'' here, as the paper allows it may" if len(tested) > 2 else ""
     )
@@ -115,8 +110,8 @@ def many_qubits() -> Iterator[Claim]:
         state = weight * ideal + (1 - weight) * np.eye(8) / 8
         model = f"{name} with white noise to that fidelity"
         for setting, value in reported.items():
-            block = exact_block(state, tuple(AXES[letter] for letter in setting))
-            yield number(f"{model}: {setting}", value, block.correlation, 2 * _ERROR_OF_THREE)
+            obtained = correlation(state, setting)
+            yield number(f"{model}: {setting}", value, obtained, 2 * _ERROR_OF_THREE)
         block = exact_block(state, tuple(AXES[letter] for letter in next(iter(reported))))
         length = float(np.linalg.norm(vectors, axis=1).mean())
         yield number(f"{model}: Bloch length", length, block.local_mean(0), 2 * _ERROR_OF_THREE)

@@ -125,13 +125,8 @@ def monte_carlo(samples: Samples) -> Iterator[Claim]:
     means = samples["threshold"].mean(axis=0)
     obtained = f"{means.min():.2f} to {means.max():.2f}"
     note = "agreement here means within 10%"
-    yield Claim(
-        "mean steps, threshold 0.1 to 0.9",
-        "about equal",
-        obtained,
-        bool(means.max() < 1.1 * means.min()),
-        note,
-    )
+    is_close = bool(means.max() < 1.1 * means.min())
+    yield Claim("mean steps, threshold 0.1 to 0.9", "about equal", obtained, is_close, note)
 
     for column, parties in enumerate((2, 3, 4)):
         ratios = samples["bloch"][:, column]

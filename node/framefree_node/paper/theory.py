@@ -9,9 +9,8 @@ import numpy as np
 
 from framefree_alice.strategies.tree import Priorities
 from framefree_node.paper.claim import Claim, number, sequence
-from framefree_node.paper.exact import exact_block, in_random_frames, steps_to_detect
+from framefree_node.paper.exact import correlation, in_random_frames, steps_to_detect
 from framefree_shared.quantum import states
-from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.pauli import matrix_of
 
 _EXACT = 1e-6
@@ -25,38 +24,22 @@ def formulas() -> Iterator[Claim]:
         states.pure([math.cos(theta), 0, 0, math.sin(theta) * np.exp(1j * angle)])
         for angle in (0, phi)
     )
-    total = _correlation(real, "zz") ** 2 + _correlation(real, "yy") ** 2
+    total = correlation(real, "zz") ** 2 + correlation(real, "yy") ** 2
     yield number("z'z'² + y'y'² = 1 + sin²2θ, at θ = 0.3", 1 + size**2, total, _EXACT)
     sign = "with the paper's definitions the sign is minus, in its formula for cos φ too"
-    yield number(
-        "y'y'' = sin 2θ cos φ, at φ = 0.8",
-        size * math.cos(phi),
-        _correlation(phased, "yy"),
-        _EXACT,
-        sign,
-    )
-    hidden = math.hypot(_correlation(phased, "yy"), _correlation(phased, "xy"))
+    yy = correlation(phased, "yy")
+    yield number("y'y'' = sin 2θ cos φ, at φ = 0.8", size * math.cos(phi), yy, _EXACT, sign)
+    hidden = math.hypot(yy, correlation(phased, "xy"))
     yield number("x'y'' holds what the phase hides", size, hidden, _EXACT)
-    yield number(
-        "the singlet's amplitude",
-        1 / math.sqrt(4),
-        math.sqrt(states.singlet()[1, 1].real),
-        _EXACT,
-        "1/√4 is a misprint for 1/√2",
-    )
-    yield number(
-        "W: xxx, as its sum is written",
-        -0.882,
-        _correlation(states.w(3), "xxx"),
-        0.2,
-        "xxx is a misprint for zzz",
-    )
+    amplitude = math.sqrt(states.singlet()[1, 1].real)
+    misprint = "1/√4 is a misprint for 1/√2"
+    yield number("the singlet's amplitude", 1 / math.sqrt(4), amplitude, _EXACT, misprint)
+    xxx = correlation(states.w(3), "xxx")
+    yield number("W: xxx, as its sum is written", -0.882, xxx, 0.2, "xxx is a misprint for zzz")
 
     rng = np.random.default_rng(1)
     pure = [states.haar(rng) for _ in range(300)]
-    worst = max(
-        sum(_correlation(state, name) ** 2 for name in ("zz", "zx", "zy")) for state in pure
-    )
+    worst = max(sum(correlation(state, name) ** 2 for name in ("zz", "zx", "zy")) for state in pure)
     yield Claim("anticommuting squares, 300 pure states", "at most 1", f"{worst:.3f}", worst <= 1)
 
     priorities = Priorities(["zz", "xx", "yy", "xy", "yx", "xz", "zx", "yz", "zy"])
@@ -83,12 +66,8 @@ def noisy_states() -> Iterator[Claim]:
     """Yield the claims about Werner states and states with coloured noise."""
     rng = np.random.default_rng(1)
     yield number("Werner 0.6: xx, yy and zz", -0.6, _diagonal(states.werner(0.6)), _EXACT)
-    yield number(
-        "Werner: entangled above",
-        1 / 3,
-        _onset(lambda p: states.negativity(states.werner(p)) > 0),
-        1e-3,
-    )
+    onset = _onset(lambda p: states.negativity(states.werner(p)) > 0)
+    yield number("Werner: entangled above", 1 / 3, onset, 1e-3)
     bound = 1 / math.sqrt(3)
     for big in (0.5, 0.2, 0.8):
         onset = _onset(partial(_detects_werner, big))
@@ -98,7 +77,7 @@ def noisy_states() -> Iterator[Claim]:
 
     state = states.coloured(0.3)
     for name, claimed in (("xx", -0.3), ("yy", -0.3), ("zz", -1.0)):
-        yield number(f"coloured 0.3: {name}", claimed, _correlation(state, name), _EXACT)
+        yield number(f"coloured 0.3: {name}", claimed, correlation(state, name), _EXACT)
     steps = max(steps_to_detect(states.coloured(p)) for p in np.geomspace(1e-4, 1, 30))
     yield Claim("coloured: steps, p from 0.0001 to 1", "2", f"{steps:.0f}", steps == 2)
     onset = _onset(lambda p: steps_to_detect(in_random_frames(states.coloured(p), rng)) < math.inf)
@@ -109,13 +88,9 @@ def _detects_werner(big: float, weight: float) -> bool:
     return steps_to_detect(states.werner(weight), big) < math.inf
 
 
-def _correlation(state: states.Density, name: str) -> float:
-    return exact_block(state, tuple(AXES[letter] for letter in name)).correlation
-
-
 def _diagonal(state: states.Density) -> float:
     """Return whichever of the correlations xx, yy and zz is furthest from zz."""
-    values = [_correlation(state, 2 * letter) for letter in "xyz"]
+    values = [correlation(state, 2 * letter) for letter in "xyz"]
     return max(values, key=lambda value: abs(value - values[2]))
 
 

@@ -60,7 +60,7 @@ async def monitor_from_folder(
     node.identity()
     config = options.schedule.over(node.config.monitor)
     _check_options(node, options, config)
-    board = Board(history_path(node, options.history), node.config.name, shown_links(node))
+    board = Board(history_path(node, options.node.history), node.config.name, shown_links(node))
     async with Background() as background:
         with (
             open_history(board.history, writable=True) as history,
@@ -119,12 +119,14 @@ class Monitor:
         async with AsyncExitStack() as stack:
             if isinstance(node.config, LeaderConfig):
                 scheduler.plan(cast(Node[LeaderConfig], node))
-                files = address_files(node.folder, history_path(node, self._options.history))
+                files = address_files(node.folder, history_path(node, self._options.node.history))
                 await stack.enter_async_context(taking_requests(files, scheduler.accept))
             while not scheduler.is_done:
                 try:
                     if node.only_watches:
-                        await self._listen(node, listener, on_ready)
+                        async with transport_of(node, self._options.node, listener.hear):
+                            on_ready()
+                            await _wait_for_leaders()
                     await self._take_part(cast(Node[PartyConfig], node), listener, on_ready)
                 except LinkError as error:
                     log.warning("%s", error, extra={"event": "fault"})
@@ -160,13 +162,6 @@ class Monitor:
                 await self._scheduler.work(party, publish)
             else:
                 await _wait_for_leaders()
-
-    async def _listen(
-        self, node: Node[WatchingConfig], listener: StatusListener, on_ready: Callable[[], None]
-    ) -> NoReturn:
-        async with transport_of(node, self._options.node, listener.hear):
-            on_ready()
-            await _wait_for_leaders()
 
     def _latest(self, link: str) -> Checkup | None:
         entry = self._history.latest(link)

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from framefree_alice.acquisition.link_state import LinkState
@@ -13,12 +12,7 @@ from framefree_monitor.diagnosis import with_alignment
 from framefree_monitor.history import History
 from framefree_node.folder import Node, Party
 from framefree_node.jobs.check import Check, peer_timeout_s
-from framefree_node.known_links import (
-    checked_links,
-    link_aligner_of,
-    link_state_of,
-    thresholds_for,
-)
+from framefree_node.known_links import checked_links, link_aligner_of, link_state_of, thresholds_for
 from framefree_node.options import NodeOptions
 from framefree_node.service.keeper import Keeper
 from framefree_node.service.requests import Answer, CheckRequest
@@ -48,7 +42,6 @@ class MonitorOptions:
     thresholds: AlarmThresholds
     aligning: AlignConfig
     node: NodeOptions
-    history: Path | None = None
     rounds: int | None = None  # None: until it is stopped
 
 
@@ -91,7 +84,7 @@ class Scheduler:
         """Take on the links that this node leads, and keep what is known of them."""
         self._node, options, links = node, self._options, checked_links(node)
         for link in links:
-            state = link_state_of(node, link, options.node, options.history)
+            state = link_state_of(node, link, options.node)
             if earlier := self._link_states.get(link.key):
                 state = replace(earlier, declared=state.declared)
             self._link_states[link.key] = state
@@ -112,7 +105,7 @@ class Scheduler:
             await self._round(party, report)
 
     async def fail(self, error: LinkError, report: OnCheckup, pause_s: float = 0.0) -> None:
-        """OnCheckup this fault as every link's result if a round is due, and then pause."""
+        """Report this fault as every link's result if a round is due, and then pause."""
         if self._now_s() >= self._due_s and not self.is_done:
             await self._round(error, report)
         if not self.is_done:
@@ -210,7 +203,7 @@ class Scheduler:
 
     async def _run(self, check: Check, party: PartyOrFault) -> None:
         if isinstance(party, LinkError):
-            check.failure(party)
+            check.fail(party)
             return
         dispatcher, usual_s = party.dispatcher, party.dispatcher.timeout_s
         dispatcher.timeout_s = peer_timeout_s(usual_s, check.thresholds.timeout_s)
@@ -236,14 +229,10 @@ class Scheduler:
 
     def _keeper(self, link: Link, thresholds: AlarmThresholds) -> Keeper:
         node, options = self._node, self._options
-        config = options.aligning.over(node.config.align)
-        aligner = link_aligner_of(
-            node, link, config, thresholds.critical, options.node, options.history
-        )
+        aligner = link_aligner_of(node, link, options.aligning, thresholds.critical, options.node)
         aligner.may_use_own = len(node.links) == 1
-        earlier = (
-            entry.checkup.alignment for entry in self._history.recent(link.key, _RESTART_CHECKS)
-        )
+        recent = self._history.recent(link.key, _RESTART_CHECKS)
+        earlier = (entry.checkup.alignment for entry in recent)
         named = link.model_copy(update={"name": thresholds.name or link.name})
         return Keeper(named, aligner, next((held.totals for held in earlier if held), None))
 

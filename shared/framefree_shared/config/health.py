@@ -6,19 +6,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from framefree_shared.models import Name, ThreeAngles, Title
-from framefree_shared.options import (
-    ALPHA,
-    DEFAULT_ALPHA,
-    DEFAULT_PAIRS,
-    DETECTOR_RATIO,
-    TOLERANCE,
-    Alpha,
-    DetectorRatio,
-    Flag,
-    Options,
-    Pairs,
-    ToleranceDeg,
-)
+from framefree_shared.options import DEFAULT_PAIRS, ErrorBounds, Flag, Options, Pairs
 
 DEFAULT_CRITICAL, DEFAULT_ALIGNING_PAIRS = 0.11, 10_000
 
@@ -50,7 +38,7 @@ def _parse_angles(text: str) -> list[float]:
     return [first, half, last]
 
 
-class AlarmThresholds(Options):
+class AlarmThresholds(ErrorBounds):
     """The alarm thresholds of one link, and the options of the check that measures it."""
 
     name: Annotated[Title | None, Flag("TEXT", "What to call the link.")] = None
@@ -69,9 +57,6 @@ class AlarmThresholds(Options):
         float, Field(ge=2, le=86_400), Flag("SECONDS", "The most that a check takes.", short="-t")
     ] = 50.0  # Nagios gives a plugin 60
     pairs: Annotated[Pairs, Flag("N", "Pairs at each setting, as time allows.")] = DEFAULT_PAIRS
-    alpha: Annotated[Alpha, ALPHA] = DEFAULT_ALPHA
-    tolerance_deg: Annotated[ToleranceDeg | None, TOLERANCE] = None
-    detector_ratio: Annotated[DetectorRatio | None, DETECTOR_RATIO] = None
     dark_hz: Annotated[float, Field(ge=0)] = 2000.0
     bright_hz: Annotated[float, Field(gt=0)] = 500_000.0
     compensator_deg: Annotated[

@@ -1,16 +1,12 @@
-"""The counts of one setting, and the few words that all of the evidence shares."""
+"""The counts of one setting."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Literal
 
 from framefree_shared.quantum.axes import Setting
-
-Provenance = Literal["simulated", "replayed", "measured"]  # of the light
-Verdict = Literal["entangled", "inconclusive"]
 
 
 def outcome_names(parties: int) -> list[str]:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from framefree_shared.evidence.counts import Provenance, Verdict
 from framefree_shared.evidence.steps import Step
+from framefree_shared.models import Provenance, Verdict
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

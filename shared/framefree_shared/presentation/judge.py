@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import link_of
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state.bounds import measured_chsh, state_figures
 from framefree_shared.evidence.steps import step_of, steps_of_loose, whole_if_possible
+from framefree_shared.models import Provenance
 from framefree_shared.presentation import reasons
 from framefree_shared.presentation.result import Result
 

@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import AfterValidator, ConfigDict, Field, ValidationError
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.counts import Verdict
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import (
     MAX_CLICKS_PER_SLICE,
@@ -15,7 +14,7 @@ from framefree_shared.limits import (
     MAX_PULSES,
     MAX_TIME_PS,
 )
-from framefree_shared.models import Model, Name, explain, unless_unused
+from framefree_shared.models import Model, Name, Verdict, explain, unless_unused
 from framefree_shared.protocol.controllers import AlignmentEnding, Drive
 from framefree_shared.protocol.terms import Capabilities, Sentence, Terms, UnitSetting
 from framefree_shared.protocol.wire import pack, unpack

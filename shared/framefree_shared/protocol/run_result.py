@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from framefree_shared.errors import printable
-from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.criteria.registry import criterion_named
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import Figures, with_intervals
 from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
 from framefree_shared.evidence.witness.certificate import Proof
+from framefree_shared.models import Provenance
 from framefree_shared.presentation.judge import judge
 from framefree_shared.presentation.reasons import goal_warning
 from framefree_shared.presentation.result import Result

@@ -6,7 +6,6 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from framefree_shared.evidence.counts import Provenance
 from framefree_shared.evidence.criteria.registry import main_criterion
 from framefree_shared.evidence.parameters import (
     SETTING_DETECTOR_RATIO,
@@ -18,7 +17,7 @@ from framefree_shared.evidence.rules import PRESENT_RULES, RULES_OF_PROTOCOLS_1_
 from framefree_shared.evidence.state.goals import Until
 from framefree_shared.evidence.state.targets import Target
 from framefree_shared.limits import MAX_PARTIES
-from framefree_shared.models import Model, unless_unused
+from framefree_shared.models import Model, Provenance, unless_unused
 from framefree_shared.options import (
     DEFAULT_ALPHA,
     DEFAULT_PAIRS,
