@@ -12,8 +12,8 @@ from benchmarks.simulated_runs import HARDWARE
 from benchmarks.size import by_size
 from framefree_alice.planner import Planner, RunPlan
 from framefree_node.rehearsal import rehearse
+from framefree_shared.evidence.data_set import block_data
 from framefree_shared.evidence.witness.certificate import declared
-from framefree_shared.evidence.witness.gather import block_data
 from framefree_shared.evidence.witness.solver import solve
 from framefree_source.light import StateLight
 from tests.support import convex, coverage, oracle

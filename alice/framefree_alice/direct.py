@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from framefree_alice.planner import Planner, RunPlan
-from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Measure
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings

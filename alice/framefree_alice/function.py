@@ -15,9 +15,8 @@ from framefree_alice.direct import DirectRun
 from framefree_alice.planner import RunPlan
 from framefree_shared.config.bench import Axes
 from framefree_shared.errors import DeviceError, InputError, printable
-from framefree_shared.evidence.counts import Block, outcome_names
+from framefree_shared.evidence.counts import Block, outcome_names, step_of
 from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
-from framefree_shared.evidence.steps import step_of
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
 from framefree_shared.models import Model
 from framefree_shared.options import ToleranceDeg

@@ -16,7 +16,7 @@ from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record, open_run_channel
 from framefree_shared.errors import Busy, FramefreeError, LinkError
-from framefree_shared.evidence.steps import Step, step_of
+from framefree_shared.evidence.counts import Step, step_of
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import Activity, doing
 from framefree_shared.protocol.messages import Propose, Wager

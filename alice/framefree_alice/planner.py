@@ -5,30 +5,35 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from framefree_alice.strategies import strategy_of
 from framefree_alice.strategies.betting import Bettor
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Strategy, StrategySpec
-from framefree_alice.strategies.runner import StrategyRunner
-from framefree_alice.strategies.survey import SURVEY
-from framefree_alice.until_goal import UntilGoal
+from framefree_alice.strategies.plan import Lab, Measure, Strategy, StrategyRunner, StrategySpec
+from framefree_alice.strategies.survey import SURVEY, strongest_settings
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, step_of
 from framefree_shared.evidence.criteria.base import Conditions
 from framefree_shared.evidence.criteria.mixtures import Mixtures
 from framefree_shared.evidence.criteria.registry import check_needs, criterion_named, proving
 from framefree_shared.evidence.data_set import DataSet
-from framefree_shared.evidence.proofs import Solution, solution_for
-from framefree_shared.evidence.state.goals import GENUINE
-from framefree_shared.evidence.steps import step_of
+from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.proofs import Solution, solution_for, with_figures
+from framefree_shared.evidence.state.targets import GENUINE, Goal
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.limits import MAX_SETTINGS
 from framefree_shared.models import checked
+from framefree_shared.presentation.judge import goal_warning, judge
 from framefree_shared.protocol.messages import Wager
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import same_setting
 
 _MOST_SETTINGS_UNTIL = 300
+_GROWTH = 1.5  # of the pairs, from one evaluation of the figure to the next
+# A bound nears its limit as 1/√pairs. So all later gains add up to 4.4 times the last, and noise.
+_LATER_GAINS, _NOISE = 6, 0.004
+_FAR_SIGMAS = 4
+_ROUNDS_FOR_GENUINE = 4
 
 
 @dataclass(frozen=True)
@@ -178,3 +183,54 @@ def _check_plan(strategy: Strategy, lab: Lab) -> None:
             "`minimize='pairs'` needs two parties, `strategy='adaptive'` and "
             "`criterion='witness'`. Otherwise, lower `pairs`."
         )
+
+
+class UntilGoal:
+    """The stopping rule of `until`. It measures all usual settings, then repeats the best ones."""
+
+    def __init__(self, lab: Lab, goal: Goal) -> None:
+        self._lab, self._goal = lab, goal
+        self._round: list[Measure] = []
+        self._left = 0  # of the present round
+        self._evaluations = 0
+        self._last_pairs = self._last_low = 0.0
+
+    def next(self, blocks: Sequence[Block]) -> Measure | None:
+        """Return the next request, or None once the goal is reached or is clearly out of reach."""
+        counted = [block for block in blocks if not block.filtered]
+        for name, axes in self._lab.settings.items():
+            if not any(same_setting(block.axes, axes) for block in counted):
+                return Measure(axes, label=name)
+        if not self._left:
+            pairs = sum(block.pairs for block in counted)
+            if pairs >= _GROWTH * self._last_pairs and self._is_over(pairs):
+                return None
+            self._round = self._round or self._most_telling(counted)
+            self._left = len(self._round)
+        self._left -= 1
+        return self._round[self._left] if self._round else None
+
+    def _is_over(self, pairs: float) -> bool:
+        """Bound the figure, and return whether the goal is reached or is clearly out of reach."""
+        solution, goal = self._lab.latest(), self._goal
+        proof = with_figures(solution.data_set, solution.proof)
+        result = judge(Findings(solution.data_set, proof), light="measured")
+        self._evaluations, self._last_pairs = self._evaluations + 1, pairs
+        if goal_warning(goal, result) is None:
+            return True
+        if (interval := getattr(result, goal.figure)) in (None, False):
+            return self._evaluations >= _ROUNDS_FOR_GENUINE
+        gain, self._last_low = interval["low"] - self._last_low, interval["low"]
+        # A bound may stand still at the separable limit, until the light is shown to be entangled.
+        is_settling = self._evaluations > 2 and result.entangled and gain < interval["low"] / 2
+        if is_settling and interval["low"] + _LATER_GAINS * max(gain, 0) + _NOISE < goal.value:
+            return True
+        return bool(interval["best"] + _FAR_SIGMAS * 3 / np.sqrt(pairs) < goal.value)
+
+    def _most_telling(self, blocks: Sequence[Block]) -> list[Measure]:
+        """Return the three strongest correlations' settings, or else all of the benches' own."""
+        lab = self._lab
+        usual = [Measure(axes, label=name) for name, axes in lab.settings.items()]
+        if not (strongest := strongest_settings(lab, blocks)):
+            return usual[:1] if all(bench.passive for bench in lab.benches) else usual
+        return strongest + usual if self._goal.figure == "target_fidelity" else strongest

@@ -16,8 +16,7 @@ from framefree._files import analyze, match, match_async, verify
 from framefree._roles import check, check_async, follow, follow_async, lead, lead_async
 from framefree._runs import align, detect, simulate, simulate_runs
 from framefree_alice.alignment.result import Alignment
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Strategy
+from framefree_alice.strategies.plan import Lab, Measure, Strategy
 from framefree_monitor.health import Health
 from framefree_node.jobs.match import Match
 from framefree_shared.bench.devices import (
@@ -30,7 +29,7 @@ from framefree_shared.bench.devices import (
     Tags,
 )
 from framefree_shared.errors import DeviceError, FramefreeError, InputError, LinkError, RecordError
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.presentation.result import Result
 
 __all__ = [

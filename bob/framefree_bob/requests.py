@@ -8,7 +8,7 @@ from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.outcomes import packed_outcomes
+from framefree_shared.protocol.slices import packed_outcomes
 from framefree_shared.timing.clicks import Clicks, pack_channels, pack_times
 from framefree_shared.timing.coincidences import near
 

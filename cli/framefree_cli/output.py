@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.text import Text
 
 from framefree_cli.view import progress_view, result_view, unfinished_view, warning_line
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.presentation.result import Result
 from framefree_shared.spelling import as_flags
 

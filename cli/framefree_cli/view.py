@@ -12,7 +12,7 @@ from rich.text import Text
 from framefree_monitor.checkup import intervals_of
 from framefree_monitor.figures import FIGURES
 from framefree_shared.errors import printable
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.presentation import display
 from framefree_shared.presentation.result import Result
 

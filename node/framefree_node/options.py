@@ -15,8 +15,7 @@ from framefree_shared.config.bench import Axes, BenchConfig
 from framefree_shared.config.node import TimeoutS
 from framefree_shared.errors import InputError
 from framefree_shared.evidence.parameters import CriterionName
-from framefree_shared.evidence.state.goals import Until
-from framefree_shared.evidence.state.targets import Target
+from framefree_shared.evidence.state.targets import Target, Until
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
 from framefree_shared.options import (

@@ -12,11 +12,11 @@ from framefree_shared.evidence.criteria.registry import (
 )
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.forecast import with_forecasts
 from framefree_shared.evidence.link.figures import link_of, widened
 from framefree_shared.evidence.parameters import SETTING_DETECTOR_RATIO, TestParameters
 from framefree_shared.evidence.proofs import Solution, may_be_separable, solution_for
 from framefree_shared.evidence.ratios import detectors_by_basis
-from framefree_shared.evidence.witness.regression import with_forecasts
 from framefree_shared.formats.tables.rows import TableCounts
 from framefree_shared.formats.tables.table import Table
 from framefree_shared.presentation.judge import judge

@@ -20,7 +20,7 @@ from framefree_alice.alignment.over_network import LinkAligner
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_alice.leader import begin_run, lead_run
 from framefree_alice.planner import RunPlan
-from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Measure
 from framefree_bob.follower import Follower
 from framefree_node.jobs.simulate import simulated_world
 from framefree_node.known_links import read_memory

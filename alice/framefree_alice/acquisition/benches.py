@@ -12,7 +12,7 @@ from framefree_shared.channel.loops import together
 from framefree_shared.channel.run_channel import RunChannel
 from framefree_shared.progress import doing
 from framefree_shared.protocol import messages as m
-from framefree_shared.protocol.outcomes import packed_outcomes
+from framefree_shared.protocol.slices import packed_outcomes
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, pack_bits
 from framefree_shared.timing.coincidences import WINDOW_PS

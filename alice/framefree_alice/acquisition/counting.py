@@ -10,7 +10,7 @@ from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import DARK_PS, SliceTally, block_pairs, dark_ps
-from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Measure
 from framefree_shared.errors import NoLock, Saturated
 from framefree_shared.progress import doing
 from framefree_shared.protocol.messages import StartBlock, Wager

@@ -14,7 +14,7 @@ from framefree_alice.alignment.aligner import Aligner, Attempt, ParityCounts
 from framefree_alice.alignment.link_model import SETTINGS
 from framefree_alice.alignment.stored_fit import ControllerMemory
 from framefree_alice.leader import begin_run
-from framefree_alice.strategies.measure import Measure
+from framefree_alice.strategies.plan import Measure
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.config.health import AlignConfig

@@ -1,10 +1,10 @@
 """The registry of strategies. A strategy only chooses settings; the evidence gives the verdict.
 
-A strategy is a generator. It gets a `plan.Lab`, yields a `measure.Measure` for each block, and is
-sent that block's `Step`. It may be a user's, so `runner` checks all that it yields.
+A strategy is a generator. It gets a `Lab`, yields a `Measure` for each block, and is sent that
+block's `Step`. `plan` has this interface, and checks all that is yielded, since it may be a user's.
 
     adaptive   learns the state, and measures where the evidence should grow most; for a sum of
-               squares, where the correlations should be `biggest`
+               squares, where the correlations should be biggest
     tree       the paper's decision tree
     schmidt    the paper's Schmidt decomposition, from the local `bloch` vectors
     survey     all nine settings, for a link's figures

@@ -1,24 +1,29 @@
 """The `adaptive` strategy, which learns the state while testing it."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from itertools import product
 
 import numpy as np
 
-from framefree_alice.strategies.biggest import biggest_correlations
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Plan, Strategy
+from framefree_alice.strategies.bloch import local_bloch_vectors
+from framefree_alice.strategies.plan import Lab, Measure, Plan, Strategy, measure_named, settings_in
 from framefree_alice.strategies.state_posterior import Sources, StatePosterior
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, Step, block_of
 from framefree_shared.evidence.criteria.registry import criterion_named
 from framefree_shared.evidence.devices import DeviceErrors
 from framefree_shared.evidence.proofs import Solution
 from framefree_shared.evidence.ratios import RatioModel
-from framefree_shared.evidence.steps import block_of
 from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Setting, setting_name, unit
+from framefree_shared.quantum.frames import Frame
 from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.tensors import (
+    correlation_tensors,
+    frames_of_two_biggest,
+    in_settings,
+    turned,
+)
 
 # Without `max_settings`, it gives up at the price of a full tomography.
 _SETTINGS = 9
@@ -29,12 +34,16 @@ _SAMPLES = 32
 _FIRST_TRIALS = 96
 _LATER_TRIALS = 32
 _TURNS_RAD = (0.3, 0.1, 0.03)
+_TENSOR_SAMPLES = 16
+_MOST_SETTINGS = 27
+# A squared correlation below this does not repay the evidence that a new setting costs.
+_NEGLIGIBLE = 0.01
 
 
 def adaptive(lab: Lab) -> Plan:
     """Yield the settings at which the counts so far say that the evidence will grow most."""
     if lab.parties > 2 or not criterion_named(lab.parameters.criterion).uses_forecasts:
-        yield from biggest_correlations(lab)
+        yield from _biggest_correlations(lab)
         return
     detectors = lab.parameters.detectors
     posterior, blocks = (
@@ -135,3 +144,48 @@ class ChernoffRule:
 
 
 ADAPTIVE = Strategy(adaptive, max_settings=None, can_minimize_pairs=True)
+
+
+def _biggest_correlations(lab: Lab) -> Plan:
+    """For a sum of squares, yield the settings of one frame whose correlations seem biggest."""
+    posterior, settings = StatePosterior(lab.parties), lab.settings
+    if turns := lab.free_axes and lab.parties > 2:
+        settings = settings_in((yield from _calibrate(lab, posterior)))
+    names = list(settings)
+    visits, squares = np.zeros(len(names)), np.zeros(len(names))
+    for _ in range(lab.terms.max_settings or min(len(names), _MOST_SETTINGS)):
+        if np.isinf(visits).all():
+            return
+        tensors = correlation_tensors(posterior.typical(_TENSOR_SAMPLES))
+        expected = np.mean(in_settings(tensors, list(settings.values())) ** 2, axis=0)
+        worth = np.where(visits == 0, expected, -1)
+        if worth.max() < (_NEGLIGIBLE if squares.sum() > 1 else 0):
+            worth = np.where(np.isinf(visits), -1, squares / (visits + 1))  # sharpen the big ones
+        index = int(np.argmax(worth))
+        block = block_of((yield measure_named(names[index], settings[names[index]], turns)))
+        squares[index] = block.correlation**2 if block.pairs else squares[index]
+        # A setting at which a replay has run out is never visited again.
+        visits[index] += 1 if block.pairs == lab.terms.pairs or not lab.recorded else np.inf
+        posterior.learn([block])
+
+
+def _calibrate(lab: Lab, posterior: StatePosterior) -> Generator[Measure, Step, list[Frame]]:
+    """Measure until the samples agree on the best frames, and return each party's frame.
+
+    The sum can be tested in one frame only, so that must be fixed before the test begins.
+    """
+    posterior.learn((yield from local_bloch_vectors(lab)).blocks)
+    for _ in range(lab.parties):
+        tensors = correlation_tensors(posterior.typical(_TENSOR_SAMPLES))
+        frames = frames_of_two_biggest(tensors.mean(axis=0), posterior.rng)
+        if _agree(turned(tensors, frames).reshape(_TENSOR_SAMPLES, -1)):
+            return frames
+        axes = tuple(unit(posterior.rng.normal(size=3)) for _ in range(lab.parties))
+        posterior.learn([block_of((yield Measure(axes, calibration=True)))])
+    tensors = correlation_tensors(posterior.typical(_TENSOR_SAMPLES))
+    return frames_of_two_biggest(tensors.mean(axis=0), posterior.rng)
+
+
+def _agree(correlations: Reals) -> bool:
+    biggest = np.argsort(np.abs(correlations.mean(axis=0)))[-2:]
+    return bool(correlations[:, biggest].std(axis=0).max() < 0.1)

@@ -4,10 +4,8 @@ import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab
-from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.steps import Step, block_of
+from framefree_alice.strategies.plan import Lab, Measure
+from framefree_shared.evidence.counts import Block, Step, block_of
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.frames import Frame, frame_along, own_frame
 

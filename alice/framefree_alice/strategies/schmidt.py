@@ -1,8 +1,7 @@
 """The paper's experimental Schmidt decomposition."""
 
 from framefree_alice.strategies.bloch import local_bloch_vectors
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Plan, Strategy
+from framefree_alice.strategies.plan import Lab, Measure, Plan, Strategy
 from framefree_alice.strategies.tree import tree
 from framefree_shared.quantum.frames import setting_in
 

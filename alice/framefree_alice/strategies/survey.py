@@ -7,11 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Plan, Strategy
-from framefree_shared.evidence.counts import Block
+from framefree_alice.strategies.plan import Lab, Measure, Plan, Strategy
+from framefree_shared.evidence.counts import Block, block_of
 from framefree_shared.evidence.link.fit import fit_blocks
-from framefree_shared.evidence.steps import block_of
 from framefree_shared.quantum.axes import unit
 
 # The two bases that make the key come first. Plates turn furthest to and from z, so the rest

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from framefree_alice.strategies.bloch import local_bloch_vectors
-from framefree_alice.strategies.measure import Measure
-from framefree_alice.strategies.plan import Lab, Plan, Strategy, measure_named, settings_in
+from framefree_alice.strategies.plan import Lab, Measure, Plan, Strategy, measure_named, settings_in
 
 BIG = 0.5
 

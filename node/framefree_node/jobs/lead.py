@@ -20,7 +20,7 @@ from framefree_shared.config.credentials import write_trust
 from framefree_shared.config.links import chosen_link
 from framefree_shared.config.node import LeaderConfig
 from framefree_shared.errors import NotRecorded
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.formats.records import RecordFile
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing

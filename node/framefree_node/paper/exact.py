@@ -7,10 +7,9 @@ import numpy as np
 
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import BIG, tree
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, step_of
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.proofs import solution_for
-from framefree_shared.evidence.steps import step_of
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES, Setting
 from framefree_shared.quantum.born import Analyser, probabilities

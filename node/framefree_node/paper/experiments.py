@@ -16,8 +16,7 @@ from framefree_node.jobs.simulate import simulated_results
 from framefree_node.options import NodeOptions
 from framefree_node.paper.claim import Claim, number, sequence
 from framefree_node.paper.exact import bare_path, correlation, exact_block
-from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Block, Step
 from framefree_shared.presentation.result import Result
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, Setting, unit

@@ -18,7 +18,7 @@ from framefree_monitor.checkup import Checkup
 from framefree_shared.channel.loops import alongside
 from framefree_shared.config.broker import LOOPBACK
 from framefree_shared.errors import InputError, LinkError
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.files import read_exact_text, write_file
 from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_MESSAGE_BYTES
 from framefree_shared.models import Model

@@ -1,14 +1,22 @@
-"""All that a verdict is drawn from: the counts, and the test parameters."""
+"""All that a verdict is drawn from, and each pair of parties' part of it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 
-from framefree_shared.evidence.counts import Block, Projection
+import numpy as np
+
+from framefree_shared.evidence.counts import Block, Projection, usable
+from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.data import PairData
-from framefree_shared.evidence.witness.gather import Pair, block_data, projection_data
+from framefree_shared.evidence.ratios import ratios_of
+from framefree_shared.evidence.witness.data import BlockData, PairData, ProjectionData
+from framefree_shared.quantum.axes import Setting
+from framefree_shared.quantum.pauli import Reals, outcome_rows
+
+Pair = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +45,73 @@ class DataSet:
         """The share of all pairs that had a double click, or None if the devices show none."""
         doubles = [sum(block.doubles) for block in self.blocks if block.doubles is not None]
         return sum(doubles) / max(sum(b.pairs for b in self.blocks), 1) if doubles else None
+
+
+def block_data(
+    blocks: Sequence[Block], parties: int, pair: Pair, parameters: TestParameters
+) -> BlockData | None:
+    """Return one pair's data from all unfiltered blocks, along any axes; None if all are empty."""
+    used = usable(blocks)
+    if not used:
+        return None
+    others = tuple(1 + party for party in range(parties) if party not in pair)
+    shape = (len(used),) + (2,) * parties
+    counts, doubles = (
+        np.reshape(each, shape).sum(axis=others).reshape(-1, 4)
+        for each in ([b.balanced for b in used], [b.balanced_doubles for b in used])
+    )
+    settings = [(block.axes[pair[0]], block.axes[pair[1]]) for block in used]
+    singles = counts - doubles
+    log_forecast = _log_forecast(settings, singles, [block.forecast for block in used])
+    if any(block.doubles is not None for block in used):
+        log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
+    return BlockData(
+        rows=outcome_rows(settings),
+        counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
+        log_forecast=log_forecast,
+        parties=parties,
+        has_flat_errors=not parameters.rules.bounds_errors_by_event,
+        ratios=ratios_of(used, parameters),
+    )
+
+
+def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[bytes]) -> float:
+    # The forecaster goes on from earlier visits to the same axes. But in the denominator each
+    # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
+    by_axes: dict[Setting, Reals] = {}
+    gain = 0.0  # of the learned forecasts over the default one
+    for axes, block_counts, forecast in zip(settings, counts, forecasts, strict=True):
+        before = by_axes.get(axes, np.zeros(4))
+        by_axes[axes] = before + block_counts
+        if forecast:
+            gain += _gain(forecast, tuple(before), tuple(block_counts))
+    # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
+    mean = float(np.logaddexp(0, gain)) - math.log(2)
+    return log_default(np.array(list(by_axes.values()))) + mean
+
+
+@lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one
+def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...]) -> float:
+    default = log_dirichlet(np.add(before, 0.5), np.array(counts))
+    return log_learned(forecast, np.array(counts)) - float(default)
+
+
+def projection_rows(projections: Sequence[Projection]) -> Reals:
+    """Return the (projections, 16) array that turns a state's coordinates into their chances."""
+    outcomes = [row.outcome for row in projections]
+    return outcome_rows([row.axes for row in projections])[np.arange(len(outcomes)), outcomes]
+
+
+def projection_data(projections: Sequence[Projection]) -> ProjectionData | None:
+    """Return the data of a table's loose rows, or None if all their counts are zero."""
+    counts = np.array([[row.count] for row in projections])
+    if not counts.any():
+        return None
+    exposures = np.array([[row.exposure] for row in projections])
+    return ProjectionData(
+        rows=projection_rows(projections)[:, np.newaxis],
+        counts=counts,
+        log_forecast=log_default(counts.T),
+        parties=2,
+        exposures=4 * exposures / exposures.sum(),
+    )

@@ -7,10 +7,9 @@ from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.criteria import registry
 from framefree_shared.evidence.criteria.base import Criterion
 from framefree_shared.evidence.criteria.mixtures import Mixtures
-from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.guards import Guards
 from framefree_shared.evidence.witness.certificate import Proof
-from framefree_shared.evidence.witness.gather import Pair
 
 
 class Findings:

@@ -1,7 +1,7 @@
 """The guards, which test the declared devices against the counts before any criterion is used."""
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import (
     PairProof,
@@ -12,7 +12,6 @@ from framefree_shared.evidence.witness.certificate import (
     tolerance_deg_of,
 )
 from framefree_shared.evidence.witness.data import PairData
-from framefree_shared.evidence.witness.gather import Pair
 
 _WRONG_LENGTH = "it does not hold one proof for each pair of parties"
 

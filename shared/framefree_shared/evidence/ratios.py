@@ -12,7 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.parameters import LEAST_UNKNOWN_RATIO, MOST_BASES, Detectors
+from framefree_shared.evidence.parameters import (
+    LEAST_UNKNOWN_RATIO,
+    MOST_BASES,
+    Detectors,
+    TestParameters,
+)
 from framefree_shared.quantum.pauli import Reals
 
 Numbers = NDArray[np.intp]
@@ -103,3 +108,11 @@ def detected(chances: Reals, log_efficiencies: Reals) -> Reals:
     """Return the outcomes' probabilities among the pairs that are detected, on the last axis."""
     rates = chances * np.exp(log_efficiencies)
     return np.asarray(rates / rates.sum(axis=-1, keepdims=True))
+
+
+def ratios_of(blocks: Sequence[Block], parameters: TestParameters) -> BlockRatios | None:
+    """Return how the unknown detector ratios act on these blocks, or None if all are known."""
+    if not parameters.detectors:
+        return None
+    swapped = [block.swapped or (False, False) for block in blocks]
+    return RatioModel(parameters.detectors).at([block.axes for block in blocks], swapped)

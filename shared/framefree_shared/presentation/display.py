@@ -3,6 +3,7 @@
 import math
 from html import escape
 
+from framefree_shared.evidence.counts import Step
 from framefree_shared.evidence.criteria.base import Criterion
 from framefree_shared.evidence.criteria.registry import (
     criterion_named,
@@ -11,7 +12,6 @@ from framefree_shared.evidence.criteria.registry import (
 )
 from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS
-from framefree_shared.evidence.steps import Step
 from framefree_shared.presentation.fields import ResultFields
 
 _MOST_ROWS = 30

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from framefree_shared.evidence.steps import Step
+from framefree_shared.evidence.counts import Step
 from framefree_shared.models import Provenance, Verdict
 
 

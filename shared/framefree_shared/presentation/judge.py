@@ -1,16 +1,25 @@
-"""The one place where findings become a result: for live runs, records and tables alike."""
+"""The one place where findings become a result, in words that a physicist can act on."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+from framefree_shared.evidence.counts import step_of, steps_of_loose, whole_if_possible
+from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.link.figures import link_of
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state.bounds import measured_chsh, state_figures
-from framefree_shared.evidence.steps import step_of, steps_of_loose, whole_if_possible
+from framefree_shared.evidence.state.targets import GENUINE, Goal
+from framefree_shared.evidence.witness.certificate import tolerance_deg_of
 from framefree_shared.models import Provenance
-from framefree_shared.presentation import reasons
 from framefree_shared.presentation.result import Result
+
+# An `entangled` from a file that would not stand at this detector ratio gets a warning.
+_PLAUSIBLE_DETECTOR_RATIO = 0.8
+_NOTABLE_DOUBLE_SHARE = 0.01
+_RUINOUS_DOUBLE_SHARE = 0.1
+_MOST_NAMED = 5
 
 
 def judge(
@@ -30,9 +39,9 @@ def judge(
     data_set, parameters = findings.data_set, findings.data_set.parameters
     steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
     names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]
-    warnings = [*warnings, *reasons.apparatus_warnings(findings), *reasons.light_warnings(data_set)]
+    warnings = [*warnings, *_apparatus_warnings(findings), *_light_warnings(data_set)]
     if warn_of_detectors:
-        warnings += reasons.detector_warning(findings)
+        warnings += _detector_warning(findings)
     link, figures = None, dict[str, Any]()
     if data_set.parties == 2:
         link = link_of(data_set.blocks, data_set.projections, findings.guards.widened(parameters))
@@ -43,7 +52,7 @@ def judge(
         figures["genuinely_entangled"] = findings.genuinely_three_party
     return Result(
         verdict="entangled" if findings.entangled else "inconclusive",
-        reason=reasons.reason(findings, names, shortfall),
+        reason=_reason(findings, names, shortfall),
         warnings=warnings,
         strategy=strategy,
         criterion=parameters.criterion,
@@ -84,3 +93,117 @@ def _unknown_detectors(parameters: TestParameters) -> dict[str, Any] | None:
         number for number, party in enumerate(parameters.detectors, start=1) if party.unknown
     ]
     return {"parties": parties, "setting_ratio": parameters.detector_ratio}
+
+
+def _reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> str:
+    """Return the sentence that explains the verdict and, if it is inconclusive, what to do."""
+    if findings.entangled:
+        return _entangled(findings, names)
+    if (share := findings.data_set.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
+        return (
+            f"Classical light could give these counts, since {share:.0%} of the pairs had a double "
+            "click: the test needs one photon a side, so turn the source down."
+        )
+    if findings.broken:
+        return (
+            "The apparatus is outside its tolerance, since no quantum state explains these counts: "
+            "look for a drifting source, a wrong axis, or unequal or dead detectors."
+        )
+    return findings.tests[0].reason(shortfall, findings.max_tolerance_deg)
+
+
+def _entangled(findings: Findings, names: Sequence[str]) -> str:
+    passed, source = findings.passed, "a source for which that is false"
+    claim = "The parties are not fully separable, though which of them are entangled is open"
+    if findings.data_set.parties == 2:
+        claim, source = "The light is entangled", findings.strongest.excluded_source
+        if findings.mirrored:
+            claim += ", and one frame is mirrored"
+    elif findings.genuinely_three_party:
+        claim = "All three parties are genuinely entangled, across every cut"
+        passed = [test for test in passed if test.shows_genuine]
+    elif pairs := findings.entangled_pairs:
+        listed = "; ".join(f"{names[a]} and {names[b]}" for a, b in pairs)
+        claim = f"The parties are not fully separable, and these pairs are entangled ({listed})"
+    seen = "".join(f"{test.observation}, and " for test in passed if test.observation)
+    alpha = findings.data_set.parameters.alpha
+    return f"{claim}: {seen}{source} gives such evidence with probability at most {alpha:g}."
+
+
+def _apparatus_warnings(findings: Findings) -> list[str]:
+    """Return what the counts say against the declared devices."""
+    warnings = []
+    if misfits := findings.guards.misfits:
+        worst = max(misfits, key=lambda each: each.fitting.axis_delta)
+        warnings.append(
+            "The apparatus is outside its tolerance: no quantum state explains the counts unless "
+            f"the axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
+            f"{tolerance_deg_of(worst.judged):.2g}° in place of "
+            f"{worst.parameters.tolerance_deg:g}°."
+        )
+    elif findings.broken:
+        warnings.append(
+            "The apparatus is outside its tolerance: no quantum state of this many parties has "
+            "so large a sum of squares, so the sum was not used."
+        )
+    if findings.mirrored:
+        warnings.append(
+            "The counts fit a state only if one party's frame is mirrored. That does not weaken "
+            "the verdict. Check whether R and L, or the two detectors' cables, are swapped there."
+        )
+    return warnings
+
+
+def _light_warnings(data_set: DataSet) -> list[str]:
+    """Return warnings of double clicks, and of settings that saw no light."""
+    warnings = []
+    if (share := data_set.double_share or 0) > _NOTABLE_DOUBLE_SHARE:
+        warnings.append(
+            f"{share:.1%} of the pairs had a double click, so the light often has several photons "
+            "a side. Each such pair was counted against entanglement."
+        )
+    # A bet whose plates were late is empty too, and says nothing of the light.
+    empty = [step_of(block).name for block in data_set.blocks if not (block.pairs or block.bet)]
+    if empty and data_set.parameters.rules.warns_of_empty_settings:
+        names = list(dict.fromkeys(empty))
+        listed = ", ".join(names[:_MOST_NAMED])
+        if len(names) > _MOST_NAMED:
+            listed += " and others"
+        warnings.append(
+            f"There are no counts at {listed}, so no correlation is known there. Check that the "
+            "source and the detectors were on."
+        )
+    return warnings
+
+
+def _detector_warning(findings: Findings) -> list[str]:
+    """Return a warning if the verdict would not survive a plausible detector mismatch.
+
+    A file says nothing of its detectors, and unequal ones imitate correlation.
+    """
+    if not findings.entangled or findings.data_set.parameters.detectors:
+        return []
+    if findings.min_detector_ratio <= _PLAUSIBLE_DETECTOR_RATIO:
+        return []
+    survived = math.ceil(findings.min_detector_ratio * 1000) / 1000
+    return [
+        f"The verdict stands only if each party's weaker detector has at least {survived:.1%} of "
+        "the stronger one's efficiency (with one detector a side: if the source was that steady). "
+        "Measure the mismatch and declare it with `detector_ratio`."
+    ]
+
+
+def goal_warning(goal: Goal, result: Result) -> str | None:
+    """Return the warning for a result that has not reached this goal, or None if it has."""
+    figure = getattr(result, goal.figure)
+    if goal.figure == GENUINE:
+        return (
+            None if figure else "Genuine entanglement was not shown. If it is there, raise `pairs`."
+        )
+    if figure and figure["low"] >= goal.value:
+        return None
+    name = goal.figure.replace("_", " ")
+    said = f"The lower bound on the {name} has not reached {goal.value:g}."
+    if figure and figure["best"] < goal.value:
+        return f"{said} The best estimate itself is only {figure['best']:.3f}."
+    return f"{said} That needs more `pairs` or `max_settings`, or a smaller `tolerance_deg`."

@@ -1,8 +1,7 @@
 """What the parties say to each other in a run, and how each checks it. Nothing here does I/O.
 
     wire        msgpack, within limits
-    envelope    a signed header and a body; `keys` says whose signatures count
-    chains      each party's envelopes form a hash chain
+    envelope    a signed header and a body, in a hash chain; `keys` says whose signatures count
     session     acknowledges and resends, over a broker that may lose or repeat
     messages    the bodies, which begin with the `terms` and the benches' capabilities
     referee     which message is legal next, and whether a signed verdict follows from the counts
@@ -10,7 +9,7 @@
 
 The leader speaks, and then each follower answers in turn. Every party feeds the same messages to a
 referee of its own, so none has to trust another's count. The ledger's parts are `slices` for the
-followers' time and clicks, `outcomes` for each pair, and `draw` for the wagers of strict mode.
+followers' time, clicks and outcomes, and `draw` for the wagers of strict mode.
 
 A `record` is the envelopes in order, and verifying it is one more referee. `run_result` turns a
 refereed run into its result. The names and fields of messages are stored, and so never change.

@@ -1,5 +1,6 @@
 """The signed wrapper of everything that nodes send: [header, body, signature]."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from hashlib import sha256
 from typing import Annotated, Literal, NamedTuple
@@ -128,3 +129,47 @@ def _header(signed: bytes) -> Header:
     if not len(named) - 1 == len(header.recipients) == len(header.acks):
         raise BadMessage("its header names a node twice")
     return header
+
+
+class Chains:
+    """The length and the latest hash of each party's chain of messages in one run.
+
+    In such a hash chain, no message can be dropped, reordered or reused.
+    """
+
+    def __init__(self, run: bytes, parties: Iterable[str]) -> None:
+        self.run = run
+        self.lengths = dict.fromkeys(parties, 0)
+        self._heads = dict.fromkeys(self.lengths, b"")
+
+    @property
+    def greeted(self) -> bool:
+        """Whether every party has sent its greeting."""
+        return all(self.lengths.values())
+
+    def link(self, sender: str) -> tuple[int, bytes]:
+        """Return the sequence number and previous hash for the sender's next message."""
+        return self.lengths[sender], self._heads[sender]
+
+    def belongs(self, envelope: Envelope) -> bool:
+        """Return whether the envelope is of this run, and among exactly its parties."""
+        header = envelope.header
+        return header.run == self.run and {header.sender, *header.recipients} == set(self.lengths)
+
+    def add(self, envelope: Envelope) -> bool:
+        """Extend the sender's chain if this is its next message, and return whether it was."""
+        header = envelope.header
+        if header.kind != "message" or not self.belongs(envelope):
+            return False
+        if (header.sequence, header.previous) != self.link(header.sender):
+            return False
+        if header.sequence > 0 and not self.greeted:
+            return False
+        self.lengths[header.sender] += 1
+        self._heads[header.sender] = envelope.digest
+        if header.sequence == 0 and self.greeted:
+            # Every chain goes on from all the greetings. Each holds a fresh nonce, so no later
+            # message of an old run fits a new one.
+            greetings = b"".join(self._heads[name] for name in sorted(self._heads))
+            self._heads = dict.fromkeys(self._heads, sha256(greetings).digest())
+        return True

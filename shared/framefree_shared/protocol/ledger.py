@@ -14,8 +14,7 @@ from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.draw import Draws
 from framefree_shared.protocol.envelope import PROTOCOL_VERSION
-from framefree_shared.protocol.outcomes import SlicePairs
-from framefree_shared.protocol.slices import FollowerClocks, Slice
+from framefree_shared.protocol.slices import FollowerClocks, Slice, SlicePairs
 from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import Setting, opposite, same_setting, setting_name
 

@@ -14,10 +14,10 @@ from framefree_shared.errors import BadMessage, RecordError, TornRecord
 from framefree_shared.limits import MAX_MESSAGE_BYTES, MIB
 from framefree_shared.presentation.display import counted
 from framefree_shared.presentation.result import Result
-from framefree_shared.protocol.chains import Chains
 from framefree_shared.protocol.envelope import (
     PROTOCOL_VERSION,
     RECORDED_VERSIONS,
+    Chains,
     Envelope,
     Header,
     UntrustedKey,

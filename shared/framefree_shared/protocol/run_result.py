@@ -11,8 +11,7 @@ from framefree_shared.evidence.link.figures import Figures, with_intervals
 from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.models import Provenance
-from framefree_shared.presentation.judge import judge
-from framefree_shared.presentation.reasons import goal_warning
+from framefree_shared.presentation.judge import goal_warning, judge
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.protocol.terms import Capabilities, Terms

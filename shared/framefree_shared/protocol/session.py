@@ -6,8 +6,7 @@ The caller supplies the time, and sends whatever appears in `outbox`.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from framefree_shared.protocol.chains import Chains
-from framefree_shared.protocol.envelope import Envelope, seal
+from framefree_shared.protocol.envelope import Chains, Envelope, seal
 from framefree_shared.protocol.keys import Identity
 
 BEAT_S = 1.0

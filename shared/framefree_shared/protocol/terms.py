@@ -14,8 +14,7 @@ from framefree_shared.evidence.parameters import (
     TestParameters,
 )
 from framefree_shared.evidence.rules import PRESENT_RULES, RULES_OF_PROTOCOLS_1_AND_2, Rules
-from framefree_shared.evidence.state.goals import Until
-from framefree_shared.evidence.state.targets import Target
+from framefree_shared.evidence.state.targets import Target, Until
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.models import Model, Provenance, unless_unused
 from framefree_shared.options import (

@@ -6,10 +6,9 @@ import pytest
 import framefree as ff
 from framefree_alice.strategies.plan import Lab
 from framefree_alice.strategies.tree import Priorities, tree
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, step_of
 from framefree_shared.evidence.criteria.squares import Squares
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.steps import step_of
 from framefree_shared.protocol.terms import Capabilities, Terms
 from tests.support import oracle
 

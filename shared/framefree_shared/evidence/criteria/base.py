@@ -5,11 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol, Self
 
-from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.guards import Guards
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import Proof
-from framefree_shared.evidence.witness.gather import Pair
 
 
 class Conditions(NamedTuple):

@@ -12,7 +12,7 @@ from framefree_shared.evidence.criteria.base import (
     calibration_clause,
     devices_clause,
 )
-from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.guards import Apparatus, Guards, require_fit
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import (
@@ -23,7 +23,6 @@ from framefree_shared.evidence.witness.certificate import (
     tolerance_deg_of,
 )
 from framefree_shared.evidence.witness.data import PairData
-from framefree_shared.evidence.witness.gather import Pair
 
 
 class Witness(Criterion):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -13,11 +14,17 @@ from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.guards import Apparatus
 from framefree_shared.evidence.link.fit import fit_counts
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval, norm_interval
-from framefree_shared.evidence.state import measures
-from framefree_shared.evidence.state.fixed_counts import confidence_data
-from framefree_shared.evidence.state.likeliest import is_determined, likeliest_state
+from framefree_shared.evidence.numerics import root
+from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.state import estimates
 from framefree_shared.evidence.state.targets import ket_of
-from framefree_shared.evidence.witness.certificate import Allowed, StateProof, tolerance_deg_of
+from framefree_shared.evidence.witness.certificate import (
+    Allowed,
+    StateFit,
+    StateProof,
+    tolerance_deg_of,
+)
+from framefree_shared.evidence.witness.data import PairData, ProjectionData
 from framefree_shared.quantum.axes import Axis, opposite, same_axis
 from framefree_shared.quantum.pauli import Reals, matrix_of
 
@@ -37,12 +44,12 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
         and bound.allowed.mirrored == apparatus.mirrored
         and data.log_forecast - data.upper_bound(bound) >= parameters.log_threshold
     ]
-    state = likeliest_state(data, apparatus.mirrored)
+    state = estimates.likeliest_state(data, apparatus.mirrored)
     overlaps = [allowed.overlap for allowed in excluded if allowed.overlap]
     lows = (
         overlap.fidelity
         for overlap in overlaps
-        if not overlap.is_above and measures.is_maximally_entangled(ket_of(overlap.ket))
+        if not overlap.is_above and estimates.is_maximally_entangled(ket_of(overlap.ket))
     )
     low = max([0.25, *lows])
     negativity = max(
@@ -53,12 +60,12 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
     if not is_entangled:
         low, least = min(low, 0.5), 0.0
     high = _highest_fidelity(data_set, apparatus.judged, apparatus.mirrored)
-    fidelity = _ordered(low, measures.fidelity(state, measures.nearest_ket(state)), high)
+    fidelity = _ordered(low, estimates.fidelity(state, estimates.nearest_ket(state)), high)
     most = min(fidelity.high, 4 * fidelity.high - 1)
     figures: dict[str, Any] = {
         "fidelity": fidelity._asdict(),
-        "concurrence": _ordered(least, measures.concurrence(state), most)._asdict(),
-        "density_matrix": _matrix(state) if is_determined(data) else None,
+        "concurrence": _ordered(least, estimates.concurrence(state), most)._asdict(),
+        "density_matrix": _matrix(state) if estimates.is_determined(data) else None,
     }
     if target := parameters.target:
         ket, ends = ket_of(target), [overlap for overlap in overlaps if overlap.ket == target]
@@ -66,7 +73,7 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
         high = min((end.fidelity for end in ends if end.is_above), default=1.0)
         if not is_entangled:
             low = min(low, float(np.linalg.norm(ket.reshape(2, 2), 2) ** 2))
-        figures["target_fidelity"] = _ordered(low, measures.fidelity(state, ket), high)._asdict()
+        figures["target_fidelity"] = _ordered(low, estimates.fidelity(state, ket), high)._asdict()
     return figures
 
 
@@ -96,7 +103,7 @@ def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> flo
             interval = norm_interval(
                 fit,
                 range(9),
-                lambda values: signs * measures.nearest_correlations(signs * values),
+                lambda values: signs * estimates.nearest_correlations(signs * values),
                 (),
                 sigmas,
             )
@@ -133,3 +140,36 @@ def _place_among(known: list[Axis], axis: Axis) -> tuple[int, int]:
             return number, -1
     known.append(axis)
     return len(known) - 1, 1
+
+
+def for_fixed_counts(data: PairData, parameters: TestParameters) -> PairData:
+    """Use Agrawal's bound in place of the forecast if it gives the smaller confidence set.
+
+    The choice goes by the numbers of settings and pairs alone, and never by the outcomes.
+
+    Take a multinomial of k outcomes, and its log likelihood at the true probabilities. How far that
+    lies below the best of all has at most the moment-generating function of a Gamma(k − 1) variable
+    (R. Agrawal, IEEE Trans. Inf. Theory 66, 6297 (2020)). Chernoff's bound then gives a limit that
+    does not grow with the number of pairs, as a forecaster's cost does. It holds for a table, whose
+    numbers of pairs did not depend on the outcomes.
+    """
+    groups, threshold = len(data.counts), parameters.log_threshold
+    shape = max(groups - 1, 1) if isinstance(data, ProjectionData) else 3 * groups
+    most = 2 * (shape + threshold)
+
+    def excess(misfit: float) -> float:
+        return misfit - shape * (1 + math.log(misfit / shape)) - threshold
+
+    misfit = root(excess, shape, 2 * most, 1e-3) + 0.01
+    forecasters = (
+        threshold + shape / 2 + min(shape, 15) / 2 * math.log1p(data.counts.sum() / groups)
+    )
+    if not parameters.has_fixed_counts or misfit > forecasters:
+        return data
+    return replace(data, log_forecast=data.saturated() - misfit + threshold)
+
+
+def confidence_data(data: PairData, parameters: TestParameters, fit: StateFit) -> PairData:
+    """Return the data with the smaller confidence set, unless this fit lies outside it."""
+    fixed = for_fixed_counts(data, parameters)
+    return fixed if fixed.log_forecast - fixed.lower_bound(fit) < parameters.log_threshold else data

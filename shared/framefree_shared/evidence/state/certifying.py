@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from framefree_shared.evidence.guards import Apparatus
-from framefree_shared.evidence.state import measures
-from framefree_shared.evidence.state.fixed_counts import confidence_data, for_fixed_counts
-from framefree_shared.evidence.state.likeliest import likeliest_state
+from framefree_shared.evidence.state import estimates
+from framefree_shared.evidence.state.bounds import confidence_data, for_fixed_counts
 from framefree_shared.evidence.state.targets import Target, ket_of, target_of
 from framefree_shared.evidence.witness.certificate import (
     Allowed,
@@ -37,10 +36,10 @@ def state_proof(prover: Prover, fit: StateFit | None) -> StateProof:
         fit = closer if closer and closer.allowed.mirrored == apparatus.mirrored else fit
     prover = Prover(confidence_data(data, parameters, fit), parameters)
     devices = apparatus.judged.model_copy(update={"mirrored": apparatus.mirrored})
-    state = likeliest_state(prover.data, apparatus.mirrored)
+    state = estimates.likeliest_state(prover.data, apparatus.mirrored)
 
     def overlap(target: Target, is_above: bool, least: float = 0.0) -> Certificate | None:
-        best, sign = measures.fidelity(state, ket_of(target)), 1 if is_above else -1
+        best, sign = estimates.fidelity(state, ket_of(target)), 1 if is_above else -1
 
         def beyond(gap: float) -> Allowed:
             states = Overlap(ket=target, fidelity=best + sign * gap, is_above=is_above)
@@ -48,9 +47,9 @@ def state_proof(prover: Prover, fit: StateFit | None) -> StateProof:
 
         return _nearest_excluded(prover, beyond, 1 - best if is_above else best - least)
 
-    best = measures.negativity(state)
+    best = estimates.negativity(state)
     bounds = [
-        overlap(target_of(measures.nearest_ket(state)), is_above=False, least=0.25),
+        overlap(target_of(estimates.nearest_ket(state)), is_above=False, least=0.25),
         _nearest_excluded(
             prover, lambda gap: devices.model_copy(update={"negativity": best - gap}), best
         ),

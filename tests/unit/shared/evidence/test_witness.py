@@ -10,10 +10,10 @@ import framefree as ff
 from framefree_alice.strategies.state_posterior import StatePosterior
 from framefree_shared.errors import BadMessage, RecordError
 from framefree_shared.evidence.counts import Block, Projection
-from framefree_shared.evidence.data_set import DataSet
+from framefree_shared.evidence.data_set import DataSet, block_data, projection_data
 from framefree_shared.evidence.devices import EVENTS
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.forecast import log_learned
+from framefree_shared.evidence.forecast import log_learned, with_forecasts
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.witness.certificate import (
@@ -25,8 +25,6 @@ from framefree_shared.evidence.witness.certificate import (
     packed,
     unpacked,
 )
-from framefree_shared.evidence.witness.gather import block_data, projection_data
-from framefree_shared.evidence.witness.regression import with_forecasts
 from framefree_shared.evidence.witness.solver import solve
 from framefree_shared.protocol import messages as m
 from framefree_shared.quantum import states
