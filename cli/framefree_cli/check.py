@@ -14,8 +14,7 @@ from typer.core import TyperCommand
 from framefree_cli import flags
 from framefree_monitor.checkup import STATUSES, Checkup
 from framefree_monitor.fetching import fetched_checkup
-from framefree_monitor.health import health_of
-from framefree_monitor.nagios import details_of, line_of, plain_line
+from framefree_monitor.health import details_of, health_of, line_of, plain_line
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import FramefreeError, InputError
 from framefree_shared.models import checked

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from framefree_monitor.checkup import Checkup
-from framefree_monitor.nagios import text_of
+from framefree_monitor.health import text_of
 from framefree_shared.files import file_errors
 from framefree_shared.options import Flag, Options
 

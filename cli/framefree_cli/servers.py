@@ -23,8 +23,8 @@ from framefree_cli.logs import (
 )
 from framefree_cli.output import print_json, print_verdict_line, reader_may_leave, with_flags
 from framefree_monitor.checkup import Checkup
-from framefree_monitor.export import csv_pieces, has_checks
-from framefree_monitor.nagios import text_of
+from framefree_monitor.health import text_of
+from framefree_monitor.history import csv_pieces, has_checks
 from framefree_node.folder import node_in, with_new_keys
 from framefree_node.jobs.follow import follow_from_folder
 from framefree_node.jobs.lead import Recording

@@ -9,8 +9,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from framefree_monitor.checkup import intervals_of
-from framefree_monitor.figures import FIGURES
+from framefree_monitor.checkup import FIGURES, intervals_of
 from framefree_shared.errors import printable
 from framefree_shared.evidence.counts import Step
 from framefree_shared.presentation import display

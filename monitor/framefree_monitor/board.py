@@ -4,8 +4,8 @@ Both read only the history, so neither can show a result that a crash would lose
 """
 
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from framefree_monitor.checkup import Checkup, Status
@@ -56,10 +56,9 @@ class Board:
     node: str
     links: Sequence[Link] = ()
     certificate_expiry_s: float | None = None
-    now_s: Callable[[], float] = field(default=time.time)
 
     def standing(self, history: History, link: Link) -> Standing:
-        return Standing(link, history.latest(link.key), self.now_s())
+        return Standing(link, history.latest(link.key), time.time())
 
     def standings(self, history: History) -> list[Standing]:
         """Return how each link stands, leaving out optional links that have no check."""

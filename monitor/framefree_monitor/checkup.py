@@ -1,11 +1,11 @@
-"""The stored form of one check of one link.
+"""The stored form of one check of one link, and the names of its figures.
 
 The history stores it and MQTT carries it, so it has a format number, and a new field needs a
 default.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict, Field
 
@@ -53,6 +53,44 @@ class Interval(_Stored):
     low: Number
     best: Number
     high: Number
+
+
+class Figure(NamedTuple):
+    """What a link figure is called on a page and in Prometheus, and how it is formatted."""
+
+    title: str
+    metric: str
+    form: str
+    unit: str = ""
+    to_base_unit: float = 1.0
+
+    def shown(self, value: float) -> str:
+        """Return the value as text, with its unit."""
+        return f"{value:{self.form}}{self.unit}"
+
+    def bounds(self, interval: Interval) -> str:
+        """Return the interval's range as text."""
+        # Otherwise the two ends would be long, and nearly the same.
+        if self.unit in (" ps", " ppm") or interval.low >= 1000:
+            return f"± {(interval.high - interval.low) / 2:{self.form.lstrip('+')}}{self.unit}"
+        return f"{interval.low:{self.form}} to {self.shown(interval.high).removesuffix('/pair')}"
+
+
+FIGURES = {
+    "qber": Figure("QBER", "qber_ratio", ".1%"),
+    "qber_realigned": Figure("QBER if realigned", "qber_realigned_ratio", ".1%"),
+    "chsh": Figure("Largest CHSH value", "chsh", ".3f"),
+    "key_fraction": Figure("Key if realigned", "key_fraction_ratio", ".3f", " bit/pair"),
+    "rfi_c": Figure("RFI C", "rfi_c", ".3f"),
+    "singles_a_hz": Figure("Leader's singles", "leader_singles_hertz", ",.0f", "/s"),
+    "singles_b_hz": Figure("Follower's singles", "follower_singles_hertz", ",.0f", "/s"),
+    "coincidences_hz": Figure("Coincidences", "coincidences_hertz", ",.0f", "/s"),
+    "accidentals_hz": Figure("Accidentals", "accidentals_hertz", ",.2f", "/s"),
+    "heralding_a": Figure("Leader's heralding", "leader_heralding_ratio", ".2%"),
+    "heralding_b": Figure("Follower's heralding", "follower_heralding_ratio", ".2%"),
+    "clock_offset_ps": Figure("Clock offset", "clock_offset_seconds", "+,.0f", " ps", 1e-12),
+    "clock_drift_ppm": Figure("Clock drift", "clock_drift_ratio", "+.3f", " ppm", 1e-6),
+}
 
 
 class BlockSummary(_Stored):

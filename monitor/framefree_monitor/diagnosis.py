@@ -78,7 +78,7 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
     if "qber" not in figures:
         return unknown("The counts do not give an error rate.", "Both benches must offer z and x.")
     qber, realigned = figures["qber"], figures.get("qber_realigned")
-    rates = f"QBER {percent(qber)}" + (f", realigned {percent(realigned)}." if realigned else ".")
+    rates = f"QBER {_percent(qber)}" + (f", realigned {_percent(realigned)}." if realigned else ".")
     if qber.high <= thresholds.warning and result.entangled:
         return Finding("ok", "healthy", f"Entangled, with {rates}", "")
     if qber.high <= thresholds.warning:
@@ -186,7 +186,7 @@ def with_alignment(finding: Finding, alignment: AlignmentSummary | None) -> Find
     return finding._replace(advice=advice)
 
 
-def percent(interval: Interval) -> str:
+def _percent(interval: Interval) -> str:
     """Return an interval as text, such as "2.1% (1.8 to 2.4)"."""
     return f"{interval.best:.1%} ({100 * interval.low:.1f} to {100 * interval.high:.1f})"
 

@@ -1,20 +1,24 @@
-"""The history of checks, in an SQLite file."""
+"""The history of checks, in an SQLite file, and its export as CSV."""
 
+import csv
+import io
 import sqlite3
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from framefree_monitor.checkup import BEST_FIRST, Checkup, Status
+from framefree_monitor.checkup import BEST_FIRST, FIGURES, Checkup, ServiceTotals, Status
 from framefree_shared.errors import InputError
 from framefree_shared.limits import MAX_CHANNELS
 
 DAY_S = 86_400
 # So that a clock which leaps ahead cannot wipe the history at once.
 _MOST_PRUNED = 10
+_PIECE_CHARACTERS = 1 << 16  # of the CSV
 _VERSION = 1
 _APPLICATION = int.from_bytes(b"ffre")
 
@@ -64,6 +68,10 @@ COUNT_RATES = ("singles_a_hz", "singles_b_hz", "coincidences_hz")
 DRIVES = tuple(f"drive_{n + 1}" for n in range(MAX_CHANNELS))  # each as its place in its range
 CORRECTION = "correction_deg"
 RANK = "rank"  # the status as a figure, by its place in BEST_FIRST
+# The columns of the CSV.
+_TEXTS = ("name", "leader", "follower", "status", "diagnosis", "summary", "advice")
+_ENDS = ("low", "best", "high")
+_ALIGNMENT = ("alignment", "correction_deg", *ServiceTotals.model_fields, *DRIVES)
 
 
 class Entry(NamedTuple):
@@ -247,3 +255,45 @@ def _prepare(database: sqlite3.Connection, path: Path, writable: bool) -> None:
         database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
     if is_new:
         database.executescript(_SCHEMA)
+
+
+def has_checks(path: Path, link: str) -> bool:
+    with open_history(path) as history:
+        return history.first_s(link) is not None
+
+
+def csv_pieces(path: Path, link: str | None) -> Iterator[str]:
+    """Yield the history of one link, or of all links, as consecutive pieces of CSV text."""
+    piece = io.StringIO()
+    writer = csv.writer(piece)
+    figures = (f"{name}_{end}" for name in FIGURES for end in _ENDS)
+    writer.writerow(["time_utc", *_TEXTS, "verdict", "light", "duration_s", *figures, *_ALIGNMENT])
+    with open_history(path) as history:
+        for entry in history.every(link):
+            writer.writerow(_csv_row(entry.checkup))
+            if piece.tell() > _PIECE_CHARACTERS:
+                yield piece.getvalue()
+                piece.seek(piece.truncate(0))
+    yield piece.getvalue()
+
+
+def _csv_row(checkup: Checkup) -> list[object]:
+    when = datetime.fromtimestamp(checkup.time_s, UTC).isoformat(timespec="milliseconds")
+    numbers = [getattr(checkup.figures.get(name), end, "") for name in FIGURES for end in _ENDS]
+    texts = [_inert(getattr(checkup, name)) for name in _TEXTS]
+    run = (checkup.run.verdict, checkup.run.light) if checkup.run else ("", "")
+    held: list[object] = []
+    if alignment := checkup.alignment:
+        totals = alignment.totals.model_dump().values()
+        held = [alignment.outcome, alignment.correction_deg, *totals, *alignment.drive]
+    held += [""] * (len(_ALIGNMENT) - len(held))
+    return [when, *texts, *run, checkup.duration_s, *numbers, *held]
+
+
+def _inert(text: str) -> str:
+    """Return the text with a quote before anything that a spreadsheet would run as a formula.
+
+    Some spreadsheets split cells at semicolons too, so each such part is treated alike.
+    """
+    parts = " ".join(text.split()).split(";")
+    return ";".join(f"'{p}" if p.lstrip(' "').startswith(tuple("=+-@")) else p for p in parts)

@@ -7,8 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from framefree_monitor.board import Board, Standing
-from framefree_monitor.checkup import STATUSES
-from framefree_monitor.figures import FIGURES
+from framefree_monitor.checkup import FIGURES, STATUSES
 from framefree_monitor.history import open_history
 
 _LABELS = ("link", "leader", "follower")

@@ -1,63 +1,59 @@
 """The HTML of the dashboard. The templates escape all that goes into them."""
 
 import re
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from framefree_monitor.board import Board, Standing
+from framefree_monitor.board import Board
 from framefree_monitor.charts import LinkCharts, evidence_chart
-from framefree_monitor.checkup import BEST_FIRST
-from framefree_monitor.figures import FIGURES
-from framefree_monitor.history import DAY_S, PERIODS, Entry, History
+from framefree_monitor.checkup import BEST_FIRST, FIGURES
+from framefree_monitor.history import DAY_S, PERIODS, History
 from framefree_shared.presentation.display import with_error
 from framefree_shared.progress import length_in_words
 
 _EVENTS, _RECENT = 15, 8
 
+# Each page gets the parameters of its address, and is None if they name nothing that exists.
+Page = Callable[[Board, History, Mapping[str, str]], str | None]
 
-def overview_page(board: Board, history: History) -> str:
+
+def overview_page(board: Board, history: History, asked: Mapping[str, str]) -> str:
     """Return the page that lists all links, worst first."""
     standings = sorted(board.standings(history), key=lambda s: -BEST_FIRST.index(s.status))
     return render("overview", board=board, standings=standings)
 
 
-def link_page(board: Board, history: History, standing: Standing, span: str | None) -> str:
+def link_page(board: Board, history: History, asked: Mapping[str, str]) -> str | None:
     """Return one link's page. Without a known `span`, it fits the history, up to a day."""
-    key, now_s = standing.link.key, standing.now_s
+    key, span = f"{asked['leader']}/{asked['follower']}", asked.get("span")
+    if (link := next((link for link in board.links if link.key == key), None)) is None:
+        return None
+    standing = board.standing(history, link)
+    now_s = standing.now_s
     if span not in PERIODS:
         wanted_s = min(now_s - (history.first_s(key) or now_s), DAY_S)
         span = next(name for name, each in PERIODS.items() if each.length_s >= wanted_s)
-    plots: dict[str, object] = dict.fromkeys(("chart", "rates", "moves"))
+    charts = None
     if standing.latest:
         buckets = history.buckets(key, PERIODS[span], now_s)
         charts = LinkCharts(buckets, PERIODS[span], now_s, standing.latest.checkup)
-        plots = {
-            "chart": charts.error_rates(),
-            "rates": charts.count_rates(),
-            "moves": charts.alignment(),
-        }
     entries = {"events": history.events(key, _EVENTS), "recent": history.recent(key, _RECENT)}
-    return render("link", board=board, standing=standing, span=span, **plots, **entries)
+    return render("link", board=board, standing=standing, span=span, charts=charts, **entries)
 
 
-def check_page(board: Board, entry: Entry) -> str:
-    return render("check", board=board, checkup=entry.checkup)
-
-
-def missing_page(board: Board) -> str:
-    """Return the page for a link or check that does not exist."""
-    return render("missing", board=board)
+def check_page(board: Board, history: History, asked: Mapping[str, str]) -> str | None:
+    """Return the page of the check with this `number` in the history."""
+    number = asked["number"]
+    entry = history.entry(int(number)) if number.isdecimal() and len(number) < 18 else None
+    return render("check", board=board, checkup=entry.checkup) if entry else None
 
 
 def _when(time_s: float) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S")
-
-
-def _age(seconds: float) -> str:
-    return f"{length_in_words(seconds)} ago"
 
 
 def _prose(text: str) -> Markup:
@@ -76,7 +72,7 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "when": _when,
-        "age": _age,
+        "age": lambda seconds: f"{length_in_words(seconds)} ago",
         "length_in_words": length_in_words,
         "prose": _prose,
     }

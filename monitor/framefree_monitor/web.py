@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -19,8 +20,7 @@ from starlette.staticfiles import StaticFiles
 
 from framefree_monitor import pages
 from framefree_monitor.board import Board, if_fresh
-from framefree_monitor.export import csv_pieces
-from framefree_monitor.history import History, open_history
+from framefree_monitor.history import csv_pieces, open_history
 from framefree_monitor.metrics import LinkCollector
 from framefree_shared.config.broker import is_loopback
 from framefree_shared.config.links import chosen_link
@@ -37,31 +37,11 @@ _HEADERS = [
 ]
 _MOST_CONNECTIONS = 100
 
-_Page = Callable[[Board, History, Request], str | None]
 
-
-def _overview(board: Board, history: History, request: Request) -> str:
-    return pages.overview_page(board, history)
-
-
-def _link(board: Board, history: History, request: Request) -> str | None:
-    key = "{leader}/{follower}".format_map(request.path_params)
-    if (link := next((link for link in board.links if link.key == key), None)) is None:
-        return None
-    standing = board.standing(history, link)
-    return pages.link_page(board, history, standing, request.query_params.get("span"))
-
-
-def _check(board: Board, history: History, request: Request) -> str | None:
-    number = request.path_params["number"]
-    entry = history.entry(int(number)) if number.isdecimal() and len(number) < 18 else None
-    return pages.check_page(board, entry) if entry else None
-
-
-def _show(board: Board, page: _Page, request: Request) -> Response:
+def _show(board: Board, page: pages.Page, request: Request) -> Response:
     with open_history(board.history) as history:
-        html = page(board, history, request)
-    return HTMLResponse(html or pages.missing_page(board), 200 if html else 404)
+        html = page(board, history, {**request.query_params, **request.path_params})
+    return HTMLResponse(html or pages.render("missing", board=board), 200 if html else 404)
 
 
 def application(board: Board, host: str) -> Starlette:
@@ -91,13 +71,13 @@ def application(board: Board, host: str) -> Starlette:
             entry = history.latest(link.key)
         if entry is None:
             return PlainTextResponse(f"There is no check of {link.key} yet. Wait for one.", 404)
-        checkup = if_fresh(entry.checkup, board.now_s())
+        checkup = if_fresh(entry.checkup, time.time())
         return Response(checkup.model_dump_json(), media_type="application/json")
 
     routes = [
-        Route("/", partial(_show, board, _overview)),
-        Route("/link/{leader}/{follower}", partial(_show, board, _link)),
-        Route("/check/{number}", partial(_show, board, _check)),
+        Route("/", partial(_show, board, pages.overview_page)),
+        Route("/link/{leader}/{follower}", partial(_show, board, pages.link_page)),
+        Route("/check/{number}", partial(_show, board, pages.check_page)),
         Route("/history.csv", download),
         Route("/latest.json", latest),
         Route("/metrics", metrics),

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from framefree_alice.acquisition.link_state import LinkMemory, LinkState
 from framefree_alice.alignment.over_network import LinkAligner
-from framefree_alice.alignment.stored_fit import ControllerMemory
+from framefree_alice.alignment.priors import ControllerMemory
 from framefree_monitor.board import if_fresh
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import open_history

@@ -5,12 +5,12 @@ to its `server`, sends the physical direction of its analyser, and gets back onl
 (`bench_messages`). So a simulated party can learn no more than a real one.
 
 A `model` gives each run its `light`, which decides the outcomes of each pair: by the Born rule, or
-from a recorded table (`replay`). A beam then turns the pairs into clicks:
+from a recorded table. One of two `beams` then turns the pairs into clicks:
 
-- `ideal_beam` has perfect devices, and one clock for all.
-- `lifelike_beam` follows a `scenario`. Photons come from `emission`, and pass each party's `arm`:
+- The ideal beam has perfect devices, and one clock for all.
+- The lifelike beam follows a `scenario`. Photons come from `emission`, and pass each party's `arm`:
   its fibre, any controller (`controller_optics`), plates, detectors and clock. Clocks and fibres
-  go on from run to run (`world`). `timetable` is a hostile source, which strict runs must resist.
+  go on from run to run (`world`). The `Timetable` is a hostile source that strict runs must resist.
 
 With `emulators`, real drivers move emulated mounts and controllers, and those steer the light.
 """

@@ -18,7 +18,7 @@ from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.plates import Angles, Plate, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times
 from framefree_source.scenario import Arm, of_detector
-from framefree_source.world import LastingFibre, SimulatedClock, first_turn
+from framefree_source.world import WorldTime, first_turn
 
 _LATENCY_PS = PS_PER_S // 20  # as a tagger declares it; its real lag is some part of that
 _PULSE_JITTER_PS = 15_000
@@ -37,16 +37,16 @@ class SimulatedArm:
         arm: Arm,
         rng: np.random.Generator,
         has_mounts: bool,
-        clock: SimulatedClock,
+        time: WorldTime,
+        party: str,
         origin_ps: int,
-        lasting_fibre: LastingFibre | None = None,
     ) -> None:
-        """Set up the arm for a run that starts at `origin_ps`, in the true time of its clock."""
-        self.arm, self.clock, self._origin_ps = arm, clock, origin_ps
+        """Set up a party's arm for a run that starts at the true time `origin_ps`."""
+        self.arm, self._clock, self._origin_ps = arm, time.clocks[party], origin_ps
         self.angles: Angles = (0.0, 0.0)
         self._has_mounts = has_mounts
         self._plates = Plates(_imperfect_plate(90, arm, rng), _imperfect_plate(180, arm, rng))
-        self._fibre, self._lasting_fibre = first_turn(arm, rng), lasting_fibre
+        self._fibre, self._lasting_fibre = first_turn(arm, rng), time.fibres.get(party)
         self._steered_ps, self._steerings = [0], [own_frame()]
         self._compensator = compensator_rotation(arm.compensator_deg or (0, 0, 0))
         self._pivot = unit(rng.normal(size=3))
@@ -119,7 +119,7 @@ class SimulatedArm:
 
     def reading_ps(self, true_ps: int) -> int:
         """Return what this party's clock reads at a true time, counted from the run's start."""
-        return self.clock.reading_ps(self._origin_ps + true_ps)
+        return self._clock.reading_ps(self._origin_ps + true_ps)
 
     def read_clock(self, true_ps: int) -> ClockReading:
         """Return what this party can tell of its clock at a true time, given its tagger's lag."""

@@ -1,5 +1,6 @@
 """The photons that a source sends towards each detector in one cell of time."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -7,10 +8,13 @@ from itertools import product
 import numpy as np
 from numpy.random import Generator
 
+from framefree_shared.quantum.axes import Axis
 from framefree_shared.quantum.born import LOST, Analyser
 from framefree_shared.quantum.pauli import Reals
+from framefree_shared.quantum.plates import Plates
 from framefree_shared.quantum.states import SIGMAS
 from framefree_shared.timing.clicks import Times
+from framefree_source.arm import SimulatedArm
 from framefree_source.light import LightModel
 
 Offers = Sequence[Sequence[Analyser]]  # of each party: one, or a passive receiver's several
@@ -84,23 +88,54 @@ def pulses(offers: Offers, times_ps: Times, mean_photons: float, rng: Generator)
     ]
 
 
-def opposite_photons(offers: Offers, times_ps: Times, axes: Reals, rng: Generator) -> Photons:
-    """Emit one photon to each party at each time, as a mixture of product states.
-
-    Each photon is polarised along its party's axis or against it, and the next party's the other
-    way.
-    """
-    drawn, photons = rng.integers(2, size=len(times_ps)), []
-    for party, (offer, axis) in enumerate(zip(offers, axes, strict=True)):
-        bounds = _chances(offer, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)
-        detectors = np.sum(rng.random(len(times_ps)) >= bounds[:, drawn], axis=0)
-        photons.append([times_ps[detectors == detector] for detector in range(len(bounds))])
-    return photons
-
-
 def _chances(analysers: Sequence[Analyser], blochs: Reals) -> Reals:
     """Return the chance that a photon reaches each detector (row) for each polarisation."""
     states = (SIGMAS[0] + np.tensordot(blochs, SIGMAS[1:], 1)) / 2
     effects = np.concatenate([analyser.effects()[:LOST] for analyser in analysers])
     chances = np.einsum("dij,pji->dp", effects, states).real / len(analysers)
     return np.asarray(np.maximum(chances, 0), dtype=np.float64)
+
+
+class Timetable:
+    """A hostile source that guesses the setting from the time alone, and polarises along it.
+
+    It knows the axes on offer, the plates' speed, and where they stood during the last block. It is
+    never told where they are going. If counting starts as soon as the plates have settled, it need
+    not be: at each moment it serves the setting that would have been reached last.
+    """
+
+    def __init__(self, axes: Sequence[Axis], arms: Sequence[SimulatedArm], cell_ps: int) -> None:
+        self._arms, self._cell_ps = arms, cell_ps
+        # Of axes that would be reached at the same time, the last of these is served.
+        self._offered = list(reversed(axes))
+        self._from_ps, self._axes = [0], [axes[0]]
+
+    def plan(self, now_ps: int) -> None:
+        """Work out when all parties could point along each axis. Call it before any plate moves."""
+        past = bisect_right(self._from_ps, now_ps)
+        del self._from_ps[past:], self._axes[past:]
+        takes_ps = {axis: self._takes_ps(axis) for axis in self._offered}
+        if now_ps:  # what has just been measured is the least likely to be wanted next
+            self._offered.sort(key=lambda axis: takes_ps[axis] > 0)
+        for axis in sorted(self._offered, key=takes_ps.__getitem__):
+            self._from_ps.append(now_ps + takes_ps[axis])
+            self._axes.append(axis)
+
+    def photons(self, at_ps: int, offers: Offers, times_ps: Times, rng: Generator) -> Photons:
+        """Emit one photon to each party at each time, as a mixture of product states.
+
+        Each is polarised along the guessed axis or against it, and the next party's the other way.
+        """
+        guess = np.array(self._axes[bisect_right(self._from_ps, at_ps) - 1])
+        drawn, photons = rng.integers(2, size=len(times_ps)), []
+        for party, (offer, arm) in enumerate(zip(offers, self._arms, strict=True)):
+            axis = guess @ arm.frame(at_ps)
+            bounds = _chances(offer, (-1) ** party * np.array([axis, -axis])).cumsum(axis=0)
+            detectors = np.sum(rng.random(len(times_ps)) >= bounds[:, drawn], axis=0)
+            photons.append([times_ps[detectors == detector] for detector in range(len(bounds))])
+        return photons
+
+    def _takes_ps(self, axis: Axis) -> int:
+        return max(
+            arm.move_ps(Plates().angles(axis, arm.angles), self._cell_ps) for arm in self._arms
+        )

@@ -1,4 +1,4 @@
-"""What becomes of each pair that the source emits."""
+"""What becomes of each pair that the source emits: drawn from a state, or from a count table."""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +9,13 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from framefree_shared.errors import InputError, LinkError
+from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.parameters import PASSIVE_DETECTOR_RATIO, REAL_DEVICE_TOLERANCE_DEG
+from framefree_shared.formats.tables.table import Table
+from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
 from framefree_shared.protocol.terms import Capabilities
-from framefree_shared.quantum.axes import unit
+from framefree_shared.quantum.axes import Setting, opposite, same_setting, unit
 from framefree_shared.quantum.born import Analyser, probabilities
 from framefree_shared.quantum.frames import frame_along
 from framefree_shared.quantum.states import SIGMAS, Density
@@ -48,7 +53,7 @@ class StateLight:
 
     def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
         chances = self.chances(analysers, block)
-        return shuffled_fates(rng.multinomial(pairs, chances.ravel()).reshape(chances.shape), rng)
+        return _shuffled_fates(rng.multinomial(pairs, chances.ravel()).reshape(chances.shape), rng)
 
     def _tilted(self, analyser: Analyser, state: Density, party: int) -> Analyser:
         """Return the analyser, tilted by the axis error towards the party's Bloch vector.
@@ -66,7 +71,7 @@ class StateLight:
         )
 
 
-def shuffled_fates(counts: NDArray[np.int64], rng: Generator) -> Fates:
+def _shuffled_fates(counts: NDArray[np.int64], rng: Generator) -> Fates:
     """Return each joint outcome as often as `counts` says, in random order.
 
     `counts` has an array axis for each party.
@@ -74,3 +79,49 @@ def shuffled_fates(counts: NDArray[np.int64], rng: Generator) -> Fates:
     joint = np.repeat(np.arange(counts.size), counts.ravel())
     rng.shuffle(joint)
     return np.indices(counts.shape, dtype=np.int8).reshape(counts.ndim, -1).take(joint, axis=1)
+
+
+class ReplayLight:
+    """Light whose pairs are drawn from a count table, without replacement.
+
+    One object serves every run, so that no two runs share a pair.
+    """
+
+    def __init__(self, table: Table, rng: Generator) -> None:
+        if table.doubts:
+            raise InputError(f"{table.name}: {table.doubts[0].sentence}")
+        blocks = [block for block in table.counts.blocks if block.pairs]
+        if len(blocks) > MAX_SETTINGS or any(b.pairs >= MAX_PAIRS_PER_SETTING for b in blocks):
+            raise InputError(
+                f"{table.name}: a replay takes at most {MAX_SETTINGS} settings, each with under "
+                f"{MAX_PAIRS_PER_SETTING:,} pairs. Use `framefree analyze` for this table."
+            )
+        self._left = dict(_by_detector(block, rng) for block in blocks)
+        is_passive = any(detectors.bases for detectors in table.detectors)
+        self.capabilities = Capabilities(
+            light="replayed",
+            tolerance_deg=REAL_DEVICE_TOLERANCE_DEG,
+            ratio_is_unknown=bool(table.detectors) and not is_passive,
+            detector_ratio=PASSIVE_DETECTOR_RATIO if is_passive else 1.0,
+            has_filter=False,
+            settings=tuple(self._left),
+            warnings=(*table.warnings, *table.omissions),
+        )
+
+    def deal(self, analysers: Sequence[Analyser], block: int, pairs: int, rng: Generator) -> Fates:
+        wanted = tuple(analyser.axis for analyser in analysers)
+        left = next((n for axes, n in self._left.items() if same_setting(axes, wanted)), None)
+        if left is None or any(analyser.filter_axis for analyser in analysers):
+            raise LinkError("The table holds no pairs for that setting. Use another strategy.")
+        dealt = rng.multivariate_hypergeometric(left, min(pairs, int(left.sum())))
+        left -= dealt
+        return _shuffled_fates(dealt.reshape((2,) * len(analysers)), rng)
+
+
+def _by_detector(block: Block, rng: Generator) -> tuple[Setting, NDArray[np.int64]]:
+    """Return a block's axes and pairs, with + meaning each party's + detector."""
+    # An outcome that was counted longer keeps a random share of its pairs.
+    counts = rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)
+    swapped = [party for party, is_swapped in enumerate(block.swapped or ()) if is_swapped]
+    axes = tuple(opposite(axis) if p in swapped else axis for p, axis in enumerate(block.axes))
+    return axes, np.flip(counts.reshape((2,) * len(axes)), tuple(swapped)).flatten()

@@ -15,8 +15,7 @@ from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.table import read_table
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.quantum import states
-from framefree_source.light import LightModel, StateLight
-from framefree_source.replay import ReplayLight
+from framefree_source.light import LightModel, ReplayLight, StateLight
 from framefree_source.scenario import Scenario
 
 StateSpec = str | PathLike[str] | ArrayLike

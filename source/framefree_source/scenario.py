@@ -29,10 +29,9 @@ def _one_or_two(most: str) -> WrapValidator:
         try:
             return usual(given)
         except ValidationError as error:
-            rule = (
+            raise ValueError(
                 f"it should be a number from 0 to {most}, or two of them for the + and − detector"
-            )
-            raise ValueError(rule) from error
+            ) from error
 
     return WrapValidator(check)
 
@@ -186,11 +185,9 @@ def names_scenario_file(text: str) -> bool:
 
 def scenario_of(text: str) -> Scenario:
     """Return the built-in scenario of this name, or the one in this .toml file."""
-    entries = (
-        read_toml(Path(text), FORMAT)
-        if names_scenario_file(text)
-        else {"format": FORMAT, "base": text}
-    )
+    entries: dict[str, Any] = {"format": FORMAT, "base": text}
+    if names_scenario_file(text):
+        entries = read_toml(Path(text), FORMAT)
     scenario = validated(Scenario, _with_base(entries), text)
     if len(kinds := [key for key in _KINDS_OF_LIGHT if getattr(scenario, key)]) > 1:
         raise InputError(f"{text}: {' and '.join(kinds)} are different kinds of light. Give one.")

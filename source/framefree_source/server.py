@@ -1,7 +1,7 @@
 """The source's server, which stands in for the light between simulated benches."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -16,10 +16,9 @@ from framefree_shared.protocol.messages import ClockRead, Message
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.timing.clicks import pack_channels, pack_times
 from framefree_source import bench_messages as messages
+from framefree_source.beams import IdealBeam, LifelikeBeam
 from framefree_source.controller_optics import CONTROLLERS, SimulatedController
-from framefree_source.emulators.rig import Rig
-from framefree_source.ideal_beam import IdealBeam
-from framefree_source.lifelike_beam import LifelikeBeam
+from framefree_source.emulators.rig import Mounts
 from framefree_source.light import StateLight
 from framefree_source.model import SourceModel
 from framefree_source.world import WorldTime
@@ -36,7 +35,7 @@ class Source:
         parties: Sequence[str],
         source_model: SourceModel,
         seed: int | None,
-        rig: Rig | None = None,
+        rig: Mapping[str, Mounts] | None = None,
     ) -> None:
         if source_model.parties != len(parties):
             raise InputError(
@@ -53,11 +52,12 @@ class Source:
         self._time: WorldTime | None = None  # it starts with the first run
         self._clock_seed = int(self._seeds.generate_state(1)[0])
         self._rig = rig
-        if rig:
-            rig.on_change = self._steer
         self.controllers: dict[str, SimulatedController] = {}
         scenario = source_model.scenario
         for number, party in enumerate(parties):
+            if rig:
+                for motor in rig[party]:
+                    motor.on_change = partial(self._steer, party)
             if scenario and (kind := scenario.arm(party, parties).controller):
                 rng = np.random.default_rng([self._clock_seed, number, 2])
                 self.controllers[party] = CONTROLLERS[kind](rng)
@@ -98,7 +98,13 @@ class Source:
                 analyser = request.axis and Analyser(request.axis, request.filter_axis)
                 return messages.AnalyserSet(at_ps=beam.set_analyser(party, analyser))
             case messages.Expose():
-                return _exposed(beam, party, request)
+                clicks, stop_ps = beam.expose(party, request.start_ps, request.stop_ps)
+                return messages.Exposed(
+                    count=len(clicks.times_ps),
+                    gaps=pack_times(clicks.times_ps, request.start_ps),
+                    channels=pack_channels(clicks.channels, beam.capabilities(party).detectors),
+                    stop_ps=stop_ps,
+                )
             case messages.SetController():
                 controller = self.controllers.get(party)
                 if not controller or not controller.sheet.allows(request.drive):
@@ -110,7 +116,7 @@ class Source:
         """Pass a move of this party's emulated mounts or controller on to the light."""
         for beam in self._beams.values():
             if self._rig and isinstance(beam, LifelikeBeam):
-                beam.set_plates(party, *self._rig.plates(party))
+                beam.set_plates(party, *self._rig[party].plates())
             if party in self.controllers and isinstance(beam, LifelikeBeam):
                 beam.set_controller(party, self.controllers[party].turn)
 
@@ -138,13 +144,3 @@ class Source:
             self._plugs[run] -= 1
             if not self._plugs[run]:
                 del self._plugs[run], self._beams[run]
-
-
-def _exposed(beam: Beam, party: str, request: messages.Expose) -> messages.Exposed:
-    clicks, stop_ps = beam.expose(party, request.start_ps, request.stop_ps)
-    return messages.Exposed(
-        count=len(clicks.times_ps),
-        gaps=pack_times(clicks.times_ps, request.start_ps),
-        channels=pack_channels(clicks.channels, beam.capabilities(party).detectors),
-        stop_ps=stop_ps,
-    )

@@ -60,22 +60,20 @@ class SimulatedBench:
                 controller = _SourceController(plugged.controller, connection, source)
             if not capabilities.passive:
                 capabilities = capabilities.model_copy(update={"axes": self._config.axes})
-            if self._optics:
-                await reconnect(self._optics.devices.values())
-                capabilities = capabilities.model_copy(
-                    update={"has_filter": self._optics.has_filter}
-                )
+            if optics := self._optics:
+                await reconnect(optics.devices.values())
+                capabilities = capabilities.model_copy(update={"has_filter": optics.has_filter})
             # Recorded pairs exist only in their own frames, and a scenario's fibre turns the light.
             turned = (
                 self._config.frames == "random"
                 and capabilities.settings is None
-                and not (self._optics or plugged.has_lasting_fibres)
+                and not (optics or plugged.has_lasting_fibres or capabilities.passive)
             )
-            frame = random_frame(self._rng) if turned and not capabilities.passive else own_frame()
+            frame = random_frame(self._rng) if turned else own_frame()
             salt = self._dispatcher.identity.name.encode()  # a simulation has to repeat
-            async with self._optics.in_run() if self._optics else nullcontext():
+            async with optics.in_run() if optics else nullcontext():
                 yield _SimulatedLease(
-                    capabilities, salt, controller, connection, source, frame, self._optics
+                    capabilities, salt, controller, connection, source, frame, optics
                 )
             connection.send(messages.Unplug())
 
@@ -107,19 +105,16 @@ class _SimulatedLease:
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
         if self._optics:
             await self._optics.set_basis(axis, filtered)
-            return await self._set_analyser(messages.SetAnalyser(axis=None, filter_axis=None))
-        filter_axis = self._physical(AXES["z"]) if filtered else None
-        return await self._set_analyser(
-            messages.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
-        )
+            request = messages.SetAnalyser(axis=None, filter_axis=None)
+        else:
+            filter_axis = self._physical(AXES["z"]) if filtered else None
+            request = messages.SetAnalyser(axis=self._physical(axis), filter_axis=filter_axis)
+        self._connection.send(request)
+        return (await self._connection.expect(self._source, messages.AnalyserSet)).at_ps
 
     async def read_clock(self) -> ClockReading:
         self._connection.send(messages.AskTime())
         return ClockReading(**(await self._connection.expect(self._source, ClockRead)).model_dump())
-
-    async def _set_analyser(self, request: messages.SetAnalyser) -> int:
-        self._connection.send(request)
-        return (await self._connection.expect(self._source, messages.AnalyserSet)).at_ps
 
     async def count(self, start_ps: int, stop_ps: int) -> Clicks:
         parts = []

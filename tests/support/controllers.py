@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import framefree as ff
 from framefree_alice.alignment.aligner import Aligner
-from framefree_alice.alignment.disclosure import DisclosureBudget
+from framefree_alice.alignment.over_network import DisclosureBudget
 from framefree_alice.alignment.through_function import align_with
 from framefree_shared.protocol.controllers import sheet_of
 

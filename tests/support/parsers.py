@@ -14,16 +14,15 @@ import openpyxl
 
 import framefree as ff
 from framefree_alice.acquisition.link_state import LinkMemory
-from framefree_alice.alignment.stored_fit import ControllerMemory
+from framefree_alice.alignment.priors import ControllerMemory
 from framefree_broker.deploy.sites import read_network
 from framefree_broker.pki.bundles import Bundle, install
 from framefree_broker.pki.enrolment import Request, make_request
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import intervals_of
-from framefree_monitor.export import csv_pieces
-from framefree_monitor.history import Entry
-from framefree_monitor.nagios import line_of
+from framefree_monitor.health import line_of
+from framefree_monitor.history import csv_pieces
 from framefree_monitor.status import checked_status, signed_status
 from framefree_node.known_links import read_memory
 from framefree_node.provisioning import open_authority
@@ -192,7 +191,7 @@ def messages(folder):
 def statuses(folder):
     def shown(data):
         heard = checked_status(data, TRUST)
-        line_of(heard), pages.check_page(Board(folder, "monitor"), Entry(1, heard))
+        line_of(heard), pages.render("check", board=Board(folder, "monitor"), checkup=heard)
 
     def signed(text):
         draft = SimpleNamespace(model_dump_json=lambda: text.decode(errors="replace"))

@@ -17,7 +17,7 @@ from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.alignment.over_network import LinkAligner
-from framefree_alice.alignment.stored_fit import ControllerMemory
+from framefree_alice.alignment.priors import ControllerMemory
 from framefree_alice.leader import begin_run, lead_run
 from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.plan import Measure

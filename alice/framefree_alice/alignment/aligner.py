@@ -86,11 +86,6 @@ class Aligner:
         """Go on from what an earlier aligner has learnt of this link."""
         self.learnt, self._is_tracking = learnt, True
 
-    def find_at(self, drive: Sequence[float]) -> None:
-        """Note where the controller stands, in case something else has moved it."""
-        if not self.steering.is_at(drive):
-            self.steering.place(drive)
-
     def best_known(self) -> list[tuple[float, ...]]:
         """Return the moves back to the best drive at which this attempt has counted."""
         return self.steering.path_to(self._best_measured())

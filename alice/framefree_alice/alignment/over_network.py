@@ -1,4 +1,4 @@
-"""Leading an alignment over the network: a run whose counts steer a controller."""
+"""Leading an alignment over the network: runs whose counts steer a controller, and their pace."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.alignment.aligner import Aligner, Attempt, ParityCounts
 from framefree_alice.alignment.link_model import SETTINGS
-from framefree_alice.alignment.stored_fit import ControllerMemory
+from framefree_alice.alignment.priors import ControllerMemory
 from framefree_alice.leader import begin_run
 from framefree_alice.strategies.plan import Measure
 from framefree_shared.bench.base import Bench
@@ -116,7 +116,7 @@ class LinkAligner:
             self._aligner = Aligner(state.sheet, rng, state.drive, signs, self.critical)
             if learnt := self.memory and self.memory.priors_for(state.sheet):
                 self._aligner.resume(learnt)
-        self._aligner.find_at(state.drive)
+        self._aligner.steering.find_at(state.drive)
         return self._aligner
 
     async def _steer(
@@ -166,3 +166,29 @@ async def _count(acquisition: Acquisition, counter: BlockCounter, pairs: int) ->
         block = next(block for block in blocks[first:] if same_setting(block.axes, axes))
         counts[SETTINGS.index(name)] = block.counts
     return counts[:, 0] + counts[:, 3], counts.sum(axis=1)
+
+
+@dataclass
+class DisclosureBudget:
+    """Spaces the rounds of alignment, so that they disclose only `max_share` of a link's time.
+
+    A search is long, and a pause in proportion would let the fibre drift away again. So the time of
+    one successful search may be owed, and is paid back by holding half as often.
+    """
+
+    max_share: float
+    _owed_s: float = 0.0
+    _credit_s: float = 0.0
+
+    def pause_s(self, attempt: Attempt | None, length_s: float) -> float:
+        """Return the pause after a round of this length. One that failed has no attempt."""
+        self._owed_s += length_s * (1 - self.max_share)
+        wanted_s = self._owed_s
+        if attempt and attempt.outcome == "aligned":
+            if attempt.kind == "search":
+                self._credit_s, wanted_s = length_s, 0
+            else:
+                wanted_s = 2 * length_s
+        paid_s = min(self._owed_s, max(wanted_s, self._owed_s - self._credit_s))
+        self._owed_s -= paid_s
+        return paid_s / self.max_share

@@ -4,15 +4,24 @@ Each prior is a normal distribution of a sample's values. The counts decide amon
 narrowest one that fits them needs the fewest pairs.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from pydantic import Field
 
-from framefree_alice.alignment.controller_model import FIXED, FREE, ControllerModel, SheetAccuracy
+from framefree_alice.alignment.controller_model import (
+    FIXED,
+    FREE,
+    ControllerModel,
+    SheetAccuracy,
+    model_of,
+)
 from framefree_alice.alignment.link_model import (
     BEFORE,
     BEHIND,
@@ -24,6 +33,8 @@ from framefree_alice.alignment.link_model import (
     Stacked,
     rotations,
 )
+from framefree_shared.models import Model
+from framefree_shared.protocol.controllers import DataSheet
 from framefree_shared.quantum.pauli import Reals
 
 _CALIBRATED = SheetAccuracy(gain=0.005, offset_rad=0.01, axis_rad=0.01, curvature=0)
@@ -39,6 +50,8 @@ _WANDER_BEHIND = 0.5
 _WANDER_OF_OFFSETS_RAD = 0.015  # it stands for whatever the model of the controller lacks
 _WANDER_OF_LIGHT = np.array([0.005, 0.002, 0.002])
 _FADING = 0.002  # the share of what was learnt of the controller that each round forgets
+
+_Values = list[Annotated[float, Field(ge=-1e3, le=1e3)]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,3 +156,42 @@ def _reset(priors: Priors, part: slice, spread: float) -> Priors:
     is_free = priors.is_free.copy()
     is_free[:, part] = spread == FREE
     return replace(priors, means=means, covariances=covariances, is_free=is_free)
+
+
+class ControllerMemory(Model):
+    """The likeliest fit of one link with its covariance matrix, in the form in which it is stored.
+
+    It is only a starting point. A search weighs it against the data sheet, on fresh counts.
+    """
+
+    format: Literal[1] = 1
+    sheet: DataSheet
+    is_at_first: bool
+    behind: list[_Values]
+    before: list[_Values]
+    means: _Values
+    covariance: list[_Values]
+
+    @classmethod
+    def of(cls, sheet: DataSheet, learnt: Priors) -> Self:
+        return cls(
+            sheet=sheet,
+            is_at_first=bool(learnt.is_at_first[0]),
+            behind=learnt.behind[0].tolist(),
+            before=learnt.before[0].tolist(),
+            means=learnt.means[0].tolist(),
+            covariance=learnt.covariances[0].tolist(),
+        )
+
+    def priors_for(self, sheet: DataSheet) -> Priors | None:
+        """Return the fit as a prior, or None if it is of another controller or is damaged."""
+        size = first_priors(model_of(sheet)).means.shape[1]
+        with suppress(ValueError):  # which includes NumPy's LinAlgError
+            fibres = np.reshape([self.behind, self.before], (2, 1, 3, 3))
+            means, covariances = np.reshape(self.means, (1, size)), np.array([self.covariance])
+            np.linalg.cholesky(covariances.reshape(size, size))
+            are_rotations = np.allclose(fibres @ fibres.swapaxes(2, 3), np.eye(3), atol=1e-4)
+            if sheet == self.sheet and are_rotations and covariances.shape == (1, size, size):
+                flags = np.zeros((1, size), dtype=np.bool_), np.array([self.is_at_first])
+                return Priors(fibres[0], fibres[1], means, covariances, *flags, np.zeros(1))
+        return None

@@ -37,11 +37,11 @@ class Steering:
     ) -> None:
         """Start at a drive, or else in the middle. `signs` fixes those of zz and xx."""
         self._model, self._signs, self._rng = model, signs, rng
-        self.place(model.drive_at(model.middle) if drive is None else drive)
+        self._place(model.drive_at(model.middle) if drive is None else drive)
         self._has_been_driven = drive is not None
         self.is_searching = False  # if so, the link is out of use, and moves may be large
 
-    def place(self, drive: Sequence[float]) -> None:
+    def _place(self, drive: Sequence[float]) -> None:
         """Note that the controller stands at this drive, however it came there."""
         self.angles, self.drive = self._model.angles_at(drive), tuple(drive)
         self.lags, self._is_rising = self._model.rising_lags(), False
@@ -51,9 +51,10 @@ class Steering:
         """Whether reaching the present drive from below would change the link's error rate."""
         return self._from_below and self._has_been_driven and not self._is_rising
 
-    def is_at(self, drive: Sequence[float]) -> bool:
-        """Return whether this is the present drive, but for a device's rounding."""
-        return bool(np.abs(self._model.angles_at(drive) - self.angles).max() < _SAME_RAD)
+    def find_at(self, drive: Sequence[float]) -> None:
+        """Note where the controller stands, if it has moved by more than a device's rounding."""
+        if np.abs(self._model.angles_at(drive) - self.angles).max() >= _SAME_RAD:
+            self._place(drive)
 
     def path_to(self, angles: Reals) -> list[tuple[float, ...]]:
         """Return the drives that lead to these angles from anywhere."""

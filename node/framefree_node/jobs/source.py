@@ -12,7 +12,7 @@ from framefree_shared.config.node import CONFIG_FILE, SourceConfig
 from framefree_shared.errors import InputError
 from framefree_shared.progress import doing
 from framefree_shared.spelling import as_keys
-from framefree_source.emulators.rig import emulated_controller, emulated_rig
+from framefree_source.emulators.rig import controller_emulator, emulated_rig, linked
 from framefree_source.model import SourceModel, names_file
 from framefree_source.scenario import names_scenario_file
 from framefree_source.server import Source
@@ -35,8 +35,8 @@ async def serve_source(
         if config.controller and source_model.scenario:
             follower = parties[1]
             arm = source_model.scenario.arm(follower, parties)
-            device = emulated_controller(arm, source.controllers[follower], follower, folder, seed)
-            await stack.enter_async_context(device)
+            device = controller_emulator(arm, source.controllers[follower], seed)
+            await stack.enter_async_context(linked(device, folder, follower, "controller"))
         on_ready(node.config.name)
         with doing("Serving simulated light"):
             await source.serve()

@@ -6,8 +6,7 @@ import math
 
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.alignment.aligner import Attempt
-from framefree_alice.alignment.disclosure import DisclosureBudget
-from framefree_alice.alignment.over_network import LinkAligner, NoController
+from framefree_alice.alignment.over_network import DisclosureBudget, LinkAligner, NoController
 from framefree_alice.alignment.result import Alignment, alignment_of
 from framefree_monitor.checkup import AlignmentSummary, ServiceTotals
 from framefree_node.folder import Party

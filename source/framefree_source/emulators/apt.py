@@ -1,11 +1,18 @@
-"""An emulator of Thorlabs rotation mounts that speak the APT protocol."""
+"""Emulators of the Thorlabs devices that speak the APT protocol: rotation mounts, and paddles."""
 
 import asyncio
 import struct
+import time
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from framefree_source.emulators.terminal import Motor, Terminal
+
+_PADDLE_COUNTS_PER_DEG, _MOST_PADDLE_COUNTS = 1370 / 170, 1370
+_PADDLES = (1, 2, 4)  # an MPC320 names each by a mask
+_HANGS_WITHIN_S = 0.1  # if its paddles are switched twice
+_PADDLE_FAULTS = ("ignored", "short")
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ _LAYOUTS = {_HOMING: "<HHHii", _MOVING: "<Hiii"}
 _FAULTS = ("ignored", "short", "unreported")
 
 
-class AptTerminal(Terminal):
+class _AptTerminal(Terminal):
     """The framing of an emulated APT unit. It misbehaves as often as its motor does."""
 
     def __init__(self, motor: Motor) -> None:
@@ -54,16 +61,13 @@ class AptTerminal(Terminal):
             data = data[end:]
         return data
 
-    def by_chance(self) -> bool:
-        return self.motor.rng.random() < self.motor.misbehaviour
-
     def reply(self, number: int, data: bytes) -> None:
-        destination = (0 if self.by_chance() else 1) | 0x80 * bool(data)
+        destination = (0 if self.motor.by_chance() else 1) | 0x80 * bool(data)
         header = struct.pack("<HHBB", number, len(data) or 1, destination, 0x50)
-        self.begin(self.write(header + data, split=self.by_chance()))
+        self.begin(self.write(header + data, split=self.motor.by_chance()))
 
 
-class AptUnit(AptTerminal):
+class AptUnit(_AptTerminal):
     """An emulated APT rotator, just switched on: a K10CR1, or a KDC101 with a PRM1Z8."""
 
     def __init__(self, motor: Motor, model: str = "K10CR1") -> None:
@@ -95,7 +99,7 @@ class AptUnit(AptTerminal):
             self.reply(request + 1, struct.pack(_LAYOUTS[setter], 1, *self.parameters[setter]))
         elif request == self._facts.status_request:
             # A K10CR2 sends a longer status, so a driver must trust the length field.
-            self.reply(request + 1, self._status() + bytes(14 * self.by_chance()))
+            self.reply(request + 1, self._status() + bytes(14 * self.motor.by_chance()))
         elif request in (0x0443, 0x0453, 0x0465) and self._flags >> 31:
             if self._move:
                 self._move.cancel()
@@ -129,3 +133,59 @@ class AptUnit(AptTerminal):
     def _status(self) -> bytes:
         counts = round((self.motor.angle_deg - self._zero_deg) * self._facts.counts_per_deg)
         return struct.pack("<Hi4xI", 1, counts, self._flags | 0x10 * self.motor.moving)
+
+
+class PaddleUnit(_AptTerminal):
+    """An emulated MPC320, just switched on: slow, disabled and not homed."""
+
+    def __init__(self, motors: Sequence[Motor]) -> None:
+        super().__init__(motors[0])
+        self.motors = dict(zip(_PADDLES, motors, strict=True))
+        self.parameters: tuple[int, ...] = (0, 10, 649, 25, 25, 25)
+        self.enabled = self._homed = 0
+        self.kept: dict[int, int] = {}  # targets that came while their paddles were disabled
+        self._switched_s = -_HANGS_WITHIN_S
+        self._turn = asyncio.Lock()  # the paddles move one after another
+
+    def act(self, request: int, parameters: bytes, data: bytes) -> None:
+        mask = data[0] if data else parameters[0]
+        if request == 0x0005:
+            self.reply(0x0006, struct.pack("<i8sH64x3H", 38000001, b"MPC320", 16, 1, 0, 3))
+        elif request == 0x0210:
+            self.is_dead = time.monotonic() - self._switched_s < _HANGS_WITHIN_S
+            self.enabled, self._switched_s = mask, time.monotonic()
+            for paddle in [paddle for paddle in self.kept if paddle & mask]:
+                self.begin(self._run(paddle, self.kept.pop(paddle)))
+        elif request == 0x0530:
+            self.parameters = struct.unpack("<6H", data)
+        elif request == 0x0531:
+            self.reply(0x0532, struct.pack("<6H", *self.parameters))
+        elif request == 0x0490 and mask in _PADDLES:
+            if self.motor.by_chance():  # another paddle's status may come unasked
+                self.reply(0x0491, self._status(_PADDLES[0]))
+            self.reply(0x0491, self._status(mask))
+        elif request == 0x0465:
+            self.reply(0x0466, b"")
+        elif request in (0x0443, 0x0453) and mask in _PADDLES:
+            counts = struct.unpack("<Hi", data)[1] if data else self.parameters[2]
+            if mask & self.enabled:
+                self.begin(self._run(mask, counts, is_homing=not data))
+            else:
+                self.kept[mask] = counts
+
+    async def _run(self, mask: int, counts: int, is_homing: bool = False) -> None:
+        motor = self.motors[mask]
+        if (fault := motor.next_fault(_PADDLE_FAULTS)) in ("ignored", "jammed"):
+            return
+        counts = min(max(counts, 0), _MOST_PADDLE_COUNTS) + (5 if fault == "short" else 0)
+        async with self._turn:
+            await motor.run_to(counts / _PADDLE_COUNTS_PER_DEG, self.parameters[1] / 100)
+        if is_homing:
+            self._homed |= mask
+        self.reply(0x0444 if is_homing else 0x0464, b"")
+
+    def _status(self, mask: int) -> bytes:
+        motor = self.motors[mask]
+        flags = bool(mask & self.enabled) << 31 | 0x400 * bool(mask & self._homed)
+        counts = round(motor.angle_deg * _PADDLE_COUNTS_PER_DEG)
+        return struct.pack("<Hi4xI", mask, counts, flags | 0x10 * motor.moving)

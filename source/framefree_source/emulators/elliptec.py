@@ -75,19 +75,18 @@ class ElliptecBus(Terminal):
             pulses += 40 if fault == "short" else motor.rng.randint(-3, 3)
             pulses += unit.long_move_miss * (abs(pulses * per_pulse - motor.angle_deg) > 45)
         goal = pulses * per_pulse + 2 * (fault == "two degrees")
-        if motor.rng.random() < motor.misbehaviour:
+        if motor.by_chance():
             await self._reply(address, unit, "GS09")
         await motor.run_to((motor.angle_deg + goal) / 2 if fault == "jammed" else goal)
         unit.status = {"jammed": 0x02, "sensor": 0x0A}.get(fault, 0)
-        if motor.rng.random() < motor.misbehaviour:  # another unit's late reply, and a button
+        if motor.by_chance():  # another unit's late reply, and a button
             await self.write(f"F{_position(pulses)}\r\n{address}BS00\r\n".encode())
         await self._reply(
             address, unit, f"GS{unit.status:02X}" if unit.status else _position(unit.position)
         )
 
     async def _reply(self, address: str, unit: Unit, text: str) -> None:
-        split = unit.motor.rng.random() < unit.motor.misbehaviour
-        await self.write(f"{address}{text}\r\n".encode(), split)
+        await self.write(f"{address}{text}\r\n".encode(), split=unit.motor.by_chance())
 
 
 def _position(pulses: int) -> str:

@@ -1,36 +1,35 @@
 """Every party's emulated mounts and controller, on ports in the source's folder."""
 
 import random
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from functools import partial
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from framefree_shared.files import file_errors
 from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.quantum.plates import Angles
 from framefree_source.controller_optics import SimulatedController
-from framefree_source.emulators.apt import AptUnit
+from framefree_source.emulators.apt import AptUnit, PaddleUnit
 from framefree_source.emulators.elliptec import ElliptecBus, Unit, ell18, slider
-from framefree_source.emulators.mpc320 import PaddleUnit
 from framefree_source.emulators.terminal import Motor, Terminal
 from framefree_source.emulators.voltages import CellUnit, EpcUnit
 from framefree_source.scenario import Arm, Scenario
 
-PORTS = "ports"
+_PORTS = "ports"
 
 
-class Rig:
-    """The motors of every party's emulated mounts."""
+class Mounts(NamedTuple):
+    """The motors of one party's emulated mounts."""
 
-    def __init__(self) -> None:
-        self.motors: dict[str, list[Motor]] = {}  # a party's quarter, half and filter
-        self.on_change: Callable[[str], None] = lambda party: None
+    quarter: Motor
+    half: Motor
+    slide: Motor
 
-    def plates(self, party: str) -> tuple[Angles, Axis | None]:
-        """Return a party's plate angles, and its filter's axis or None if the filter is out."""
-        quarter, half, slide = self.motors[party]
-        return (quarter.angle_deg, half.angle_deg), AXES["z"] if slide.angle_deg > 15 else None
+    def plates(self) -> tuple[Angles, Axis | None]:
+        """Return the plates' angles, and the filter's axis or None if the filter is out."""
+        filter_axis = AXES["z"] if self.slide.angle_deg > 15 else None
+        return (self.quarter.angle_deg, self.half.angle_deg), filter_axis
 
 
 def mount_tables(kind: str, party: str, source: str) -> dict[str, dict[str, str]]:
@@ -47,20 +46,19 @@ def mount_tables(kind: str, party: str, source: str) -> dict[str, dict[str, str]
 
 def _port(source: str, party: str, device: str) -> str:
     """Return the path of an emulated device's port, relative to the party's folder."""
-    return f"../{source}/{PORTS}/{party}-{device}"
+    return f"../{source}/{_PORTS}/{party}-{device}"
 
 
 @asynccontextmanager
 async def emulated_rig(
     kind: str, scenario: Scenario, parties: Sequence[str], folder: Path, seed: int | None
-) -> AsyncIterator[Rig]:
+) -> AsyncIterator[dict[str, Mounts]]:
     """Switch on every party's emulated mounts, and link their ports into the source's folder."""
-    rig, seeds = Rig(), random.Random(seed)
+    rig, seeds = {}, random.Random(seed)
     async with AsyncExitStack() as stack:
         for party in parties:
-            arm = scenario.arm(party, parties)
-            changed = partial(lambda name: rig.on_change(name), party)
-            quarter, half, slide = rig.motors[party] = _three_motors(arm, seeds, changed)
+            motors = _three_motors(scenario.arm(party, parties), seeds)
+            quarter, half, slide = rig[party] = Mounts(*motors)
             units = {"2": slider(slide)}
             terminals: dict[str, Terminal] = {"bus": ElliptecBus(units)}
             if kind == "elliptec":
@@ -68,14 +66,10 @@ async def emulated_rig(
             else:
                 for each in (quarter, half):  # unlike Elliptec units, these do not home themselves
                     each.angle_deg = each.rng.uniform(0, 360)
-                terminals |= {
-                    "quarter": AptUnit(quarter, "K10CR1"),
-                    "half": AptUnit(half, "KDC101"),
-                }
+                terminals["quarter"] = AptUnit(quarter, "K10CR1")
+                terminals["half"] = AptUnit(half, "KDC101")
             for name, terminal in terminals.items():
-                await stack.enter_async_context(
-                    _linked(terminal, folder / PORTS / f"{party}-{name}")
-                )
+                await stack.enter_async_context(linked(terminal, folder, party, name))
         yield rig
 
 
@@ -98,31 +92,24 @@ def controller_emulator(arm: Arm, controller: SimulatedController, seed: int | N
     def changed() -> None:
         controller.set_drive([motor.angle_deg for motor in motors])
 
-    motors = _three_motors(arm, rng, changed)
+    motors = _three_motors(arm, rng)
+    for motor in motors:
+        motor.on_change = changed
     changed()
     if arm.controller == "mpc320":
         return PaddleUnit(motors)
     return ElliptecBus({str(address): Unit(motor) for address, motor in enumerate(motors)})
 
 
-def emulated_controller(
-    arm: Arm, controller: SimulatedController, party: str, folder: Path, seed: int | None
-) -> AbstractAsyncContextManager[None]:
-    """Switch on a party's emulated controller, and link its port into the source's folder."""
-    return _linked(
-        controller_emulator(arm, controller, seed), folder / PORTS / f"{party}-controller"
-    )
-
-
-def _three_motors(arm: Arm, seeds: random.Random, changed: Callable[[], None]) -> list[Motor]:
+def _three_motors(arm: Arm, seeds: random.Random) -> list[Motor]:
     times = arm.plate_start_s, arm.plate_speed_deg_per_s
-    return [
-        Motor(*times, arm.misbehaviour, random.Random(seeds.random()), changed) for _ in range(3)
-    ]
+    return [Motor(*times, arm.misbehaviour, random.Random(seeds.random())) for _ in range(3)]
 
 
 @asynccontextmanager
-async def _linked(terminal: Terminal, link: Path) -> AsyncIterator[None]:
+async def linked(terminal: Terminal, folder: Path, party: str, device: str) -> AsyncIterator[None]:
+    """Switch on a party's emulated device, and link its port into the source's folder."""
+    link = folder / _PORTS / f"{party}-{device}"
     async with terminal:
         with file_errors(link, "write"):
             link.parent.mkdir(exist_ok=True)

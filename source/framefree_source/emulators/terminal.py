@@ -27,12 +27,16 @@ class Motor:
     faults: list[str] = field(default_factory=list)  # these come first, one a move
     _in_a_row: int = 0
 
+    def by_chance(self) -> bool:
+        """Return whether the device misbehaves this time."""
+        return self.rng.random() < self.misbehaviour
+
     def next_fault(self, kinds: tuple[str, ...]) -> str:
         """Return the fault that the next move suffers, or "" if it has none."""
         if self.faults:
             return self.faults.pop(0)
         # A sound mount gets it right by the third try.
-        goes_wrong = self.rng.random() < self.misbehaviour and self._in_a_row < 2
+        goes_wrong = self.by_chance() and self._in_a_row < 2
         self._in_a_row = self._in_a_row + 1 if goes_wrong else 0
         return self.rng.choice(kinds) if goes_wrong else ""
 

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 import framefree as ff
 from framefree_alice.alignment.aligner import Aligner, Attempt
 from framefree_alice.alignment.controller_model import model_of
-from framefree_alice.alignment.disclosure import DisclosureBudget
 from framefree_alice.alignment.fisher_scoring import Fitter
 from framefree_alice.alignment.link_model import Chain
+from framefree_alice.alignment.over_network import DisclosureBudget
 from framefree_alice.alignment.priors import first_priors
 from framefree_alice.alignment.through_function import align_with
 from framefree_shared.protocol.controllers import sheet_of

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
-from framefree_monitor.nagios import line_of
+from framefree_monitor.health import line_of
 from framefree_shared.config.health import AlarmThresholds
 from framefree_shared.errors import LinkError
 from tests.support.faults import FAULTS, after_realignment, checked, finished_check, scenario, trial

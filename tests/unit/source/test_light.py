@@ -7,7 +7,7 @@ import framefree as ff
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.born import Analyser
 from framefree_shared.quantum.states import singlet
-from framefree_source.lifelike_beam import LifelikeBeam
+from framefree_source.beams import LifelikeBeam
 from framefree_source.light import StateLight
 from framefree_source.scenario import Scenario, scenario_of
 from framefree_source.world import WorldTime

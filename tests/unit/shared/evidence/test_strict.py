@@ -18,7 +18,7 @@ from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.draw import Draws
 from framefree_shared.protocol.ledger import Ledger
 from framefree_shared.protocol.terms import Capabilities, Terms
-from framefree_source.lifelike_beam import LifelikeBeam
+from framefree_source.beams import LifelikeBeam
 from tests.support import oracle
 from tests.support.world import record_of, resigned, run, verified
 from tests.unit.shared.evidence.test_witness import NINE

@@ -1,4 +1,4 @@
-"""Simulated light with the imperfect devices of a scenario."""
+"""Beams, which turn one run's pairs into clicks: with ideal devices, or those of a scenario."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -7,24 +7,78 @@ import numpy as np
 
 from framefree_shared.bench.base import ClockReading
 from framefree_shared.errors import LinkError
-from framefree_shared.limits import MAX_CLICKS_PER_SLICE
+from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SLICE_PS
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis
-from framefree_shared.quantum.born import Analyser
+from framefree_shared.quantum.born import LOST, Analyser
 from framefree_shared.quantum.frames import Frame
 from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times, joined
 from framefree_source import emission
 from framefree_source.arm import SimulatedArm
-from framefree_source.light import StateLight
+from framefree_source.light import LightModel, StateLight
 from framefree_source.scenario import Scenario
-from framefree_source.timetable import Timetable
 from framefree_source.world import WorldTime
 
+_IDEAL_PAIRS_PER_S = 10_000
 _CLICKS_A_CELL = 40_000
 _LONGEST_CELL_PS = PS_PER_S // 20
 _DIM_HZ, _STEADY_PPB, _LONGEST_DIM_CELL_PS = 20, 0.03, PS_PER_S // 4
 _FURTHEST_LEAP_PS = 3600 * PS_PER_S
+
+
+class IdealBeam:
+    """One run's light, as ideal devices see it.
+
+    Its clock moves only when a bench counts, so nobody has to wait.
+    """
+
+    def __init__(self, light: LightModel, parties: Sequence[str], rng: np.random.Generator) -> None:
+        self._light = light
+        self._parties = parties
+        self._rng = rng
+        self._analysers: dict[str, Analyser] = {}
+        self._block = -1
+        self._window_ps = (0, 0)
+        self._uncollected: dict[str, Clicks] = {}
+
+    def capabilities(self, party: str) -> Capabilities:
+        return self._light.capabilities
+
+    def set_analyser(self, party: str, analyser: Analyser | None) -> int:
+        """Set a party's analyser, and return the time from which it stands there."""
+        if analyser is None:
+            raise LinkError("This source has no emulated mounts.")
+        self._analysers[party] = analyser
+        if party == self._parties[0]:
+            self._block += 1
+        return self._window_ps[1]
+
+    def read_clock(self, party: str) -> ClockReading:
+        return ClockReading(self._window_ps[1], self._window_ps[1])
+
+    def expose(self, party: str, start_ps: int, stop_ps: int) -> tuple[Clicks, int]:
+        """Return a party's clicks in this stretch of time, and the time up to which they reach.
+
+        The first party to ask for a stretch fixes the clicks of all.
+        """
+        if (start_ps, stop_ps) != self._window_ps or party not in self._uncollected:
+            self._emit(start_ps, stop_ps)
+        return self._uncollected.pop(party), stop_ps
+
+    def _emit(self, start_ps: int, stop_ps: int) -> None:
+        if start_ps < self._window_ps[1] or not 0 < stop_ps - start_ps <= MAX_SLICE_PS:
+            raise LinkError("A bench asked for light that has passed, or for too much at once.")
+        if unset := [party for party in self._parties if party not in self._analysers]:
+            raise LinkError(f"{unset[0]} has no analyser here. All must use the same source.")
+        emitted = int(self._rng.poisson(_IDEAL_PAIRS_PER_S * (stop_ps - start_ps) / PS_PER_S))
+        analysers = [self._analysers[party] for party in self._parties]
+        fates = self._light.deal(analysers, self._block, emitted, self._rng)
+        times_ps = np.sort(self._rng.integers(start_ps, stop_ps, size=fates.shape[1]))
+        self._window_ps = (start_ps, stop_ps)
+        for party, fate in zip(self._parties, fates, strict=True):
+            arrived = fate != LOST
+            self._uncollected[party] = Clicks(times_ps[arrived], fate[arrived].view(np.uint8))
 
 
 class LifelikeBeam:
@@ -49,29 +103,24 @@ class LifelikeBeam:
             scenario.visibility * state + (1 - scenario.visibility) * white
             for state in light.states
         ]
-        self._light, self._rate_hz = StateLight(faded), scenario.pair_rate_hz
+        self._light, self._scenario = StateLight(faded), scenario
         self._arms: dict[str, SimulatedArm] = {}
         for name, arm_rng in zip(parties, rng.spawn(len(parties)), strict=True):
-            arm, clock, fibre = (
-                scenario.arm(name, parties),
-                time.clocks[name],
-                time.fibres.get(name),
-            )
-            self._arms[name] = SimulatedArm(arm, arm_rng, has_mounts, clock, self._origin_ps, fibre)
+            arm = scenario.arm(name, parties)
+            self._arms[name] = SimulatedArm(arm, arm_rng, has_mounts, time, name, self._origin_ps)
         self._seed = int(rng.integers(2**63))
-        self._scenario = scenario
-        busiest_hz = self._rate_hz * max(1, scenario.pulse_photons or 1) + max(
+        busiest_hz = scenario.pair_rate_hz * max(1, scenario.pulse_photons or 1) + max(
             a.arm.background_hz + 6 * float(np.max(a.arm.dark_hz)) for a in self._arms.values()
         )
         # A clock is a straight line within a cell, so only steady ones allow long cells.
-        is_slow = self._rate_hz <= _DIM_HZ and all(
+        is_slow = scenario.pair_rate_hz <= _DIM_HZ and all(
             a.arm.clock_wander_ppb <= _STEADY_PPB for a in self._arms.values()
         )
         longest_ps = _LONGEST_DIM_CELL_PS if is_slow else _LONGEST_CELL_PS
         self._cell_ps = min(longest_ps, round(_CLICKS_A_CELL * PS_PER_S / (busiest_hz + 1)))
-        self._timetable: Timetable | None = None
+        self._timetable: emission.Timetable | None = None
         if axes := scenario.timetable_axes:
-            self._timetable = Timetable(axes, list(self._arms.values()), self._cell_ps)
+            self._timetable = emission.Timetable(axes, list(self._arms.values()), self._cell_ps)
         self._has_counted = True  # since the last request to turn
         self._settled_ps = dict.fromkeys(parties, 0)
         self._turns_ps: list[int] = []
@@ -150,7 +199,8 @@ class LifelikeBeam:
         """Return the photons of one cell on their way to each detector of each party."""
         rng, at_ps = np.random.default_rng([self._seed, cell]), cell * self._cell_ps
         offers = [arm.analysers(at_ps) for arm in self._arms.values()]
-        mean, scenario = self._rate_hz * self._cell_ps / PS_PER_S, self._scenario
+        scenario = self._scenario
+        mean = scenario.pair_rate_hz * self._cell_ps / PS_PER_S
         pump = emission.Pump(self._cell_ps, at_ps, scenario.pump_rate_mhz)
 
         def times_ps() -> Times:
@@ -159,9 +209,7 @@ class LifelikeBeam:
         if scenario.pulse_photons:
             return emission.pulses(offers, times_ps(), scenario.pulse_photons, rng)
         if self._timetable:
-            axis = np.array(self._timetable.axis(at_ps))
-            axes = np.array([axis @ arm.frame(at_ps) for arm in self._arms.values()])
-            return emission.opposite_photons(offers, times_ps(), axes, rng)
+            return self._timetable.photons(at_ps, offers, times_ps(), rng)
         block = sum(turn_ps <= at_ps for turn_ps in self._turns_ps) - 1
         return emission.pairs(self._light, block, offers, mean, scenario.double_pairs, pump, rng)
 
