@@ -14,13 +14,13 @@ from benchmarks.figure import Figure
 from benchmarks.meters import peak_mb
 from benchmarks.size import by_size
 from framefree_alice.planner import RunPlan
-from framefree_broker.mqtt.process import find_mosquitto
+from framefree_broker.mqtt.mosquitto import find_mosquitto
 from framefree_node.jobs.lead import Series, lead_from_folder
 from framefree_node.options import NodeOptions
 from framefree_shared.channel.loops import run_blocking
 from framefree_shared.channel.run_channel import no_record
 from framefree_shared.channel.sockets import NO_DELAY
-from framefree_shared.channel.topics import inbox_filter, topic
+from framefree_shared.channel.topics import topic
 from framefree_shared.config.certificates import client_tls
 from tests.support.network import Network
 
@@ -40,7 +40,7 @@ def echo(root, port, ready):
 
     async def serve():
         async with client(root, port, "bob") as bob:
-            await bob.subscribe(inbox_filter("bob"), qos=1)
+            await bob.subscribe(topic("+", "bob"), qos=1)
             ready.set()
             async for message in bob.messages:
                 await bob.publish(topic("bob", "alice"), message.payload, qos=message.qos)
@@ -52,7 +52,7 @@ async def round_trip_ms(network, qos):
     """Return the median time in which a small message comes back from the echo."""
     times = []
     async with asyncio.timeout(60), client(network.root, network.port, "alice") as alice:
-        await alice.subscribe(inbox_filter("alice"), qos=qos)
+        await alice.subscribe(topic("+", "alice"), qos=qos)
         for _ in range(ROUND_TRIPS):
             start = time.perf_counter()
             await alice.publish(topic("alice", "bob"), bytes(200), qos=qos)

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from framefree_broker.mqtt.process import find_mosquitto
+from framefree_broker.mqtt.mosquitto import find_mosquitto
 from tests.support.installing import built_wheel, environment_with
 from tests.support.namespaces import Hosts
 from tests.support.network import Network

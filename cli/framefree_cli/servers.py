@@ -9,7 +9,7 @@ from typing import Annotated
 
 from typer import Option
 
-from framefree_broker.mqtt.process import run_mosquitto
+from framefree_broker.mqtt.mosquitto import run_mosquitto
 from framefree_cli import flags
 from framefree_cli.check import health_json
 from framefree_cli.logs import (

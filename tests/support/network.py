@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 
 from typer.testing import CliRunner
 
-from framefree_broker.mqtt.process import find_mosquitto
+from framefree_broker.mqtt.mosquitto import find_mosquitto
 from framefree_cli.app import app
 from framefree_shared.config.broker import free_port
 

@@ -177,5 +177,5 @@ def test_a_second_broker_on_the_port_fails_with_status_3(network):
 
 
 def test_without_mosquitto_the_broker_command_says_how_to_install_it(foreign, monkeypatch):
-    monkeypatch.setattr("framefree_broker.mqtt.process.find_mosquitto", lambda: None)
+    monkeypatch.setattr("framefree_broker.mqtt.mosquitto.find_mosquitto", lambda: None)
     assert "apt install mosquitto" in str(invoke("broker", foreign / "broker").exception)

@@ -1,5 +1,5 @@
 """The MQTT brokers: Mosquitto, and the one that is `embedded` in the demo.
 
 `mosquitto` writes a broker's configuration, bridges and access list from the network's routes.
-`process` runs it, and restarts it when new keys are installed.
+It also runs the broker, and restarts it when new keys are installed.
 """

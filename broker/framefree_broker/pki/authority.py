@@ -10,14 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from framefree_broker.deploy.sites import Network, read_network
 from framefree_broker.mqtt import mosquitto
 from framefree_broker.pki.bundles import Bundle
-from framefree_broker.pki.certificates import (
-    Credential,
-    bundle_signature,
-    issue,
-    names_hosts,
-    new_authority,
-    revocation_list,
-)
+from framefree_broker.pki.certificates import Credential, names_hosts, new_authority
 from framefree_broker.pki.enrolment import Request, pem_of, write_key
 from framefree_shared.config import certificates as tls
 from framefree_shared.config import credentials as keys
@@ -148,7 +141,7 @@ class Authority:
                 # By the clock, so that losing a bundle does not restart the count.
                 edition = max(int(time.time()), last.edition + 1 if last else 0)
                 new = Bundle(format=2, name=name, edition=edition, files=files)
-                signature = bundle_signature(self._credential, new.content)
+                signature = self._credential.bundle_signature(new.content)
                 (new := new.model_copy(update={"signature": signature})).write(path)
                 yield new, last
 
@@ -165,7 +158,7 @@ class Authority:
             )
 
     def _certify(self, name: str, key: ec.EllipticCurvePublicKey) -> None:
-        certificate = issue(self._credential, name, key, self._hosts(name))
+        certificate = self._credential.issue(name, key, self._hosts(name))
         write_file(self.certificate_path(name), pem_of(certificate))
 
     def _hosts(self, name: str) -> list[str]:
@@ -191,7 +184,7 @@ class Authority:
             # Only a broker has a certificate and no signing key.
             for folder in [self.folder] if key else [self.folder, self.folder / _BROKERS]:
                 earlier = tls.read_revocations(folder) or ()
-                revoked = revocation_list(self._credential, earlier, serials)
+                revoked = self._credential.revocation_list(earlier, serials)
                 write_file(folder / tls.REVOCATIONS, pem_of(revoked))
             self.certificate_path(name).replace(self._withdrawn_path(name))
             for path in moved:

@@ -22,10 +22,53 @@ _BUNDLE_MARK = b"framefree bundle\0"
 
 @dataclass(frozen=True)
 class Credential:
-    """A private key and its certificate."""
+    """The authority's private key and certificate, and all that it signs with them."""
 
     key: ec.EllipticCurvePrivateKey
     certificate: x509.Certificate
+
+    def issue(
+        self, name: str, key: ec.EllipticCurvePublicKey, hosts: Sequence[str]
+    ) -> x509.Certificate:
+        """Return a signed certificate for a node or, with `hosts`, for a broker.
+
+        A broker's is valid for a client too, since a broker is the client of those it bridges to.
+        """
+        issuer = self.certificate
+        end = min(datetime.now(UTC) + _LIFETIME, issuer.not_valid_after_utc)
+        builder = _builder(_name(name), key, issuer.subject, self.key, end)
+        client, server = ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH
+        uses = x509.ExtendedKeyUsage([client, server] if hosts else [client])
+        builder = builder.add_extension(uses, critical=False)
+        if hosts:
+            names = x509.SubjectAlternativeName([_alternative_name(host) for host in hosts])
+            builder = builder.add_extension(names, critical=False)
+        return builder.sign(self.key, hashes.SHA256())
+
+    def bundle_signature(self, content: bytes) -> str:
+        """Return the authority's signature over a bundle's content."""
+        signature = self.key.sign(_BUNDLE_MARK + content, ec.ECDSA(hashes.SHA256()))
+        return base64.b64encode(signature).decode()
+
+    def revocation_list(
+        self, earlier: Iterable[x509.RevokedCertificate], serials: Iterable[int]
+    ) -> x509.CertificateRevocationList:
+        """Return a signed revocation list with the earlier entries and these serial numbers.
+
+        It lasts as long as the authority, since a list that expired would shut out every node.
+        """
+        start = datetime.now(UTC) - _CLOCK_MARGIN
+        dated = x509.RevokedCertificateBuilder().revocation_date(start)
+        entries = [dated.serial_number(serial).build() for serial in serials]
+        issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        builder = x509.CertificateRevocationListBuilder(revoked_certificates=[*earlier, *entries])
+        return (
+            builder.issuer_name(self.certificate.subject)
+            .last_update(start)
+            .next_update(self.certificate.not_valid_after_utc)
+            .add_extension(issued_by, critical=False)
+            .sign(self.key, hashes.SHA256())
+        )
 
 
 def new_authority() -> Credential:
@@ -40,32 +83,6 @@ def new_authority() -> Credential:
 
 def new_tls_key() -> ec.EllipticCurvePrivateKey:
     return ec.generate_private_key(ec.SECP256R1())
-
-
-def issue(
-    authority: Credential, name: str, key: ec.EllipticCurvePublicKey, hosts: Sequence[str]
-) -> x509.Certificate:
-    """Return a signed certificate for a node or, with `hosts`, for a broker.
-
-    A broker's is valid for a client too, since a broker is the client of those it bridges to.
-    """
-    issuer = authority.certificate
-    end = min(datetime.now(UTC) + _LIFETIME, issuer.not_valid_after_utc)
-    builder = _builder(_name(name), key, issuer.subject, authority.key, end)
-    uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
-    if hosts:
-        uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-    builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
-    if hosts:
-        names = x509.SubjectAlternativeName([_alternative_name(host) for host in hosts])
-        builder = builder.add_extension(names, critical=False)
-    return builder.sign(authority.key, hashes.SHA256())
-
-
-def bundle_signature(authority: Credential, content: bytes) -> str:
-    """Return the authority's signature over a bundle's content."""
-    signature = authority.key.sign(_BUNDLE_MARK + content, ec.ECDSA(hashes.SHA256()))
-    return base64.b64encode(signature).decode()
 
 
 def signed_bundle(authority: x509.Certificate, content: bytes, signature: str) -> bool:
@@ -83,27 +100,6 @@ def names_hosts(certificate: x509.Certificate, hosts: Sequence[str]) -> bool:
     """Return whether the certificate is valid for all of these hosts."""
     names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     return all(_alternative_name(host) in list(names) for host in hosts)
-
-
-def revocation_list(
-    authority: Credential, earlier: Iterable[x509.RevokedCertificate], serials: Iterable[int]
-) -> x509.CertificateRevocationList:
-    """Return a signed revocation list with the earlier entries and these serial numbers.
-
-    It lasts as long as the authority, since a list that expired would shut out every node.
-    """
-    start = datetime.now(UTC) - _CLOCK_MARGIN
-    dated = x509.RevokedCertificateBuilder().revocation_date(start)
-    entries = [dated.serial_number(serial).build() for serial in serials]
-    issued_by = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.key.public_key())
-    builder = x509.CertificateRevocationListBuilder(revoked_certificates=[*earlier, *entries])
-    return (
-        builder.issuer_name(authority.certificate.subject)
-        .last_update(start)
-        .next_update(authority.certificate.not_valid_after_utc)
-        .add_extension(issued_by, critical=False)
-        .sign(authority.key, hashes.SHA256())
-    )
 
 
 def _builder(

@@ -14,7 +14,7 @@ from framefree_alice.acquisition.calibration import calibrate, remember
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
-from framefree_broker.mqtt.process import installed_mosquitto
+from framefree_broker.mqtt.mosquitto import installed_mosquitto
 from framefree_broker.pki.authority import KEY as AUTHORITY_KEY
 from framefree_broker.pki.enrolment import PENDING, grouped
 from framefree_node.folder import Node, bench_of, connected, node_in

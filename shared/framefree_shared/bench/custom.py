@@ -62,17 +62,11 @@ class CustomBench:
             yield ShotLease(self.capabilities, device)
             return
         async with TagStream(device, declared.channels, declared.latency_s).running() as stream:
-            salt, analyser = secrets.token_bytes(16), _CustomAnalyser(device)
-            yield HardwareLease(self.capabilities, salt, self._controller, analyser, stream)
+            yield HardwareLease(self.capabilities, self._controller, self._set_analyser, stream)
 
-
-@dataclass
-class _CustomAnalyser:
-    device: Device
-
-    async def set_basis(self, axis: Axis, filtered: bool) -> None:
+    async def _set_analyser(self, axis: Axis, filtered: bool) -> None:
         request = "set the axis ({:.3f}, {:.3f}, {:.3f})".format(*axis)
-        await self.device.call(request, lambda: self.device.driver.set_axis(axis))
+        await self._device.call(request, lambda: self._device.driver.set_axis(axis))
 
 
 @dataclass

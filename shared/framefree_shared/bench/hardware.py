@@ -1,11 +1,10 @@
 """A bench of real devices: a time tagger, and any wave plates and filter before it."""
 
 import secrets
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
 
 from framefree_shared.bench.base import BenchLock, ClockReading
 from framefree_shared.bench.controller import DriveControl, controller_of
@@ -32,9 +31,7 @@ class HardwareBench:
         self._tagger, self._device = config.tagger, devices["tagger"]
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
-        tilt_deg = (
-            self._optics.plates.blind_deg + self._optics.extra_tilt_deg if self._optics else 0
-        )
+        tilt_deg = self._optics.tilt_deg if self._optics else 0
         self.capabilities = Capabilities(
             light="measured",
             tolerance_deg=config.tolerance_deg + round(tilt_deg, 3),
@@ -53,23 +50,11 @@ class HardwareBench:
     async def hold(self, run: bytes, parties: tuple[str, ...]) -> AsyncIterator["HardwareLease"]:
         """Reconnect any failed devices, and read the tagger for the length of one run."""
         await reconnect(self._devices.values())
-        async with (
-            TagStream(
-                self._device,
-                self._tagger.channels,
-                self._tagger.latency_s,
-                self._tagger.pps_channel,
-            ).running() as stream,
-            self._optics.in_run() if self._optics else nullcontext(),
-        ):
-            salt = secrets.token_bytes(16)
-            yield HardwareLease(self.capabilities, salt, self._controller, self._optics, stream)
-
-
-class AnalyserControl(Protocol):
-    """Whatever sets a bench's measurement axis."""
-
-    async def set_basis(self, axis: Axis, filtered: bool) -> None: ...
+        tagger, optics = self._tagger, self._optics
+        stream = TagStream(self._device, tagger.channels, tagger.latency_s, tagger.pps_channel)
+        async with stream.running(), optics.in_run() if optics else nullcontext():
+            set_analyser = optics.set_basis if optics else None
+            yield HardwareLease(self.capabilities, self._controller, set_analyser, stream)
 
 
 @dataclass
@@ -77,14 +62,14 @@ class HardwareLease:
     """A bench with a real time tagger, while one run holds it."""
 
     capabilities: Capabilities
-    salt: bytes
     controller: DriveControl | None
-    _optics: AnalyserControl | None
+    _set_analyser: Callable[[Axis, bool], Awaitable[None]] | None  # None if it is passive
     _stream: TagStream
+    salt: bytes = field(default_factory=partial(secrets.token_bytes, 16))
 
     async def set_basis(self, axis: Axis, filtered: bool) -> int:
-        if self._optics:
-            await self._optics.set_basis(axis, filtered)
+        if self._set_analyser:
+            await self._set_analyser(axis, filtered)
         return (await self.read_clock()).latest_ps
 
     async def read_clock(self) -> ClockReading:
@@ -105,11 +90,11 @@ class Optics:
         self._known: dict[str, float | bool] = {}
 
     @property
-    def extra_tilt_deg(self) -> float:
-        """How much further an axis may be wrong, if mounts may miss by more than usual."""
+    def tilt_deg(self) -> float:
+        """The error of an axis from imperfect plates, and from mounts that miss more than usual."""
         # A turn of a plate by 1° moves the axis by at most 4° times sin(retardance / 2).
         gains = {"quarter": 3.3, "half": 4.0}
-        return sum(
+        return self.plates.blind_deg + sum(
             gain * (max_miss_deg(self.devices[role].driver) - MOST_MISS_DEG)
             for role, gain in gains.items()
         )

@@ -40,8 +40,8 @@ _TAGGERS = {"swabian": "swabian:TimeTagger", "s-fifteen": "sfifteen:Tdc1"}
 _CONTROLLERS = {
     "plates": "three_plates:ThreePlates",
     "mpc320": "mpc320:Paddles",
-    "oz-epc": "ozoptics:Epc",
-    "s-fifteen": "liquid_crystals:Cells",
+    "oz-epc": "voltages:Epc",
+    "s-fifteen": "voltages:Cells",
 }
 KINDS = {
     "mount": DeviceKind(_drivers("mount", "mounts", _MOUNTS), conformance.mount_trials),

@@ -15,7 +15,7 @@ from aiomqtt.exceptions import MqttConnectError
 
 from framefree_shared.channel.loops import alongside, cancel
 from framefree_shared.channel.sockets import hurry_long_messages, set_socket_options, tls_refusal
-from framefree_shared.channel.topics import inbox_filter, sender_of, status_topic, topic, under
+from framefree_shared.channel.topics import sender_of, status_topic, topic, under
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S
 from framefree_shared.progress import doing
@@ -201,12 +201,11 @@ class MqttTransport:
             max_queued_incoming_messages=_QUEUE_LENGTH + self._watches,
             logger=_client_log,
         )
-        prefix = self._broker.prefix
         async with client:
             set_socket_options(client)
-            await client.subscribe(under(prefix, inbox_filter(self._name)), qos=QOS)
+            await client.subscribe(self._topic("+", self._name), qos=QOS)
             if self._watches:
-                await client.subscribe(under(prefix, status_topic("+", "+")), qos=QOS)
+                await client.subscribe(under(self._broker.prefix, status_topic("+", "+")), qos=QOS)
             probe, echoed = secrets.token_bytes(16), asyncio.Event()
             tasks = [
                 asyncio.create_task(self._read(client, probe, echoed)),

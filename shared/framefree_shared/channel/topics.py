@@ -13,11 +13,6 @@ def sender_of(any_topic: str) -> str:
     return any_topic.partition("/")[2].partition("/")[0]
 
 
-def inbox_filter(recipient: str) -> str:
-    """Return the subscription that matches all messages to this node."""
-    return topic("+", recipient)
-
-
 def under(prefix: str, any_topic: str) -> str:
     """Return the topic as it is named at a broker that gives framefree this prefix."""
     return f"{prefix}/{any_topic}" if prefix else any_topic

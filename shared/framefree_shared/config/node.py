@@ -1,6 +1,5 @@
 """The schema of node.toml. Each role has its own model, so a key without effect is refused."""
 
-from collections import ChainMap
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
@@ -58,11 +57,9 @@ class ClocksConfig(DeclaredClocks):
 
     def of(self, follower: str, options: DeclaredClocks) -> DeclaredClocks:
         """Return what is declared of this follower's clock, where the options come first."""
-        tables = (self, self.peer.get(follower, self), options)
-        given = (
-            table.model_dump(exclude={"peer"}, exclude_none=True) for table in reversed(tables)
-        )
-        return DeclaredClocks.model_validate(dict(ChainMap(*given)))
+        declared = self.given | self.peer.get(follower, self).given | options.given
+        declared.pop("peer", None)
+        return DeclaredClocks.model_validate(declared)
 
 
 class NodeConfig(Model):

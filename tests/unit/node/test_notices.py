@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import framefree as ff
-from framefree_broker.mqtt import process
+from framefree_broker.mqtt import mosquitto
 from framefree_broker.pki.bundles import Bundle, installed_edition
 from framefree_node.folder import node_in
 from framefree_shared.config.credentials import read_trust
@@ -122,7 +122,7 @@ def test_the_access_list_is_not_for_all_to_read(net):
 
 def test_a_confined_mosquitto_gets_its_apparmor_rule(network, tmp_path, monkeypatch):
     (network / "broker/acl").unlink()  # it fails to open a file, as it does under AppArmor
-    monkeypatch.setattr(process, "APPARMOR", tmp_path)
+    monkeypatch.setattr(mosquitto, "APPARMOR", tmp_path)
     assert "AppArmor" not in str(invoke("broker", network / "broker").exception)
     (tmp_path / "mosquitto").touch()
     assert f'"{network / "broker"}/**" r,' in str(invoke("broker", network / "broker").exception)

@@ -3,7 +3,6 @@
 import math
 import struct
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -76,9 +75,7 @@ class AptRotator:
         return self._status()[0]
 
     def close(self) -> None:
-        with suppress(OSError):
-            self._port.send(apt.STOP, 1, 2)
-        self._port.close()
+        self._port.close(1)
 
     def _identify(self) -> _RotatorModel:
         name = self._port.model()
@@ -147,11 +144,9 @@ class AptRotator:
             )
         else:
             return
-        self._port.send(apt.STOP, 1, 2)
+        self._port.stop(1)
         raise DeviceError(f"{self._where} {trouble}")
 
     def _status(self) -> tuple[float, int]:
-        self._port.send(apt.KEEP_ALIVE)
-        status = self._port.query(self._model.status_request, 1)
-        _, counts, flags = struct.unpack_from("<Hi4xI", status)
+        counts, flags = self._port.status(self._model.status_request, 1)
         return counts / self._model.counts_per_deg, flags

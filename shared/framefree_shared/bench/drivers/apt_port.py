@@ -2,12 +2,13 @@
 
 import struct
 import time
+from contextlib import suppress
 
 from framefree_shared.bench.drivers.serial_ports import open_port, read_some
 from framefree_shared.errors import DeviceError
 
 _HOST, _UNIT, _HAS_DATA = 0x01, 0x50, 0x80
-IDENTIFY, ENABLE, HOME, MOVE, STOP, KEEP_ALIVE = 0x0005, 0x0210, 0x0443, 0x0453, 0x0465, 0x0492
+IDENTIFY, ENABLE, HOME, MOVE, _STOP, _KEEP_ALIVE = 0x0005, 0x0210, 0x0443, 0x0453, 0x0465, 0x0492
 MOVING, HOMED, FAULT, ENABLED = 0x10 | 0x20 | 0x40 | 0x80 | 0x200, 0x400, 0x4000, 1 << 31
 ATTEMPTS = 3
 STARTING_S = 0.5  # a unit may still say that it is at rest this long after a request
@@ -22,8 +23,21 @@ class AptPort:
         self._pending = b""
         self._port = open_port(port, 115200, rts_cts=True)
 
-    def close(self) -> None:
+    def close(self, *channels: int) -> None:
+        """Stop the motors of these channels, if the unit is still there, and close the port."""
+        with suppress(OSError):
+            for channel in channels:
+                self.stop(channel)
         self._port.close()
+
+    def stop(self, channel: int) -> None:
+        self.send(_STOP, channel, 2)
+
+    def status(self, request: int, channel: int, start: bytes = b"") -> tuple[int, int]:
+        """Return a motor's position in counts, and its flags."""
+        self.send(_KEEP_ALIVE)
+        _, counts, flags = struct.unpack_from("<Hi4xI", self.query(request, channel, start))
+        return counts, flags
 
     def model(self) -> str:
         """Return the name of the unit's model."""

@@ -4,18 +4,12 @@ import os
 import re
 import threading
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NoReturn
 
 from pydantic import BeforeValidator, Field, validate_call
 
-from framefree_shared.bench.drivers.serial_ports import (
-    POLL_S,
-    on_failure,
-    open_port,
-    read_some,
-)
+from framefree_shared.bench.drivers.serial_ports import POLL_S, on_failure, open_port, read_some
 from framefree_shared.bench.replies import MOST_MISS_DEG, MaxMissDeg, is_settled
 from framefree_shared.errors import DeviceError
 
@@ -97,7 +91,9 @@ class _Bus:
         return None
 
 
-class _Unit(ABC):
+class _Unit:
+    """One unit on a bus, of any model."""
+
     def __init__(self, port: str, address: str, timeout_s: float, move_timeout_s: float) -> None:
         self._address, self._timeout_s, self._move_timeout_s = address, timeout_s, move_timeout_s
         self._where = f"the unit at address {address} on {port}"
@@ -107,16 +103,15 @@ class _Unit(ABC):
             self._model, self._travel, self._pulses = (
                 int(identity[part], 16) for part in (slice(2), slice(18, 22), slice(22, 30))
             )
-            self._begin()
-
-    @abstractmethod
-    def _begin(self) -> None:
-        """Refuse the wrong model, and get ready."""
 
     def close(self) -> None:
         if self._bus:
             self._bus.leave()
             self._bus = None
+
+    def _refuse(self, cause: str) -> NoReturn:
+        self.close()
+        raise DeviceError(f"{self._where} is an ELL{self._model}, {cause}. Correct the address")
 
     def _ask(self, request: str, *kinds: str) -> tuple[str, str] | None:
         if self._bus is None:
@@ -198,16 +193,13 @@ class ElliptecRotator(_Unit):
         max_miss_deg: MaxMissDeg = MOST_MISS_DEG,
         home: bool = True,
     ) -> None:
-        self.max_miss_deg, self._homes = max_miss_deg, home
+        self.max_miss_deg = max_miss_deg
         super().__init__(port, address, timeout_s, move_timeout_s)
-
-    def _begin(self) -> None:
         if self._travel != 360 or not self._pulses:
-            raise DeviceError(
-                f"{self._where} is an ELL{self._model}, no rotation mount. Correct the address"
-            )
-        if self._homes:
-            self.move_to(0.0, request="ho0")
+            self._refuse("no rotation mount")
+        if home:
+            with on_failure(self.close):
+                self.move_to(0.0, request="ho0")
 
     def read_deg(self) -> float:
         return 360 * self._position() / self._pulses
@@ -238,12 +230,8 @@ class Slider(_Unit):
     ) -> None:
         self._filter_slot = filter_slot
         super().__init__(port, address, timeout_s, move_timeout_s)
-
-    def _begin(self) -> None:
         if self._model != 6:
-            raise DeviceError(
-                f"{self._where} is an ELL{self._model}, not an ELL6. Correct the address"
-            )
+            self._refuse("not an ELL6")
 
     def place(self, inside: bool) -> None:
         forward = inside == (self._filter_slot == 1)

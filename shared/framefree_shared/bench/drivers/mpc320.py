@@ -3,7 +3,6 @@
 import struct
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Annotated
 
 from pydantic import Field, validate_call
@@ -53,10 +52,7 @@ class Paddles:
                 self._reach(mask, counts, apt.MOVE, struct.pack("<Hi", mask, counts))
 
     def close(self) -> None:
-        with suppress(OSError):
-            for mask in self._masks:
-                self._port.send(apt.STOP, mask, 2)
-        self._port.close()
+        self._port.close(*self._masks)
 
     def _begin(self, speed_percent: int) -> None:
         if not (model := self._port.model()).startswith("MPC"):
@@ -89,7 +85,7 @@ class Paddles:
                 if abs(position - counts) <= 1 and not flags & apt.MOVING:
                     return
                 if time.monotonic() - started_s > self._timeout_s:
-                    self._port.send(apt.STOP, mask, 2)
+                    self._port.stop(mask)
                     raise DeviceError(f"{paddle} does not come to rest. Check that it is free")
                 if flags & apt.MOVING or position != last:
                     moved_s, last = time.monotonic(), position
@@ -100,7 +96,4 @@ class Paddles:
         )
 
     def _status(self, mask: int) -> tuple[int, int]:
-        self._port.send(apt.KEEP_ALIVE)
-        status = self._port.query(_STATUS, mask, start=struct.pack("<H", mask))
-        _, position, flags = struct.unpack_from("<Hi4xI", status)
-        return position, flags
+        return self._port.status(_STATUS, mask, start=struct.pack("<H", mask))

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, validate_call
 
 from framefree_shared.bench.devices import Tags
+from framefree_shared.bench.drivers.serial_ports import on_failure
 from framefree_shared.errors import DeviceError
 
 _BUFFER_TAGS = 4_000_000
@@ -59,7 +60,7 @@ class TimeTagger:
                 f"{f'Time Tagger {serial}'.strip()} does not open ({error}). Check its cable, and "
                 f"that no other program uses it. {_set_up_advice()}"
             ) from error
-        try:
+        with on_failure(self.close):
             if serial and self._device.getSerial() != serial:
                 raise DeviceError(f"the device is {self._device.getSerial()}, not {serial}")
             for channel in channels:
@@ -68,9 +69,6 @@ class TimeTagger:
                     raise DeviceError(
                         f"input {channel} cannot trigger at {trigger_volts} V. Change trigger_volts"
                     )
-        except BaseException:
-            self.close()
-            raise
 
     def start(self) -> None:
         self._overflowing = False

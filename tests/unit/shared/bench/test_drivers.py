@@ -142,7 +142,7 @@ async def test_a_run_accepts_a_declared_miss_and_widens_the_tolerance():
         units["1"].motor.faults = ["short"] * 4
         await optics.set_basis(AXES["z"], False)
         assert units["1"].motor.angle_deg > 0.1
-        assert optics.extra_tilt_deg == pytest.approx(0.8)
+        assert optics.tilt_deg - optics.plates.blind_deg == pytest.approx(0.8)
 
 
 async def test_all_wrong_devices_are_reported_at_once():

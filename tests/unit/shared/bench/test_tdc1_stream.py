@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import framefree as ff
-from framefree_shared.bench.drivers.tdc1_stream import Decoder
+from framefree_shared.bench.drivers.sfifteen import Decoder
 from framefree_shared.bench.replies import check_tags
 from tests.support.fakes import garbled, tdc1_words
 

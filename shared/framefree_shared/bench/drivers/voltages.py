@@ -1,5 +1,6 @@
-"""S-Fifteen's driver for four liquid-crystal cells."""
+"""The controllers whose drive is four voltages: OZ Optics' EPC, and S-Fifteen's liquid crystals."""
 
+import re
 import time
 from collections.abc import Sequence
 from typing import Annotated
@@ -10,7 +11,12 @@ from framefree_shared.bench.drivers.serial_ports import on_failure, open_port, r
 from framefree_shared.errors import DeviceError
 
 _ATTEMPTS = 3
-_REPLY_S = 0.5
+
+_EPC_REPLY_S = 1.0
+_MOST_MV = 5000
+_VOLTAGE = re.compile(r"CH([1-4]) *([-+]? *\d+)")
+
+_CELLS_REPLY_S = 0.5
 _SAME_V = 0.01
 # Volts and radians, from the maker's calibration of its cells.
 _RESPONSE = (
@@ -19,6 +25,63 @@ _RESPONSE = (
     *((4.5, 1.339), (5.5, 1.182)),
 )
 _Row = tuple[Annotated[float, Field(ge=0, lt=10)], float]
+
+
+class Epc:
+    """The controller driver for the fibre squeezers of an OZ Optics EPC-400. A drive is in mV.
+
+    The usual `radians_per_unit` is 64° a volt, as measured on one unit at 1550 nm.
+    """
+
+    ranges = ((-_MOST_MV, _MOST_MV),) * 4
+
+    @validate_call
+    def __init__(
+        self,
+        port: str,
+        radians_per_unit: float | list[float] = 1.12e-3,
+        settle_s: Annotated[float, Field(ge=0, le=60)] = 0.02,
+    ) -> None:
+        self.radians_per_unit, self._settle_s = radians_per_unit, settle_s
+        self._where = f"the EPC driver on {port}"
+        self._port = open_port(port, 9600)
+        with on_failure(self._port.close):
+            self._set_mv = self.read_drive()
+            self._ask("MDC")  # it may have been saved while scrambling
+
+    def read_drive(self) -> list[int]:
+        for _ in range(_ATTEMPTS):
+            voltages = dict(_VOLTAGE.findall(reply := self._ask("V?")))
+            if len(voltages) == len(self.ranges):
+                return [int(voltages[channel].replace(" ", "")) for channel in "1234"]
+        raise DeviceError(f"{self._where} gives {reply[:60]!r} for its voltages. Correct the port")
+
+    def set_drive(self, drive: Sequence[float]) -> None:
+        wanted_mv = [round(value) for value in drive]
+        for _ in range(_ATTEMPTS):
+            for channel, value_mv in enumerate(wanted_mv):
+                if value_mv != self._set_mv[channel]:
+                    self._ask(f"V{channel + 1},{value_mv}")
+                    self._ask("MDC")  # some firmware needs it after every voltage
+            self._set_mv = self.read_drive()
+            if self._set_mv == wanted_mv:
+                time.sleep(self._settle_s)
+                return
+        raise DeviceError(f"{self._where} stays at {self._set_mv} mV. Switch it off and on")
+
+    def close(self) -> None:
+        self._port.close()
+
+    def _ask(self, request: str) -> str:
+        """Send a request until the unit says that it is done, and return what it said before."""
+        for _ in range(_ATTEMPTS):
+            self._port.read(self._port.in_waiting)
+            self._port.write(f"{request}\r\n".encode())
+            reply = read_reply(self._port, (b"Done\r\n", b"Error!\r\n"), _EPC_REPLY_S) or ""
+            if reply.endswith("Done"):
+                return reply
+        trouble = "refuses" if reply else "does not answer"
+        raise DeviceError(f"{self._where} {trouble} `{request}`. Check its power and port")
 
 
 class Cells:
@@ -76,6 +139,6 @@ class Cells:
         for _ in range(_ATTEMPTS):
             self._port.read(self._port.in_waiting)
             self._port.write(f"{request};".encode())
-            if (reply := read_reply(self._port, (b"\n",), _REPLY_S)) is not None:
+            if (reply := read_reply(self._port, (b"\n",), _CELLS_REPLY_S)) is not None:
                 return reply
         raise DeviceError(f"{self._where} does not answer `{request}`. Check its cable and port")
