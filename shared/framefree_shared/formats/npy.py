@@ -35,15 +35,13 @@ def read_header(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 def read_npy(path: Path) -> NDArray[Any]:
     """Return the array in a file. Raise InputError if it is damaged or holds objects."""
-    data = read_bytes(path, MAX_STATE_BYTES)
+    file = io.BytesIO(read_bytes(path, MAX_STATE_BYTES))
     try:
-        shape, _, dtype = read_header(io.BytesIO(data))
-        # NumPy would set aside whatever the header claims before it looks at the data.
-        if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
-            raise ValueError("the data are shorter than the header says")
-        with warnings.catch_warnings(action="ignore"):  # of headers that Python 2 wrote
-            return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
-    except ValueError as error:
+        shape, columns_first, dtype = read_header(file)
+        # numpy.load would set aside whatever the header claims before it looks at the data.
+        entries = np.frombuffer(file.read(), dtype, count=math.prod(shape))
+        return entries.reshape(shape, order="F" if columns_first else "C")
+    except (ValueError, OverflowError) as error:
         raise InputError(
             f"{path}: it is not a whole .npy file of numbers. Write it with "
             "numpy.save(path, numpy.asarray(state, dtype=complex))."

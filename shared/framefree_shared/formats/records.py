@@ -45,24 +45,21 @@ class RecordFile:
         spool = tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY, dir=str(self.path.parent))  # noqa: SIM115
         troubles: list[str] = []
 
-        @contextmanager
-        def writing() -> Iterator[None]:
+        def attempt(write: Callable[..., object], *arguments: object) -> None:
             try:
                 with file_errors(self.path, "write"):
-                    yield
+                    write(*arguments)
             except InputError as error:
                 troubles.append(str(error))
 
         def writer(envelope: Envelope) -> None:
             if not troubles:
-                with writing():
-                    spool.write(entry(envelope))
+                attempt(spool.write, entry(envelope))
 
         try:
             yield writer
             if not troubles:
-                with writing():
-                    self._append(spool, prepare)
+                attempt(self._append, spool, prepare)
         finally:
             with suppress(OSError):  # closing tries a failed write again
                 spool.close()

@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 
 from framefree_shared.errors import InputError, printable, quoted
 from framefree_shared.formats.tables import vocabulary
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.notation import looks_numeric, readings_of
 
@@ -24,6 +25,7 @@ class Body:
     """A table's column names and data lines, without its titles, comments and totals."""
 
     grid: Grid
+    choices: Choices  # what the user has said about it
     names: list[str]  # "" where a column has none
     lines: list[Line]
     skipped: list[int]  # the numbers of lines that were left out
@@ -150,16 +152,16 @@ class Body:
             values.append(value)
         return values
 
-    def rows(self, columns: Collection[int], read: Callable[[str], object]) -> list[Line]:
+    def rows(self, columns: Collection[int], is_right: Callable[[str], object]) -> list[Line]:
         """Return the lines that are rows, sound or damaged, and not notes.
 
-        `read` gives None for a wrong cell in these columns. A damaged row has some cell right, or
+        `is_right` tests a cell in these columns. A damaged row has some cell right, or
         else stands among the rows and has their shape.
         """
 
         def is_row(line: Line) -> bool:
             cells = [line.cell(column) for column in columns]
-            are_right = [read(cell) is not None for cell in cells]
+            are_right = list(map(is_right, cells))
             if all(are_right) or line.number >= self._footer:
                 return all(are_right)
             is_alike = any(cells) and max(map(len, cells)) <= _LONGEST_TYPO

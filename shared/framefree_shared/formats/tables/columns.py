@@ -9,7 +9,6 @@ from itertools import combinations
 from framefree_shared.errors import printable, quoted
 from framefree_shared.formats.tables import vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
-from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.limits import MAX_PARTIES
 
 # Columns whose names differ only in a character for each party, such as N_HH and N_VD.
@@ -116,21 +115,19 @@ class Families:
     candidates: list[Family]
 
 
-def find_families(
-    body: Body, names: Sequence[str], alphabet: str, choices: Choices, is_whole: bool
-) -> Families:
+def find_families(body: Body, names: Sequence[str], alphabet: str, is_whole: bool) -> Families:
     """Return the families whose names differ in these characters.
 
     One that `is_whole` has every combination of an alphabet of two characters.
     """
     by_name = _families(body, names, alphabet, is_whole)
     candidates = list(by_name.values())
-    if choices.counts is None:
+    if body.choices.counts is None:
         candidates = [f for name, f in by_name.items() if not vocabulary.OTHER_FAMILY.search(name)]
         for is_worse in (is_processed, is_rate):
             better = [family for family in candidates if not is_worse(body, min(family.values()))]
             candidates = better or candidates
-    elif len(wanted := _called(body, choices.counts.strip(), body.columns)) == 1:
+    elif len(wanted := _called(body, body.choices.counts.strip(), body.columns)) == 1:
         candidates = [family for family in candidates if wanted[0] in family.values()]
     return Families(by_name, candidates)
 

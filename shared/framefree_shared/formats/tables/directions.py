@@ -7,27 +7,20 @@ directions, or raises InputError.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from statistics import median_high
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
-from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import named_list, option_value
-from framefree_shared.formats.tables.notation import DEGREES, angle_of, angle_pair, number_or_none
+from framefree_shared.formats.tables.notation import DEGREES, angle_of, angle_pair, looks_numeric
 from framefree_shared.quantum.axes import Axis, Setting, axis_of_polariser, unit
 
 Reader = Callable[[str], str | None]  # gives a cell's character for each party, if it is a label
+# The table without notes among its lines, the columns' roles, and each line's directions.
+Directions = tuple[Body, dict[int, str], list[Setting]]
 
 _MOST_RADIANS = 7  # larger angles are surely in degrees
-
-
-class Directions(NamedTuple):
-    """Each party's direction on each line of a table."""
-
-    body: Body  # without the notes that stood among its lines
-    roles: dict[int, str]
-    by_line: list[Setting]
 
 
 @dataclass(frozen=True)
@@ -54,7 +47,7 @@ class Labels:
             )
         parts = [body.parsed(column, self.characters, self.expected) for column in self.columns]
         names = list(map("".join, zip(*parts, strict=True)))
-        usual = usual_length(names)
+        usual = median_high(map(len, names))
         for line, name in zip(body.lines, names, strict=True):
             if len(name) != usual:
                 cause = f"{quoted(name)} is not for {usual} parties, as other rows are."
@@ -66,7 +59,7 @@ class Labels:
         directions = list(map(notation.directions_of, self.by_line(body)))
         if self.characters is notation.basis_letter and len(directions[0]) == 1:
             directions = [setting * 2 for setting in directions]  # one basis for both parties
-        return Directions(body, roles_by_party(self.columns, self.role), directions)
+        return body, roles_by_party(self.columns, self.role), directions
 
 
 def find_labels(body: Body, read: Reader) -> Labels | None:
@@ -87,7 +80,7 @@ def find_labels(body: Body, read: Reader) -> Labels | None:
     return Labels(in_party_order(body, columns), read, are_rivals) if columns else None
 
 
-def find_projections(body: Body) -> Labels | None:
+def _find_projections(body: Body) -> Labels | None:
     """Return the columns of projections such as HV. Beside H, signs stand for the diagonals."""
     cells = {cell for line in body.lines[:99] for cell in line.cells}
     has_signs = cells & {"+", "-", "+H", "H+"} and cells & {"H", "h", "HH"}
@@ -95,10 +88,6 @@ def find_projections(body: Body) -> Labels | None:
     if columns := find_labels(body, read):
         return replace(columns, role="projection", expected="made of H V D A R L (or P M)")
     return None
-
-
-def usual_length(names: list[str]) -> int:
-    return sorted(map(len, names))[len(names) // 2]
 
 
 @dataclass(frozen=True)
@@ -120,10 +109,10 @@ class BlochVectors:
                     cause = f"the direction of {party} has length {length:.3g}."
                     raise body.grid.error(line, f"{cause} Give a unit vector.")
             by_party.append([unit(vector) for vector in zip(*components, strict=True)])
-        return Directions(body, roles, list(zip(*by_party, strict=True)))
+        return body, roles, list(zip(*by_party, strict=True))
 
 
-def find_bloch_vectors(body: Body) -> BlochVectors | None:
+def _find_bloch_vectors(body: Body) -> BlochVectors | None:
     if not body.has_header and body.numeric_columns == list(range(7)):
         return BlochVectors({"a": {"x": 0, "y": 1, "z": 2}, "b": {"x": 3, "y": 4, "z": 5}})
     columns: dict[str, dict[str, int]] = {}
@@ -137,11 +126,11 @@ def find_bloch_vectors(body: Body) -> BlochVectors | None:
 class Angles:
     """Columns of polariser angles: one for each party, or one whose cells hold two."""
 
-    guessed: list[int]
-    stated: str | None = None  # the user's `angles`, in their place
+    guessed: list[int]  # the user's `angles` take their place
 
     def read(self, body: Body) -> Directions:
-        columns = named_list(body, self.stated, "angles") if self.stated else self.guessed
+        stated = body.choices.angles
+        columns = named_list(body, stated, "angles") if stated else self.guessed
         self._check_kind(body, columns)
         if len(columns) == 1:
             body = body.keeping(body.rows(columns, angle_pair))
@@ -149,10 +138,10 @@ class Angles:
             axes = _axes(body, columns[0], [angle for pair in pairs for angle in pair])
             roles, by_party = {columns[0]: "both polariser angles"}, [axes[::2], axes[1::2]]
         else:
-            body = body.keeping(body.rows(columns, number_or_none))
+            body = body.keeping(body.rows(columns, looks_numeric))
             roles = roles_by_party(columns, "polariser angle")
             by_party = [_axes(body, c, body.numbers(c, "angle", DEGREES)) for c in columns]
-        return Directions(body, roles, list(zip(*by_party, strict=True)))
+        return body, roles, list(zip(*by_party, strict=True))
 
     def _check_kind(self, body: Body, columns: list[int]) -> None:
         """Raise InputError if the angles may be those of wave plates."""
@@ -162,16 +151,18 @@ class Angles:
                 "on the bench. Give the polarisation that was passed: labels, polariser angles or "
                 "Bloch directions. A lone half-wave plate acts as a polariser at twice its angle."
             )
-        if len(columns) > 1 and not self.stated and vocabulary.PLATE_NOTE.search(body.notes):
+        if (
+            len(columns) > 1
+            and not body.choices.angles
+            and vocabulary.PLATE_NOTE.search(body.notes)
+        ):
             raise body.error(
                 "its notes speak of wave-plate angles. For half-wave plates, double the angles. "
                 f"Once they are those of polarisers, say `angles='{option_value(body, columns)}'`."
             )
 
 
-def find_angles(body: Body, choices: Choices) -> Angles | None:
-    if choices.angles:
-        return Angles([], choices.angles)
+def _find_angles(body: Body) -> Angles | None:
     if plates := body.matching(vocabulary.PLATE, body.numeric_columns):
         return Angles(plates)
     # The first that fits two columns wins: beside alpha and beta, A and B are singles.
@@ -181,6 +172,21 @@ def find_angles(body: Body, choices: Choices) -> Angles | None:
     titled = (column for column in body.columns if _is_angle(body, column))
     pairs = [column for column in titled if any(map(angle_pair, body.cells(column, 9)))]
     return Angles(pairs) if len(pairs) == 1 else None
+
+
+AxisColumns = Labels | Angles | BlochVectors
+
+
+def find_axes(body: Body, is_setting: bool) -> AxisColumns | None:
+    """Return the columns that give each line's projection, or its setting's + directions."""
+    if body.choices.angles:
+        return Angles([])
+    if vectors := _find_bloch_vectors(body):
+        return vectors
+    if not is_setting:
+        return _find_projections(body) or _find_angles(body)
+    letters = find_labels(body, notation.setting_letters)
+    return letters or _find_angles(body) or find_labels(body, notation.basis_letter)
 
 
 def _axes(body: Body, column: int, angles: list[float]) -> list[Axis]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
+from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.grids import Grid, Line
 from framefree_shared.formats.tables.notation import angle_of, looks_numeric
 
@@ -17,7 +18,7 @@ def has_rows(grid: Grid) -> bool:
     return any(map(_is_data, grid.lines))
 
 
-def body_of(grid: Grid) -> Body:
+def body_of(grid: Grid, choices: Choices) -> Body:
     """Find the header and the data lines of a grid, or raise InputError."""
     start, header = _first_data(grid.lines), _numeric_header(grid.lines)
     if header and header is not grid.lines[-1]:
@@ -56,6 +57,7 @@ def body_of(grid: Grid) -> Body:
     notes = (n for i, n in enumerate(grid.lines) if n.is_comment or (i < start and n is not header))
     return Body(
         grid,
+        choices,
         names + [""] * (width - len(names)),
         _filled_down(lines, width),
         skipped,

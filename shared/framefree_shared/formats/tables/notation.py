@@ -17,13 +17,14 @@ PROJECTIONS: dict[str, Axis] = {
     "r": AXES["y"],
     "l": opposite(AXES["y"]),
 }
+SIGNED_PROJECTIONS = "".join(PROJECTIONS) + "+-"  # in which the signs stand for D and A
 
-_DIRECTIONS = PROJECTIONS | AXES
+_DIRECTIONS = PROJECTIONS | AXES | {"+": PROJECTIONS["d"], "-": PROJECTIONS["a"]}
 _BASES = {"hv": "z", "da": "x", "ad": "x", "pm": "x", "rl": "y", "lr": "y"}
 _DECORATION = re.compile(r"[\s,;/_|<>⟩⟨()\[\]'\"⊗]")
 _LONGEST = 40
 _INDEXED = re.compile(r"([xyz])(\d)")
-_BITS, _DIAGONALS = str.maketrans("01", "+-"), str.maketrans("+-", "da")
+_BITS = str.maketrans("01", "+-")
 
 _PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _LOOKS_NUMERIC = re.compile(r"\(?[-+]?[.,]?\d[\d.,' _eEijIJ+-]*\)?\s*(?:°|[a-zA-Zμ]{1,7})?")
@@ -72,13 +73,8 @@ def outcome_letters(cell: str) -> str | None:
     return letters(cell, "+-")
 
 
-def diagonal(signs: str) -> str:
-    """Return projections' letters with D and A in place of + and −."""
-    return signs.translate(_DIAGONALS)
-
-
 def signed_projection_letters(cell: str) -> str | None:
-    return diagonal(letters(cell, "".join(PROJECTIONS) + "+-") or "") or None
+    return letters(cell, SIGNED_PROJECTIONS)
 
 
 def pauli_letters(cell: str) -> str | None:
@@ -128,10 +124,6 @@ def is_dictionary(cell: str) -> bool:
 def looks_numeric(cell: str) -> bool:
     """Return whether a cell looks like a number in any notation, perhaps with a unit."""
     return len(cell) < 80 and bool(_LOOKS_NUMERIC.fullmatch(cell) or _CLOCK.fullmatch(cell))
-
-
-def number_or_none(cell: str) -> str | None:
-    return cell if looks_numeric(cell) else None
 
 
 def angle_of(cell: str) -> float | None:

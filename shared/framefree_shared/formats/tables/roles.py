@@ -14,7 +14,6 @@ import numpy as np
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import columns, times, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
-from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.directions import in_party_order, roles_by_party
 from framefree_shared.formats.tables.notation import looks_numeric
 from framefree_shared.formats.tables.rows import Click, Reading, Row
@@ -57,15 +56,15 @@ class Measurements:
         return bool(self.clicks[0][0].outcome)
 
 
-def reading_of(table: Measurements, choices: Choices) -> Reading:
+def reading_of(table: Measurements) -> Reading:
     """Return a table's rows with their counts and times, and the role of every column."""
     has_one_count = not table.counts
-    table = _with_count_column(table, choices) if has_one_count else _checked(table, choices)
+    table = _with_count_column(table) if has_one_count else _checked(table)
     body, timed = table.body, None
-    times.check_captions(body, table.row_captions, choices)
+    times.check_captions(body, table.row_captions)
     is_rate = columns.is_rate(body, table.counts[0])
-    if is_rate or choices.time is not None or not table.has_whole_settings:
-        timed = times.time_column(body, table.free, choices)
+    if is_rate or body.choices.time is not None or not table.has_whole_settings:
+        timed = times.time_column(body, table.free)
     if timed:
         table = replace(table, roles=table.roles | {timed.column: "counting time"})
 
@@ -81,9 +80,9 @@ def reading_of(table: Measurements, choices: Choices) -> Reading:
         warnings += [*_pooled_sets(table, table.free), *table.warnings]
         if not timed and not table.are_detectors:
             roles["no column of times"] = "every row taken as counted equally long"
-            if choices.time is None:
+            if body.choices.time is None:
                 _check_sums(table, counts[0])
-        if choices.time is None:
+        if body.choices.time is None:
             possible = times.possible_times(body, table.free, timed, table.are_detectors)
     else:
         warnings += _unlike_lines(np.transpose(counts), table.clicks)
@@ -99,13 +98,13 @@ def described(body: Body, roles: dict[int, str]) -> dict[str, str]:
     return {body.title(column): roles.get(column, "ignored") for column in used}
 
 
-def _checked(table: Measurements, choices: Choices) -> Measurements:
+def _checked(table: Measurements) -> Measurements:
     """Return a table with several counts on each line, unless others could be meant as well."""
     body = table.body
     if table.families:
-        times.check_families(body, table.families, choices)
-        if choices.counts is not None:
-            columns.named(body, choices.counts, "counts", body.columns)
+        times.check_families(body, table.families)
+        if body.choices.counts is not None:
+            columns.named(body, body.choices.counts, "counts", body.columns)
         if len(firsts := [min(family.values()) for family in table.families.candidates]) > 1:
             raise body.error(
                 f"the counts could be in the columns like {body.listed(firsts)}. "
@@ -116,18 +115,18 @@ def _checked(table: Measurements, choices: Choices) -> Measurements:
     return table
 
 
-def _with_count_column(table: Measurements, choices: Choices) -> Measurements:
+def _with_count_column(table: Measurements) -> Measurements:
     """Return a table with one count on each line, with that column and any of channels found."""
     if channels := _channels(table):
         roles = table.roles | roles_by_party(channels, "detector")
         table = replace(table, roles=roles, is_passive=True)
     body, free = table.body, table.free
-    if choices.counts is None:
+    if body.choices.counts is None:
         free = [column for column in free if not times.is_time_like(body, column)]
     alike = columns.count_like(body, free)
     may_be_outcomes = len(alike) >= 4 and not (table.are_detectors or _has_opposites(table))
-    if choices.counts is not None:
-        counted = columns.named(body, choices.counts, "counts", free)
+    if body.choices.counts is not None:
+        counted = columns.named(body, body.choices.counts, "counts", free)
     elif may_be_outcomes:
         raise body.error(columns.outcomes_advice(body, alike, len(table.directions[0])))
     else:

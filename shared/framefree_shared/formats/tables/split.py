@@ -10,7 +10,7 @@ from framefree_shared.formats.tables import times, vocabulary
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import count_like, named
-from framefree_shared.formats.tables.grids import Grid, Line
+from framefree_shared.formats.tables.grids import Line
 from framefree_shared.formats.tables.headers import body_of
 from framefree_shared.formats.tables.layouts import read_layout
 from framefree_shared.formats.tables.layouts.by_projection import (
@@ -30,10 +30,10 @@ class _Section(NamedTuple):
     lines: list[Line]  # with the title and the header
 
 
-def read_tables(body: Body, choices: Choices) -> Reading:
+def read_tables(body: Body) -> Reading:
     """Return the rows of all tables of counts in a file, or of the one that `counts` points to."""
-    grid, sections = body.grid, _sections(body)
-    times.check_captions(body, (section.title for section in sections[1:]), choices)
+    sections = _sections(body)
+    times.check_captions(body, (section.title for section in sections[1:]))
     others = [section for section in sections if vocabulary.announces_no_counts(section.title)]
     if len(others) == len(sections):
         others = []
@@ -41,19 +41,23 @@ def read_tables(body: Body, choices: Choices) -> Reading:
     kept = [section for section in sections if section.title not in titles]
     if len({tuple(map(str.lower, section.header.cells)) for section in kept}) < 2:
         if others:
-            body = body_of(replace(grid, lines=[line for part in kept for line in part.lines]))
-        reading = _read_panels(times.with_noted_times(body, choices), choices)
+            body = _part(body, [line for section in kept for line in section.lines])
+        reading = _read_panels(times.with_noted_times(body))
     elif len(kept) > _MOST_HEADERS:
         raise body.error(f"it has over {_MOST_HEADERS} header lines. Give all rows the same one.")
     else:
-        parts = [_read_panels(body_of(replace(grid, lines=part.lines)), choices) for part in kept]
-        reading = _joined(grid, parts, choices)
+        parts = [_read_panels(_part(body, section.lines)) for section in kept]
+        reading = _joined(body, parts)
     left_out = [
         f"The table {quoted(section.title)} at line {section.header.number} was left out: by its "
         "title, it holds no coincidence counts."
         for section in others[:3]
     ]
     return replace(reading, warnings=reading.warnings + left_out)
+
+
+def _part(body: Body, lines: list[Line]) -> Body:
+    return body_of(replace(body.grid, lines=lines), body.choices)
 
 
 def _sections(body: Body) -> list[_Section]:
@@ -97,23 +101,24 @@ def _title(line: Line) -> str:
     return " ".join(words) if line.is_comment or len(words) == 1 or not line.has_number else ""
 
 
-def _read_panels(body: Body, choices: Choices) -> Reading:
+def _read_panels(body: Body) -> Reading:
     """Return the rows of tables side by side: of the chosen one, or all if no two overlap."""
     names = [name.lower() for name in body.names]
     starts = [c for c, name in enumerate(names) if name and name == next(filter(None, names))]
     panels = [range(*ends) for ends in pairwise([*starts, len(names)])]
     headers = {tuple(names[c] for c in panel if names[c])[:2] for panel in panels}
     if len(panels) < 2 or len(headers) > 1 or len(min(headers)) < 2:
-        return _read_one(body, choices)
+        return _read_one(body)
 
-    def read(panel: range, choices: Choices) -> Reading:
+    def read(panel: range, chosen: Choices = body.choices) -> Reading:
         alone = body.without([column for column in body.columns if column not in panel])
-        return _read_one(replace(alone, lines=[n for n in alone.lines if any(n.cells)]), choices)
+        lines = [line for line in alone.lines if any(line.cells)]
+        return _read_one(replace(alone, lines=lines, choices=chosen))
 
-    if (wanted := choices.counts) is None:
+    if (wanted := body.choices.counts) is None:
         with suppress(InputError):
-            if not _overlap(parts := [read(panel, choices) for panel in panels]):
-                return _joined(body.grid, parts, choices)
+            if not _overlap(parts := [read(panel) for panel in panels]):
+                return _joined(body, parts)
         counts = [(count_like(body, panel) or panel)[-1] for panel in panels]
         raise body.error(
             f"{len(panels)} tables stand side by side. Choose one with `counts=COLUMN`, from "
@@ -121,27 +126,27 @@ def _read_panels(body: Body, choices: Choices) -> Reading:
         )
     titled = [p for p in panels if wanted.lower() in (body.group(c).lower() for c in p)]
     if len(titled) == 1:
-        return read(titled[0], choices.model_copy(update={"counts": None}))
+        return read(titled[0], body.choices.model_copy(update={"counts": None}))
     column = named(body, wanted, "counts", body.columns[starts[0] :])
-    return read(next(panel for panel in panels if column in panel), choices)
+    return read(next(panel for panel in panels if column in panel))
 
 
-def _read_one(body: Body, choices: Choices) -> Reading:
+def _read_one(body: Body) -> Reading:
     """Return the rows of one table. Of like matrices side by side, `counts` has to choose one."""
     for across in matrix_headings(body):
         sides = [column - 1 for column in across if column and column - 1 not in across]
         width = len(set(across.values()))
         if len(sides) > 1 and width * len(sides) == len(across) >= 2 * USUAL_MATRIX_COLUMNS:
-            times.check_captions(body, (body.names[c] or body.group(c + 1) for c in sides), choices)
-            if choices.counts is None:
+            times.check_captions(body, (body.names[c] or body.group(c + 1) for c in sides))
+            if body.choices.counts is None:
                 raise body.error(
                     f"{len(sides)} matrices stand side by side. Choose one with `counts=COLUMN`, "
                     f"from {body.listed(sides)}."
                 )
-            chosen = named(body, choices.counts, "counts", body.columns[sides[0] :])
+            chosen = named(body, body.choices.counts, "counts", body.columns[sides[0] :])
             first = max(side for side in sides if side <= chosen) + 1
-            return read_layout(replace(body, chosen_matrix=range(first, first + width)), choices)
-    return read_layout(body, choices)
+            return read_layout(replace(body, chosen_matrix=range(first, first + width)))
+    return read_layout(body)
 
 
 def _overlap(parts: list[Reading]) -> bool:
@@ -150,15 +155,15 @@ def _overlap(parts: list[Reading]) -> bool:
     return sum(map(len, measured)) > len(set().union(*measured))
 
 
-def _joined(grid: Grid, parts: list[Reading], choices: Choices) -> Reading:
+def _joined(body: Body, parts: list[Reading]) -> Reading:
     """Return one reading of tables that each have a header of their own."""
     rows = [row for part in parts for row in part.rows]
     has_times = any(row.exposure for row in rows) or any(part.possible_times for part in parts)
-    has_times |= len(set(times.noted_times(grid).values())) > 1
+    has_times |= len(set(times.noted_times(body.grid).values())) > 1
     kinds = {(part.has_only_correlations, part.parties) for part in parts}
-    if len(kinds) > 1 or (has_times and choices.time != "none"):
-        raise grid.error(
-            grid.lines[-1],
+    if len(kinds) > 1 or (has_times and body.choices.time != "none"):
+        raise body.grid.error(
+            body.grid.lines[-1],
             "the tables above this line each have their own header, so their counting times or "
             "parties may not compare. Put all rows under one header, with the times in one unit.",
         )

@@ -170,9 +170,9 @@ def _read_workbook(sheets: dict[str, Grid], path: Path, choices: Choices) -> Rea
 
 def _read_grid(grid: Grid, choices: Choices) -> Reading:
     """Return the rows in a grid of cells, whichever its layout."""
-    body = body_of(grid)
+    body = body_of(grid, choices)
     if choices.outcomes or choices.angles or not kwiat.is_bare_table(body):
-        return read_tables(body, choices)
+        return read_tables(body)
     _refuse_column_choices(f"{grid.place}: {_KWIAT}", choices)
     return kwiat.read_bare_table(body)
 

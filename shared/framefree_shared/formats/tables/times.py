@@ -14,7 +14,6 @@ from typing import NamedTuple
 from framefree_shared.errors import InputError
 from framefree_shared.formats.tables import vocabulary
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import Families, has_other_use, is_rate, named
 from framefree_shared.formats.tables.grids import Grid
 from framefree_shared.formats.tables.notation import SECONDS, looks_numeric
@@ -35,12 +34,12 @@ class TimeColumn(NamedTuple):
     times: list[float]
 
 
-def time_column(body: Body, free: list[int], choices: Choices) -> TimeColumn | None:
+def time_column(body: Body, free: list[int]) -> TimeColumn | None:
     """Return which of the `free` columns holds the counting times, or None if none does."""
-    if choices.time is not None:
-        if choices.time.lower() == "none":
+    if body.choices.time is not None:
+        if body.choices.time.lower() == "none":
             return None
-        column = named(body, choices.time, "time", free)
+        column = named(body, body.choices.time, "time", free)
         return TimeColumn(column, _times(body, column))
     # One number is enough: a column that gives only the unusual times must not be overlooked.
     columns = [c for c in free if _is_duration(body, c) and any(map(_is_time, body.cells(c)))]
@@ -112,11 +111,15 @@ def noted_times(grid: Grid) -> dict[int, float]:
     return noted
 
 
-def with_noted_times(body: Body, choices: Choices) -> Body:
+def with_noted_times(body: Body) -> Body:
     """Return the table with a column of seconds, if notes among its rows change the time."""
     noted = noted_times(body.grid)
     lines = [line for line in body.lines if line.number not in noted]
-    if choices.time is not None or not lines or any(is_time_like(body, c) for c in body.columns):
+    if (
+        body.choices.time is not None
+        or not lines
+        or any(is_time_like(body, c) for c in body.columns)
+    ):
         return body
     among = [number for number in noted if lines[0].number < number < lines[-1].number]
     if among and min(noted) > lines[0].number:
@@ -131,19 +134,19 @@ def with_noted_times(body: Body, choices: Choices) -> Body:
     return replace(body, names=[*body.names, "duration, as noted"], lines=timed)
 
 
-def check_captions(body: Body, captions: Iterable[str], choices: Choices) -> None:
+def check_captions(body: Body, captions: Iterable[str]) -> None:
     """Raise InputError if one of these titles of tables or labels of rows announces times."""
-    if choices.time is None and any(map(vocabulary.announces_times, captions)):
+    if body.choices.time is None and any(map(vocabulary.announces_times, captions)):
         raise body.error(STAND_APART)
 
 
-def check_families(body: Body, families: Families, choices: Choices) -> None:
+def check_families(body: Body, families: Families) -> None:
     """Raise InputError if columns' names state unequal times, or a further family holds some."""
     stated = map(vocabulary.TIME_WITH_UNIT.search, families.by_name)
     if len({time[0] for time in stated if time}) > 1:
         raise body.error(f"the columns' names give different counting times. {_A_ROW_EACH}.")
     for name, family in families.by_name.items():
-        if choices.time is None and family not in families.candidates:
+        if body.choices.time is None and family not in families.candidates:
             varies = (len(set(map(line.cell, family.values()))) > 1 for line in body.lines)
             if vocabulary.names_times(name) and any(varies):
                 raise body.error(STAND_APART)

@@ -11,7 +11,7 @@ whose settings are whole and have no times, as a quantum computer's are, makes i
 from typing import Protocol, Self
 
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.choices import Choices as Choices
 from framefree_shared.formats.tables.directions import missing_axes
 from framefree_shared.formats.tables.layouts import by_projection, by_setting
 from framefree_shared.formats.tables.roles import Measurements, reading_of
@@ -22,8 +22,8 @@ class Layout(Protocol):
     """One way to lay out a table."""
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None: ...
-    def read(self, body: Body, choices: Choices) -> Measurements | Reading: ...
+    def fit(cls, body: Body) -> Self | None: ...
+    def read(self, body: Body) -> Measurements | Reading: ...
 
 
 LAYOUTS: tuple[type[Layout], ...] = (
@@ -38,10 +38,10 @@ LAYOUTS: tuple[type[Layout], ...] = (
 )
 
 
-def read_layout(body: Body, choices: Choices) -> Reading:
+def read_layout(body: Body) -> Reading:
     """Return the rows of one table by the first layout that fits it, or raise InputError."""
     for kind in LAYOUTS:
-        if layout := kind.fit(body, choices):
-            table = layout.read(body, choices)
-            return table if isinstance(table, Reading) else reading_of(table, choices)
+        if layout := kind.fit(body):
+            table = layout.read(body)
+            return table if isinstance(table, Reading) else reading_of(table)
     raise missing_axes(body)

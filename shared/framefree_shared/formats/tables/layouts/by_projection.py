@@ -7,14 +7,14 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from statistics import median_high
 from typing import Self
 
 from framefree_shared.evidence.counts import outcome_names
 from framefree_shared.formats.tables import columns, directions, notation, vocabulary
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.choices import Choices
-from framefree_shared.formats.tables.directions import Angles, BlochVectors, Labels
-from framefree_shared.formats.tables.notation import angle_of, number_or_none
+from framefree_shared.formats.tables.directions import AxisColumns, Labels
+from framefree_shared.formats.tables.notation import angle_of, looks_numeric
 from framefree_shared.formats.tables.roles import Measurements
 from framefree_shared.formats.tables.rows import Click, clicks_of
 from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
@@ -30,17 +30,14 @@ _MOST_PASSIVE_BASES = 2
 class ProjectionRows:
     """A row for each projection, given by letters, polariser angles or Bloch directions."""
 
-    axes: Labels | Angles | BlochVectors
+    axes: AxisColumns
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
-        axes: Labels | Angles | BlochVectors | None = None
-        if not choices.angles:
-            axes = directions.find_bloch_vectors(body) or directions.find_projections(body)
-        axes = axes or directions.find_angles(body, choices)
+    def fit(cls, body: Body) -> Self | None:
+        axes = directions.find_axes(body, is_setting=False)
         return cls(axes) if axes else None
 
-    def read(self, body: Body, choices: Choices) -> Measurements:
+    def read(self, body: Body) -> Measurements:
         body, roles, by_line = self.axes.read(body)
         return Measurements(body, roles, [[Click(projection)] for projection in by_line])
 
@@ -53,19 +50,19 @@ class OutcomeRows:
     outcomes: Labels
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
+    def fit(cls, body: Body) -> Self | None:
         settings = directions.find_labels(body, notation.setting_letters)
-        if choices.angles or not settings or not (names := settings.sample(body)):
+        if body.choices.angles or not settings or not (names := settings.sample(body)):
             return None
         if not (columns := body.matching(vocabulary.OUTCOME, body.columns)):
             rows = replace(body, lines=body.rows(settings.columns, settings.characters))
             if signs := directions.find_labels(rows, notation.outcome_letters):
                 return cls(settings, signs)
-            columns = _digit_columns(rows, directions.usual_length(names))
+            columns = _digit_columns(rows, median_high(map(len, names)))
         outcomes = Labels(directions.in_party_order(body, columns), notation.outcome_letters)
         return cls(settings, outcomes) if columns else None
 
-    def read(self, body: Body, choices: Choices) -> Measurements:
+    def read(self, body: Body) -> Measurements:
         body, roles, settings = self.settings.read(body)
         parties, columns = len(settings[0]), self.outcomes.columns
         cells = {cell for column in columns for cell in body.cells(column)}
@@ -102,35 +99,37 @@ class OutcomeColumns:
     alphabet: str = "+-"
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
-        if choices.outcomes:
+    def fit(cls, body: Body) -> Self | None:
+        if body.choices.outcomes:
             return cls()
         names = [_SIGNED_ONES.sub(r"\1", name) for name in body.names]
         for alphabet in _OUTCOME_ALPHABETS:
-            families = columns.find_families(body, names, alphabet, choices, is_whole=True)
+            families = columns.find_families(body, names, alphabet, is_whole=True)
             if families.candidates:
                 rest = body.without(families.candidates[0].values())
-                return cls(families, alphabet) if _find_settings(rest, choices) else None
+                return (
+                    cls(families, alphabet) if directions.find_axes(rest, is_setting=True) else None
+                )
         if len(columns.count_like(body, body.columns)) < 4:
             return None
         settings = directions.find_labels(body, notation.setting_letters)
         names = settings.sample(body) if settings else []
         return cls() if 2 * len(set(names)) > len(names) else None
 
-    def read(self, body: Body, choices: Choices) -> Measurements:
+    def read(self, body: Body) -> Measurements:
         if self.families:
             family, signs = self.families.candidates[0], str.maketrans(self.alphabet, "+-")
             counts = [family[key] for key in sorted(family, key=lambda key: key.translate(signs))]
-        elif choices.outcomes:
-            counts = columns.named_list(body, choices.outcomes, "outcomes")
+        elif body.choices.outcomes:
+            counts = columns.named_list(body, body.choices.outcomes, "outcomes")
         else:
             counts = columns.count_like(body, body.columns)
         rest = body.without(counts)
-        if not (axes := _find_settings(rest, choices)):
+        if not (axes := directions.find_axes(rest, is_setting=True)):
             raise directions.missing_axes(rest)
         rest, roles, settings = axes.read(rest)
         parties = len(settings[0])
-        if not (self.families or choices.outcomes):
+        if not (self.families or body.choices.outcomes):
             raise body.error(columns.outcomes_advice(body, counts, parties))
         if len(counts) != 2**parties:
             raise body.error(
@@ -145,18 +144,6 @@ class OutcomeColumns:
         )
 
 
-def _find_settings(body: Body, choices: Choices) -> Labels | Angles | BlochVectors | None:
-    """Return the columns that give each line's + directions."""
-    if choices.angles:
-        return directions.find_angles(body, choices)
-    return (
-        directions.find_bloch_vectors(body)
-        or directions.find_labels(body, notation.setting_letters)
-        or directions.find_angles(body, choices)
-        or directions.find_labels(body, notation.basis_letter)
-    )
-
-
 @dataclass(frozen=True)
 class ProjectionColumns:
     """A column for each projection, such as `N_HH` or `HsigVidl`, and a row for each exposure."""
@@ -164,17 +151,18 @@ class ProjectionColumns:
     families: columns.Families
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
-        alphabet = "".join(notation.PROJECTIONS) + "+-"
-        families = columns.find_families(body, body.names, alphabet, choices, is_whole=False)
+    def fit(cls, body: Body) -> Self | None:
+        families = columns.find_families(
+            body, body.names, notation.SIGNED_PROJECTIONS, is_whole=False
+        )
         # Without H or V, the signs and P and M would be outcomes of a setting that is not given.
         has_letters = any("".join(family).strip("+-pm") for family in families.candidates)
-        return cls(families) if has_letters and not choices.angles else None
+        return cls(families) if has_letters and not body.choices.angles else None
 
-    def read(self, body: Body, choices: Choices) -> Measurements:
+    def read(self, body: Body) -> Measurements:
         family = self.families.candidates[0]
         counts = list(family.values())
-        projections = [notation.directions_of(notation.diagonal(key)) for key in family]
+        projections = list(map(notation.directions_of, family))
         settings = Counter(tuple(max(d, opposite(d)) for d in ends) for ends in projections)
         # A link's log comes from passive receivers. Three bases are more often measured in turn.
         is_passive = set(settings.values()) == {4} and all(
@@ -182,7 +170,7 @@ class ProjectionColumns:
         )
         outcomes = ("".join("-" if min(end) < 0 else "+" for end in ends) for ends in projections)
         clicks = list(map(Click, projections, outcomes) if is_passive else map(Click, projections))
-        rows = body.rows(counts, number_or_none)
+        rows = body.rows(counts, looks_numeric)
         captions = [" ".join(line.cells[: min(counts)]) for line in rows]
         are_others = map(vocabulary.announces_no_counts, captions)
         body = body.keeping(row for row, other in zip(rows, are_others, strict=True) if not other)
@@ -206,7 +194,7 @@ class Matrix:
     down: Callable[[str], Axis | None]  # reads the cells to their left
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
+    def fit(cls, body: Body) -> Self | None:
         for across, are_angles in zip(matrix_headings(body), (False, True), strict=True):
             side = min(across, default=0) - 1
             # L and R may be two arms' singles, so a small matrix must be the whole table.
@@ -222,7 +210,7 @@ class Matrix:
                 return cls(across, _axis_of_angle)
         return None
 
-    def read(self, body: Body, choices: Choices) -> Measurements:
+    def read(self, body: Body) -> Measurements:
         first = min(self.across) - 1
         # Small matrices that stand side by side each have their own labels.
         lettered = body.columns_where(_axis_of_letter)

@@ -8,7 +8,6 @@ from typing import Self
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
-from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import named
 from framefree_shared.formats.tables.directions import Labels, find_labels, missing_axes
 from framefree_shared.formats.tables.grids import Line
@@ -28,13 +27,13 @@ class Dictionaries:
     counts: list[int]
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
+    def fit(cls, body: Body) -> Self | None:
         return cls(counts) if (counts := body.columns_where(notation.is_dictionary)) else None
 
-    def read(self, body: Body, choices: Choices) -> Reading:
+    def read(self, body: Body) -> Reading:
         column = self.counts[0]
-        if choices.counts is not None:
-            column = named(body, choices.counts, "counts", self.counts)
+        if body.choices.counts is not None:
+            column = named(body, body.choices.counts, "counts", self.counts)
         elif len(self.counts) > 1:
             raise body.error(
                 f"the counts could be in {body.listed(self.counts)}. Name the column with raw "
@@ -76,16 +75,16 @@ class SettingColumns:
     outcomes: int
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
+    def fit(cls, body: Body) -> Self | None:
         names = enumerate(map(notation.setting_letters, body.names))
         settings = {column: name for column, name in names if name and len(name) > 1}
-        if choices.of_columns or len(settings) < 2:
+        if body.choices.of_columns or len(settings) < 2:
             return None
         others = (column for column in body.columns if column not in settings)
         sides = [column for column in others if all(map(_OUTCOME.fullmatch, body.cells(column)))]
         return cls(settings, sides[0]) if len(sides) == 1 else None
 
-    def read(self, body: Body, choices: Choices) -> Reading:
+    def read(self, body: Body) -> Reading:
         settings, roles = [], {self.outcomes: "outcome"}
         for column, name in self.settings.items():
             filled = replace(body, lines=[line for line in body.lines if line.cell(column)])
@@ -105,7 +104,7 @@ class Expectations:
     means: list[int]
 
     @classmethod
-    def fit(cls, body: Body, choices: Choices) -> Self | None:
+    def fit(cls, body: Body) -> Self | None:
         numeric = body.numeric_columns
         means = body.matching(vocabulary.MEAN, numeric)
         means = [c for c in means if not vocabulary.NO_MEAN.search(body.key(c))]
@@ -119,12 +118,12 @@ class Expectations:
         operators = find_labels(replace(body, lines=_correlations(body)), notation.pauli_letters)
         return cls(operators, means) if operators else None
 
-    def read(self, body: Body, choices: Choices) -> Reading:
+    def read(self, body: Body) -> Reading:
         others = [column for column in body.numeric_columns if column not in self.means]
         body, roles, settings = self.operators.read(body.keeping(_correlations(body)))
         shots, title = body.matching(vocabulary.SHOTS, others), body.listed(self.means)
-        if choices.counts is not None:
-            shots = [named(body, choices.counts, "counts", others)]
+        if body.choices.counts is not None:
+            shots = [named(body, body.choices.counts, "counts", others)]
         if len(self.means) > 1:
             raise body.error(f"the means could be in {title}. Keep only the raw, measured ones.")
         if len(shots) != 1:
