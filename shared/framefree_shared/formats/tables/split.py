@@ -12,11 +12,7 @@ from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.formats.tables.columns import count_like, named
 from framefree_shared.formats.tables.grids import Line
 from framefree_shared.formats.tables.headers import body_of
-from framefree_shared.formats.tables.layouts import read_layout
-from framefree_shared.formats.tables.layouts.by_projection import (
-    USUAL_MATRIX_COLUMNS,
-    matrix_headings,
-)
+from framefree_shared.formats.tables.layouts import by_projection, read_layout
 from framefree_shared.formats.tables.rows import Click, Reading
 
 _MOST_HEADERS = 200
@@ -133,10 +129,11 @@ def _read_panels(body: Body) -> Reading:
 
 def _read_one(body: Body) -> Reading:
     """Return the rows of one table. Of like matrices side by side, `counts` has to choose one."""
-    for across in matrix_headings(body):
+    for across in by_projection.matrix_headings(body):
         sides = [column - 1 for column in across if column and column - 1 not in across]
         width = len(set(across.values()))
-        if len(sides) > 1 and width * len(sides) == len(across) >= 2 * USUAL_MATRIX_COLUMNS:
+        is_wide = len(across) >= 2 * by_projection.USUAL_MATRIX_COLUMNS
+        if is_wide and len(sides) > 1 and width * len(sides) == len(across):
             times.check_captions(body, (body.names[c] or body.group(c + 1) for c in sides))
             if body.choices.counts is None:
                 raise body.error(

@@ -6,18 +6,19 @@ A line has either one count, or several whose columns' names say what they measu
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import median_high
-from typing import Self
 
 from framefree_shared.evidence.counts import outcome_names
 from framefree_shared.formats.tables import columns, directions, notation, vocabulary
 from framefree_shared.formats.tables.body import Body
-from framefree_shared.formats.tables.directions import AxisColumns, Labels
+from framefree_shared.formats.tables.directions import Labels
 from framefree_shared.formats.tables.notation import angle_of, looks_numeric
 from framefree_shared.formats.tables.roles import Measurements
 from framefree_shared.formats.tables.rows import Click, clicks_of
 from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
+
+_AxisReader = Callable[[str], Axis | None]
 
 USUAL_MATRIX_COLUMNS = 4
 # The characters for + and −. The last are for transmitted and reflected.
@@ -26,54 +27,43 @@ _SIGNED_ONES = re.compile(r"([-+])1(?!\d)")
 _MOST_PASSIVE_BASES = 2
 
 
-@dataclass(frozen=True)
-class ProjectionRows:
-    """A row for each projection, given by letters, polariser angles or Bloch directions."""
-
-    axes: AxisColumns
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        axes = directions.find_axes(body, is_setting=False)
-        return cls(axes) if axes else None
-
-    def read(self, body: Body) -> Measurements:
-        body, roles, by_line = self.axes.read(body)
-        return Measurements(body, roles, [[Click(projection)] for projection in by_line])
+def projection_rows(body: Body) -> Measurements | None:
+    """Read a row for each projection, given by letters, polariser angles or Bloch directions."""
+    if not (axes := directions.find_axes(body, is_setting=False)):
+        return None
+    body, roles, by_line = axes.read(body)
+    return Measurements(body, roles, [[Click(projection)] for projection in by_line])
 
 
-@dataclass(frozen=True)
-class OutcomeRows:
-    """A row for each outcome of each setting: `zx,+-,123`, or `ZX,01,123`."""
+def outcome_rows(body: Body) -> Measurements | None:
+    """Read a row for each outcome of each setting: `zx,+-,123`, or `ZX,01,123`."""
+    letters = directions.find_labels(body, notation.setting_letters)
+    if body.choices.angles or not letters or not (signs := _outcome_labels(body, letters)):
+        return None
+    body, roles, settings = letters.read(body)
+    parties, columns = len(settings[0]), signs.columns
+    cells = {cell for column in columns for cell in body.cells(column)}
+    read_signs = notation.outcome_reader(cells, parties // len(columns))
+    expected = "an outcome such as +- or 01 (in a spreadsheet, format the column as text)"
+    outcomes = replace(signs, characters=read_signs, expected=expected).by_line(body)
+    if len(outcomes[0]) != parties:
+        cause = "the setting and the outcome differ in length."
+        raise body.grid.error(body.lines[0], f"{cause} Give a character a party.")
+    roles |= directions.roles_by_party(columns, "outcome")
+    return Measurements(body, roles, [[c] for c in map(Click.at, settings, outcomes)])
 
-    settings: Labels
-    outcomes: Labels
 
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        settings = directions.find_labels(body, notation.setting_letters)
-        if body.choices.angles or not settings or not (names := settings.sample(body)):
-            return None
-        if not (columns := body.matching(vocabulary.OUTCOME, body.columns)):
-            rows = replace(body, lines=body.rows(settings.columns, settings.characters))
-            if signs := directions.find_labels(rows, notation.outcome_letters):
-                return cls(settings, signs)
-            columns = _digit_columns(rows, median_high(map(len, names)))
-        outcomes = Labels(directions.in_party_order(body, columns), notation.outcome_letters)
-        return cls(settings, outcomes) if columns else None
-
-    def read(self, body: Body) -> Measurements:
-        body, roles, settings = self.settings.read(body)
-        parties, columns = len(settings[0]), self.outcomes.columns
-        cells = {cell for column in columns for cell in body.cells(column)}
-        read_signs = notation.outcome_reader(cells, parties // len(columns))
-        expected = "an outcome such as +- or 01 (in a spreadsheet, format the column as text)"
-        outcomes = replace(self.outcomes, characters=read_signs, expected=expected).by_line(body)
-        if len(outcomes[0]) != parties:
-            cause = "the setting and the outcome differ in length."
-            raise body.grid.error(body.lines[0], f"{cause} Give a character a party.")
-        roles |= directions.roles_by_party(columns, "outcome")
-        return Measurements(body, roles, [[c] for c in map(Click.at, settings, outcomes)])
+def _outcome_labels(body: Body, settings: Labels) -> Labels | None:
+    """Return the columns of outcomes beside these settings: known by name, by signs or by bits."""
+    if not (names := settings.sample(body)):
+        return None
+    if not (columns := body.matching(vocabulary.OUTCOME, body.columns)):
+        rows = replace(body, lines=body.rows(settings.columns, settings.characters))
+        if signs := directions.find_labels(rows, notation.outcome_letters):
+            return signs
+        columns = _digit_columns(rows, median_high(map(len, names)))
+    columns = directions.in_party_order(body, columns)
+    return Labels(columns, notation.outcome_letters) if columns else None
 
 
 def _digit_columns(body: Body, parties: int) -> list[int]:
@@ -91,141 +81,121 @@ def _digit_columns(body: Body, parties: int) -> list[int]:
     return []
 
 
-@dataclass(frozen=True)
-class OutcomeColumns:
-    """A row for each setting, and a column for each outcome: `zx,480,9,12,499`."""
-
-    families: columns.Families | None = None  # None if the names do not say which outcome is which
-    alphabet: str = "+-"
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        if body.choices.outcomes:
-            return cls()
-        names = [_SIGNED_ONES.sub(r"\1", name) for name in body.names]
-        for alphabet in _OUTCOME_ALPHABETS:
-            families = columns.find_families(body, names, alphabet, is_whole=True)
-            if families.candidates:
-                rest = body.without(families.candidates[0].values())
-                return (
-                    cls(families, alphabet) if directions.find_axes(rest, is_setting=True) else None
-                )
-        if len(columns.count_like(body, body.columns)) < 4:
-            return None
-        settings = directions.find_labels(body, notation.setting_letters)
-        names = settings.sample(body) if settings else []
-        return cls() if 2 * len(set(names)) > len(names) else None
-
-    def read(self, body: Body) -> Measurements:
-        if self.families:
-            family, signs = self.families.candidates[0], str.maketrans(self.alphabet, "+-")
-            counts = [family[key] for key in sorted(family, key=lambda key: key.translate(signs))]
-        elif body.choices.outcomes:
-            counts = columns.named_list(body, body.choices.outcomes, "outcomes")
-        else:
-            counts = columns.count_like(body, body.columns)
-        rest = body.without(counts)
-        if not (axes := directions.find_axes(rest, is_setting=True)):
-            raise directions.missing_axes(rest)
-        rest, roles, settings = axes.read(rest)
-        parties = len(settings[0])
-        if not (self.families or body.choices.outcomes):
-            raise body.error(columns.outcomes_advice(body, counts, parties))
-        if len(counts) != 2**parties:
-            raise body.error(
-                f"{parties} parties have {2**parties} outcomes, but {len(counts)} columns hold "
-                "them. Name one for each with `outcomes`, in the order ++, +-, -+, --."
-            )
-        roles |= {c: f"counts of {s}" for c, s in zip(counts, outcome_names(parties), strict=True)}
-        clicks = [list(clicks_of(setting)) for setting in settings]
-        body = body.keeping(rest.lines)
-        return Measurements(
-            body, roles, clicks, counts, has_whole_settings=True, families=self.families
-        )
-
-
-@dataclass(frozen=True)
-class ProjectionColumns:
-    """A column for each projection, such as `N_HH` or `HsigVidl`, and a row for each exposure."""
-
-    families: columns.Families
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        families = columns.find_families(
-            body, body.names, notation.SIGNED_PROJECTIONS, is_whole=False
-        )
-        # Without H or V, the signs and P and M would be outcomes of a setting that is not given.
-        has_letters = any("".join(family).strip("+-pm") for family in families.candidates)
-        return cls(families) if has_letters and not body.choices.angles else None
-
-    def read(self, body: Body) -> Measurements:
-        family = self.families.candidates[0]
-        counts = list(family.values())
-        projections = list(map(notation.directions_of, family))
-        settings = Counter(tuple(max(d, opposite(d)) for d in ends) for ends in projections)
-        # A link's log comes from passive receivers. Three bases are more often measured in turn.
-        is_passive = set(settings.values()) == {4} and all(
-            len(set(axes)) <= _MOST_PASSIVE_BASES for axes in zip(*settings, strict=True)
-        )
-        outcomes = ("".join("-" if min(end) < 0 else "+" for end in ends) for ends in projections)
-        clicks = list(map(Click, projections, outcomes) if is_passive else map(Click, projections))
-        rows = body.rows(counts, looks_numeric)
-        captions = [" ".join(line.cells[: min(counts)]) for line in rows]
-        are_others = map(vocabulary.announces_no_counts, captions)
-        body = body.keeping(row for row, other in zip(rows, are_others, strict=True) if not other)
-        return Measurements(
-            body,
-            {column: f"counts of {key.upper()}" for key, column in family.items()},
-            [clicks] * len(body.lines),
-            counts,
-            has_whole_settings=True,
-            is_passive=is_passive,
-            families=self.families,
-            row_captions=captions,
-        )
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """A row for each of one party's projections, and a column for each of the other's."""
-
-    across: dict[int, Axis]  # the direction that heads each column of counts
-    down: Callable[[str], Axis | None]  # reads the cells to their left
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        for across, are_angles in zip(matrix_headings(body), (False, True), strict=True):
-            side = min(across, default=0) - 1
-            # L and R may be two arms' singles, so a small matrix must be the whole table.
-            is_whole = side == 0 and len(across) > 1 and set(body.numeric_columns) <= set(across)
-            is_large = is_whole or len(across) >= USUAL_MATRIX_COLUMNS
-            if side < 0 or not is_large or len(set(across.values())) < len(across):
-                continue
-            if side in body.columns_where(_axis_of_letter):
-                return cls(across, _axis_of_letter)
-            is_scan = are_angles and body.has_angles_as_names
-            is_scan = is_scan or directions.has_polariser_degrees(body, side)
-            if is_scan and side in body.columns_where(_axis_of_angle):
-                return cls(across, _axis_of_angle)
+def outcome_columns(body: Body) -> Measurements | None:
+    """Read a row for each setting, and a column for each outcome: `zx,480,9,12,499`."""
+    if stated := body.choices.outcomes:
+        counts, families = columns.named_list(body, stated, "outcomes"), None
+    else:
+        counts, families = _outcome_counts(body)
+    if not counts:
         return None
+    rest = body.without(counts)
+    if not (axes := directions.find_axes(rest, is_setting=True)):
+        if families:  # such as HH to VV, which may be projections instead
+            return None
+        raise directions.missing_axes(rest)
+    rest, roles, settings = axes.read(rest)
+    parties = len(settings[0])
+    if not (families or stated):
+        raise body.error(columns.outcomes_advice(body, counts, parties))
+    if len(counts) != 2**parties:
+        raise body.error(
+            f"{parties} parties have {2**parties} outcomes, but {len(counts)} columns hold "
+            "them. Name one for each with `outcomes`, in the order ++, +-, -+, --."
+        )
+    roles |= {c: f"counts of {s}" for c, s in zip(counts, outcome_names(parties), strict=True)}
+    clicks = [list(clicks_of(setting)) for setting in settings]
+    body = body.keeping(rest.lines)
+    return Measurements(body, roles, clicks, counts, has_whole_settings=True, families=families)
 
-    def read(self, body: Body) -> Measurements:
-        first = min(self.across) - 1
-        # Small matrices that stand side by side each have their own labels.
-        lettered = body.columns_where(_axis_of_letter)
-        sides = [*(c for c in lettered if c + 1 in self.across and c > first), first]
-        body = body.keeping(body.rows([first], self.down))
-        down = {c: body.parsed(c, self.down, "a projection like the others") for c in sides}
-        key = body.key(first)
-        order = -1 if vocabulary.BOB.search(key) and not vocabulary.ALICE.search(key) else 1
-        rows_party, columns_party = (1, 2)[::order]
-        roles, by_column = dict.fromkeys(sides, f"projection of party {rows_party}"), []
-        for column, heading in self.across.items():
-            roles[column] = f"counts with party {columns_party} at {body.names[column]}"
-            side = max(side for side in sides if side < column)
-            by_column.append([Click((axis, heading)[::order]) for axis in down[side]])
-        return Measurements(body, roles, list(zip(*by_column, strict=True)), list(self.across))
+
+def _outcome_counts(body: Body) -> tuple[list[int], columns.Families | None]:
+    """Return the columns that look like each setting's outcomes, and their families.
+
+    If there are families, the columns are in the order ++, +-, -+, --. Else the order is unknown.
+    """
+    names = [_SIGNED_ONES.sub(r"\1", name) for name in body.names]
+    for alphabet in _OUTCOME_ALPHABETS:
+        families = columns.find_families(body, names, alphabet, is_whole=True)
+        if families.candidates:
+            family, signs = families.candidates[0], str.maketrans(alphabet, "+-")
+            in_order = sorted(family, key=lambda key: key.translate(signs))
+            return [family[key] for key in in_order], families
+    if len(counts := columns.count_like(body, body.columns)) < 4:
+        return [], None
+    settings = directions.find_labels(body, notation.setting_letters)
+    names = settings.sample(body) if settings else []
+    return counts if 2 * len(set(names)) > len(names) else [], None
+
+
+def projection_columns(body: Body) -> Measurements | None:
+    """Read a column for each projection, such as `N_HH` or `HsigVidl`, and a row an exposure."""
+    families = columns.find_families(body, body.names, notation.SIGNED_PROJECTIONS, is_whole=False)
+    # Without H or V, the signs and P and M would be outcomes of a setting that is not given.
+    has_letters = any("".join(family).strip("+-pm") for family in families.candidates)
+    if body.choices.angles or not has_letters:
+        return None
+    family = families.candidates[0]
+    counts = list(family.values())
+    projections = list(map(notation.directions_of, family))
+    settings = Counter(tuple(max(d, opposite(d)) for d in ends) for ends in projections)
+    # A link's log comes from passive receivers. Three bases are more often measured in turn.
+    is_passive = set(settings.values()) == {4} and all(
+        len(set(axes)) <= _MOST_PASSIVE_BASES for axes in zip(*settings, strict=True)
+    )
+    outcomes = ("".join("-" if min(end) < 0 else "+" for end in ends) for ends in projections)
+    clicks = list(map(Click, projections, outcomes) if is_passive else map(Click, projections))
+    rows = body.rows(counts, looks_numeric)
+    captions = [" ".join(line.cells[: min(counts)]) for line in rows]
+    are_others = map(vocabulary.announces_no_counts, captions)
+    body = body.keeping(row for row, other in zip(rows, are_others, strict=True) if not other)
+    return Measurements(
+        body,
+        {column: f"counts of {key.upper()}" for key, column in family.items()},
+        [clicks] * len(body.lines),
+        counts,
+        has_whole_settings=True,
+        is_passive=is_passive,
+        families=families,
+        row_captions=captions,
+    )
+
+
+def matrix(body: Body) -> Measurements | None:
+    """Read a row for each of one party's projections, and a column for each of the other's."""
+    for across, are_angles in zip(matrix_headings(body), (False, True), strict=True):
+        side = min(across, default=0) - 1
+        # L and R may be two arms' singles, so a small matrix must be the whole table.
+        is_whole = side == 0 and len(across) > 1 and set(body.numeric_columns) <= set(across)
+        is_large = is_whole or len(across) >= USUAL_MATRIX_COLUMNS
+        if side < 0 or not is_large or len(set(across.values())) < len(across):
+            continue
+        if side in body.columns_where(_axis_of_letter):
+            return _read_matrix(body, across, _axis_of_letter)
+        is_scan = are_angles and body.has_angles_as_names
+        is_scan = is_scan or directions.has_polariser_degrees(body, side)
+        if is_scan and side in body.columns_where(_axis_of_angle):
+            return _read_matrix(body, across, _axis_of_angle)
+    return None
+
+
+def _read_matrix(body: Body, across: dict[int, Axis], read_side: _AxisReader) -> Measurements:
+    """Read the columns that these directions head. `read_side` reads the cells to their left."""
+    first = min(across) - 1
+    # Small matrices that stand side by side each have their own labels.
+    lettered = body.columns_where(_axis_of_letter)
+    sides = [*(c for c in lettered if c + 1 in across and c > first), first]
+    body = body.keeping(body.rows([first], read_side))
+    down = {c: body.parsed(c, read_side, "a projection like the others") for c in sides}
+    key = body.key(first)
+    order = -1 if vocabulary.BOB.search(key) and not vocabulary.ALICE.search(key) else 1
+    rows_party, columns_party = (1, 2)[::order]
+    roles, by_column = dict.fromkeys(sides, f"projection of party {rows_party}"), []
+    for column, heading in across.items():
+        roles[column] = f"counts with party {columns_party} at {body.names[column]}"
+        side = max(side for side in sides if side < column)
+        by_column.append([Click((axis, heading)[::order]) for axis in down[side]])
+    return Measurements(body, roles, list(zip(*by_column, strict=True)), list(across))
 
 
 def matrix_headings(body: Body) -> list[dict[int, Axis]]:

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import notation, vocabulary
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.columns import named
-from framefree_shared.formats.tables.directions import Labels, find_labels, missing_axes
+from framefree_shared.formats.tables.directions import find_labels, missing_axes
 from framefree_shared.formats.tables.grids import Line
 from framefree_shared.formats.tables.roles import described
 from framefree_shared.formats.tables.rows import Reading, Row, clicks_of, rows_by_outcome
@@ -20,36 +19,29 @@ _AT_MOST_ONE = re.compile(r"[-+]?(?:0?[.,]\d+|[01](?:[.,]0*)?|[\d.,]+e-\d+)|")
 _MANY_SETTINGS = 6  # among so many, some correlation is nearly always negative
 
 
-@dataclass(frozen=True)
-class Dictionaries:
-    """A row for each setting, with its counts in one cell: `XX,"{'00': 978, '11': 927}"`."""
-
-    counts: list[int]
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        return cls(counts) if (counts := body.columns_where(notation.is_dictionary)) else None
-
-    def read(self, body: Body) -> Reading:
-        column = self.counts[0]
-        if body.choices.counts is not None:
-            column = named(body, body.choices.counts, "counts", self.counts)
-        elif len(self.counts) > 1:
-            raise body.error(
-                f"the counts could be in {body.listed(self.counts)}. Name the column with raw "
-                "ones, with `counts=COLUMN`."
-            )
-        rest = body.without([column])
-        if not (operators := find_labels(rest, notation.pauli_letters)):
-            raise missing_axes(rest)
-        rest, roles, by_line = operators.read(rest)
-        body = body.keeping(rest.lines)
-        settings = [
-            (body.grid.place_of(line), axes, _items(body, line, column))
-            for line, axes in zip(body.lines, by_line, strict=True)
-        ]
-        columns = described(body, roles | {column: "counts by outcome"})
-        return Reading(rows_by_outcome(settings), columns, body.warnings, simultaneous=True)
+def dictionaries(body: Body) -> Reading | None:
+    """Read a row for each setting, with its counts in one cell: `XX,"{'00': 978, '11': 927}"`."""
+    if not (counts := body.columns_where(notation.is_dictionary)):
+        return None
+    column = counts[0]
+    if body.choices.counts is not None:
+        column = named(body, body.choices.counts, "counts", counts)
+    elif len(counts) > 1:
+        raise body.error(
+            f"the counts could be in {body.listed(counts)}. Name the column with raw "
+            "ones, with `counts=COLUMN`."
+        )
+    rest = body.without([column])
+    if not (operators := find_labels(rest, notation.pauli_letters)):
+        raise missing_axes(rest)
+    rest, roles, by_line = operators.read(rest)
+    body = body.keeping(rest.lines)
+    settings = [
+        (body.grid.place_of(line), axes, _items(body, line, column))
+        for line, axes in zip(body.lines, by_line, strict=True)
+    ]
+    columns = described(body, roles | {column: "counts by outcome"})
+    return Reading(rows_by_outcome(settings), columns, body.warnings, simultaneous=True)
 
 
 def _items(body: Body, line: Line, column: int) -> list[tuple[str, float]]:
@@ -67,103 +59,88 @@ def _items(body: Body, line: Line, column: int) -> list[tuple[str, float]]:
     return items
 
 
-@dataclass(frozen=True)
-class SettingColumns:
-    """A column for each setting, and a row for each outcome, as pandas saves dictionaries."""
-
-    settings: dict[int, str]
-    outcomes: int
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        names = enumerate(map(notation.setting_letters, body.names))
-        settings = {column: name for column, name in names if name and len(name) > 1}
-        if body.choices.of_columns or len(settings) < 2:
-            return None
-        others = (column for column in body.columns if column not in settings)
-        sides = [column for column in others if all(map(_OUTCOME.fullmatch, body.cells(column)))]
-        return cls(settings, sides[0]) if len(sides) == 1 else None
-
-    def read(self, body: Body) -> Reading:
-        settings, roles = [], {self.outcomes: "outcome"}
-        for column, name in self.settings.items():
-            filled = replace(body, lines=[line for line in body.lines if line.cell(column)])
-            items = zip(filled.cells(self.outcomes), filled.numbers(column, "count"), strict=True)
-            place = f"{body.grid.place}, column {column + 1}"
-            settings.append((place, notation.directions_of(name), list(items)))
-            roles[column] = f"counts of {name}"
-        rows = rows_by_outcome(settings)
-        return Reading(rows, described(body, roles), body.warnings, simultaneous=True)
+def setting_columns(body: Body) -> Reading | None:
+    """Read a column for each setting, and a row for each outcome, as pandas saves dictionaries."""
+    letters = enumerate(map(notation.setting_letters, body.names))
+    names = {column: name for column, name in letters if name and len(name) > 1}
+    if body.choices.of_columns or len(names) < 2:
+        return None
+    others = (column for column in body.columns if column not in names)
+    sides = [column for column in others if all(map(_OUTCOME.fullmatch, body.cells(column)))]
+    if len(sides) != 1:
+        return None
+    settings, roles = [], {sides[0]: "outcome"}
+    for column, name in names.items():
+        filled = replace(body, lines=[line for line in body.lines if line.cell(column)])
+        items = zip(filled.cells(sides[0]), filled.numbers(column, "count"), strict=True)
+        place = f"{body.grid.place}, column {column + 1}"
+        settings.append((place, notation.directions_of(name), list(items)))
+        roles[column] = f"counts of {name}"
+    rows = rows_by_outcome(settings)
+    return Reading(rows, described(body, roles), body.warnings, simultaneous=True)
 
 
-@dataclass(frozen=True)
-class Expectations:
-    """A row for each Pauli operator, with its mean and its number of shots: `X0X1,0.88,5000`."""
-
-    operators: Labels
-    means: list[int]
-
-    @classmethod
-    def fit(cls, body: Body) -> Self | None:
-        numeric = body.numeric_columns
-        means = body.matching(vocabulary.MEAN, numeric)
-        means = [c for c in means if not vocabulary.NO_MEAN.search(body.key(c))]
-        if means or body.matching(vocabulary.MODELLED_MEAN, numeric):
-            # Whatever its name, a further column of such numbers may be the measured one.
-            means += [c for c in numeric if c not in means and _may_be_means(body, c)]
-        for worse in (vocabulary.MODELLED_MEAN, vocabulary.MITIGATED_MEAN):
-            means = [c for c in means if not worse.search(body.key(c))] or means
-        if not means:
-            return None
-        operators = find_labels(replace(body, lines=_correlations(body)), notation.pauli_letters)
-        return cls(operators, means) if operators else None
-
-    def read(self, body: Body) -> Reading:
-        others = [column for column in body.numeric_columns if column not in self.means]
-        body, roles, settings = self.operators.read(body.keeping(_correlations(body)))
-        shots, title = body.matching(vocabulary.SHOTS, others), body.listed(self.means)
-        if body.choices.counts is not None:
-            shots = [named(body, body.choices.counts, "counts", others)]
-        if len(self.means) > 1:
-            raise body.error(f"the means could be in {title}. Keep only the raw, measured ones.")
-        if len(shots) != 1:
+def expectations(body: Body) -> Reading | None:
+    """Read a row for each Pauli operator, with its mean and its shots: `X0X1,0.88,5000`."""
+    if not (candidates := _mean_columns(body)):
+        return None
+    # Operators that leave out a party, such as XI, are no correlations.
+    lines = [line for line in body.lines if not any(map(notation.is_partial_pauli, line.cells))]
+    if not (operators := find_labels(replace(body, lines=lines), notation.pauli_letters)):
+        return None
+    others = [column for column in body.numeric_columns if column not in candidates]
+    body, roles, settings = operators.read(body.keeping(lines))
+    shots, title = body.matching(vocabulary.SHOTS, others), body.listed(candidates)
+    if body.choices.counts is not None:
+        shots = [named(body, body.choices.counts, "counts", others)]
+    if len(candidates) > 1:
+        raise body.error(f"the means could be in {title}. Keep only the raw, measured ones.")
+    if len(shots) != 1:
+        raise body.error(
+            "the evidence depends on how many shots each mean has. Give them in one column "
+            "named shots, or name that column with `counts=COLUMN`."
+        )
+    warnings = [
+        *body.warnings,
+        "Expectation values give only correlations, so the criterion is squares, and each "
+        "outcome's count is inferred. They must be raw means, with no error mitigation.",
+    ]
+    means = body.numbers(candidates[0], "expectation value")
+    if _may_be_of_bits(settings, means):
+        if not body.matching(vocabulary.SURE_MEAN, candidates):
             raise body.error(
-                "the evidence depends on how many shots each mean has. Give them in one column "
-                "named shots, or name that column with `counts=COLUMN`."
+                f"no value in {title} is negative, so they may be means of bits. Give the "
+                "means of outcomes +1 and -1, in a column named expectation."
             )
-        warnings = [
-            *body.warnings,
-            "Expectation values give only correlations, so the criterion is squares, and each "
-            "outcome's count is inferred. They must be raw means, with no error mitigation.",
-        ]
-        means = body.numbers(self.means[0], "expectation value")
-        if _may_be_of_bits(settings, means):
-            if not body.matching(vocabulary.SURE_MEAN, self.means):
-                raise body.error(
-                    f"no value in {title} is negative, so they may be means of bits. Give the "
-                    "means of outcomes +1 and -1, in a column named expectation."
-                )
-            warnings.append(
-                f"No value in {title} is negative. If they are means of bits, 0 and 1, the "
-                "verdict does not hold: give 1 - 2 × mean in their place."
-            )
-        rows, totals = [], body.numbers(shots[0], "count")
-        for line, axes, mean, total in zip(body.lines, settings, means, totals, strict=True):
-            if abs(mean) > 1:
-                cause = f"the mean {mean:g} is not from -1 to 1."
-                raise body.grid.error(line, f"{cause} Give the raw one.")
-            # Only the product of the outcomes is known, so those with one product share its count.
-            for click in clicks_of(axes):
-                count = total * (1 + (-1) ** click.outcome.count("-") * mean) / 2 ** len(axes)
-                rows.append(Row(body.grid.place_of(line), click, count))
-        roles |= {self.means[0]: "expectation value", shots[0]: "number of shots"}
-        columns = described(body, roles)
-        return Reading(rows, columns, warnings, simultaneous=True, has_only_correlations=True)
+        warnings.append(
+            f"No value in {title} is negative. If they are means of bits, 0 and 1, the "
+            "verdict does not hold: give 1 - 2 × mean in their place."
+        )
+    rows, totals = [], body.numbers(shots[0], "count")
+    for line, axes, mean, total in zip(body.lines, settings, means, totals, strict=True):
+        if abs(mean) > 1:
+            cause = f"the mean {mean:g} is not from -1 to 1."
+            raise body.grid.error(line, f"{cause} Give the raw one.")
+        # Only the product of the outcomes is known, so those with one product share its count.
+        for click in clicks_of(axes):
+            count = total * (1 + (-1) ** click.outcome.count("-") * mean) / 2 ** len(axes)
+            rows.append(Row(body.grid.place_of(line), click, count))
+    roles |= {candidates[0]: "expectation value", shots[0]: "number of shots"}
+    columns = described(body, roles)
+    return Reading(rows, columns, warnings, simultaneous=True, has_only_correlations=True)
 
 
-def _correlations(body: Body) -> list[Line]:
-    """Return the lines without those of operators that leave out a party, such as XI."""
-    return [line for line in body.lines if not any(map(notation.is_partial_pauli, line.cells))]
+def _mean_columns(body: Body) -> list[int]:
+    """Return the columns that may hold the measured expectation values."""
+    numeric = body.numeric_columns
+    means = body.matching(vocabulary.MEAN, numeric)
+    means = [c for c in means if not vocabulary.NO_MEAN.search(body.key(c))]
+    if means or body.matching(vocabulary.MODELLED_MEAN, numeric):
+        # Whatever its name, a further column of such numbers may be the measured one.
+        means += [c for c in numeric if c not in means and _may_be_means(body, c)]
+    for worse in (vocabulary.MODELLED_MEAN, vocabulary.MITIGATED_MEAN):
+        means = [c for c in means if not worse.search(body.key(c))] or means
+    return means
 
 
 def _may_be_of_bits(settings: Sequence[object], values: Sequence[float]) -> bool:
