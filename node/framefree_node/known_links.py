@@ -25,7 +25,6 @@ from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
 from framefree_shared.errors import InputError
 from framefree_shared.files import read_exact_text, write_file
-from framefree_shared.limits import MAX_CONFIG_BYTES
 from framefree_shared.models import M, Model
 
 log = logging.getLogger(__name__)
@@ -138,7 +137,7 @@ def _memory_path(node: Node[LeaderConfig], link: Link, history: Path | None, suf
 def read_memory(path: Path, kind: type[M]) -> M | None:
     """Return the memory in this file, or None if there is none to use. It only saves light."""
     try:
-        return kind.model_validate_json(read_exact_text(path, MAX_CONFIG_BYTES))
+        return kind.model_validate_json(read_exact_text(path))
     except (InputError, ValidationError):
         with suppress(OSError):
             if path.exists():

@@ -41,7 +41,7 @@ from framefree_shared.config.node import (
 )
 from framefree_shared.errors import InputError
 from framefree_shared.files import file_errors, read_bytes, read_exact_text, read_text, write_file
-from framefree_shared.limits import MAX_BUNDLE_BYTES, MAX_CONFIG_BYTES
+from framefree_shared.limits import MAX_BUNDLE_BYTES
 from framefree_shared.models import USUAL_NAMES
 from framefree_shared.progress import doing
 from framefree_shared.protocol.keys import Scheme
@@ -83,7 +83,7 @@ def write_plain_network(
 def write_sites(root: Path, sites: Path) -> tuple[Network, Changes]:
     """Write the folders of the new network that `sites` describes, and a compose file if it can."""
     network = read_network(sites)
-    changes = _create_network(root, network, read_text(sites, MAX_CONFIG_BYTES), sites.parent)
+    changes = _create_network(root, network, read_text(sites), sites.parent)
     _write_compose(root, network)
     return network, changes
 
@@ -182,7 +182,7 @@ def install_bundle(folder: Path, path: Path, fingerprint: str | None) -> tuple[s
         )
     after = bundle.links  # a bundle without them is refused before anything changes
     install(folder, bundle)
-    texts = bundle.files.get(CONFIG_FILE, ""), read_text(folder / CONFIG_FILE, MAX_CONFIG_BYTES)
+    texts = bundle.files.get(CONFIG_FILE, ""), read_text(folder / CONFIG_FILE)
     moves = []
     with suppress(ValueError):  # it is only advice
         moves = list(unapplied_settings(config.name, *texts, starts=("broker.host", "broker.port")))
@@ -194,7 +194,7 @@ def _notices(bundle: Bundle, last: Bundle, folder: Path | None) -> list[str]:
     texts = [bundle.files[CONFIG_FILE], last.files[CONFIG_FILE]]
     with suppress(InputError):
         if folder and read_config(folder, NodeConfig):
-            texts.append(read_text(folder / CONFIG_FILE, MAX_CONFIG_BYTES))
+            texts.append(read_text(folder / CONFIG_FILE))
     return [
         *after_new_links(bundle.name, last.links, bundle.links),
         *unapplied_settings(bundle.name, *texts),
@@ -282,8 +282,6 @@ def _adopt(folder: Path) -> None:
         )
     write_trust(folder, read_trust(leader))
     for name, path in certificates.items():
-        write_file(
-            folder / ISSUED / f"{name}.crt", read_exact_text(path, MAX_CONFIG_BYTES).encode()
-        )
+        write_file(folder / ISSUED / f"{name}.crt", read_exact_text(path).encode())
     description = plain_description(config.broker, parties, LightConfig(), "ed25519")
     write_file(folder / DESCRIPTION, description.encode())

@@ -1,4 +1,7 @@
-"""Reads, decodes and writes files, with errors that name the path, the cause and the cure."""
+"""Reads, decodes and writes files.
+
+A failure is an `InputError` that names the path, the cause and the cure.
+"""
 
 import errno
 import json
@@ -10,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from framefree_shared.errors import InputError
-from framefree_shared.limits import MIB
+from framefree_shared.limits import MAX_CONFIG_BYTES, MIB
 
 # With every code page allowed, short files are misread. Latin-1 takes the bytes that cp1252 lacks.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
@@ -47,7 +50,7 @@ def check_new_file(path: Path, option: str, overwrite: bool) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+def read_bytes(path: Path, limit: int = MAX_CONFIG_BYTES) -> bytes:
     """Return a file's content. Raise InputError if it is unreadable or over `limit` bytes."""
     with file_errors(path), path.open("rb") as file:
         data = file.read(limit + 1)
@@ -73,33 +76,22 @@ def encoding_of(data: bytes) -> str:
 
 
 def decode_text(data: bytes, path: Path) -> str:
-    """Return the text that a user saved, with plain line ends and without byte-order marks.
-
-    Raises:
-        InputError: if the data are binary.
-    """
+    """Return the text that a user saved, whatever its encoding. Binary data are refused."""
     text = _plain(data.decode(encoding_of(data)))
     if "\0" in text:
         raise InputError(f"{path}: it is not a text file. Save it as UTF-8 text.")
     return text
 
 
-def read_text(path: Path, limit: int) -> str:
-    """Return the text of a file that people edit, such as a table or a configuration.
-
-    Raises:
-        InputError: if it is unreadable, binary or over `limit` bytes.
-    """
-    return decode_text(read_bytes(path, limit), path)
+def read_text(path: Path) -> str:
+    """Return the text of a file that people edit, such as a configuration."""
+    return decode_text(read_bytes(path), path)
 
 
-def read_exact_text(path: Path, limit: int) -> str:
+def read_exact_text(path: Path, limit: int = MAX_CONFIG_BYTES) -> str:
     """Return the text of a file in which no character may be guessed, such as a password or a key.
 
-    It must be in UTF-8, or in the UTF-16 that Windows' shell writes.
-
-    Raises:
-        InputError: if it is unreadable, in a code page or over `limit` bytes.
+    It must be in UTF-8, or in the UTF-16 that Windows' shell writes. A code page is refused.
     """
     data = read_bytes(path, limit)
     try:
@@ -121,9 +113,6 @@ def write_file(path: Path, data: bytes, private: bool = False) -> None:
     """Replace a file in one step, so that a crash or a power cut leaves the old or the new content.
 
     A `private` file can be read only by its owner, and so can a folder that is made for any file.
-
-    Raises:
-        InputError: if it cannot be written.
     """
     draft, mode = path.with_name(f"{path.name}.new"), 0o600 if private else 0o644
     with file_errors(path, "write"):

@@ -17,7 +17,6 @@ from framefree_shared.config import credentials as keys
 from framefree_shared.config.broker import is_loopback
 from framefree_shared.errors import InputError
 from framefree_shared.files import read_exact_text, write_file
-from framefree_shared.limits import MAX_CONFIG_BYTES
 from framefree_shared.protocol.keys import FormerKey, PublicKey, Scheme, is_weaker
 
 KEY = "ca.key"
@@ -134,7 +133,7 @@ class Authority:
                 files |= self._copy(self.folder / _BROKERS / tls.REVOCATIONS)
             files |= self._copy(self.folder / tls.AUTHORITY_CERTIFICATE)
             certificate = self.certificate_path(name)
-            files[tls.TLS_CERTIFICATE] = read_exact_text(certificate, MAX_CONFIG_BYTES)
+            files[tls.TLS_CERTIFICATE] = read_exact_text(certificate)
             if last and last.has_same_content(files):
                 yield last, last
             else:
@@ -227,4 +226,4 @@ class Authority:
 
     @staticmethod
     def _copy(path: Path) -> dict[str, str]:
-        return {path.name: read_exact_text(path, MAX_CONFIG_BYTES)} if path.exists() else {}
+        return {path.name: read_exact_text(path)} if path.exists() else {}

@@ -20,7 +20,7 @@ from framefree_shared.config.broker import LOOPBACK
 from framefree_shared.errors import InputError, LinkError
 from framefree_shared.evidence.counts import Step
 from framefree_shared.files import read_exact_text, write_file
-from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_MESSAGE_BYTES
+from framefree_shared.limits import MAX_MESSAGE_BYTES
 from framefree_shared.models import Model
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.presentation.result import Result
@@ -120,7 +120,7 @@ async def ask_monitor(files: Sequence[Path], request: CheckRequest) -> Answer | 
     for path in files:
         with ExitStack() as stack:
             try:
-                address = _Address.model_validate_json(read_exact_text(path, MAX_CONFIG_BYTES))
+                address = _Address.model_validate_json(read_exact_text(path))
                 async with asyncio.timeout(_PATIENCE_S):
                     reader, writer = await asyncio.open_connection(
                         LOOPBACK, address.port, limit=MAX_MESSAGE_BYTES

@@ -11,7 +11,6 @@ from framefree_shared.config.broker import BrokerConfig
 from framefree_shared.config.credentials import COPY_AGAIN, load_pem, private_key_of
 from framefree_shared.errors import InputError
 from framefree_shared.files import read_exact_text, read_text
-from framefree_shared.limits import MAX_CONFIG_BYTES
 
 TLS_KEY = "tls.key"
 TLS_CERTIFICATE = "tls.crt"
@@ -142,7 +141,7 @@ def broker_tls(folder: Path, name: str, broker: BrokerConfig) -> ssl.SSLContext 
 
 def read_authorities(path: Path) -> str:
     """Return the PEM certificates in this file, or raise InputError if TLS cannot use them."""
-    text = read_text(path, MAX_CONFIG_BYTES).encode("ascii", "ignore").decode()
+    text = read_text(path).encode("ascii", "ignore").decode()
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=text)
     except (ssl.SSLError, ValueError) as error:
@@ -158,9 +157,7 @@ def read_password(folder: Path, broker: BrokerConfig) -> str | None:
     if not broker.password_file:
         return None
     path = folder / broker.password_file
-    lines = (
-        read_exact_text(path, MAX_CONFIG_BYTES).strip("\r\n").splitlines() if path.exists() else []
-    )
+    lines = read_exact_text(path).strip("\r\n").splitlines() if path.exists() else []
     if len(lines) != 1 or len(lines[0].encode()) > _LONGEST_PASSWORD_BYTES:
         raise InputError(f"{path}: put the broker's password in this file, alone on one line.")
     return lines[0]

@@ -12,7 +12,6 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from framefree_shared.errors import InputError
 from framefree_shared.files import file_errors, read_exact_text
-from framefree_shared.limits import MAX_CONFIG_BYTES
 from framefree_shared.models import NAME_PATTERN
 from framefree_shared.protocol.keys import (
     CheckingKey,
@@ -37,7 +36,7 @@ def load_pem(path: Path, what: str, parse: Callable[[bytes], T]) -> T:
     if not path.exists():
         raise InputError(f"{path}: the {what} is missing. {COPY_AGAIN}")
     try:
-        return parse(read_exact_text(path, MAX_CONFIG_BYTES).encode())
+        return parse(read_exact_text(path).encode())
     except (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion) as error:
         raise InputError(f"{path}: it is not a readable {what}. {COPY_AGAIN}") from error
 

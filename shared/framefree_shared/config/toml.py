@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from framefree_shared.errors import InputError, printable
 from framefree_shared.files import decode_text, encoding_of, read_bytes
-from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_KEY_PARTS
+from framefree_shared.limits import MAX_KEY_PARTS
 from framefree_shared.models import Model, explain
 
 M = TypeVar("M", bound=Model)
@@ -22,7 +22,7 @@ _FOREIGN_NAME = re.compile(r"""\bname *= *(?:"[^"\n]{0,100}|'[^'\n]{0,100})[^\0-
 
 def read_toml(path: Path, known_format: int) -> dict[str, Any]:
     """Return a TOML file's entries. Raise InputError if it is invalid or of another format."""
-    text = decode_text(data := read_bytes(path, MAX_CONFIG_BYTES), path)
+    text = decode_text(data := read_bytes(path), path)
     # A guess at the code page may garble a comment, but not what a link is called.
     if _FOREIGN_NAME.search(text) and not encoding_of(data).startswith("utf"):
         raise InputError(f"{path}: a name has letters of an unknown code page. Save it as UTF-8.")

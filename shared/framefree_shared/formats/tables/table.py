@@ -15,7 +15,7 @@ from framefree_shared.formats.tables.grids import Grid, sheet_grids, text_grid
 from framefree_shared.formats.tables.headers import body_of, has_rows
 from framefree_shared.formats.tables.rows import Groups, Reading, TableCounts
 from framefree_shared.formats.tables.split import read_tables
-from framefree_shared.limits import MAX_CONFIG_BYTES, MAX_TABLE_BYTES, MIB
+from framefree_shared.limits import MAX_TABLE_BYTES, MIB
 
 _ZIP = b"PK\x03\x04"
 _KWIAT = "it is in the Kwiat group's format, whose columns are fixed"
@@ -145,7 +145,7 @@ def _read_data(data: bytes, path: Path, choices: Choices) -> Reading:
     # That group keeps a data file's settings beside it, as NAME_conf.txt for NAME_data.txt.
     settings = path.with_name(path.name.replace("data.", "conf."))
     if settings != path and settings.is_file():
-        text = f"{read_text(settings, MAX_CONFIG_BYTES)}\n{text}"
+        text = f"{read_text(settings)}\n{text}"
     return kwiat.read_script(text, str(path))
 
 
