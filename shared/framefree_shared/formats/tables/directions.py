@@ -1,7 +1,7 @@
 """The columns that say where each party's analyser pointed: labels, angles or Bloch vectors.
 
-Each `find` function only looks, and never raises. The `read` of what it returns gives the
-directions, or raises InputError.
+Like a layout, each reader returns None if the table has no such columns. Only once it has found
+them is a bad cell an InputError.
 """
 
 import math
@@ -80,113 +80,103 @@ def find_labels(body: Body, read: Reader) -> Labels | None:
     return Labels(in_party_order(body, columns), read, are_rivals) if columns else None
 
 
-def _find_projections(body: Body) -> Labels | None:
-    """Return the columns of projections such as HV. Beside H, signs stand for the diagonals."""
+def projections_of(body: Body) -> Directions | None:
+    """Read the direction that clicked on each line, from Bloch vectors, letters or angles."""
+    if body.choices.angles:
+        return _angles(body)
+    return _bloch_vectors(body) or _projection_labels(body) or _angles(body)
+
+
+def settings_of(body: Body) -> Directions | None:
+    """Read each line's + directions, from Bloch vectors, a setting's letters, angles or bases."""
+    if body.choices.angles:
+        return _angles(body)
+    return (
+        _bloch_vectors(body)
+        or _labelled(body, notation.setting_letters)
+        or _angles(body)
+        or _labelled(body, notation.basis_letter)
+    )
+
+
+def _labelled(body: Body, read: Reader) -> Directions | None:
+    return labels.read(body) if (labels := find_labels(body, read)) else None
+
+
+def _projection_labels(body: Body) -> Directions | None:
+    """Read columns of projections such as HV. Beside H, signs stand for the diagonals."""
     cells = {cell for line in body.lines[:99] for cell in line.cells}
     has_signs = cells & {"+", "-", "+H", "H+"} and cells & {"H", "h", "HH"}
     read = notation.signed_projection_letters if has_signs else notation.projection_letters
-    if columns := find_labels(body, read):
-        return replace(columns, role="projection", expected="made of H V D A R L (or P M)")
-    return None
+    if not (labels := find_labels(body, read)):
+        return None
+    return replace(labels, role="projection", expected="made of H V D A R L (or P M)").read(body)
 
 
-@dataclass(frozen=True)
-class BlochVectors:
-    """Columns such as a_x and b_z."""
-
-    columns: dict[str, dict[str, int]]  # by party and by component
-
-    def read(self, body: Body) -> Directions:
-        roles, by_party = dict[int, str](), []
-        for number, (party, columns) in enumerate(sorted(self.columns.items()), start=1):
-            if missing := [f"{party}_{c}" for c in "xyz" if c not in columns]:
-                cure = "Give x, y and z for each party."
-                raise body.error(f"the column {missing[0]} is missing. {cure}")
-            roles |= {columns[c]: f"Bloch {c} of party {number}" for c in "xyz"}
-            components = [body.numbers(columns[c], "Bloch component") for c in "xyz"]
-            for line, *vector in zip(body.lines, *components, strict=True):
-                if abs((length := math.hypot(*vector)) - 1) > 0.02:
-                    cause = f"the direction of {party} has length {length:.3g}."
-                    raise body.grid.error(line, f"{cause} Give a unit vector.")
-            by_party.append([unit(vector) for vector in zip(*components, strict=True)])
-        return body, roles, list(zip(*by_party, strict=True))
-
-
-def _find_bloch_vectors(body: Body) -> BlochVectors | None:
+def _bloch_vectors(body: Body) -> Directions | None:
+    """Read columns such as a_x and b_z, or seven without a header."""
+    parties: dict[str, dict[str, int]] = {}  # the column of each party's components
     if not body.has_header and body.numeric_columns == list(range(7)):
-        return BlochVectors({"a": {"x": 0, "y": 1, "z": 2}, "b": {"x": 3, "y": 4, "z": 5}})
-    columns: dict[str, dict[str, int]] = {}
+        parties = {"a": {"x": 0, "y": 1, "z": 2}, "b": {"x": 3, "y": 4, "z": 5}}
     for column in body.columns:
         if match := vocabulary.BLOCH_COMPONENT.fullmatch(body.key(column)):
-            columns.setdefault(match[1][0], {})[match[2]] = column
-    return BlochVectors(columns) if columns else None
+            parties.setdefault(match[1][0], {})[match[2]] = column
+    if not parties:
+        return None
+    roles, by_party = dict[int, str](), []
+    for number, (party, columns) in enumerate(sorted(parties.items()), start=1):
+        if missing := [f"{party}_{c}" for c in "xyz" if c not in columns]:
+            cure = "Give x, y and z for each party."
+            raise body.error(f"the column {missing[0]} is missing. {cure}")
+        roles |= {columns[c]: f"Bloch {c} of party {number}" for c in "xyz"}
+        components = [body.numbers(columns[c], "Bloch component") for c in "xyz"]
+        for line, *vector in zip(body.lines, *components, strict=True):
+            if abs((length := math.hypot(*vector)) - 1) > 0.02:
+                cause = f"the direction of {party} has length {length:.3g}."
+                raise body.grid.error(line, f"{cause} Give a unit vector.")
+        by_party.append([unit(vector) for vector in zip(*components, strict=True)])
+    return body, roles, list(zip(*by_party, strict=True))
 
 
-@dataclass(frozen=True)
-class Angles:
-    """Columns of polariser angles: one for each party, or one whose cells hold two."""
-
-    guessed: list[int]  # the user's `angles` take their place
-
-    def read(self, body: Body) -> Directions:
-        stated = body.choices.angles
-        columns = named_list(body, stated, "angles") if stated else self.guessed
-        self._check_kind(body, columns)
-        if len(columns) == 1:
-            body = body.keeping(body.rows(columns, angle_pair))
-            pairs = body.parsed(columns[0], angle_pair, "two angles such as 0,22.5")
-            axes = _axes(body, columns[0], [angle for pair in pairs for angle in pair])
-            roles, by_party = {columns[0]: "both polariser angles"}, [axes[::2], axes[1::2]]
-        else:
-            body = body.keeping(body.rows(columns, looks_numeric))
-            roles = roles_by_party(columns, "polariser angle")
-            by_party = [_axes(body, c, body.numbers(c, "angle", DEGREES)) for c in columns]
-        return body, roles, list(zip(*by_party, strict=True))
-
-    def _check_kind(self, body: Body, columns: list[int]) -> None:
-        """Raise InputError if the angles may be those of wave plates."""
-        if plates := body.matching(vocabulary.PLATE, columns):
-            raise body.error(
-                f"{quoted(body.title(plates[0]))} holds wave-plate angles, whose meaning depends "
-                "on the bench. Give the polarisation that was passed: labels, polariser angles or "
-                "Bloch directions. A lone half-wave plate acts as a polariser at twice its angle."
-            )
-        if (
-            len(columns) > 1
-            and not body.choices.angles
-            and vocabulary.PLATE_NOTE.search(body.notes)
-        ):
-            raise body.error(
-                "its notes speak of wave-plate angles. For half-wave plates, double the angles. "
-                f"Once they are those of polarisers, say `angles='{option_value(body, columns)}'`."
-            )
+def _angles(body: Body) -> Directions | None:
+    """Read columns of polariser angles: one for each party, or one whose cells hold two."""
+    stated = body.choices.angles
+    if not (columns := named_list(body, stated, "angles") if stated else _angle_columns(body)):
+        return None
+    if plates := body.matching(vocabulary.PLATE, columns):
+        raise body.error(
+            f"{quoted(body.title(plates[0]))} holds wave-plate angles, whose meaning depends "
+            "on the bench. Give the polarisation that was passed: labels, polariser angles or "
+            "Bloch directions. A lone half-wave plate acts as a polariser at twice its angle."
+        )
+    if len(columns) > 1 and not stated and vocabulary.PLATE_NOTE.search(body.notes):
+        raise body.error(
+            "its notes speak of wave-plate angles. For half-wave plates, double the angles. "
+            f"Once they are those of polarisers, say `angles='{option_value(body, columns)}'`."
+        )
+    if len(columns) == 1:
+        body = body.keeping(body.rows(columns, angle_pair))
+        pairs = body.parsed(columns[0], angle_pair, "two angles such as 0,22.5")
+        axes = _axes(body, columns[0], [angle for pair in pairs for angle in pair])
+        roles, by_party = {columns[0]: "both polariser angles"}, [axes[::2], axes[1::2]]
+    else:
+        body = body.keeping(body.rows(columns, looks_numeric))
+        roles = roles_by_party(columns, "polariser angle")
+        by_party = [_axes(body, c, body.numbers(c, "angle", DEGREES)) for c in columns]
+    return body, roles, list(zip(*by_party, strict=True))
 
 
-def _find_angles(body: Body) -> Angles | None:
+def _angle_columns(body: Body) -> list[int]:
+    """Return the columns whose names speak of angles. Those of wave plates come first."""
     if plates := body.matching(vocabulary.PLATE, body.numeric_columns):
-        return Angles(plates)
+        return plates
     # The first that fits two columns wins: beside alpha and beta, A and B are singles.
     for words in (vocabulary.ANGLE, vocabulary.ANGLE_UNIT, vocabulary.PARTY):
         if len(columns := body.matching(words, body.numeric_columns)) > 1:
-            return Angles(in_party_order(body, columns))
+            return in_party_order(body, columns)
     titled = (column for column in body.columns if _is_angle(body, column))
     pairs = [column for column in titled if any(map(angle_pair, body.cells(column, 9)))]
-    return Angles(pairs) if len(pairs) == 1 else None
-
-
-AxisColumns = Labels | Angles | BlochVectors
-
-
-def find_axes(body: Body, is_setting: bool) -> AxisColumns | None:
-    """Return the columns that give each line's projection, or its setting's + directions."""
-    if body.choices.angles:
-        return Angles([])
-    if vectors := _find_bloch_vectors(body):
-        return vectors
-    if not is_setting:
-        return _find_projections(body) or _find_angles(body)
-    letters = find_labels(body, notation.setting_letters)
-    return letters or _find_angles(body) or find_labels(body, notation.basis_letter)
+    return pairs if len(pairs) == 1 else []
 
 
 def _axes(body: Body, column: int, angles: list[float]) -> list[Axis]:

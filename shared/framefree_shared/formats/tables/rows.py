@@ -145,12 +145,11 @@ class Groups:
 
     def __init__(self, rows: Sequence[Row], missing_is_zero: bool, may_join: bool) -> None:
         self._rows, self.missing_is_zero, self.may_join = rows, missing_is_zero, may_join
-        axes = _Axes()
+        ends = _ends_of_axes(rows)
         # For each setting and outcome, the numbers of its rows.
         self._cells: dict[_Key, dict[int, list[int]]] = {}
         for number, row in enumerate(rows):
-            ends = (axes.find(direction, row.place) for direction in row.click.directions)
-            setting, signs = zip(*ends, strict=True)
+            setting, signs = zip(*(ends[d] for d in row.click.directions), strict=True)
             outcome = sum(minus << shift for shift, minus in enumerate(reversed(signs)))
             # The same setting with its detectors exchanged has other efficiencies.
             swapped = tuple(map(ne, signs, (sign == "-" for sign in row.click.outcome)))
@@ -222,34 +221,25 @@ def _are_copies(counts: tuple[float, ...], repeats: int, visits: int) -> bool:
     return log_ways + repeats * log_chance < math.log(_LEAST_CHANCE_OF_MANY)
 
 
-class _Axes:
-    """The distinct axes that a table uses.
+def _ends_of_axes(rows: Sequence[Row]) -> dict[Axis, tuple[Axis, bool]]:
+    """Return, for each direction in these rows, its axis and whether it is the − end.
 
     The + end of an axis is that of x, y or z, or else the end that the table names first.
     """
-
-    def __init__(self) -> None:
-        self._axes = list(AXES.values())
-        self._matrix = np.zeros((MAX_TABLE_AXES + len(AXES), 3))
-        self._matrix[: len(AXES)] = self._axes
-        self._known: dict[Axis, tuple[Axis, bool]] = {}
-
-    def find(self, direction: Axis, place: str) -> tuple[Axis, bool]:
-        """Return the axis, and whether `direction` is its − end."""
-        if direction not in self._known:
-            self._known[direction] = self._search(direction, place)
-        return self._known[direction]
-
-    def _search(self, direction: Axis, place: str) -> tuple[Axis, bool]:
-        overlaps = self._matrix[: len(self._axes)] @ direction
-        nearest = int(np.argmax(np.abs(overlaps)))
-        if abs(overlaps[nearest]) >= 1 - SAME_AXIS_RAD**2 / 2:
-            return self._axes[nearest], bool(overlaps[nearest] < 0)
-        if len(self._axes) == len(self._matrix):
-            raise InputError(
-                f"{place}: the table has over {MAX_TABLE_AXES} different axes. Give the nominal "
-                "axes, and cover their scatter with `tolerance_deg`."
-            )
-        self._matrix[len(self._axes)] = direction
-        self._axes.append(direction)
-        return direction, False
+    axes, ends = list(AXES.values()), {}
+    matrix = np.vstack([axes, np.zeros((MAX_TABLE_AXES, 3))])
+    for row in rows:
+        for direction in (d for d in row.click.directions if d not in ends):
+            overlaps = matrix[: len(axes)] @ direction
+            nearest = int(np.argmax(np.abs(overlaps)))
+            if abs(overlaps[nearest]) >= 1 - SAME_AXIS_RAD**2 / 2:
+                ends[direction] = axes[nearest], bool(overlaps[nearest] < 0)
+            elif len(axes) < len(matrix):
+                matrix[len(axes)], ends[direction] = direction, (direction, False)
+                axes.append(direction)
+            else:
+                raise InputError(
+                    f"{row.place}: the table has over {MAX_TABLE_AXES} different axes. Give the "
+                    "nominal axes, and cover their scatter with `tolerance_deg`."
+                )
+    return ends

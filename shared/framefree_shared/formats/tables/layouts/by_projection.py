@@ -29,9 +29,9 @@ _MOST_PASSIVE_BASES = 2
 
 def projection_rows(body: Body) -> Measurements | None:
     """Read a row for each projection, given by letters, polariser angles or Bloch directions."""
-    if not (axes := directions.find_axes(body, is_setting=False)):
+    if not (axes := directions.projections_of(body)):
         return None
-    body, roles, by_line = axes.read(body)
+    body, roles, by_line = axes
     return Measurements(body, roles, [[Click(projection)] for projection in by_line])
 
 
@@ -90,11 +90,11 @@ def outcome_columns(body: Body) -> Measurements | None:
     if not counts:
         return None
     rest = body.without(counts)
-    if not (axes := directions.find_axes(rest, is_setting=True)):
+    if not (axes := directions.settings_of(rest)):
         if families:  # such as HH to VV, which may be projections instead
             return None
         raise directions.missing_axes(rest)
-    rest, roles, settings = axes.read(rest)
+    rest, roles, settings = axes
     parties = len(settings[0])
     if not (families or stated):
         raise body.error(columns.outcomes_advice(body, counts, parties))
