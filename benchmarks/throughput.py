@@ -21,7 +21,7 @@ from framefree_shared.channel.loops import run_blocking
 from framefree_shared.protocol import messages as m
 from tests.support.network import Network
 
-PAIRS = by_size(300_000, 600_000)
+PAIRS = 600_000
 ROUNDS = by_size(1, 2)
 
 
@@ -66,7 +66,7 @@ def figures(size):
         Network(Path(folder), "--scenario", "bright") as network,
     ):
         network.start("broker", "source")
-        for pairs in (PAIRS[size], 10 * PAIRS[size]) * ROUNDS[size]:
+        for pairs in (PAIRS, 10 * PAIRS) * ROUNDS[size]:
             network.start("bob")
             (broker,) = psutil.Process(network.processes["broker"].pid).children()
             others = broker.pid, network.processes["bob"].pid
