@@ -33,9 +33,8 @@ class Follower:
     policy: Policy = field(default_factory=Policy)
     recorder: Recorder = no_record
     on_result: Callable[[Result], None] | None = None
-    on_alignment: Callable[[str, AlignmentEnding | None], None] | None = (
-        None  # with the leader's name
-    )
+    # It is given the leader's name too.
+    on_alignment: Callable[[str, AlignmentEnding | None], None] | None = None
     shows_progress: bool = False  # in a simulation, only the leader's is shown
 
     def __post_init__(self) -> None:

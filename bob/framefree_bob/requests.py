@@ -24,9 +24,8 @@ async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -
                     raise LinkError("This bench has no filter. Use another strategy.")
                 if not receiver.capabilities.offers(request.axes[party]):
                     raise LinkError("This bench does not offer that axis.")
-                await channel.say(
-                    m.Settled(at_ps=await receiver.set_basis(request.axes[party], filtered))
-                )
+                at_ps = await receiver.set_basis(request.axes[party], filtered)
+                await channel.say(m.Settled(at_ps=at_ps))
             case m.SetDrive():
                 await channel.say(m.Settled(at_ps=await receiver.set_drive(request, party)))
             case m.Wager():
@@ -38,9 +37,8 @@ async def answer_requests(channel: RunChannel, receiver: Receiver, party: int) -
                 start_ps, stop_ps = request.windows_ps[party - 1]
                 clicks = await receiver.scan(start_ps, stop_ps)
                 channels = pack_channels(clicks.channels, receiver.capabilities.detectors)
-                await channel.say(
-                    m.Scanned(gaps=_gaps(clicks, start_ps), count=len(clicks), channels=channels)
-                )
+                gaps = _gaps(clicks, start_ps)
+                await channel.say(m.Scanned(gaps=gaps, count=len(clicks), channels=channels))
             case m.ReadClock():
                 await channel.say(m.ClockRead(**asdict(await receiver.read_clock())))
             case m.Count():
@@ -61,7 +59,7 @@ async def _count(
     # Outcomes stay here until the leader has committed to her choice of pairs.
     await channel.hear()
     paired = sent[ledger.slice.picks[party - 1]]
-    await channel.say(m.Outcomes(**packed_outcomes(paired, receiver.capabilities, all_bases)))
+    await channel.say(packed_outcomes(paired, receiver.capabilities, all_bases))
 
 
 def _gaps(clicks: Clicks, start_ps: int) -> bytes:

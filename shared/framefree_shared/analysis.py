@@ -88,16 +88,12 @@ def _passive_warning(solution: Solution) -> list[str]:
 
     A table does not say whether its bases shared their detectors, as the verdict assumes.
     """
-    data_set = solution.data_set
-    shared = data_set.parameters.detectors and not any(
-        party.bases for party in data_set.parameters.detectors
-    )
-    if not (
-        shared and solution.findings().entangled and (each := detectors_by_basis(data_set.blocks))
-    ):
+    data_set, detectors = solution.data_set, solution.data_set.parameters.detectors
+    if not detectors or any(party.bases for party in detectors):
         return []
-    passive = data_set.parameters.model_copy(update={"detectors": each})
-    if not may_be_separable(replace(data_set, parameters=passive)):
+    by_basis = detectors_by_basis(data_set.blocks) if solution.findings().entangled else ()
+    passive = data_set.parameters.model_copy(update={"detectors": by_basis})
+    if not (by_basis and may_be_separable(replace(data_set, parameters=passive))):
         return []
     return [
         "The verdict assumes that each party used the same two detectors for every setting. It "

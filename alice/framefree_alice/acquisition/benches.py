@@ -152,7 +152,7 @@ class Acquisition:
                 clicks=len(clicks),
                 found=len(pairs.indices[0]),
                 accidentals=pairs.accidentals if self.calibration.pump_period_ps else None,
-                **packed_outcomes(clicks[chosen], self.receiver.capabilities, all_bases),
+                **dict(packed_outcomes(clicks[chosen], self.receiver.capabilities, all_bases)),
             )
         )
         sent = max(len(clicks) if any(reaches_ps) else 0, *map(len, ledger.slice.times_ps))

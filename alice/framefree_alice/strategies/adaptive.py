@@ -46,10 +46,8 @@ def adaptive(lab: Lab) -> Plan:
         yield from _biggest_correlations(lab)
         return
     detectors = lab.parameters.detectors
-    posterior, blocks = (
-        StatePosterior(2, RatioModel(detectors) if detectors else None),
-        list[Block](),
-    )
+    posterior = StatePosterior(2, RatioModel(detectors) if detectors else None)
+    blocks: list[Block] = []
     recorded = lab.recorded and list(lab.recorded)
     while recorded != [] and not _spent(lab, blocks):
         axes = _next_setting(lab, posterior, blocks, recorded)
@@ -132,15 +130,13 @@ class ChernoffRule:
         This assumes that the closest separable state stays as it is.
         """
         likely = self._likely.chances(settings)
-        closest_separable = np.maximum(self._closest_separable.chances(settings), 1e-4)
+        separable = np.maximum(self._closest_separable.chances(settings), 1e-4)
         if self._angle_rad:  # device errors may explain this much of the difference
-            gaps = np.sqrt(likely) - np.sqrt(closest_separable)
+            gaps = np.sqrt(likely) - np.sqrt(separable)
             distances = np.maximum(np.linalg.norm(gaps, axis=2, keepdims=True), self._angle_rad)
-            closest_separable = (
-                np.sqrt(closest_separable) + gaps * self._angle_rad / distances
-            ) ** 2
-            closest_separable /= closest_separable.sum(axis=2, keepdims=True)
-        return np.asarray((likely * np.log(likely / closest_separable)).sum(axis=2).mean(axis=1))
+            separable = (np.sqrt(separable) + gaps * self._angle_rad / distances) ** 2
+            separable /= separable.sum(axis=2, keepdims=True)
+        return np.asarray((likely * np.log(likely / separable)).sum(axis=2).mean(axis=1))
 
 
 ADAPTIVE = Strategy(adaptive, max_settings=None, can_minimize_pairs=True)

@@ -109,16 +109,11 @@ class StatePosterior:
         return Sources(states, log_ratios, self._ratios)
 
     def _new_clouds(self) -> list[SampleCloud]:
-        if self._parties == 2:
-            kinds = ((_NEARLY_PURE, 1), (_MIXED, 4))
-            return [
-                SampleCloud(families, 2, rank, self.rng, self._ratios) for families, rank in kinds
-            ]
-        parties = self._parties
-        family = PriorFamily(
-            share=1.0, samples=24 if parties < 6 else 12, noise=2 ** (parties / 2 - 2)
-        )
-        return [SampleCloud([family], parties, 1, self.rng)]
+        parties, ranked = self._parties, [(_NEARLY_PURE, 1), (_MIXED, 4)]
+        if parties > 2:
+            samples, noise = 24 if parties < 6 else 12, 2 ** (parties / 2 - 2)
+            return [SampleCloud([PriorFamily(1.0, samples, noise)], parties, 1, self.rng)]
+        return [SampleCloud(families, 2, rank, self.rng, self._ratios) for families, rank in ranked]
 
     def _fit(self, clouds: list[SampleCloud], blocks: list[Block], mirrored: bool) -> None:
         for cloud in clouds:

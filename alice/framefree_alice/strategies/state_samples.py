@@ -8,6 +8,7 @@ spread out where they do not. Nothing here bears on the promise: bad samples onl
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from numpy.typing import NDArray
 
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.ratios import RatioModel, detected
-from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.born import eigenbras
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.states import Density
@@ -79,7 +79,8 @@ class SampleCloud:
         first, (x, y, z), *others = block.axes
         axes = (first, (x, -y if mirrored else y, z), *others)
         counts = np.array(block.counts, dtype=np.float64)
-        self._bras = np.vstack([self._bras, self._bras_of(axes)])
+        bras: list[NDArray[Any]] = [eigenbras(axis) for axis in axes]
+        self._bras = np.vstack([self._bras, reduce(np.kron, bras) @ self._basis])
         self._counts = np.concatenate([self._counts, counts])
         if self._ratios:
             self._design = np.vstack([self._design, self._ratios.at(block.axes).design[0]])
@@ -99,9 +100,8 @@ class SampleCloud:
         """
         sound = self.sound()
         for sample in np.flatnonzero(~sound):
-            self._anchors[sample] = self._points[sample] = self._rng.normal(
-                size=self._points.shape[1]
-            )
+            fresh = self._rng.normal(size=self._points.shape[1])
+            self._anchors[sample] = self._points[sample] = fresh
             if self._rng.random() < 0.5:
                 kin = np.flatnonzero(sound & (self.family == self.family[sample]))
                 self._points[sample] = self._points[self._rng.choice(kin)]
@@ -146,12 +146,6 @@ class SampleCloud:
         """Return the logarithms of each sample's unknown detector ratios."""
         points = self._points if points is None else points
         return np.asarray((points * self._spreads)[..., self._of_state :])
-
-    def _bras_of(self, axes: Setting) -> Density:
-        bras: NDArray[Any] = np.ones((1, 1))
-        for axis in axes:
-            bras = np.kron(bras, eigenbras(axis))
-        return np.asarray(bras @ self._basis)
 
     def _parts(self, points: Reals) -> tuple[Density, Reals, Reals]:
         values = (points * self._spreads)[..., : self._of_state]

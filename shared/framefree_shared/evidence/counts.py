@@ -192,14 +192,13 @@ def steps_of_loose(projections: Sequence[Projection]) -> list[Step]:
         names = [outcome_names(len(axes))[row.outcome] for row in rows]
         counts, exposures = zip(*((row.count, row.exposure) for row in rows), strict=True)
         whole = len(rows) == 2 ** len(axes)
+        # An incomplete setting has no correlation, just as an empty block has none.
         step = step_of(Block(axes, counts, exposures=exposures) if whole else Block(axes, (0,) * 4))
         steps.append(
             replace(
                 step,
                 counts=dict(zip(names, map(whole_if_possible, counts), strict=True)),
                 exposures=dict(zip(names, exposures, strict=True)) if timed else None,
-                correlation=step.correlation if whole else None,
-                error=step.error if whole else None,
             )
         )
     return steps

@@ -39,10 +39,8 @@ def log_parity_forecast(tallies: Sequence[tuple[float, float]], parties: int) ->
     # Most correlations of three or more parties vanish. Learning how many do saves paying for
     # each one's unknown value.
     zero = np.array([-(even + odd) * math.log(2) for even, odd in tallies])
-    by_share = np.logaddexp(np.log(_ZERO_SHARES) + zero, np.log(1 - _ZERO_SHARES) + free).sum(
-        axis=1
-    )
-    return float(np.logaddexp.reduce(by_share)) - math.log(len(by_share))
+    by_share = np.logaddexp(np.log(_ZERO_SHARES) + zero, np.log(1 - _ZERO_SHARES) + free)
+    return float(np.logaddexp.reduce(by_share.sum(axis=1))) - math.log(len(by_share))
 
 
 def _jeffreys(even: float, odd: float) -> float:

@@ -9,7 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from framefree_shared.evidence.criteria.mixtures import TRANSPOSES, Mixtures
-from framefree_shared.evidence.numerics import climbed, log_det, log_det_slopes, pauli_basis
+from framefree_shared.evidence.numerics import (
+    climbed,
+    log_det,
+    log_det_slopes,
+    matrix_root,
+    pauli_basis,
+)
 from framefree_shared.evidence.witness.certificate import MixtureProof, packed
 from framefree_shared.quantum.pauli import Reals
 
@@ -75,8 +81,7 @@ class _Problem:
             np.linalg.inv(np.tensordot(x, cones[1], 1))
             for x, cones in zip(parts, self._cones, strict=True)
         ]
-        values, vectors = np.linalg.eigh(barrier * np.array(inverses))
-        roots = np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0))[:, np.newaxis])
+        roots = matrix_root(barrier * np.array(inverses))
         tops = np.maximum(tops, weights.max(axis=1) * (1 + 1e-8))
         return weights, np.c_[tops, multipliers], roots.view(np.float64)
 
@@ -133,9 +138,8 @@ class _Problem:
         )
         moved = rows @ step.reshape(-1, 64).sum(axis=0)
         step_q = solved[..., 8] - (solved[..., :8] @ moved[..., None])[..., 0]
-        return np.r_[step, step_q.ravel()], self._barrier * float(
-            gradient @ step + np.sum(up_q * step_q)
-        )
+        slope = float(gradient @ step + np.sum(up_q * step_q))
+        return np.r_[step, step_q.ravel()], self._barrier * slope
 
 
 def _outer(a: Reals, b: Reals) -> Reals:

@@ -5,6 +5,7 @@ from functools import cache, reduce
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.quantum.states import SIGMAS, Density
@@ -18,6 +19,12 @@ def pauli_basis(parties: int) -> Density:
     return np.asarray(
         [reduce(np.kron, factors) / 2**parties for factors in product(SIGMAS, repeat=parties)]
     )
+
+
+def matrix_root(matrices: ArrayLike) -> Density:
+    """Return R such that RR† is each Hermitian matrix, without any negative eigenvalues."""
+    values, vectors = np.linalg.eigh(np.asarray(matrices))
+    return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0))[..., np.newaxis, :])
 
 
 def log_det(coordinates: Reals, basis: Density) -> float:

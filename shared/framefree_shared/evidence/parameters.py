@@ -61,8 +61,8 @@ class TestParameters(Model):
         return self.detector_ratio
 
     def spending(self, share: float) -> "TestParameters":
-        """Return a copy with a share of alpha, which the module `alpha` gives."""
-        return self.model_copy(update={"alpha": self.alpha * share})
+        """Return these with only a share of alpha, which the module `alpha` gives."""
+        return self if share == 1 else self.model_copy(update={"alpha": self.alpha * share})
 
 
 # "delta" bounds the total variation between a setting's true and ideal outcome distributions.

@@ -49,9 +49,8 @@ class RatioModel:
         for party, detectors in enumerate(self.detectors):
             numbers[:, party] = self.owners.index(party)
             if detectors.bases:
-                numbers[:, party] += np.abs(axes[:, party] @ np.transpose(detectors.bases)).argmax(
-                    axis=1
-                )
+                overlaps = np.abs(axes[:, party] @ np.transpose(detectors.bases))
+                numbers[:, party] += overlaps.argmax(axis=1)
         return numbers
 
     def at(self, settings: ArrayLike, swapped: ArrayLike = False) -> "BlockRatios":

@@ -88,16 +88,13 @@ def sum_sentence(result: ResultFields) -> str:
 
 def figure_rows(result: ResultFields) -> list[tuple[str, str, str]]:
     """Return the name, any best estimate and the bound of the fidelities and the concurrence."""
-    # Without all settings, the best fit is just one of many.
-    return [
-        (
-            name,
-            f"{interval['best']:.3f}" if result.density_matrix else "",
-            _at_least(interval["low"]),
-        )
-        for key, name in _FIGURES.items()
-        if (interval := getattr(result, key))
-    ]
+    rows = []
+    for key, name in _FIGURES.items():
+        if interval := getattr(result, key):
+            # Without all settings, the best fit is just one of many.
+            best = f"{interval['best']:.3f}" if result.density_matrix else ""
+            rows.append((name, best, _at_least(interval["low"])))
+    return rows
 
 
 def bound_rows(result: ResultFields) -> list[tuple[str, str, str]]:
@@ -117,11 +114,8 @@ def chsh_text(result: ResultFields) -> str:
     """Return the measured S with one standard deviation, or "" if there is none."""
     if not (interval := result.chsh_measured):
         return ""
-    error = (
-        max(interval["high"] - interval["best"], interval["best"] - interval["low"])
-        / ONE_FORM_SIGMAS
-    )
-    return with_error(interval["best"], error, sign="")
+    reach = max(interval["high"] - interval["best"], interval["best"] - interval["low"])
+    return with_error(interval["best"], reach / ONE_FORM_SIGMAS, sign="")
 
 
 def _at_least(value: float) -> str:

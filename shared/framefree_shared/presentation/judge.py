@@ -50,6 +50,8 @@ def judge(
             figures |= state_figures(findings, proof)
     elif data_set.parties == 3:
         figures["genuinely_entangled"] = findings.genuinely_three_party
+    # The sum's bound assumes a steady source, and devices within their tolerance.
+    is_sum_unbounded = parameters.strict or findings.broken
     return Result(
         verdict="entangled" if findings.entangled else "inconclusive",
         reason=_reason(findings, names, shortfall),
@@ -62,10 +64,7 @@ def judge(
         detector_ratio=parameters.least_detector_ratio,
         log10_evidence=findings.log10_evidence,
         sum_of_squares=findings.squares.raw_sum,
-        # Its confidence assumes a steady source, and devices within their tolerance.
-        sum_of_squares_low=None
-        if parameters.strict or findings.broken
-        else findings.squares.sum_low,
+        sum_of_squares_low=None if is_sum_unbounded else findings.squares.sum_low,
         sum_settings=list(dict.fromkeys(step_of(block).name for block in findings.squares.blocks)),
         decided_by=findings.strongest.name if findings.entangled else None,
         negativity_low=findings.negativity_low,
@@ -87,11 +86,9 @@ def judge(
 
 
 def _unknown_detectors(parameters: TestParameters) -> dict[str, Any] | None:
-    if not parameters.detectors:
+    if not (detectors := parameters.detectors):
         return None
-    parties = [
-        number for number, party in enumerate(parameters.detectors, start=1) if party.unknown
-    ]
+    parties = [number for number, party in enumerate(detectors, start=1) if party.unknown]
     return {"parties": parties, "setting_ratio": parameters.detector_ratio}
 
 
@@ -196,12 +193,10 @@ def _detector_warning(findings: Findings) -> list[str]:
 def goal_warning(goal: Goal, result: Result) -> str | None:
     """Return the warning for a result that has not reached this goal, or None if it has."""
     figure = getattr(result, goal.figure)
-    if goal.figure == GENUINE:
-        return (
-            None if figure else "Genuine entanglement was not shown. If it is there, raise `pairs`."
-        )
-    if figure and figure["low"] >= goal.value:
+    if figure and (goal.figure == GENUINE or figure["low"] >= goal.value):
         return None
+    if goal.figure == GENUINE:
+        return "Genuine entanglement was not shown. If it is there, raise `pairs`."
     name = goal.figure.replace("_", " ")
     said = f"The lower bound on the {name} has not reached {goal.value:g}."
     if figure and figure["best"] < goal.value:

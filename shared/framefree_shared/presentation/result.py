@@ -1,14 +1,24 @@
 """The result that users get back, with the methods that show it."""
 
+import io
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from framefree_shared.presentation import display, plots
+import numpy as np
+from numpy.typing import ArrayLike
+
+from framefree_shared.presentation import display
 from framefree_shared.presentation.fields import ResultFields
+from framefree_shared.quantum.pauli import TRANSPOSE, coordinates_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MOST_NAMED_BARS = 27
+_TESTED, _UNTESTED = "#0072B2", "#999999"
+_BASIS = ("HH", "HV", "VH", "VV")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -28,7 +38,29 @@ class Result(ResultFields):
         Example:
             result.plot().savefig("correlations.pdf")
         """
-        return plots.correlations_figure(self, ax)
+        steps = self.steps
+        if ax is None:
+            ax = _new_figure(1.7 + 0.3 * min(len(steps), _MOST_NAMED_BARS)).subplots()
+        for color in (_TESTED, _UNTESTED):
+            bars = [
+                (number, step.correlation, step.error)
+                for number, step in enumerate(steps, start=1)
+                if step.correlation is not None
+                and (step.calibration or step.filtered) == (color == _UNTESTED)
+            ]
+            if bars:
+                numbers, values, errors = zip(*bars, strict=True)
+                ax.barh(numbers, values, 0.6, xerr=errors, color=color)
+        if len(steps) <= _MOST_NAMED_BARS:
+            ax.set_yticks(range(1, len(steps) + 1), [s.name for s in steps], parse_math=False)
+            for number, step in enumerate(steps, start=1):
+                if step.correlation is None:
+                    ax.text(0.02, number, "not all outcomes counted", va="center", color=_UNTESTED)
+        ax.axvline(0, color="black", linewidth=0.8)
+        ax.set(xlim=(-1.05, 1.05), ylim=(len(steps) + 0.6, 0.4), ylabel="setting")
+        ax.set_xlabel("correlation, with one standard deviation")
+        ax.set_title(display.headline(self).capitalize(), fontsize="medium")
+        return ax.figure.figure  # the whole, even if the axes are in a subfigure
 
     def plot_state(self) -> "Figure":
         """Draw the density matrix, if there is one, beside the correlations. Return the figure.
@@ -36,7 +68,22 @@ class Result(ResultFields):
         Example:
             result.plot_state().savefig("state.pdf")
         """
-        return plots.state_figure(self)
+        if (parts := self.density_matrix) is None:
+            figure = self.plot()
+            figure.axes[0].set_title("")
+            return figure
+        figure = _new_figure(2.75)
+        real, imaginary, last = figure.subplots(1, 3, subplot_kw={"anchor": "N"})
+        most = max(0.5, *(abs(v) for part in parts.values() for row in part for v in row))
+        _draw_matrix(real, parts["real"], _BASIS, most, "(a) Re ρ")
+        _draw_matrix(imaginary, parts["imag"], _BASIS, most, "(b) Im ρ")
+        state = coordinates_of(np.array(parts["real"]) + 1j * np.array(parts["imag"]))
+        state = state * TRANSPOSE if self.mirrored else state
+        counted = (self.link or {}).get("correlations") or state.reshape(4, 4)[1:, 1:]
+        _draw_matrix(last, counted, ("x", "y", "z"), 1, "(c) Correlations")
+        last.set_xlabel("party 2", fontsize=8)
+        last.set_ylabel("party 1", fontsize=8)
+        return figure
 
     def __repr__(self) -> str:
         warned = f", {display.counted(len(self.warnings), 'warning')}" if self.warnings else ""
@@ -44,3 +91,40 @@ class Result(ResultFields):
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+def _draw_matrix(
+    axes: "Axes", values: ArrayLike, names: Sequence[str], most: float, title: str
+) -> None:
+    matrix = np.array(values, dtype=np.float64)
+    axes.pcolormesh(matrix, cmap="RdBu", vmin=-most, vmax=most, edgecolors="white", linewidth=1)
+    for (row, column), value in np.ndenumerate(matrix):
+        text = f"{value:z.3f}".replace("-", "−")
+        color = "white" if abs(value) > 0.6 * most else "black"
+        axes.text(
+            column + 0.5, row + 0.5, text, ha="center", va="center", color=color, fontsize=7.5
+        )
+    places = np.arange(len(names)) + 0.5
+    axes.set(xticks=places, yticks=places, xticklabels=names, yticklabels=names, aspect="equal")
+    axes.invert_yaxis()
+    axes.tick_params(length=0, labelsize=8)
+    axes.spines[:].set_visible(False)
+    axes.set_title(title, fontsize=9, loc="left")
+
+
+def _new_figure(height: float) -> "Figure":
+    """Return an empty figure of this height in inches, as wide as a journal's page."""
+    from matplotlib import figure, pyplot  # slow to import
+
+    class ShownOnce(figure.Figure):
+        """A notebook would show a figure twice: as the cell's value, and as one left open."""
+
+        def _ipython_display_(self) -> None:
+            from IPython.display import publish_display_data
+
+            self.savefig(image := io.BytesIO(), format="png")
+            shown = {"image/png": image.getvalue(), "text/plain": repr(self)}
+            publish_display_data(shown)  # type: ignore[no-untyped-call]
+            pyplot.close(self)
+
+    return pyplot.figure(figsize=(7.2, height), layout="constrained", FigureClass=ShownOnce)

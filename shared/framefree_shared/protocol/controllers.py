@@ -116,10 +116,8 @@ def sheet_of(**description: object) -> DataSheet:
         if name in ("ranges", "response"):
             cause = "should be a list of pairs of numbers, such as [(0, 130), (0, 130)]"
         raise InputError(f"`{name}` {cause}.") from error
-    ranges, gains = (
-        tuple((low, high) for low, high in described.ranges),
-        described.radians_per_unit or (),
-    )
+    ranges = tuple((low, high) for low, high in described.ranges)
+    gains = described.radians_per_unit or ()
     curves = [
         tuple((end, gain * end) for end in ends) for ends, gain in zip(ranges, gains, strict=False)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.forecast import components_of
-from framefree_shared.evidence.link.rates import Traffic
+from framefree_shared.evidence.link.figures import Traffic
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.draw import Draws

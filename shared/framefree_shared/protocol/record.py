@@ -77,14 +77,12 @@ def _whole_runs(
     read: Read, trust: TrustedKeys, former: Sequence[FormerKey]
 ) -> Iterator[CheckedRun]:
     """Yield each run once it is checked. Raise EOFError where the record is torn."""
-    line = read(len(FIRST_LINE))
-    if (
-        line != FIRST_LINE
-        and FIRST_LINE.startswith(line.rstrip(b"\0"))
-        and _only_zeros_follow(read)
-    ):
-        raise EOFError
-    _check_first_line(line)
+    if (line := read(len(FIRST_LINE))) != FIRST_LINE:
+        if FIRST_LINE.startswith(line.rstrip(b"\0")) and _only_zeros_follow(read):
+            raise EOFError
+        if not line.startswith(_MAGIC):
+            raise RecordError("it does not begin like a record. Name a file that `record` wrote.")
+        raise RecordError("its format version is unknown. It is damaged, or needs a newer release.")
     done: set[bytes] = set()
     run: _Run | None = None
     for number, data in _entries(read):
@@ -165,14 +163,6 @@ class _Run:
                     )
                 return old.key
         raise UntrustedKey(claim, self._trust)
-
-
-def _check_first_line(line: bytes) -> None:
-    if line == FIRST_LINE:
-        return
-    if line.startswith(_MAGIC):
-        raise RecordError("its format version is unknown. It is damaged, or needs a newer release.")
-    raise RecordError("it does not begin like a record. Name a file that `record` wrote.")
 
 
 def _entries(read: Read) -> Iterator[tuple[int, bytes]]:

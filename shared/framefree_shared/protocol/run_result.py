@@ -7,8 +7,12 @@ from typing import Any
 from framefree_shared.errors import printable
 from framefree_shared.evidence.criteria.registry import criterion_named
 from framefree_shared.evidence.findings import Findings
-from framefree_shared.evidence.link.figures import Figures, with_intervals
-from framefree_shared.evidence.link.rates import clock_intervals, rate_intervals
+from framefree_shared.evidence.link.figures import (
+    Figures,
+    clock_intervals,
+    rate_intervals,
+    with_intervals,
+)
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.models import Provenance
 from framefree_shared.presentation.judge import goal_warning, judge
@@ -55,6 +59,7 @@ def report(
     `with_margins` says whether the proof shows how much worse the devices could be.
     """
     light = min((bench.light for bench in benches), key=_LEAST_REAL_FIRST.index)
+    trusts_detectors = any(bench.assumes_equal_detectors for bench in benches)
     result = judge(
         findings,
         light=light,
@@ -62,9 +67,7 @@ def report(
         strategy=terms.strategy,
         warnings=list(dict.fromkeys([*_bench_warnings(terms, benches), *warnings])),
         shortfall=_shortfall(findings, terms, benches, light),
-        warn_of_detectors=with_margins
-        and not terms.strict
-        and any(b.assumes_equal_detectors for b in benches),
+        warn_of_detectors=with_margins and trusts_detectors and not terms.strict,
     )
     if with_margins and terms.until and (warning := goal_warning(terms.until, result)):
         return replace(result, warnings=[*result.warnings, warning])

@@ -4,7 +4,6 @@ Followers are numbered from 0 here, and always speak in that order.
 """
 
 from collections.abc import Sequence
-from typing import TypedDict
 
 import numpy as np
 
@@ -101,23 +100,13 @@ class Slice:
         return pairs
 
 
-class PackedOutcomes(TypedDict):
-    """The fields that both messages share."""
-
-    outcomes: bytes
-    doubles: bytes
-    bases: bytes
-
-
-def packed_outcomes(paired: Clicks, bench: Capabilities, all_bases: bool) -> PackedOutcomes:
+def packed_outcomes(paired: Clicks, bench: Capabilities, all_bases: bool) -> m.Outcomes:
     """Return each pair's outcome, whether it is a double click and, if need be, its basis."""
-    bases = (
-        pack_channels(paired.channels >> np.uint8(1), bench.bases)
-        if all_bases and bench.passive
-        else b""
-    )
+    bases = b""
+    if all_bases and bench.passive:
+        bases = pack_channels(paired.channels >> np.uint8(1), bench.bases)
     minus = pack_bits(paired.channels & 1 == 1)
-    return {"outcomes": minus, "doubles": pack_doubles(paired), "bases": bases}
+    return m.Outcomes(outcomes=minus, doubles=pack_doubles(paired), bases=bases)
 
 
 class SlicePairs:

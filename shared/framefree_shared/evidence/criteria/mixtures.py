@@ -91,21 +91,15 @@ class Mixtures:
         """
         tops, multipliers = prices.T
         gaps = tops[:, np.newaxis] - weights
-        if (
-            (weights <= 1e-30).any()
-            or (gaps <= 1e-9 * tops[:, np.newaxis]).any()
-            or (prices < 0).any()
-        ):
+        is_too_small = (weights <= 1e-30) | (gaps <= 1e-9 * tops[:, np.newaxis])
+        if is_too_small.any() or (prices < 0).any():
             raise BadMessage("its certificate has a weight or a price out of range")
         tilted, basis = multipliers[:, np.newaxis] ** 2 / gaps, pauli_basis(3)
         factors = roots.view(np.complex128)
         duals = np.einsum("kab,pba->kp", factors @ factors.conj().swapaxes(1, 2), basis).real
-        operators = np.tensordot(
-            8 * (np.tensordot(tilted, self.rows, 2) + duals * TRANSPOSES), basis, 1
-        )
-        most = np.linalg.eigvalsh(operators).max() + np.sum(
-            tops - 2 * multipliers * self.least_overlap
-        )
+        operators = 8 * (np.tensordot(tilted, self.rows, 2) + duals * TRANSPOSES)
+        most = np.linalg.eigvalsh(np.tensordot(operators, basis, 1)).max()
+        most += np.sum(tops - 2 * multipliers * self.least_overlap)
         most += 1e-13 * (tilted.sum() + prices.sum() + 8 * duals[:, 0].sum())  # for rounding
         # A double click may stand for any outcome, so it gets the least weight.
         counts, weights = np.c_[self.counts, self.doubles], np.c_[weights, weights.min(axis=1)]
@@ -115,10 +109,8 @@ class Mixtures:
 
     def is_explained_by(self, state: Reals, chances: Reals) -> bool:
         """Return whether this state, with these real probabilities, is one that is not excluded."""
-        is_state = (
-            state[0] <= 1
-            and np.linalg.eigvalsh(np.tensordot(state, pauli_basis(3), 1))[0] > -_SLACK
-        )
+        matrix = np.tensordot(state, pauli_basis(3), 1)
+        is_state = state[0] <= 1 and np.linalg.eigvalsh(matrix)[0] > -_SLACK
         if not is_state or (chances < 0).any() or (chances.sum(axis=1) > 1 + _SLACK).any():
             return False
         overlaps = np.sqrt(np.maximum(self.rows @ state, 0) * chances).sum(axis=1)

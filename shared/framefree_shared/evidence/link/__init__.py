@@ -1,6 +1,6 @@
 """A link's health figures, with 95% intervals. They never bear on the verdict.
 
 `fit` estimates the correlation matrix from counts along any axes, and bounds what the devices can
-add to it. Each of the `figures`, such as the error rate, is a function of a norm of that matrix,
-whose interval comes from `norms`. `rates` gives the figures that come from clicks and clocks.
+add to it. Most `figures`, such as the error rate, are functions of a norm of that matrix,
+whose interval comes from `norms`. The rest come from the clicks and clocks that the parties signed.
 """

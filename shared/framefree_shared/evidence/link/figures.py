@@ -1,7 +1,8 @@
-"""The `link` of a result: every figure that the counts determine, and no other."""
+"""The `link` of a result: every figure that the counts, clicks and clocks determine."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,12 @@ import numpy as np
 from framefree_shared.evidence.counts import Block, Projection
 from framefree_shared.evidence.link import norms
 from framefree_shared.evidence.link.fit import CorrelationFit, fit_counts
-from framefree_shared.evidence.link.norms import CONFIDENCE, Interval, norm_interval
+from framefree_shared.evidence.link.norms import (
+    CONFIDENCE,
+    ONE_FORM_SIGMAS,
+    Interval,
+    norm_interval,
+)
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import unit
 from framefree_shared.quantum.compensator import SIGN_FLIPS, compensator_angles
@@ -24,6 +30,10 @@ _LAST_BLOCKS = 3
 _X_AND_Z = [0, 2]
 # Alice is asked to turn too only if that gains this much error rate, beyond what noise fakes.
 _WORTH_TURNING = 0.002
+_PS_PER_S = 1e12
+_TEETH = 8
+# A rate is fitted over at least this long, and a fit that held the peak is within its window.
+_DRIFT_BASE_PS = 0.5 * _PS_PER_S
 
 
 def link_of(
@@ -49,9 +59,8 @@ def link_of(
 
 def with_intervals(link: Figures | None, intervals: Mapping[str, Interval]) -> Figures:
     """Return the figures with these intervals added."""
-    return (link or {"confidence": CONFIDENCE}) | {
-        k: interval._asdict() for k, interval in intervals.items()
-    }
+    added = {name: interval._asdict() for name, interval in intervals.items()}
+    return (link or {"confidence": CONFIDENCE}) | added
 
 
 def widened(link: Figures | None, other: Figures | None) -> Figures | None:
@@ -61,10 +70,8 @@ def widened(link: Figures | None, other: Figures | None) -> Figures | None:
     shared = {name: link[name] for name in link if name in other}
     for name, figure in shared.items():
         if isinstance(figure, dict):
-            low, high = (
-                min(figure["low"], other[name]["low"]),
-                max(figure["high"], other[name]["high"]),
-            )
+            low = min(figure["low"], other[name]["low"])
+            high = max(figure["high"], other[name]["high"])
             shared[name] = figure | {"low": low, "high": high}
     return shared
 
@@ -92,9 +99,8 @@ def _intervals(fit: CorrelationFit, hints: list[Reals]) -> dict[str, Interval]:
         intervals["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
         intervals["key_fraction"] = two.through(key_fraction)
     if fit.known[_X_AND_Y].all():
-        intervals["rfi_c"] = norm_interval(fit, _X_AND_Y, norms.length).through(
-            lambda s: min(s**2, 2.0)
-        )
+        length = norm_interval(fit, _X_AND_Y, norms.length)
+        intervals["rfi_c"] = length.through(lambda size: min(size**2, 2.0))
     return intervals
 
 
@@ -147,4 +153,67 @@ def _advice(party: int, frame: Frame) -> dict[str, Any]:
         "compensator_deg": [round(angle, 2) for angle in compensator_angles(frame)],
         "z_plates_deg": analyser_deg(2),
         "x_plates_deg": analyser_deg(0),
+    }
+
+
+@dataclass
+class Traffic:
+    """Sums over a two-party run's unfiltered slices."""
+
+    length_ps: int = 0
+    clicks_a: int = 0
+    clicks_b: int = 0
+    coincidences: int = 0
+    products_per_ps: float = 0.0  # times the window, the accidental coincidences
+    side_teeth: float | None = None  # with a pulsed pump, the accidental coincidences themselves
+
+    def add(
+        self, length_ps: int, clicks: tuple[int, int], coincidences: int, side_teeth: float | None
+    ) -> None:
+        """Add one slice, with each party's number of clicks."""
+        clicks_a, clicks_b = clicks
+        if side_teeth is not None:
+            self.side_teeth = (self.side_teeth or 0) + side_teeth
+        self.length_ps += length_ps
+        self.clicks_a += clicks_a
+        self.clicks_b += clicks_b
+        self.coincidences += coincidences
+        self.products_per_ps += clicks_a * clicks_b / length_ps
+
+
+def rate_interval(count: float, length_ps: float) -> Interval:
+    """Return the rate in Hz, with the score interval of a Poisson count widened by half a count."""
+    half = ONE_FORM_SIGMAS / 2
+    low = max(math.sqrt(max(count - 0.5, 0) + half**2) - half, 0) ** 2
+    high = (math.sqrt(count + 0.5 + half**2) + half) ** 2
+    return Interval(low, count, high).through(lambda n: n * _PS_PER_S / length_ps)
+
+
+def rate_intervals(traffic: Traffic, window_ps: int) -> dict[str, Interval]:
+    """Return the rates of singles, coincidences and accidentals, and the heralding efficiencies."""
+    a, b, both = (
+        rate_interval(count, traffic.length_ps)
+        for count in (traffic.clicks_a, traffic.clicks_b, traffic.coincidences)
+    )
+    intervals = {"singles_a_hz": a, "singles_b_hz": b, "coincidences_hz": both}
+    if not (a.best and b.best):
+        return intervals
+    chance_hz = traffic.products_per_ps * window_ps * _PS_PER_S / traffic.length_ps
+    chance = Interval(*(chance_hz * p * q / (a.best * b.best) for p, q in zip(a, b, strict=True)))
+    if traffic.side_teeth is not None:  # it is the mean of at least this many teeth
+        chance = rate_interval(_TEETH * traffic.side_teeth, _TEETH * traffic.length_ps)
+    true = Interval(both.low - chance.high, both.best - chance.best, both.high - chance.low)
+    # A party's efficiency is the share of the other's clicks that it answers.
+    for name, other in (("heralding_a", b), ("heralding_b", a)):
+        shares = (pairs / clicks for pairs, clicks in zip(true, reversed(other), strict=True))
+        intervals[name] = Interval(*(min(max(share, 0.0), 1.0) for share in shares))
+    return intervals | {"accidentals_hz": chance}
+
+
+def clock_intervals(offset_ps: int, drift_ppm: float, window_ps: int) -> dict[str, Interval]:
+    """Return the clocks' offset and drift, with the uncertainty that the window leaves."""
+    doubt_ps, doubt_ppm = window_ps // 2, 1e6 * window_ps / _DRIFT_BASE_PS
+    return {
+        "clock_offset_ps": Interval(offset_ps - doubt_ps, offset_ps, offset_ps + doubt_ps),
+        "clock_drift_ppm": Interval(drift_ppm - doubt_ppm, drift_ppm, drift_ppm + doubt_ppm),
     }

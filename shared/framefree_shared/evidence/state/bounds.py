@@ -62,10 +62,12 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
     high = _highest_fidelity(data_set, apparatus.judged, apparatus.mirrored)
     fidelity = _ordered(low, estimates.fidelity(state, estimates.nearest_ket(state)), high)
     most = min(fidelity.high, 4 * fidelity.high - 1)
+    matrix = matrix_of(state)
+    parts = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
     figures: dict[str, Any] = {
         "fidelity": fidelity._asdict(),
         "concurrence": _ordered(least, estimates.concurrence(state), most)._asdict(),
-        "density_matrix": _matrix(state) if estimates.is_determined(data) else None,
+        "density_matrix": parts if estimates.is_determined(data) else None,
     }
     if target := parameters.target:
         ket, ends = ket_of(target), [overlap for overlap in overlaps if overlap.ket == target]
@@ -82,11 +84,6 @@ def _ordered(low: float, best: float, high: float) -> Interval:
     return Interval(min(low, best), best, min(max(high, best), 1.0))
 
 
-def _matrix(state: Reals) -> dict[str, list[list[float]]]:
-    matrix = matrix_of(state)
-    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
-
-
 def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> float:
     """Return an upper bound on the fidelity with any maximally entangled state.
 
@@ -100,16 +97,13 @@ def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> flo
             if fit is None or not fit.known.all():
                 return 1.0
             signs, sigmas = _MIRROR if mirrored else 1, -NormalDist().inv_cdf(parameters.alpha / 2)
-            interval = norm_interval(
-                fit,
-                range(9),
-                lambda values: signs * estimates.nearest_correlations(signs * values),
-                (),
-                sigmas,
-            )
+
+            def best_form(values: Reals) -> Reals:
+                return signs * estimates.nearest_correlations(signs * values)
+
+            return (1 + norm_interval(fit, range(9), best_form, high_sigmas=sigmas).high) / 4
     except (np.linalg.LinAlgError, FloatingPointError):
         return 1.0
-    return (1 + interval.high) / 4
 
 
 def measured_chsh(blocks: Sequence[Block]) -> dict[str, float] | None:

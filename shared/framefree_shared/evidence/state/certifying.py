@@ -86,10 +86,5 @@ def _nearest_excluded(
         last = gap, root
         gap = estimate if low < estimate < high else (low + high) / 2
         gap = min(gap, widest, 4 * last[0])
-    if best is None or not prover.has_unknown_ratios:
-        return best.certificate if best else None
-    for gap in dict.fromkeys(min(share * high, widest) for share in _RETREATS):
-        certificate, best = prover.over_all_ratios(beyond(gap), best)
-        if certificate:
-            return certificate
-    return None
+    gaps = dict.fromkeys(min(share * high, widest) for share in _RETREATS)
+    return prover.at_all_ratios(best, map(beyond, gaps)) if best else None

@@ -5,7 +5,13 @@ A state is given by its Pauli coordinates.
 
 import numpy as np
 
-from framefree_shared.evidence.numerics import climbed, log_det, log_det_slopes, pauli_basis
+from framefree_shared.evidence.numerics import (
+    climbed,
+    log_det,
+    log_det_slopes,
+    matrix_root,
+    pauli_basis,
+)
 from framefree_shared.evidence.witness.data import PairData, ProjectionData
 from framefree_shared.quantum.pauli import PRODUCTS, TRANSPOSE, Reals, coordinates_of, matrix_of
 from framefree_shared.quantum.states import Density
@@ -75,8 +81,7 @@ def is_maximally_entangled(ket: Density) -> bool:
 
 def concurrence(state: Reals) -> float:
     """Return Wootters' concurrence."""
-    values, vectors = np.linalg.eigh(matrix_of(state))
-    root = vectors * np.sqrt(np.maximum(values, 0))
+    root = matrix_root(matrix_of(state))
     largest, *others = np.linalg.svd(root.T @ PRODUCTS[10] @ root, compute_uv=False)
     return float(np.clip(largest - sum(others), 0, 1))
 

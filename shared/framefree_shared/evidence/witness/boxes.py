@@ -110,10 +110,8 @@ class BoxTest:
 
     def _costs(self, log_ratios: Reals, witnesses: Witnesses) -> Reals:
         """Turn (boxes, corners, blocks, parties) log ratios into a cost for each block there."""
-        signs, (first, second) = (
-            self.ratios.signs.T[:, :, None, None],
-            np.moveaxis(log_ratios, -1, 0),
-        )
+        signs = self.ratios.signs.T[:, :, None, None]
+        first, second = np.moveaxis(log_ratios, -1, 0)
         logs = (signs[0] * first + signs[1] * second) / 2
         if self.counts.shape[1] > 4:
             logs = np.concatenate([logs, logs.min(axis=0, keepdims=True)])

@@ -1,7 +1,7 @@
 """Makes proofs. Only a leader and `analyze` need it; everyone else just checks them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,9 +70,8 @@ class Prover:
         start: Optimum | None = None
         searches: list[tuple[_Change, float]] = []
         if proof.fit and self._is_excluded_by(proof.separable):
-            start = self.likeliest(
-                judged.model_copy(update={"mirrored": proof.fit.allowed.mirrored})
-            )
+            mirrored = proof.fit.allowed.mirrored
+            start = self.likeliest(judged.model_copy(update={"mirrored": mirrored}))
             searches.append((lambda x: {"axis_delta": judged.axis_delta + x}, 1.0))
             searches.append((lambda x: {"negativity": x}, _EVERY_STATE))
             if of_detectors and self._with_ratios is None:
@@ -109,18 +108,19 @@ class Prover:
                 low = middle
         return fit
 
-    def over_all_ratios(
-        self, allowed: Allowed, near: Optimum
-    ) -> tuple[Certificate | None, Optimum]:
-        """Return any certificate that excludes this set at all ratios, and its likeliest source."""
-        assert self._with_ratios is not None
-        optimum = solve(self.data, allowed, _SEARCH_PRECISION, near.log_ratios)
-        certificate, best = cover(self._with_ratios, optimum, self.needed_misfit, FOR_A_MARGIN)
-        return certificate if self._is_excluded_by(certificate) else None, best
+    def at_all_ratios(self, best: Optimum, retreats: Iterable[Allowed]) -> Certificate | None:
+        """Return a certificate for an excluded source that holds whatever the detector ratios.
 
-    @property
-    def has_unknown_ratios(self) -> bool:
-        return self._with_ratios is not None
+        If they are unknown, it is for the first of the ever smaller `retreats` that is excluded.
+        """
+        if self._with_ratios is None:
+            return best.certificate
+        for allowed in retreats:
+            optimum = solve(self.data, allowed, _SEARCH_PRECISION, best.log_ratios)
+            certificate, best = cover(self._with_ratios, optimum, self.needed_misfit, FOR_A_MARGIN)
+            if self._is_excluded_by(certificate):
+                return certificate
+        return None
 
     @property
     def _with_ratios(self) -> BlockData | None:
@@ -153,14 +153,9 @@ class Prover:
     def _furthest(self, start: Optimum, change: _Change, end: float) -> Certificate | None:
         """Return the certificate for nearly the largest x ≤ `end` whose change is excluded."""
         x, best = self._edge(start, change, end)
-        if self._with_ratios is None:
-            return best.certificate
-        for share in _RETREATS:
-            allowed = start.certificate.allowed.model_copy(update=change(share * x))
-            certificate, best = self.over_all_ratios(allowed, best)
-            if certificate:
-                return certificate
-        return None
+        allowed = start.certificate.allowed
+        retreats = (allowed.model_copy(update=change(share * x)) for share in _RETREATS)
+        return self.at_all_ratios(best, retreats)
 
     def _edge(self, start: Optimum, change: _Change, end: float) -> tuple[float, Optimum]:
         """Return nearly the largest x whose likeliest source is excluded, and that source."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from framefree_shared.evidence.numerics import matrix_root
 from framefree_shared.evidence.ratios import detected
 from framefree_shared.evidence.witness.certificate import Allowed, Certificate, StateFit, packed
 from framefree_shared.evidence.witness.data import BlockData, PairData, ProjectionData
@@ -312,7 +313,7 @@ class _Point:
         certificate = Certificate(
             allowed=self.allowed,
             weights=packed(self._weights()),
-            root=_packed_root(self.dual[4:, 4:]),
+            root=packed(matrix_root(self.dual[4:, 4:]).view(np.float64)),
             anchor=packed(state),
             expected=packed(np.maximum(self._expected(), 1e-29) if self.unequal else ()),
         )
@@ -344,8 +345,3 @@ def _inside(row: Reals) -> Reals:
 def _length(fall: float, changes: Reals) -> float:
     """Return the longest step, up to 1, that keeps every variable some way from zero."""
     return _TO_EDGE / max(_TO_EDGE, fall, -float(changes.min()))
-
-
-def _packed_root(dual: Density) -> bytes:
-    values, vectors = np.linalg.eigh(dual)
-    return packed(np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0))).view(np.float64))

@@ -9,8 +9,7 @@ from scipy.stats import binom, poisson
 
 import framefree as ff
 from framefree_shared.evidence.counts import Block
-from framefree_shared.evidence.link.figures import link_of
-from framefree_shared.evidence.link.rates import rate_interval
+from framefree_shared.evidence.link.figures import link_of, rate_interval
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import AXES
 from framefree_shared.quantum.compensator import compensator_angles, nearest_angles
