@@ -74,7 +74,8 @@ class Output:
             self._console.print(result_view(result))
         if self._runs > 1:
             if is_missing and not self._as_json:
-                self._print_missing(result)
+                number, verdict = self._totals["runs"] + 1, result.verdict.upper()
+                self._console.print(Text(f"Run {number}, not recorded: {verdict}. {result.reason}"))
             self._tally(result)
 
     def keep_unfinished(self, steps: list[Step]) -> None:
@@ -110,10 +111,6 @@ class Output:
             self._console.print(Text(f"The last inconclusive run: {self._last_miss}"))
         for warning in list(self._warnings)[:5]:
             self._console.print(warning_line(warning))
-
-    def _print_missing(self, result: Result) -> None:
-        number, verdict = self._totals["runs"] + 1, result.verdict.upper()
-        self._console.print(Text(f"Run {number}, not recorded: {verdict}. {result.reason}"))
 
     def _update(self, result: Result) -> None:
         if self._live is None:

@@ -1,4 +1,4 @@
-"""The command: runs every part, and prints claimed beside obtained."""
+"""The command `paper`, which prints each of the paper's claims beside what is obtained here."""
 
 import json as json_text
 from collections import Counter

@@ -33,16 +33,6 @@ _MOST_DRAWN, _DRAWN_WINDOWS = 200_000, 4
 Channels = str | Iterable[int] | Mapping[int, str]  # as "1=H,2=V", [1, 2] or {1: "H", 2: "V"}
 
 
-@dataclass(frozen=True)
-class TagFile:
-    """One lab's file of time tags, and what the user says of it."""
-
-    path: Path
-    channels: Channels | None = None
-    format: str | None = None
-    tick_ps: float | None = None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Match:
     """What two time-tag files have in common. Its attributes are the keys of the command's JSON.
@@ -107,20 +97,21 @@ class _Totals:
 
 
 def match_files(
-    path_a: Path, path_b: Path, options: MatchOptions, declared: DeclaredClocks, overwrite: bool
+    a: Path, b: Path, options: MatchOptions, declared: DeclaredClocks, overwrite: bool
 ) -> Match:
     """Match two files, and write the table and the plot if they are asked for."""
-    a = TagFile(path_a, options.channels_a, options.format_a, options.tick_a_ps)
-    b = TagFile(path_b, options.channels_b, options.format_b, options.tick_b_ps)
     window_ps, table, plot = options.window_ps, options.table, options.plot
     with doing("Reading the time tags"):
-        sides = [_side(a, "a"), _side(b, "b")]
+        sides = [
+            _side("a", a, options.channels_a, options.format_a, options.tick_a_ps),
+            _side("b", b, options.channels_b, options.format_b, options.tick_b_ps),
+        ]
     if table and not all(side.labels and all(side.labels.values()) for side in sides):
         raise InputError(
             "`table` needs each channel's label: add `channels_a='1=H,2=V'` and `channels_b`."
         )
     shared = set(sides[0].labels) & set(sides[1].labels)
-    is_one_file = a.path.exists() and b.path.exists() and a.path.samefile(b.path)
+    is_one_file = a.exists() and b.exists() and a.samefile(b)
     if is_one_file and declared == DeclaredClocks():
         declared = SHARED_TAGGER
     if table and shared and is_one_file:
@@ -137,9 +128,9 @@ def match_files(
         totals = _totals(sides[0].recording, sides[1].recording, round(window_ps or 0), declared)
     if isinstance(totals, NoPeak):
         return _report(None, sides, _why(totals, declared))
-    if table and (causes := _unfit_for_verdict(totals, sides)):
-        raise InputError(f"No table is written. {causes[0]}")
     if table:
+        if causes := _unfit_for_verdict(totals, sides):
+            raise InputError(f"No table is written. {causes[0]}")
         _write_table(table, totals, sides)
     if plot:
         _draw(plot, totals)
@@ -186,10 +177,11 @@ def _labels(channels: Channels | None, option: str) -> dict[int, str]:
     return labels
 
 
-def _side(file: TagFile, name: str) -> _Side:
+def _side(
+    name: str, path: Path, channels: Channels | None, kind: str | None, tick_ps: float | None
+) -> _Side:
     """Open one lab's file, to be read as far as the pipeline asks."""
-    labels, path, tick_ps = _labels(file.channels, f"channels_{name}"), file.path, file.tick_ps
-
+    labels = _labels(channels, f"channels_{name}")
     warnings: list[str] = []
 
     def warn(warning: str) -> None:
@@ -197,7 +189,7 @@ def _side(file: TagFile, name: str) -> _Side:
 
     def pieces() -> Iterator[Clicks]:
         unseen = set(labels)
-        for piece in read_tags(path, file.format, tick_ps, warn):
+        for piece in read_tags(path, kind, tick_ps, warn):
             unseen -= set(np.unique(piece.channels).tolist()) if unseen else set()
             yield piece[np.isin(piece.channels, list(labels))] if labels else piece
         # Zeros from a channel that does not exist would look like perfect correlation.
@@ -292,13 +284,8 @@ def _draw(path: Path, totals: _Totals) -> None:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes, window_ns = figure.subplots(), totals.window_ps / 1000
     reach_ns = _DRAWN_WINDOWS * window_ns
-    axes.axvspan(
-        -window_ns / 2,
-        window_ns / 2,
-        color="#E69F00",
-        alpha=0.2,
-        label=f"window, {window_ns:.3g} ns",
-    )
+    label = f"window, {window_ns:.3g} ns"
+    axes.axvspan(-window_ns / 2, window_ns / 2, color="#E69F00", alpha=0.2, label=label)
     axes.hist(totals.late_ps / 1000, 96, range=(-reach_ns, reach_ns), log=True, color="#0072B2")
     axes.set(
         xlabel="B after A, with clocks and delays taken out (ns)", ylabel="pairs of clicks a bin"
