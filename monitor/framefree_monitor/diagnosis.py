@@ -18,7 +18,7 @@ from framefree_shared.errors import FramefreeError, NoLock, PeerDown, Saturated,
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.presentation.result import Result
-from framefree_shared.quantum.compensator import compensator_rotation, nearest_angles
+from framefree_shared.quantum.plates import compensator_rotation, nearest_angles
 from framefree_shared.timing.lock_search import in_vain
 
 # An interval that straddles a threshold still decides if its upper end is this close, so that

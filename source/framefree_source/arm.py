@@ -12,10 +12,9 @@ from framefree_shared.limits import MAX_PULSES
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Axis, unit
 from framefree_shared.quantum.born import Analyser
-from framefree_shared.quantum.compensator import compensator_rotation
 from framefree_shared.quantum.frames import Frame, own_frame, rotation
 from framefree_shared.quantum.pauli import Reals
-from framefree_shared.quantum.plates import Angles, Plate, Plates
+from framefree_shared.quantum.plates import Angles, Plate, Plates, compensator_rotation
 from framefree_shared.timing.clicks import PS_PER_S, Clicks, Times
 from framefree_source.scenario import Arm, of_detector
 from framefree_source.world import WorldTime, first_turn

@@ -17,8 +17,8 @@ from framefree_shared.evidence.witness.certificate import declared_errors
 from framefree_shared.protocol.terms import Capabilities
 from framefree_shared.quantum.axes import Setting, setting_name, unit
 from framefree_shared.quantum.frames import Frame
-from framefree_shared.quantum.pauli import Reals
-from framefree_shared.quantum.tensors import (
+from framefree_shared.quantum.pauli import (
+    Reals,
     correlation_tensors,
     frames_of_two_biggest,
     in_settings,

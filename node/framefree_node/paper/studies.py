@@ -18,8 +18,7 @@ from framefree_node.paper.exact import exact_block, in_random_frames, steps_to_d
 from framefree_node.rehearsal import rehearse
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import AXES, unit
-from framefree_shared.quantum.pauli import Reals
-from framefree_shared.quantum.tensors import biggest_correlation, correlation_tensors
+from framefree_shared.quantum.pauli import Reals, biggest_correlation, correlation_tensors
 from framefree_source.light import StateLight
 
 THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

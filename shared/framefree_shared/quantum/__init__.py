@@ -6,8 +6,8 @@ and a fibre is just a rotation between `frames`.
 
 A state is a density matrix with the first party's qubit first (`states`), and `born` gives the
 chances of its outcomes. The statistics of two parties use 16 real coordinates instead, in which
-those chances are linear (`pauli`). Any number of parties have correlation `tensors`.
+those chances are linear, and those of any number use correlation tensors (`pauli`).
 
-`plates` converts between an axis and the angles of an analyser's two wave plates, and `compensator`
-between a rotation and the angles of three. A name ends in its unit, such as `_deg` or `_rad`.
+`plates` converts between an axis and the angles of an analyser's two wave plates, and between a
+rotation and those of a compensator's three. A name ends in its unit, such as `_deg` or `_rad`.
 """

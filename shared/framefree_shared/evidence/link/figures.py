@@ -18,10 +18,9 @@ from framefree_shared.evidence.link.norms import (
 )
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import unit
-from framefree_shared.quantum.compensator import SIGN_FLIPS, compensator_angles
 from framefree_shared.quantum.frames import Frame, frame_along, own_frame
 from framefree_shared.quantum.pauli import Reals
-from framefree_shared.quantum.plates import Plates
+from framefree_shared.quantum.plates import SIGN_FLIPS, Plates, compensator_angles
 
 Figures = dict[str, Any]
 

@@ -12,7 +12,7 @@ from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.link.figures import link_of, rate_interval
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.quantum.axes import AXES
-from framefree_shared.quantum.compensator import compensator_angles, nearest_angles
+from framefree_shared.quantum.plates import compensator_angles, nearest_angles
 from tests.support import coverage, oracle
 from tests.support.faults import checked, scenario
 

@@ -7,7 +7,7 @@ import framefree as ff
 from framefree_shared.evidence.counts import Block
 from framefree_shared.quantum import states
 from framefree_shared.quantum.axes import unit
-from framefree_shared.quantum.tensors import (
+from framefree_shared.quantum.pauli import (
     correlation_tensors,
     frames_of_two_biggest,
     in_settings,
