@@ -7,7 +7,7 @@ chance that this misses the run's detector ratio is paid for out of alpha.
 import math
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import compress, product
 
 import numpy as np
@@ -30,35 +30,30 @@ _SCATTER_MARGIN = 1.4
 _MOST_LATE_MOVES = 3  # each restarts the rounds, and so is one more try at the risk
 
 
-@dataclass(frozen=True)
-class Balance:
-    """The detector ratios that balancing measured, by party, and any warnings."""
-
-    log_ratios: dict[int, float]  # of the + detector's efficiency over the − detector's
-    warnings: list[str]
-
-
 class Balancer:
-    """Measures the detector ratios of the parties that need a known one."""
+    """Evens out the detectors of the parties that need a known detector ratio."""
 
     def __init__(self, acquisition: Acquisition, link: LinkState, axes: Setting) -> None:
         self._acquisition, self._link, self._axes = acquisition, link, axes
-        self._rates = acquisition.calibration.rates
+        self._pairs_per_ps = min(acquisition.calibration.pairs_per_s) / PS_PER_S
+        self._singles_per_s = max(acquisition.calibration.singles_per_s)
         parameters = acquisition.referee.parameters
         self._parties, self._ratio = parameters.balanced_parties, parameters.detector_ratio
         # By Chernoff's bound, some estimate errs by so many standard errors at most this often.
         risk = balancing_risk(parameters.alpha, 1 + _MOST_LATE_MOVES if parameters.strict else 1)
         self._sigmas = math.sqrt(2 * (math.log(2 * len(self._parties)) - math.log(risk)))
+        self._aims = list(product((False, True), repeat=len(self._parties)))  # who is flipped
         self._allowed = -math.log(self._ratio)  # the largest error of a log ratio
 
-    async def run(self) -> Balance:
-        """Measure the ratios.
+    async def run(self) -> None:
+        """Measure the ratios of the + to the − detectors' efficiencies, and have them cancelled.
 
         If they are less precise than the test needs, warn or, in strict mode, raise LinkError.
         """
         is_strict = self._acquisition.referee.terms.strict
         log_ratios, errors = await (self._at_random() if is_strict else self._in_turn())
-        warnings = []
+        calibration = self._acquisition.calibration
+        tunings, warnings = list(calibration.tunings), list(calibration.warnings)
         if (reached := math.exp(-errors.max())) < self._ratio:
             if is_strict:
                 raise LinkError(
@@ -70,13 +65,16 @@ class Balancer:
                 f"The detectors were balanced only to a ratio of {reached:.3f}, so the verdict "
                 f"holds only if they really ended up within {self._ratio:g}."
             )
-        return Balance(dict(zip(self._parties, log_ratios.tolist(), strict=True)), warnings)
+        for party, log_ratio in zip(self._parties, log_ratios, strict=True):
+            keep = shares_to_keep([math.exp(log_ratio), 1.0])
+            tunings[party] = tunings[party].model_copy(update={"keep": keep})
+        balanced = replace(calibration, tunings=tuple(tunings), warnings=tuple(warnings))
+        await self._acquisition.tune(balanced)
 
     async def _in_turn(self) -> tuple[Reals, Reals]:
         """Return the log ratios, and how far each may be wrong. The source must be steady."""
-        aims = list(product((False, True), repeat=len(self._parties)))
         counts, spent_ps = np.zeros((len(self._parties), 2)), 0
-        rate_per_ps = min(self._rates.pairs_per_s) / PS_PER_S
+        aims, rate_per_ps = self._aims, self._pairs_per_ps
         while (pairs := counts[0].sum()) < (wanted := self._pairs_for(counts, self._sigmas)):
             rate_per_ps = max(pairs, 1) / spent_ps if spent_ps else rate_per_ps
             each_ps = round(1.1 * max(wanted - pairs, wanted / 10) / rate_per_ps / len(aims))
@@ -94,8 +92,7 @@ class Balancer:
         is fixed before the toss. So a round errs up and down alike, whatever the source does.
         The mean of 2σ² such rounds errs by less than their scatter, except with chance 2·e^(−σ²/2).
         """
-        aims = list(product((False, True), repeat=len(self._parties)))
-        rate_per_ps = min(self._rates.pairs_per_s) / PS_PER_S
+        aims, rate_per_ps = self._aims, self._pairs_per_ps
         rounds = math.ceil(2 * self._sigmas**2)
         # A first count at each aim shows the light's polarisation, which later rounds take out.
         seen = {}
@@ -148,7 +145,7 @@ class Balancer:
 
     async def _coincident(self, flips: Sequence[bool], length_ps: int) -> Reals:
         """Count for this long with the clocks locked, and return each detector's coincidences."""
-        longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / max(self._rates.singles_per_s), 5))
+        longest_ps = round(PS_PER_S * min(CLICKS_PER_SLICE / self._singles_per_s, 5))
         counts = np.zeros((len(self._parties), 2))
         slices, losses = math.ceil(length_ps / longest_ps), 0
         for _ in range(slices):

@@ -131,7 +131,7 @@ class Acquisition:
     async def _count(self, start_ps: int, intervals_ps: Intervals, length_ps: int) -> SliceTally:
         ledger, stop_ps, all_bases = self.ledger, start_ps + length_ps, self.ledger.open_blocks > 1
         counting = self.receiver.count(start_ps, stop_ps, ledger.is_flipped(0), all_bases)
-        if any(reaches_ps := gate_reaches_ps(self.pipeline, self.calibration.rates, stop_ps)):
+        if any(reaches_ps := gate_reaches_ps(self.pipeline, self.calibration, stop_ps)):
             clicks = await counting
             gates = gates_for(clicks.times_ps, self.pipeline.clocks, intervals_ps, reaches_ps)
             await self.channel.say(m.Count(windows_ps=intervals_ps, gates=gates))

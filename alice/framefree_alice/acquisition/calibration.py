@@ -3,19 +3,10 @@
 None of these clicks is counted, so what is learnt here is fixed before the counted ones exist.
 """
 
-import math
-from dataclasses import replace
-
 from framefree_alice.acquisition.balance import Balancer, shares_to_keep
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import (
-    Calibration,
-    FollowerMemory,
-    LinkMemory,
-    LinkState,
-    Rates,
-)
-from framefree_alice.acquisition.locking import Scanner, serve
+from framefree_alice.acquisition.link_state import Calibration, LinkState
+from framefree_alice.acquisition.locking import Scanner, Scans, serve_in_thread
 from framefree_shared.errors import DeviceError, LinkError
 from framefree_shared.progress import doing
 from framefree_shared.protocol.messages import Tuning
@@ -25,9 +16,8 @@ from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
 from framefree_shared.timing.corrections import without_echoes
 from framefree_shared.timing.link_fit import LinkFit
 from framefree_shared.timing.pipeline import Locked
-from framefree_shared.timing.scans import Scans
 from framefree_shared.timing.unfit import delay_faults, refuse, window_faults
-from framefree_shared.timing.widths import Window, widest
+from framefree_shared.timing.widths import Window
 
 # Oblique axes, so that hardly any state leaves a detector dark. Another is tried if one does.
 _OBLIQUE = [unit(v) for v in ((3, 2, 4), (4, -3, -1), (-1, -5, 3), (2, 5, -1))]
@@ -50,26 +40,14 @@ async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
     link.calibration = calibration
     if referee.parameters.balanced_parties:
         with doing("Balancing the detectors"):
-            balance = await Balancer(acquisition, link, axes).run()
-        tunings = list(calibration.tunings)
-        for party, log_ratio in balance.log_ratios.items():
-            keep = shares_to_keep([math.exp(log_ratio), 1.0])
-            tunings[party] = tunings[party].model_copy(update={"keep": keep})
-        warnings = (*calibration.warnings, *balance.warnings)
-        latest = acquisition.calibration
-        await acquisition.tune(replace(latest, tunings=tuple(tunings), warnings=warnings))
+            await Balancer(acquisition, link, axes).run()
 
 
 def remember(acquisition: Acquisition, link: LinkState) -> None:
     """Keep this run's calibration, with the clocks as they were last seen, for the next run."""
     calibration, trackers = acquisition.calibration, acquisition.pipeline.trackers
     if trackers and calibration.fits:
-        followers = zip(trackers, calibration.fits, strict=True)
-        link.memory = LinkMemory(
-            pump_period_ps=calibration.pump_period_ps,
-            followers=[FollowerMemory.of(t.estimate, fit.delays) for t, fit in followers],
-        )
-        link.keep(link.memory)
+        link.remember(calibration, [tracker.estimate for tracker in trackers])
 
 
 async def _measure_along_any_axes(
@@ -95,10 +73,10 @@ async def _measure_along_any_axes(
         last = [fit.last for fit in fits]
         turned = settings.index(scanner.axes) + 1
         settings = settings[turned:] + settings[:turned]
-    return _calibration_of(referee, scanner.scans, fits, _warnings_of(referee, fits)), scanner.axes
+    return _calibration_of(referee, scanner.scans, fits), scanner.axes
 
 
-def _warnings_of(referee: Referee, fits: list[LinkFit]) -> list[str]:
+def _warnings_of(referee: Referee, fits: list[LinkFit]) -> tuple[str, ...]:
     """Return warnings of unlit detectors, and refuse delays that could imitate correlation."""
     warnings = []
     for follower, fit in enumerate(fits, start=1):
@@ -117,7 +95,7 @@ def _warnings_of(referee: Referee, fits: list[LinkFit]) -> list[str]:
                 f"{named} shows no coincidences. The verdict holds only if it works, and is merely "
                 "unlit."
             )
-    return list(dict.fromkeys(warnings))
+    return tuple(dict.fromkeys(warnings))
 
 
 def _unlit_parties(fits: list[LinkFit]) -> set[int]:
@@ -139,7 +117,7 @@ async def _fits(
     detectors = [bench.detectors for bench in referee.benches]
     remembered = link.remembered_delays(detectors)
     step = acquisition.pipeline.calibrate(locked, detectors, remembered, pairs_for_dark)
-    fits = await serve(step, scan)
+    fits = await serve_in_thread(step, scan)
     for name, fit in zip(referee.parties[1:], fits, strict=True):
         if fit is None:
             raise LinkError(
@@ -149,11 +127,10 @@ async def _fits(
     return [fit for fit in fits if fit]
 
 
-def _calibration_of(
-    referee: Referee, scans: Scans, fits: list[LinkFit], warnings: list[str]
-) -> Calibration:
+def _calibration_of(referee: Referee, scans: Scans, fits: list[LinkFit]) -> Calibration:
     """Gather the followers' fits into one window, and a tuning for each party."""
-    window = widest([fit.delays.window for fit in fits])
+    warnings, windows = _warnings_of(referee, fits), [fit.delays.window for fit in fits]
+    window = Window(max(w.usual_ps for w in windows), max(w.least_ps for w in windows))
     all_delays_ps = [fits[0].delays.a_ps, *(fit.delays.b_ps for fit in fits)]
     tunings = tuple(
         Tuning(
@@ -166,14 +143,13 @@ def _calibration_of(
             all_delays_ps, scans.hold_offs_ps, referee.benches, strict=True
         )
     )
-    rates = Rates(scans.singles_per_s, tuple(float(fit.shape.pairs_per_s) for fit in fits))
-    window_ps = _window_ps(referee, window, rates)
-    return Calibration(
-        window_ps, tuple(fits), tunings, rates, scans.pump_period_ps, tuple(warnings)
-    )
+    pairs_per_s = tuple(float(fit.shape.pairs_per_s) for fit in fits)
+    rates = scans.singles_per_s, pairs_per_s
+    window_ps = _window_ps(referee, window, scans, min(pairs_per_s))
+    return Calibration(window_ps, tuple(fits), tunings, *rates, scans.pump_period_ps, warnings)
 
 
-def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
+def _window_ps(referee: Referee, window: Window, scans: Scans, pairs_per_s: float) -> int:
     """Return the run's window: the one that the user asked for, or else the measured one."""
     if (asked_ps := referee.terms.window_ps) is not None:
         refuse(window_faults(asked_ps, window))
@@ -181,8 +157,6 @@ def _window_ps(referee: Referee, window: Window, rates: Rates) -> int:
     if not referee.ledger.one_detector_parties:
         return window.usual_ps
     # The clocks must coast through dark outcomes, so it is as wide as accidentals allow.
-    leader_per_s, *followers_per_s = rates.singles_per_s
-    affordable_s = (
-        _ACCIDENTAL_SHARE * min(rates.pairs_per_s) / (leader_per_s * max(followers_per_s))
-    )
+    leader_per_s, *followers_per_s = scans.singles_per_s
+    affordable_s = _ACCIDENTAL_SHARE * pairs_per_s / (leader_per_s * max(followers_per_s))
     return max(4 * window.usual_ps, min(round(affordable_s * PS_PER_S), _WIDEST_WINDOW_PS))

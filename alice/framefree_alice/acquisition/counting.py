@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from framefree_alice.acquisition.benches import Acquisition
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
-from framefree_alice.acquisition.pacing import DARK_PS, SliceTally, block_pairs, dark_ps
+from framefree_alice.acquisition.pacing import DARK_PAIRS, DARK_PS, SliceTally, block_pairs
 from framefree_alice.strategies.plan import Measure
 from framefree_shared.errors import NoLock, Saturated
 from framefree_shared.progress import doing
@@ -40,9 +40,9 @@ class BlockCounter:
         self._lost_bets = 0  # in a row, to a lost lock
         self._longest_slice_ps, self._dark_ps = math.inf, DARK_PS
         self._pairs_per_s = math.inf  # of one setting
-        if rates := acquisition.calibration.rates.pairs_per_s:
+        if rates := acquisition.calibration.pairs_per_s:
             self._pairs_per_s = min(rates) / self._settings_at_once
-            self._dark_ps = dark_ps(self._pairs_per_s)
+            self._dark_ps = max(DARK_PS, round(DARK_PAIRS / self._pairs_per_s * PS_PER_S))
         if shot_rates := [bench.shots_per_s for bench in benches if bench.shots_per_s]:
             shots = math.ceil(_SHOT_SLICE_S * min(shot_rates))
             self._longest_slice_ps = shots * SHOT_PS
@@ -168,14 +168,11 @@ class BlockCounter:
                 await acquisition.scan(
                     self._pacing.fix_ps(length_ps, max(seen.values())[0], attempt)
                 )
-        if any(
-            t.is_coasting or t.coasting_error_ps > acquisition.calibration.window_ps / 3
-            for t in acquisition.pipeline.trackers
-        ):
-            window_ns = acquisition.calibration.window_ps / 1000
+        trackers, window_ps = acquisition.pipeline.trackers, acquisition.calibration.window_ps
+        if any(t.is_coasting or t.coasting_error_ps > window_ps / 3 for t in trackers):
             raise NoLock(
                 "The clocks wandered off, or the light failed, while a dark outcome was counted. "
-                f"Check the light, or give a `window_ps` wider than {window_ns:.1f}ns."
+                f"Check the light, or give a `window_ps` wider than {window_ps / 1000:.1f}ns."
             )
         clicks = np.array([each.clicks for each in seen.values()])
         self._check_live_time(clicks, length_ps)

@@ -2,7 +2,7 @@
 
 import math
 
-from framefree_alice.acquisition.link_state import Rates
+from framefree_alice.acquisition.link_state import Calibration
 from framefree_shared.limits import MAX_CLICKS_PER_SLICE
 from framefree_shared.protocol.messages import Gates
 from framefree_shared.timing.clicks import PS_PER_S, Times, pack_times, times_between
@@ -14,9 +14,9 @@ from framefree_shared.timing.pipeline import Intervals, Pipeline
 _LEAST_SAVING = 2
 
 
-def gate_reaches_ps(pipeline: Pipeline, rates: Rates, until_ps: int) -> list[int]:
+def gate_reaches_ps(pipeline: Pipeline, calibration: Calibration, until_ps: int) -> list[int]:
     """Return the reach of each follower's gates, or 0 if it should send all its times."""
-    leader_per_s, *followers_per_s = rates.singles_per_s or (0,)
+    leader_per_s, *followers_per_s = calibration.singles_per_s or (0,)
     least_ps, reaches_ps = pipeline.window_ps, []
     if pipeline.pump_period_ps:
         least_ps += math.ceil(accidentals_reach_ps(pipeline.pump_period_ps + least_ps))

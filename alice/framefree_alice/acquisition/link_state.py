@@ -11,8 +11,7 @@ from framefree_shared.limits import MAX_PARTIES, MAX_TIME_PS
 from framefree_shared.models import Model
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.protocol.messages import TimePs, Tuning
-from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.clock_filter import ClockEstimate
+from framefree_shared.timing.clock import Clock, ClockEstimate
 from framefree_shared.timing.delays import Delays
 from framefree_shared.timing.link_fit import LinkFit
 from framefree_shared.timing.widths import Window
@@ -76,14 +75,6 @@ class LinkMemory(Model):
 
 
 @dataclass(frozen=True)
-class Rates:
-    """The count rates that were seen while the clocks were locked."""
-
-    singles_per_s: tuple[float, ...] = ()  # of each party
-    pairs_per_s: tuple[float, ...] = ()  # of the leader with each follower
-
-
-@dataclass(frozen=True)
 class Calibration:
     """All that is needed to tell which clicks of a link are pairs.
 
@@ -93,7 +84,8 @@ class Calibration:
     window_ps: int
     fits: tuple[LinkFit, ...] = ()  # for each follower
     tunings: tuple[Tuning, ...] = ()
-    rates: Rates = Rates()
+    singles_per_s: tuple[float, ...] = ()  # of each party, while the clocks were being locked
+    pairs_per_s: tuple[float, ...] = ()  # of the leader with each follower
     pump_period_ps: float = 0.0  # if the pump is pulsed
     warnings: tuple[str, ...] = ()
 
@@ -107,6 +99,13 @@ class LinkState:
     keep: Callable[[LinkMemory], None] = lambda memory: None  # stores it beyond this process
     pacing: Pacing = field(default_factory=Pacing)
     calibration: Calibration | None = None  # that of the present run, once it has got so far
+
+    def remember(self, calibration: Calibration, clocks: list[ClockEstimate]) -> None:
+        """Store a calibration and each follower's clock."""
+        fits = zip(clocks, calibration.fits, strict=True)
+        followers = [FollowerMemory.of(clock, fit.delays) for clock, fit in fits]
+        self.memory = LinkMemory(pump_period_ps=calibration.pump_period_ps, followers=followers)
+        self.keep(self.memory)
 
     def remembered_delays(self, detectors: Sequence[int]) -> list[Delays | None]:
         """Return each follower's delays, where they fit each party's number of detectors."""

@@ -1,30 +1,37 @@
 """Scans all parties' light for the pipeline, until it has locked their clocks."""
 
 from collections.abc import Awaitable, Callable, Generator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import LinkState, Rates
+from framefree_alice.acquisition.link_state import LinkState
 from framefree_shared.channel.loops import in_thread
 from framefree_shared.errors import NoLock
 from framefree_shared.progress import Activity, doing
 from framefree_shared.quantum.axes import Setting
-from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S
-from framefree_shared.timing.clock_filter import ClockEstimate
-from framefree_shared.timing.lock_search import NoPeak, in_vain
+from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, joined
+from framefree_shared.timing.clock import ClockEstimate
+from framefree_shared.timing.corrections import without_echoes
+from framefree_shared.timing.detectors import blind_ps, dead_share, echo_time_ps
+from framefree_shared.timing.lock_search import FIRST_LIGHT_S, NoPeak, in_vain, most_light_s
+from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps
 from framefree_shared.timing.pipeline import Answer, Locked, Request, Result, Stretch, advance
 from framefree_shared.timing.ranges import range_of_readings, ranges_for, usual_range
-from framefree_shared.timing.scans import Scans
+from framefree_shared.timing.unfit import detector_faults, refuse
+
+# Dead time and echoes show in so many clicks, or else in this much light.
+_FEWEST_CLICKS, _MOST_CLICKS, _LIGHT_FOR_DETECTORS_S = 20_000, 400_000, 1.0
+_CLICKS_FOR_A_PERIOD = 2000
 
 _MOST_LOSSES = 3
 # A tagger's buffer holds over twice as many, so the leader may lag behind by so many clicks.
 _MOST_BUFFERED = 4_000_000
 
 
-async def serve(
+async def serve_in_thread(
     step: Generator[Request, Answer, Result], answer: Callable[[float], Awaitable[Answer]]
 ) -> Result:
     """Answer the requests of a step of the pipeline, which computes in a thread meanwhile."""
@@ -43,8 +50,51 @@ async def relock(acquisition: Acquisition, link: LinkState, axes: Setting, losse
     last = [tracker.estimate for tracker in acquisition.pipeline.trackers]
     locked = await Scanner(acquisition, link, [axes], last).lock()
     pairs_per_s = tuple(lock.shape.pairs_per_s for lock in locked.locks)
-    rates = Rates(locked.stretch.singles_per_s, pairs_per_s)
-    acquisition.calibration = replace(acquisition.calibration, rates=rates)
+    acquisition.calibration = replace(
+        acquisition.calibration, singles_per_s=locked.stretch.singles_per_s, pairs_per_s=pairs_per_s
+    )
+
+
+@dataclass(kw_only=True)
+class Scans(Stretch):
+    """A stretch that grows with each scan, and what it has shown of each party's detectors."""
+
+    echoes_ps: list[int]
+    hold_offs_ps: list[int] = field(default_factory=list)
+
+    def make_room(self, light_s: float) -> float:
+        """Return how long to scan to hold this much light. If it is held already, drop half."""
+        if light_s < 1.1 * self.light_s:
+            self.clicks = [clicks[len(clicks) // 2 :] for clicks in self.clicks]
+            self.light_s /= 2
+        return max(light_s - self.light_s, FIRST_LIGHT_S / 2)
+
+    def add(self, pieces: list[list[Clicks]], light_s: float) -> None:
+        """Add each party's pieces of a scan, and empty their lists to save memory."""
+        self.light_s += light_s
+        self.searched_s += light_s
+        self.singles_per_s = tuple(sum(map(len, scanned)) / light_s for scanned in pieces)
+        self.most_light_s = most_light_s(*self.singles_per_s)
+        for party, echo_ps in enumerate(self.echoes_ps):
+            new = [without_echoes(clicks, echo_ps) for clicks in pieces[party]]
+            self.clicks[party], pieces[party] = joined([self.clicks[party], *new]), []
+
+    def inspect(self, parties: Sequence[str], remembered_period_ps: float) -> None:
+        """Find the detectors' echoes and dead times, and the pump's period.
+
+        Raises:
+            DeviceError: if a detector is saturated, or ticks like a clock.
+        """
+        firsts = [clicks[:_MOST_CLICKS] for clicks in self.clicks]
+        self.echoes_ps = list(map(echo_time_ps, firsts))
+        for party, clicks, echo_ps in zip(parties, firsts, self.echoes_ps, strict=True):
+            markers_ps = {f"Detector {n + 1}": ps for n, ps in marker_periods_ps(clicks).items()}
+            refuse(detector_faults(party, dead_share(clicks), markers_ps))
+            self.hold_offs_ps.append(max(echo_ps, blind_ps(clicks, echo_ps)))
+        self.clicks = list(map(without_echoes, self.clicks, self.echoes_ps))
+        self.pump_period_ps = pump_period_ps(*self.clicks)
+        if not self.pump_period_ps and max(map(len, firsts)) < _CLICKS_FOR_A_PERIOD:
+            self.pump_period_ps = remembered_period_ps
 
 
 class Scanner:
@@ -81,7 +131,8 @@ class Scanner:
         # Once the benches are tuned, they take the delays out themselves.
         remembered = [] if self._is_relock else self._link.remembered_delays(detectors)
         with doing("Locking the clocks") as activity:
-            outcome = await serve(self._pipeline.lock(remembered), partial(self._stretch, activity))
+            step = self._pipeline.lock(remembered)
+            outcome = await serve_in_thread(step, partial(self._stretch, activity))
         if isinstance(outcome, NoPeak):
             raise self._failure(outcome)
         return outcome
@@ -108,7 +159,8 @@ class Scanner:
         await self._acquisition.set_basis(self.axes)
         await self._scan(activity, light_s)
         if not self._is_relock:
-            wanted_s = min(scans.light_for_detectors_s, self._pipeline.affordable_s(scans))
+            wanted_s = _FEWEST_CLICKS / (min(scans.singles_per_s) + 1)
+            wanted_s = min(wanted_s, _LIGHT_FOR_DETECTORS_S, self._pipeline.affordable_s(scans))
             if wanted_s > 1.5 * light_s:
                 await self._scan(activity, wanted_s)
             scans.inspect(self._names, memory.pump_period_ps if memory else 0.0)

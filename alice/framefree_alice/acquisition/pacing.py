@@ -14,8 +14,7 @@ _PAIRS_FOR_A_FIX = 100
 # A party may hold this many times more clicks than go into a message.
 _HELD_A_SENT = 4
 # A block gives up after counting this long without a single pair, or as long as so many take.
-DARK_PS = 10 * PS_PER_S
-_DARK_PAIRS = 30
+DARK_PS, DARK_PAIRS = 10 * PS_PER_S, 30
 # Unless the user says otherwise, the first blocks on a dim link count this long, or so many pairs.
 _USUAL_BLOCK_S, _FEWEST_PAIRS = 2.0, 300
 # Later blocks grow, so that weak entanglement still gets its pairs.
@@ -29,11 +28,6 @@ class SliceTally(NamedTuple):
     pairs: int
     clicks: list[int]  # of each party
     sent: int  # the most times that went into one message
-
-
-def dark_ps(pairs_per_s: float) -> int:
-    """Return how long a block counts without a pair before it gives up, on a link of this rate."""
-    return max(DARK_PS, round(_DARK_PAIRS / pairs_per_s * PS_PER_S))
 
 
 def block_pairs(pairs_per_s: float, moves: int, blocks_at_once: int, first_pairs: int) -> int:
@@ -108,7 +102,5 @@ class Pacing:
     def _limited(self, wanted_ps: int) -> int:
         """Return this length, shortened if its clicks would not fit into one message."""
         if self._clicks:
-            longest_ps = CLICKS_PER_SLICE * self._counted_ps // self._clicks
-        else:
-            longest_ps = MAX_SLICE_PS
-        return max(1, min(wanted_ps, longest_ps, MAX_SLICE_PS))
+            wanted_ps = min(wanted_ps, CLICKS_PER_SLICE * self._counted_ps // self._clicks)
+        return max(1, min(wanted_ps, MAX_SLICE_PS))

@@ -128,8 +128,8 @@ class LinkAligner:
         holds: bool,
         watcher: Callable[[Progress], None] | None,
     ) -> Attempt:
-        counter, rates = BlockCounter(acquisition, link, None), acquisition.calibration.rates
-        aligner.cheap_pairs = min(round(_CHEAP_S * sum(rates.pairs_per_s)), _MOST_CHEAP_PAIRS)
+        counter, rates = BlockCounter(acquisition, link, None), acquisition.calibration.pairs_per_s
+        aligner.cheap_pairs = min(round(_CHEAP_S * sum(rates)), _MOST_CHEAP_PAIRS)
         measuring, pairs = (aligner.keep if holds else aligner.align)(self.config.max_pairs), 0
         measurement, drive = next(measuring), aligner.steering.drive
         while True:

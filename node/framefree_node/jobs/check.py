@@ -162,10 +162,10 @@ class Check:
     def _baseline(self) -> BaselineRates | None:
         """The count rates at this check's clock lock or, without one, at the previous lock."""
         calibration = self.link_state.calibration
-        if calibration is None or not calibration.rates.pairs_per_s:
+        if calibration is None or not calibration.pairs_per_s:
             return self.earlier.usual if self.earlier else None
-        leader_hz, follower_hz = calibration.rates.singles_per_s
-        (pairs_hz,) = calibration.rates.pairs_per_s
+        leader_hz, follower_hz = calibration.singles_per_s
+        (pairs_hz,) = calibration.pairs_per_s
         return BaselineRates(singles_hz=(leader_hz, follower_hz), pairs_hz=pairs_hz)
 
     @property

@@ -236,7 +236,7 @@ async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str], link
             await calibrate(acquisition, link)
             remember(acquisition, link)
             calibration, clocks = acquisition.calibration, acquisition.pipeline.clocks
-            links = zip(followers, clocks, calibration.rates.pairs_per_s, strict=True)
+            links = zip(followers, clocks, calibration.pairs_per_s, strict=True)
             detail = "; ".join(
                 f"{name}: {rate:,.0f} pairs/s, {1e6 * clock.drift:+.3f} ppm"
                 for name, clock, rate in links

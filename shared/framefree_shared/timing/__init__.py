@@ -11,7 +11,7 @@ Each party tags its clicks by a clock of its own, so the two photons of a pair g
 4. Pair. `coincidences.py` chooses the clicks that belong together. Steps 3 and 4 see only times, so
    no outcome can sway which pairs are counted.
 
-`scans.py` holds live light for these steps, and `recording.py` cuts it from files.
+The leader scans live light for these steps, and `recording.py` cuts it from files.
 `recorded_link.py` runs all steps on two files, and `unfit.py` lists what could imitate correlation.
 
 Throughout, A is the leader or the first file, and B a follower or the second file. A time

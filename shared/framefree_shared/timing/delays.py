@@ -74,10 +74,9 @@ class DetectorPairs:
         Each two detectors' peak lies at B's delay minus A's, so the peaks form a linear system.
         """
         delays = self._delays(_FOUND)
-        # A weak peak can be noise, or badly placed.
-        return (
-            delays if delays is None or delays.is_consistent else self._delays(_CERTAIN) or delays
-        )
+        if delays and not delays.is_consistent:  # a weak peak can be noise, or badly placed
+            return self._delays(_CERTAIN) or delays
+        return delays
 
     def _delays(self, least_surprise: float) -> Delays | None:
         """Solve for the delays by weighted least squares, from the peaks of this surprise."""

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from framefree_shared.timing.clicks import Times
+from framefree_shared.timing.clicks import Times, times_between
 from framefree_shared.timing.peaks import surprise
 
 Rows = NDArray[np.float32]
@@ -49,6 +49,7 @@ class LagGrid:
     lags: int
     by_fft: bool  # if not, every time difference is listed
     widths: int  # how many widths of peak are tried, each twice the last
+    accidentals: float  # how many time differences fall along one line by chance
 
     @property
     def cells(self) -> int:
@@ -61,6 +62,11 @@ class LagGrid:
         chunks = math.ceil(self.lags / max(_CHUNK_CELLS // self.segments, 2 * self.segments))
         chunks = 2 * math.ceil(chunks / 2) if self.cells > 1 << 16 else chunks  # for both cores
         return _BLOCK * math.ceil(self.lags / chunks / _BLOCK)
+
+    @property
+    def columns(self) -> int:
+        """The length of a chunk's rows, whose ends only feed the slopes and the wider peaks."""
+        return self.chunk_lags + self.segments + (1 << self.widths)
 
 
 @dataclass(frozen=True, order=True)
@@ -120,9 +126,10 @@ def _grids(
     lags = max(math.ceil(high_ps / bin_ps) + 2 - first, 1)
     if segments > _MOST_SEGMENTS:
         return
+    accidentals = len(b) * len(a) * bin_ps / (int(a[-1] - a[0]) + 1)
     for by_fft in (False, True):
-        grid = LagGrid(bin_ps, segments, first, lags, by_fft, widths)
-        chunks, columns = math.ceil(lags / grid.chunk_lags), _columns(grid)
+        grid = LagGrid(bin_ps, segments, first, lags, by_fft, widths, accidentals)
+        chunks, columns = math.ceil(lags / grid.chunk_lags), grid.columns
         rows, bins = chunks * segments, math.ceil(span_ps / bin_ps)
         cost_s = rows * columns * (_CELL_S + _TREE_LEVEL_S * math.log2(segments))
         if by_fft:
@@ -145,20 +152,10 @@ def _bin_for(wanted_ps: float, comb_ps: float) -> tuple[float, int]:
     return bin_ps, max(2, math.floor(math.log2(_WIDEST_PEAK_PS / bin_ps)))
 
 
-def _columns(grid: LagGrid) -> int:
-    """Return the length of a chunk's rows, whose ends only feed the slopes and the wider peaks."""
-    return grid.chunk_lags + grid.segments + (1 << grid.widths)
-
-
 def _fft_blocks(grid: LagGrid, bins: int) -> tuple[int, int]:
     """Return the length of the blocks of B's bins that are transformed, and how many a segment."""
-    blocks = math.ceil(bins / grid.segments / max(_columns(grid), _BATCH))
+    blocks = math.ceil(bins / grid.segments / max(grid.columns, _BATCH))
     return math.ceil(bins / grid.segments / blocks), blocks
-
-
-def accidentals_a_bin(a: Times, b: Times, grid: LagGrid) -> float:
-    """Return how many time differences fall along one line of the grid by chance."""
-    return len(b) * len(a) * grid.bin_ps / (int(a[-1] - a[0]) + 1)
 
 
 def best_lines(a: Times, b: Times, grid: LagGrid) -> list[LagLine]:
@@ -167,11 +164,11 @@ def best_lines(a: Times, b: Times, grid: LagGrid) -> list[LagLine]:
     segment_ps = span_ps / grid.segments
     if grid.by_fft:
         first, bins = grid.first_lag - grid.segments, math.ceil(span_ps / grid.bin_ps)
-        last = bins + grid.first_lag + grid.lags + _columns(grid)
+        last = bins + grid.first_lag + grid.lags + grid.columns
         binned = _Binned(a, int(b[0]), grid, first, last), _Binned(b, int(b[0]), grid, 0, bins)
         histograms = partial(_correlated, *binned, grid)
         segment_ps = math.prod(_fft_blocks(grid, bins)) * grid.bin_ps
-    chunk = partial(_chunk_lines, histograms, grid, accidentals_a_bin(a, b, grid))
+    chunk = partial(_chunk_lines, histograms, grid)
     starts = range(grid.first_lag, grid.first_lag + grid.lags, grid.chunk_lags)
     with ThreadPoolExecutor(2) as pool:  # NumPy and SciPy let go of the interpreter's lock
         candidates = sorted(chain.from_iterable(pool.map(chunk, starts)), reverse=True)
@@ -187,10 +184,10 @@ def best_lines(a: Times, b: Times, grid: LagGrid) -> list[LagLine]:
 
 
 def _chunk_lines(
-    histograms: Callable[[int, Rows], None], grid: LagGrid, background: float, start: int
+    histograms: Callable[[int, Rows], None], grid: LagGrid, start: int
 ) -> list[tuple[float, float, float, int, float, float]]:
     """Return score, first segment's lag, slope, width, pairs and accidentals of the best lines."""
-    rows = np.zeros((grid.segments + 1, _columns(grid)), dtype=np.float32)
+    rows = np.zeros((grid.segments + 1, grid.columns), dtype=np.float32)
     histograms(start, rows[:-1])
     sums, candidates = _along_slopes(rows), []
     means = sums[:, : grid.chunk_lags].reshape(grid.segments, -1, _BLOCK).mean(axis=2)
@@ -202,7 +199,7 @@ def _chunk_lines(
         tried = math.log(grid.cells / step / min(step, grid.segments))
         for _ in range(_KEPT_A_CHUNK):
             row, block = np.unravel_index(np.argmax(excess), excess.shape)
-            pairs, chance = float(excess[row, block]), width * background
+            pairs, chance = float(excess[row, block]), width * grid.accidentals
             lag = start + block * _BLOCK + (np.argmax(blocks[row, block]) + 1) * step
             slope = row * step - (grid.segments - 1) // 2
             score = surprise(chance + pairs, chance) - tried
@@ -263,23 +260,21 @@ class _Binned:
         self._first = max(first, int(next(ends)))
         self.bins = max(min(last, int(next(ends)) + 1) - self._first, 0)
         self._counts = np.zeros(self.bins, dtype=np.uint16)
+
+        def starts_ps(bins: NDArray[np.intp]) -> Times:
+            return np.asarray(origin_ps + np.ceil(bins * grid.bin_ps).astype(np.int64))
+
         for start, stop in _batches(self.bins, 16 * _BATCH):
             edges = np.array([start, stop]) + self._first
-            batch_ps = times_ps[
-                slice(*np.searchsorted(times_ps, self._edges(origin_ps, grid, edges)))
-            ]
+            batch_ps = times_between(times_ps, *starts_ps(edges))
             if len(batch_ps) > 4 * (stop - start):
-                edges_ps = self._edges(origin_ps, grid, np.arange(edges[0], edges[1] + 1))
+                edges_ps = starts_ps(np.arange(edges[0], edges[1] + 1))
                 counts = np.diff(np.searchsorted(batch_ps, edges_ps))
             else:
                 places = ((batch_ps - origin_ps) / grid.bin_ps - edges[0]).astype(np.intp)
                 counts = np.bincount(places, minlength=stop - start)[: stop - start]
             self._counts[start:stop] = np.minimum(counts, 0xFFFF)
         self._mean = np.float32(self._counts.mean() if self.bins else 0)
-
-    @staticmethod
-    def _edges(origin_ps: int, grid: LagGrid, bins: NDArray[np.intp]) -> Times:
-        return np.asarray(origin_ps + np.ceil(bins * grid.bin_ps).astype(np.int64))
 
     def write(self, start: int, out: Rows) -> None:
         """Write the bins from `start` on, less their mean, which would drown the peak."""

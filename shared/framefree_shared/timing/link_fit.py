@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, joined
-from framefree_shared.timing.clock_filter import ClockEstimate
+from framefree_shared.timing.clock import ClockEstimate
 from framefree_shared.timing.coincidences import near
 from framefree_shared.timing.corrections import undelayed
 from framefree_shared.timing.delays import Delays, DetectorPairs, delay_reach_ps

@@ -10,17 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from framefree_shared.timing.clicks import PS_PER_S, Bits, Times, times_between
-from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.clock_filter import ClockEstimate
+from framefree_shared.timing.clock import Clock, ClockEstimate, ClockRange
 from framefree_shared.timing.coincidences import differences
-from framefree_shared.timing.lags import (
-    LagGrid,
-    LagLine,
-    accidentals_a_bin,
-    best_lines,
-    finest_grid,
-    quickest_grid,
-)
+from framefree_shared.timing.lags import LagGrid, LagLine, best_lines, finest_grid, quickest_grid
 from framefree_shared.timing.lines import narrowed, polished
 from framefree_shared.timing.peaks import peak_windows, residuals, surprise, with_teeth
 from framefree_shared.timing.periods import commonest_gap, without_repeats
@@ -133,9 +125,8 @@ def _search(
             used = len(searched) / len(times_between(b, searched[0], searched[-1] + 1))
             shape = replace(lock.shape, pairs_per_s=lock.shape.pairs_per_s / used)
             return replace(lock, shape=shape)
-    pairs = _detectable_pairs(grid, accidentals_a_bin(a, by_a, grid))
     light_s = int(b[-1] - b[0]) / PS_PER_S
-    most = max(pairs / share, 1.5 * _PAIRS_TO_CONFIRM / (1 - share))
+    most = max(_detectable_pairs(grid) / share, 1.5 * _PAIRS_TO_CONFIRM / (1 - share))
     return Miss(most / light_s, grid.bin_ps)
 
 
@@ -285,9 +276,9 @@ def _surprise(a: Times, b_by_a: Times, shape: PeakShape) -> float:
     return peak_windows(late_ps, 0, half_ps, reach_ps, shape.comb_ps).surprise
 
 
-def _detectable_pairs(grid: LagGrid, accidentals_a_bin: float) -> float:
+def _detectable_pairs(grid: LagGrid) -> float:
     """Return how many pairs would stand out from this grid in nine searches of ten."""
-    chance = accidentals_a_bin * max(2, _NARROW_PEAK_PS / grid.bin_ps)
+    chance = grid.accidentals * max(2, _NARROW_PEAK_PS / grid.bin_ps)
     pairs = 1.0
     while surprise(chance + pairs, chance) < math.log(grid.cells):
         pairs *= 1.05

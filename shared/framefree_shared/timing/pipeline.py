@@ -280,3 +280,11 @@ def advance(step: Generator[Request, Answer, Result], answer: Answer | None) -> 
     except StopIteration as stop:
         result: Result = stop.value
         return result
+
+
+def serve(step: Generator[Request, Answer, Result], answer: Callable[[float], Answer]) -> Result:
+    """Answer a step's requests until it has its result."""
+    outcome = advance(step, None)
+    while isinstance(outcome, Request):
+        outcome = advance(step, answer(outcome.light_s))
+    return outcome

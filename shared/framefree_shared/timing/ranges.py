@@ -8,8 +8,7 @@ import numpy as np
 
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import PS_PER_S, Times
-from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.clock_filter import ClockEstimate
+from framefree_shared.timing.clock import Clock, ClockEstimate, ClockRange
 
 # With nothing known: the offset's distance from the best guess, and the drift of two quartzes.
 BLIND_OFFSET_PS = PS_PER_S

@@ -1,7 +1,7 @@
 """Runs the pipeline on two recordings, and gives their pairs in batches, in bounded memory."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +13,7 @@ from framefree_shared.timing.delays import Delays
 from framefree_shared.timing.lock_search import LockSearch, NoPeak
 from framefree_shared.timing.peak_search import Lock, find_lock
 from framefree_shared.timing.peaks import highest_peak, residuals
-from framefree_shared.timing.pipeline import (
-    RECORDED,
-    Answer,
-    Locked,
-    Pipeline,
-    Request,
-    Result,
-    TimedPairs,
-    advance,
-    resumed,
-)
+from framefree_shared.timing.pipeline import RECORDED, Locked, Pipeline, TimedPairs, resumed, serve
 from framefree_shared.timing.ranges import blind_range, hints_of_last
 from framefree_shared.timing.recording import CHANNELS, RecordedStretches, TagRecording
 from framefree_shared.timing.tracking import Tracker
@@ -55,7 +45,7 @@ def first_lock(
     if first_a is None or first_b is None:
         return NoPeak(0, LockSearch(), 0, math.inf)
     stretches = RecordedStretches(a, b, Clock(first_a, first_b - first_a), declared)
-    return _serve(pipeline.lock(), stretches.answer)
+    return serve(pipeline.lock(), stretches.answer)
 
 
 class RecordedLink:
@@ -78,7 +68,7 @@ class RecordedLink:
             around_lock[:] = a.without_echoes(stop_ps), b.without_echoes(lock.clock.to_b(stop_ps))
             return around_lock
 
-        (fit,) = _serve(pipeline.calibrate(locked, (CHANNELS, CHANNELS)), clicks_for_delays)
+        (fit,) = serve(pipeline.calibrate(locked, (CHANNELS, CHANNELS)), clicks_for_delays)
         if fit:
             self.delays, tracker = fit.delays, fit.tracker(fit.first)
         else:  # the peak shows only with all channels together
@@ -158,14 +148,6 @@ class RecordedLink:
             ended_ps = stop_ps if b.next_ps() is not None else int(b_ps.max(initial=next_b))
             skipped_ps += ended_ps - next_b
         return skipped_ps
-
-
-def _serve(step: Generator[Request, Answer, Result], answer: Callable[[float], Answer]) -> Result:
-    """Answer a step's requests until it has its result."""
-    outcome = advance(step, None)
-    while isinstance(outcome, Request):
-        outcome = advance(step, answer(outcome.light_s))
-    return outcome
 
 
 def _is_perfect_correlation(clicks: list[Clicks], tracker: Tracker, delays: Delays) -> bool:

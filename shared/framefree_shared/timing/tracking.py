@@ -8,8 +8,7 @@ import numpy as np
 
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S, Times, times_between
-from framefree_shared.timing.clock import Clock
-from framefree_shared.timing.clock_filter import ClockEstimate, ClockFilter
+from framefree_shared.timing.clock import Clock, ClockEstimate, ClockFilter
 from framefree_shared.timing.lines import narrowed, polished
 from framefree_shared.timing.peaks import peak_windows, residuals, with_teeth
 
@@ -81,7 +80,7 @@ class Tracker:
     @property
     def estimate(self) -> ClockEstimate:
         """The clocks' relation after the last piece, with its errors."""
-        return self._filter.estimate
+        return self._filter.estimate_at(self.clock.at_ps)
 
     def reach_ps(self, until_ps: int) -> float:
         """Return how far from its foreseen place a click can matter, until A reads `until_ps`."""

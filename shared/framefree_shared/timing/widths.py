@@ -58,11 +58,6 @@ class Window:
         return Window(max(self.usual_ps, 3 * tick_ps), max(self.least_ps, 2 * tick_ps))
 
 
-def widest(windows: Sequence[Window]) -> Window:
-    """Return a window that is wide enough for each of these."""
-    return Window(max(w.usual_ps for w in windows), max(w.least_ps for w in windows))
-
-
 def window_for(peaks: Sequence[Moments], seen: Reals, wanted: Reals) -> Window:
     """Return the window that covers the widest peak.
 
@@ -144,12 +139,6 @@ def moments(
     scatter = sum(np.sum((each.inside_ps**2 - sigma_ps**2) ** 2) for each in around)
     error_ps2 = math.sqrt(scatter) / freedom + LEAST_WIDTH_PS**2 / 12
     return [
-        Moments(
-            float(centre_ps),
-            sigma_ps**2,
-            error_ps2,
-            float(np.linalg.norm(each.inside_ps) / n),
-            float(n),
-        )
-        for centre_ps, each, n in zip(centres, around, pairs, strict=True)
+        Moments(centre_ps, sigma_ps**2, error_ps2, float(np.linalg.norm(each.inside_ps) / n), n)
+        for centre_ps, each, n in zip(centres.tolist(), around, pairs.tolist(), strict=True)
     ]

@@ -6,8 +6,7 @@ import pytest
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing import lags
 from framefree_shared.timing.clicks import Clicks
-from framefree_shared.timing.clock import Clock, ClockRange
-from framefree_shared.timing.clock_filter import ClockEstimate
+from framefree_shared.timing.clock import Clock, ClockEstimate, ClockRange
 from framefree_shared.timing.coincidences import coincidences, near
 from framefree_shared.timing.peak_search import Lock, Miss, find_lock
 from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps
@@ -72,7 +71,8 @@ def test_a_lossy_link_locks_on_a_few_hundred_pairs(
 def test_both_methods_count_what_a_loop_over_the_differences_counts(by_fft, segments):
     bin_ps, drift = 10**6, 5e-6 * (segments > 1)
     a, b = streams(np.random.default_rng(3), 1, 400, 3000, offset_ps=123_456_789, drift=drift)
-    grid = lags.LagGrid(bin_ps, segments, -3000, 6000, by_fft, 2)
+    accidentals = len(a) * len(b) * bin_ps / np.ptp(a)
+    grid = lags.LagGrid(bin_ps, segments, -3000, 6000, by_fft, 2, accidentals)
     line = lags.best_lines(a, b, grid)[0]
     middle_ps = (b[0] + b[-1]) // 2
     late_ps = (b - line.drift * (b - middle_ps))[:, np.newaxis] - a

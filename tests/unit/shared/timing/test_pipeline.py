@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
+from framefree_alice.acquisition.locking import Scans
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.timing.clicks import Clicks
 from framefree_shared.timing.clock import Clock, ClockRange
 from framefree_shared.timing.lock_search import NoPeak
-from framefree_shared.timing.pipeline import LIVE, RECORDED, Locked, Pipeline, Request, advance
+from framefree_shared.timing.pipeline import LIVE, RECORDED, Locked, Pipeline, serve
 from framefree_shared.timing.ranges import Ranges
 from framefree_shared.timing.recorded_link import RecordedLink, first_lock
 from framefree_shared.timing.recording import TagRecording
-from framefree_shared.timing.scans import Scans
 from tests.support.streams import SECOND, poisson_times
 
 JITTER_PS, OFFSET_PS, DRIFT = 100, 37_000_000, 2e-7
@@ -63,12 +63,6 @@ class Scanned:
         a, b = self.sides
         return [a.between(start_ps, self.now_ps), b.between(*self.interval_ps)]
 
-    def serve(self, step, answer):
-        outcome = advance(step, None)
-        while isinstance(outcome, Request):
-            outcome = advance(step, answer(outcome.light_s))
-        return outcome
-
     def lock(self):
         ranges, nothing = Ranges(ClockRange(Clock(0, 0), 10**8, 1e-6)), self.sides[0][:0]
         scans = Scans(clicks=[nothing] * 2, ranges=[ranges], tick_ps=1, echoes_ps=[0, 0])
@@ -79,7 +73,7 @@ class Scanned:
                 scans.add([[clicks] for clicks in self.scan(more_s)], more_s)
             return scans
 
-        return self.serve(self.pipeline.lock(), stretch)
+        return serve(self.pipeline.lock(), stretch)
 
 
 def test_recorded_pairs_keep_their_times_and_outcomes():
@@ -113,7 +107,7 @@ def test_live_pairs_keep_their_times():
     live = Scanned(sides)
     locked = live.lock()
     assert isinstance(locked, Locked)
-    (fit,) = live.serve(live.pipeline.calibrate(locked, (2, 2), pairs_for_dark=300), live.scan)
+    (fit,) = serve(live.pipeline.calibrate(locked, (2, 2), pairs_for_dark=300), live.scan)
     assert [fit.delays.a_ps, fit.delays.b_ps] == pytest.approx(np.array(DELAYS_PS), abs=30)
     live.pipeline.trackers = [fit.tracker(fit.last)]
     live.pipeline.window_ps = fit.delays.window.usual_ps
