@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from itertools import count
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.calibration import calibrate, remember
+from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.planner import Planner, RunPlan
@@ -33,6 +33,7 @@ async def begin_run(
     dispatcher: Dispatcher,
     bench: Bench,
     followers: Sequence[str],
+    link: LinkState,
     terms: Terms,
     recorder: Recorder = no_record,
     deadline_s: float = math.inf,
@@ -58,7 +59,7 @@ async def begin_run(
                 await channel.say(Propose(terms=terms, bench=offer))
                 agreed = claim.has_all_benches = True
                 waiting.say("")
-                acquisition = Acquisition(channel, Receiver(lease), deadline_s)
+                acquisition = Acquisition(channel, Receiver(lease), link, deadline_s)
                 if lease.capabilities.own_clock:
                     acquisition.time.begin((await lease.read_clock()).earliest_ps)
                 yield acquisition
@@ -94,12 +95,13 @@ async def lead_run(
     acquisition, link = None, link or LinkState()
     link.calibration = None
     try:
-        beginning = begin_run(dispatcher, bench, followers, plan.terms, recorder, plan.deadline_s)
-        async with beginning as acquisition:
+        async with begin_run(
+            dispatcher, bench, followers, link, plan.terms, recorder, plan.deadline_s
+        ) as acquisition:
             try:
-                result = await _conduct(acquisition, plan, link, watcher)
+                result = await _conduct(acquisition, plan, watcher)
             finally:
-                remember(acquisition, link)
+                link.remember(acquisition.calibration, acquisition.pipeline.trackers)
     except BaseException as error:
         steps = [step_of(b) for b in acquisition.ledger.blocks if b.pairs] if acquisition else []
         if isinstance(error, FramefreeError):
@@ -110,9 +112,7 @@ async def lead_run(
     return acquisition.channel.with_record_warning(result)
 
 
-async def _conduct(
-    acquisition: Acquisition, plan: RunPlan, link: LinkState, watcher: Watcher | None
-) -> Result:
+async def _conduct(acquisition: Acquisition, plan: RunPlan, watcher: Watcher | None) -> Result:
     referee, blocks = acquisition.referee, acquisition.ledger.blocks
     planner, counter = Planner(plan, referee.benches), None
     while True:
@@ -125,8 +125,8 @@ async def _conduct(
         if request is None or (len(blocks) > 1 and not acquisition.time.fits_another_block):
             break
         if counter is None:  # only now is it sure that the run will measure anything
-            await calibrate(acquisition, link)
-            counter = BlockCounter(acquisition, link, plan.first_pairs)
+            await calibrate(acquisition)
+            counter = BlockCounter(acquisition, plan.first_pairs)
         if isinstance(request, Wager):
             await counter.bet(request)
         else:

@@ -134,9 +134,9 @@ def test_pairs_of_an_alignment_never_count_towards_a_verdict(monkeypatch):
         await aligner().run(*link, state := LinkState())
         recorder = lambda: nullcontext(envelopes.append)  # noqa: E731
         terms = Terms(criterion="squares", aligns=True, may_balance=False)
-        async with begin_run(*link, terms, recorder) as acquisition:
-            await calibrate(acquisition, state)
-            await BlockCounter(acquisition, state, None).measure(Measure(axes=(AXES["z"],) * 2), 0)
+        async with begin_run(*link, state, terms, recorder) as acquisition:
+            await calibrate(acquisition)
+            await BlockCounter(acquisition, None).measure(Measure(axes=(AXES["z"],) * 2), 0)
             await acquisition.channel.say(acquisition.referee.conclusion())
             return acquisition.ledger.blocks
 

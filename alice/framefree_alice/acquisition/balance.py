@@ -13,7 +13,6 @@ from itertools import compress, product
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE
 from framefree_shared.errors import LinkError
@@ -33,8 +32,8 @@ _MOST_LATE_MOVES = 3  # each restarts the rounds, and so is one more try at the 
 class Balancer:
     """Evens out the detectors of the parties that need a known detector ratio."""
 
-    def __init__(self, acquisition: Acquisition, link: LinkState, axes: Setting) -> None:
-        self._acquisition, self._link, self._axes = acquisition, link, axes
+    def __init__(self, acquisition: Acquisition, axes: Setting) -> None:
+        self._acquisition, self._axes = acquisition, axes
         self._pairs_per_ps = min(acquisition.calibration.pairs_per_s) / PS_PER_S
         self._singles_per_s = max(acquisition.calibration.singles_per_s)
         parameters = acquisition.referee.parameters
@@ -152,7 +151,7 @@ class Balancer:
             paired = await self._acquisition.scan(length_ps // slices)
             while self._acquisition.pipeline.lost:
                 losses += 1
-                await relock(self._acquisition, self._link, self._aim(flips), losses)
+                await relock(self._acquisition, self._aim(flips), losses)
                 paired = await self._acquisition.scan(length_ps // slices)
             counts += [np.bincount(paired[party].channels, minlength=2) for party in self._parties]
         return counts

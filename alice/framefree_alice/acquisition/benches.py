@@ -3,7 +3,7 @@
 import numpy as np
 
 from framefree_alice.acquisition.gates import gate_reaches_ps, gates_for
-from framefree_alice.acquisition.link_state import Calibration
+from framefree_alice.acquisition.link_state import Calibration, LinkState
 from framefree_alice.acquisition.pacing import CLICKS_PER_SLICE, FIRST_SLICE_PS, SliceTally
 from framefree_alice.acquisition.timekeeping import Timekeeper
 from framefree_shared.bench.base import ClockReading
@@ -25,9 +25,12 @@ _MOVE_MARGIN = 1.5
 class Acquisition:
     """Moves and reads all parties' benches in step, for the length of one run."""
 
-    def __init__(self, channel: RunChannel, receiver: Receiver, deadline_s: float) -> None:
+    def __init__(
+        self, channel: RunChannel, receiver: Receiver, link: LinkState, deadline_s: float
+    ) -> None:
         self.channel = channel
         self.receiver = receiver
+        self.link = link
         self.referee = channel.referee
         self.ledger = channel.referee.ledger
         bench = receiver.capabilities

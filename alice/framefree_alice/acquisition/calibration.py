@@ -5,17 +5,15 @@ None of these clicks is counted, so what is learnt here is fixed before the coun
 
 from framefree_alice.acquisition.balance import Balancer, shares_to_keep
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import Calibration, LinkState
-from framefree_alice.acquisition.locking import Scanner, Scans, serve_in_thread
-from framefree_shared.errors import DeviceError, LinkError
+from framefree_alice.acquisition.link_state import Calibration
+from framefree_alice.acquisition.locking import Scanner, Scans
+from framefree_shared.errors import DeviceError
 from framefree_shared.progress import doing
 from framefree_shared.protocol.messages import Tuning
 from framefree_shared.protocol.referee import Referee
 from framefree_shared.quantum.axes import Setting, unit
-from framefree_shared.timing.clicks import PS_PER_S, Clicks, joined
-from framefree_shared.timing.corrections import without_echoes
+from framefree_shared.timing.clicks import PS_PER_S
 from framefree_shared.timing.link_fit import LinkFit
-from framefree_shared.timing.pipeline import Locked
 from framefree_shared.timing.unfit import delay_faults, refuse, window_faults
 from framefree_shared.timing.widths import Window
 
@@ -28,31 +26,22 @@ _ACCIDENTAL_SHARE = 0.05
 _WIDEST_WINDOW_PS = 50_000
 
 
-async def calibrate(acquisition: Acquisition, link: LinkState) -> None:
+async def calibrate(acquisition: Acquisition) -> None:
     """Calibrate the link, and put the result to use in this run."""
-    referee = acquisition.referee
+    referee, link = acquisition.referee, acquisition.link
     if not any(bench.own_clock for bench in referee.benches):
         link.calibration = acquisition.calibration
         return
-    calibration, axes = await _measure_along_any_axes(acquisition, link)
+    calibration, axes = await _measure_along_any_axes(acquisition)
     acquisition.pipeline.trackers = [fit.tracker(fit.last) for fit in calibration.fits]
     await acquisition.tune(calibration)
     link.calibration = calibration
     if referee.parameters.balanced_parties:
         with doing("Balancing the detectors"):
-            await Balancer(acquisition, link, axes).run()
+            await Balancer(acquisition, axes).run()
 
 
-def remember(acquisition: Acquisition, link: LinkState) -> None:
-    """Keep this run's calibration, with the clocks as they were last seen, for the next run."""
-    calibration, trackers = acquisition.calibration, acquisition.pipeline.trackers
-    if trackers and calibration.fits:
-        link.remember(calibration, [tracker.estimate for tracker in trackers])
-
-
-async def _measure_along_any_axes(
-    acquisition: Acquisition, link: LinkState
-) -> tuple[Calibration, Setting]:
+async def _measure_along_any_axes(acquisition: Acquisition) -> tuple[Calibration, Setting]:
     """Return a calibration and its axes. Other axes are tried while some detector is unlit."""
     referee, last = acquisition.referee, None
     offers = [bench.axes or _OBLIQUE for bench in referee.benches]
@@ -62,10 +51,8 @@ async def _measure_along_any_axes(
     ]
     can_turn = not all(bench.passive for bench in referee.benches)
     for pairs in _PAIRS_FOR_DARK if can_turn else [_PAIRS_FOR_DARK_PASSIVE] * 2:
-        scanner = Scanner(acquisition, link, settings, last)
-        locked = await scanner.lock()
-        with doing("Finding the detectors' delays"):
-            fits = await _fits(acquisition, link, locked, scanner.scans, pairs)
+        scanner = Scanner(acquisition, settings, last)
+        fits = await scanner.fit(await scanner.lock(), pairs)
         unlit = _unlit_parties(fits)
         is_consistent = all(fit.delays.is_consistent for fit in fits)
         if is_consistent and all(referee.benches[party].passive for party in unlit):
@@ -102,29 +89,6 @@ def _unlit_parties(fits: list[LinkFit]) -> set[int]:
     """Return the parties that have a detector whose delay is still open."""
     followers = enumerate(fits, start=1)
     return {n if side else 0 for n, fit in followers for side, _ in fit.delays.unlinked}
-
-
-async def _fits(
-    acquisition: Acquisition, link: LinkState, locked: Locked, scans: Scans, pairs_for_dark: int
-) -> list[LinkFit]:
-    """Scan until each follower's delays are found, or remembered ones are confirmed."""
-
-    async def scan(light_s: float) -> list[Clicks]:
-        pieces = await acquisition.scan_all(round(light_s * PS_PER_S))
-        return list(map(without_echoes, map(joined, pieces), scans.echoes_ps))
-
-    referee = acquisition.referee
-    detectors = [bench.detectors for bench in referee.benches]
-    remembered = link.remembered_delays(detectors)
-    step = acquisition.pipeline.calibrate(locked, detectors, remembered, pairs_for_dark)
-    fits = await serve_in_thread(step, scan)
-    for name, fit in zip(referee.parties[1:], fits, strict=True):
-        if fit is None:
-            raise LinkError(
-                f"The coincidences with {name} are too few to find the detectors' delays. Look "
-                "for stray light, or raise the pair rate."
-            )
-    return [fit for fit in fits if fit]
 
 
 def _calibration_of(referee: Referee, scans: Scans, fits: list[LinkFit]) -> Calibration:

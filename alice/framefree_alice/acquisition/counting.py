@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.acquisition.locking import relock
 from framefree_alice.acquisition.pacing import DARK_PAIRS, DARK_PS, SliceTally, block_pairs
 from framefree_alice.strategies.plan import Measure
@@ -30,9 +29,9 @@ _NEARLY_ALL = 0.9
 class BlockCounter:
     """Measures the blocks and the bets of one run."""
 
-    def __init__(self, acquisition: Acquisition, link: LinkState, first_pairs: int | None) -> None:
+    def __init__(self, acquisition: Acquisition, first_pairs: int | None) -> None:
         """Count on a calibrated link. With `first_pairs`, blocks are sized by the link's rate."""
-        self._acquisition, self._link, self._pacing = acquisition, link, link.pacing
+        self._acquisition, self._pacing = acquisition, acquisition.link.pacing
         self._ledger, benches = acquisition.ledger, acquisition.referee.benches
         self._pairs, self._first_pairs = acquisition.referee.terms.pairs, first_pairs
         self._settings_at_once = math.prod(bench.bases for bench in benches)
@@ -84,7 +83,7 @@ class BlockCounter:
                 tally, left_ps = await count(length_ps), left_ps - length_ps
             if acquisition.pipeline.lost:
                 losses += 1
-                await relock(acquisition, self._link, measure.axes, losses)
+                await relock(acquisition, measure.axes, losses)
                 continue
             if not measure.filtered:
                 self._pacing.observe(length_ps, tally)
@@ -128,7 +127,7 @@ class BlockCounter:
             tally = await acquisition.count_bet(start_ps, window_ps)
         self._lost_bets = self._lost_bets + 1 if acquisition.pipeline.lost else 0
         if acquisition.pipeline.lost:
-            await relock(acquisition, self._link, axes, self._lost_bets)
+            await relock(acquisition, axes, self._lost_bets)
         else:
             self._pacing.observe(length_ps, tally)
 

@@ -14,6 +14,7 @@ from framefree_shared.protocol.messages import TimePs, Tuning
 from framefree_shared.timing.clock import Clock, ClockEstimate
 from framefree_shared.timing.delays import Delays
 from framefree_shared.timing.link_fit import LinkFit
+from framefree_shared.timing.tracking import Tracker
 from framefree_shared.timing.widths import Window
 
 _DelaysPs = Annotated[list[Annotated[int, Field(ge=-(10**7), le=10**7)]], Field(max_length=6)]
@@ -100,12 +101,13 @@ class LinkState:
     pacing: Pacing = field(default_factory=Pacing)
     calibration: Calibration | None = None  # that of the present run, once it has got so far
 
-    def remember(self, calibration: Calibration, clocks: list[ClockEstimate]) -> None:
-        """Store a calibration and each follower's clock."""
-        fits = zip(clocks, calibration.fits, strict=True)
-        followers = [FollowerMemory.of(clock, fit.delays) for clock, fit in fits]
-        self.memory = LinkMemory(pump_period_ps=calibration.pump_period_ps, followers=followers)
-        self.keep(self.memory)
+    def remember(self, calibration: Calibration, trackers: list[Tracker]) -> None:
+        """Keep a run's calibration, with the clocks as they were last seen, for the next run."""
+        if trackers and calibration.fits:
+            fits = zip(trackers, calibration.fits, strict=True)
+            followers = [FollowerMemory.of(tracker.estimate, fit.delays) for tracker, fit in fits]
+            self.memory = LinkMemory(pump_period_ps=calibration.pump_period_ps, followers=followers)
+            self.keep(self.memory)
 
     def remembered_delays(self, detectors: Sequence[int]) -> list[Delays | None]:
         """Return each follower's delays, where they fit each party's number of detectors."""

@@ -1,4 +1,4 @@
-"""Scans all parties' light for the pipeline, until it has locked their clocks."""
+"""Scans all parties' light for the pipeline, until it has their clocks and their delays."""
 
 from collections.abc import Awaitable, Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.link_state import LinkState
 from framefree_shared.channel.loops import in_thread
-from framefree_shared.errors import NoLock
+from framefree_shared.errors import LinkError, NoLock
 from framefree_shared.progress import Activity, doing
 from framefree_shared.quantum.axes import Setting
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks, joined
 from framefree_shared.timing.clock import ClockEstimate
 from framefree_shared.timing.corrections import without_echoes
 from framefree_shared.timing.detectors import blind_ps, dead_share, echo_time_ps
+from framefree_shared.timing.link_fit import LinkFit
 from framefree_shared.timing.lock_search import FIRST_LIGHT_S, NoPeak, in_vain, most_light_s
 from framefree_shared.timing.periods import marker_periods_ps, pump_period_ps
 from framefree_shared.timing.pipeline import Answer, Locked, Request, Result, Stretch, advance
@@ -31,7 +31,7 @@ _MOST_LOSSES = 3
 _MOST_BUFFERED = 4_000_000
 
 
-async def serve_in_thread(
+async def _serve(
     step: Generator[Request, Answer, Result], answer: Callable[[float], Awaitable[Answer]]
 ) -> Result:
     """Answer the requests of a step of the pipeline, which computes in a thread meanwhile."""
@@ -43,12 +43,12 @@ async def serve_in_thread(
     return outcome
 
 
-async def relock(acquisition: Acquisition, link: LinkState, axes: Setting, losses: int) -> None:
+async def relock(acquisition: Acquisition, axes: Setting, losses: int) -> None:
     """Find the clocks again. `losses` counts the locks lost at this setting, this one included."""
     if losses > _MOST_LOSSES:
         raise NoLock("The clock lock keeps being lost. Check the taggers' clocks.")
     last = [tracker.estimate for tracker in acquisition.pipeline.trackers]
-    locked = await Scanner(acquisition, link, [axes], last).lock()
+    locked = await Scanner(acquisition, [axes], last).lock()
     pairs_per_s = tuple(lock.shape.pairs_per_s for lock in locked.locks)
     acquisition.calibration = replace(
         acquisition.calibration, singles_per_s=locked.stretch.singles_per_s, pairs_per_s=pairs_per_s
@@ -98,7 +98,7 @@ class Scans(Stretch):
 
 
 class Scanner:
-    """Reads the clocks, turns the analysers and scans, for one search for the lock.
+    """Reads the clocks, turns the analysers and scans, for one lock and the delays that go with it.
 
     It scans at the first of the settings. The others are tried only behind a lone detector, where
     some axes let no pair through. `last` has newer clocks than the link remembers.
@@ -107,14 +107,16 @@ class Scanner:
     def __init__(
         self,
         acquisition: Acquisition,
-        link: LinkState,
         settings: Sequence[Setting],
         last: list[ClockEstimate] | None,
     ) -> None:
-        self._acquisition, self._link, self._settings = acquisition, link, settings
+        self._acquisition, self._link, self._settings = acquisition, acquisition.link, settings
         self._names, self._pipeline = acquisition.referee.parties, acquisition.pipeline
-        self._last = last or link.remembered_clocks(len(self._names) - 1)
+        self._last = last or self._link.remembered_clocks(len(self._names) - 1)
         self._is_relock = bool(self._pipeline.trackers)
+        self._detectors = [bench.detectors for bench in acquisition.referee.benches]
+        # Once the benches are tuned, they take the delays out themselves.
+        self._delays = [] if self._is_relock else self._link.remembered_delays(self._detectors)
         self._attempts, self._may_have_pulses = 0, False
         self.axes = settings[0]
         self.scans = Scans(
@@ -127,15 +129,29 @@ class Scanner:
 
     async def lock(self) -> Locked:
         """Lock every follower's clock, or raise NoLock."""
-        detectors = [bench.detectors for bench in self._acquisition.referee.benches]
-        # Once the benches are tuned, they take the delays out themselves.
-        remembered = [] if self._is_relock else self._link.remembered_delays(detectors)
         with doing("Locking the clocks") as activity:
-            step = self._pipeline.lock(remembered)
-            outcome = await serve_in_thread(step, partial(self._stretch, activity))
+            step = self._pipeline.lock(self._delays)
+            outcome = await _serve(step, partial(self._stretch, activity))
         if isinstance(outcome, NoPeak):
             raise self._failure(outcome)
         return outcome
+
+    async def fit(self, locked: Locked, pairs_for_dark: int) -> list[LinkFit]:
+        """Scan until each follower's delays are found, or remembered ones are confirmed."""
+
+        async def scan(light_s: float) -> list[Clicks]:
+            pieces = await self._acquisition.scan_all(round(light_s * PS_PER_S))
+            return list(map(without_echoes, map(joined, pieces), self.scans.echoes_ps))
+
+        step = self._pipeline.calibrate(locked, self._detectors, self._delays, pairs_for_dark)
+        with doing("Finding the detectors' delays"):
+            fits = await _serve(step, scan)
+        if None in fits:
+            raise LinkError(
+                f"The coincidences with {self._names[1 + fits.index(None)]} are too few to find "
+                "the detectors' delays. Look for stray light, or raise the pair rate."
+            )
+        return [fit for fit in fits if fit]
 
     async def _stretch(self, activity: Activity, light_s: float) -> Stretch:
         """Answer one request of the pipeline."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from framefree_alice.acquisition.benches import Acquisition
-from framefree_alice.acquisition.calibration import calibrate, remember
+from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.alignment.aligner import Aligner, Attempt, ParityCounts
@@ -71,18 +71,18 @@ class LinkAligner:
         """Search for the best drive. If it `holds`, do one round of keeping the link aligned."""
         self.light_s = 0.0
         async with (
-            begin_run(dispatcher, bench, followers, _TERMS) as acquisition,
+            begin_run(dispatcher, bench, followers, link, _TERMS) as acquisition,
             acquisition.receiver.restoring_drive(),
         ):
             party, state = self._controller(acquisition)
             aligner = self._aligner_for(state)
             self._note(acquisition.referee.parties[party], aligner, 0, None)
-            await calibrate(acquisition, link)
+            await calibrate(acquisition)
             try:
-                attempt = await self._steer(acquisition, link, party, aligner, holds, watcher)
+                attempt = await self._steer(acquisition, party, aligner, holds, watcher)
             finally:
                 self.light_s = (acquisition.time.light_ps or 0) / 1e12
-                remember(acquisition, link)
+                link.remember(acquisition.calibration, acquisition.pipeline.trackers)
             conclusion = acquisition.referee.conclusion()
             await acquisition.channel.say(
                 conclusion.model_copy(update={"alignment": attempt.outcome})
@@ -122,13 +122,12 @@ class LinkAligner:
     async def _steer(
         self,
         acquisition: Acquisition,
-        link: LinkState,
         party: int,
         aligner: Aligner,
         holds: bool,
         watcher: Callable[[Progress], None] | None,
     ) -> Attempt:
-        counter, rates = BlockCounter(acquisition, link, None), acquisition.calibration.pairs_per_s
+        counter, rates = BlockCounter(acquisition, None), acquisition.calibration.pairs_per_s
         aligner.cheap_pairs = min(round(_CHEAP_S * sum(rates)), _MOST_CHEAP_PAIRS)
         measuring, pairs = (aligner.keep if holds else aligner.align)(self.config.max_pairs), 0
         measurement, drive = next(measuring), aligner.steering.drive

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from framefree_alice.acquisition.calibration import calibrate, remember
+from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.leader import begin_run
 from framefree_broker.mqtt import mosquitto
@@ -230,11 +230,11 @@ async def _count_rates(bench: Bench, parties: tuple[str, ...]) -> str:
 
 async def _lock(dispatcher: Dispatcher, bench: Bench, followers: list[str], link: LinkState) -> str:
     """Lock the clocks in a run that measures no setting, and describe the lock."""
-    async with begin_run(dispatcher, bench, followers, Terms()) as acquisition:
+    async with begin_run(dispatcher, bench, followers, link, Terms()) as acquisition:
         detail = "the clocks simply agree"
         if any(each.own_clock for each in acquisition.referee.benches):
-            await calibrate(acquisition, link)
-            remember(acquisition, link)
+            await calibrate(acquisition)
+            link.remember(acquisition.calibration, acquisition.pipeline.trackers)
             calibration, clocks = acquisition.calibration, acquisition.pipeline.clocks
             links = zip(followers, clocks, calibration.pairs_per_s, strict=True)
             detail = "; ".join(
