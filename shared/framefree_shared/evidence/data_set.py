@@ -1,19 +1,17 @@
 """All that a verdict is drawn from, and each pair of parties' part of it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from framefree_shared.evidence.counts import Block, Projection, usable
-from framefree_shared.evidence.forecast import log_default, log_dirichlet, log_doubles, log_learned
+from framefree_shared.evidence.forecast import log_block_forecast, log_default
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import ratios_of
 from framefree_shared.evidence.witness.data import BlockData, PairData, ProjectionData
-from framefree_shared.quantum.axes import Setting
 from framefree_shared.quantum.pauli import Reals, outcome_rows
 
 Pair = tuple[int, int]
@@ -61,39 +59,14 @@ def block_data(
         for each in ([b.balanced for b in used], [b.balanced_doubles for b in used])
     )
     settings = [(block.axes[pair[0]], block.axes[pair[1]]) for block in used]
-    singles = counts - doubles
-    log_forecast = _log_forecast(settings, singles, [block.forecast for block in used])
-    if any(block.doubles is not None for block in used):
-        log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
     return BlockData(
         rows=outcome_rows(settings),
-        counts=np.c_[singles, doubles.sum(axis=1)] if doubles.any() else counts,
-        log_forecast=log_forecast,
+        counts=np.c_[counts - doubles, doubles.sum(axis=1)] if doubles.any() else counts,
+        log_forecast=log_block_forecast(used, settings, counts, doubles),
         parties=parties,
         has_flat_errors=not parameters.rules.bounds_errors_by_event,
         ratios=ratios_of(used, parameters),
     )
-
-
-def _log_forecast(settings: Sequence[Setting], counts: Reals, forecasts: list[bytes]) -> float:
-    # The forecaster goes on from earlier visits to the same axes. But in the denominator each
-    # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
-    by_axes: dict[Setting, Reals] = {}
-    gain = 0.0  # of the learned forecasts over the default one
-    for axes, block_counts, forecast in zip(settings, counts, forecasts, strict=True):
-        before = by_axes.get(axes, np.zeros(4))
-        by_axes[axes] = before + block_counts
-        if forecast:
-            gain += _gain(forecast, tuple(before), tuple(block_counts))
-    # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
-    mean = float(np.logaddexp(0, gain)) - math.log(2)
-    return log_default(np.array(list(by_axes.values()))) + mean
-
-
-@lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one
-def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...]) -> float:
-    default = log_dirichlet(np.add(before, 0.5), np.array(counts))
-    return log_learned(forecast, np.array(counts)) - float(default)
 
 
 def projection_rows(projections: Sequence[Projection]) -> Reals:

@@ -7,6 +7,7 @@ proposal, or old records would stop verifying.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from framefree_shared.evidence.counts import Block
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import ratios_of
 from framefree_shared.evidence.witness.certificate import packed, unpacked
-from framefree_shared.quantum.axes import Axis, opposite
+from framefree_shared.quantum.axes import Axis, Setting, opposite
 from framefree_shared.quantum.pauli import Reals, outcome_rows
 
 MAX_COMPONENTS = 512
@@ -50,6 +51,36 @@ def _jeffreys(even: float, odd: float) -> float:
     """
     log_beta = math.lgamma(even + 0.5) + math.lgamma(odd + 0.5) - math.lgamma(even + odd + 1)
     return log_beta - math.log(math.pi)
+
+
+def log_block_forecast(
+    blocks: Sequence[Block], settings: Sequence[Setting], counts: Reals, doubles: Reals
+) -> float:
+    """Return the log chance that the forecasters gave to some parties' outcomes in these blocks.
+
+    The other arguments have a row for each block. `counts` includes the double clicks.
+    """
+    # The forecaster goes on from earlier visits to the same axes. But in the denominator each
+    # block has an error of its own: plates repeat badly, and other parties' detectors select pairs.
+    by_axes: dict[Setting, Reals] = {}
+    gain = 0.0  # of the learned forecasts over the default one
+    for block, axes, singles in zip(blocks, settings, counts - doubles, strict=True):
+        before = by_axes.get(axes, np.zeros(len(singles)))
+        by_axes[axes] = before + singles
+        if block.forecast:
+            gain += _gain(block.forecast, tuple(before), tuple(singles))
+    # The mean of the two forecasters: bad learned forecasts can cost a factor of two at most.
+    mean = float(np.logaddexp(0, gain)) - math.log(2)
+    log_forecast = log_default(np.array(list(by_axes.values()))) + mean
+    if any(block.doubles is not None for block in blocks):
+        log_forecast += log_doubles(doubles.sum(axis=1), counts.sum(axis=1))
+    return log_forecast
+
+
+@lru_cache(maxsize=1024)  # a run judges all its blocks again after each new one
+def _gain(forecast: bytes, before: tuple[float, ...], counts: tuple[float, ...]) -> float:
+    default = log_dirichlet(np.add(before, 0.5), np.array(counts))
+    return log_learned(forecast, np.array(counts)) - float(default)
 
 
 def log_dirichlet(weights: Reals, counts: Reals) -> Reals:

@@ -3,14 +3,7 @@
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.certificate import (
-    PairProof,
-    Proof,
-    StateFit,
-    declared,
-    doubled,
-    tolerance_deg_of,
-)
+from framefree_shared.evidence.witness.certificate import PairProof, Proof, StateFit, declared
 from framefree_shared.evidence.witness.data import PairData
 
 _WRONG_LENGTH = "it does not hold one proof for each pair of parties"
@@ -30,7 +23,7 @@ class Apparatus:
         self.broken = not declared(parameters).covers(self.fitting)
         self.mirrored = self.fitting.mirrored
         # The devices that a verdict has to allow for.
-        self.judged = doubled(self.fitting, data.parties) if self.broken else declared(parameters)
+        self.judged = self.fitting.doubled(data.parties) if self.broken else declared(parameters)
 
 
 class Guards:
@@ -72,7 +65,7 @@ class Guards:
         """Return these parameters with the wider limits that a broken apparatus is judged by."""
         judged = [apparatus.judged for apparatus in self.misfits]
         wider = {
-            "tolerance_deg": max([parameters.tolerance_deg, *map(tolerance_deg_of, judged)]),
+            "tolerance_deg": max([parameters.tolerance_deg, *(a.tolerance_deg for a in judged)]),
             "detector_ratio": min([parameters.detector_ratio, *(a.detector_ratio for a in judged)]),
         }
         return parameters.model_copy(update=wider)

@@ -47,8 +47,8 @@ class _Problem:
     def __init__(self, test: Mixtures, has_cuts: bool) -> None:
         self._test, basis = test, pauli_basis(3)
         # For each part, the bases of the matrices that must stay positive.
-        self._cones = [[basis, basis * signs[:, None, None]] for signs in TRANSPOSES]
-        self._cones = self._cones if has_cuts else [[basis]]
+        cut_cones = [[basis, basis * signs[:, None, None]] for signs in TRANSPOSES]
+        self._cones = cut_cones if has_cuts else [[basis]]
         self._barrier, start = float(test.counts.sum()) / 100, (1 + test.least_overlap) / 2
         parts = np.tile(np.eye(64)[0], len(self._cones)) * start / len(self._cones)
         self._point = np.r_[parts, np.full(test.counts.size, start / 8)]

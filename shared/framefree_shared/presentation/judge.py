@@ -11,7 +11,6 @@ from framefree_shared.evidence.link.figures import link_of
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state.bounds import measured_chsh, state_figures
 from framefree_shared.evidence.state.targets import GENUINE, Goal
-from framefree_shared.evidence.witness.certificate import tolerance_deg_of
 from framefree_shared.models import Provenance
 from framefree_shared.presentation.result import Result
 
@@ -134,8 +133,8 @@ def _apparatus_warnings(findings: Findings) -> list[str]:
         worst = max(misfits, key=lambda each: each.fitting.axis_delta)
         warnings.append(
             "The apparatus is outside its tolerance: no quantum state explains the counts unless "
-            f"the axes are {tolerance_deg_of(worst.fitting):.2g}° off. They were judged with "
-            f"{tolerance_deg_of(worst.judged):.2g}° in place of "
+            f"the axes are {worst.fitting.tolerance_deg:.2g}° off. They were judged with "
+            f"{worst.judged.tolerance_deg:.2g}° in place of "
             f"{worst.parameters.tolerance_deg:g}°."
         )
     elif findings.broken:

@@ -19,7 +19,7 @@ from framefree_shared.evidence.counts import usable
 from framefree_shared.evidence.criteria.witness import Witness
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.devices import DeviceErrors
-from framefree_shared.evidence.forecast import log_default, log_doubles
+from framefree_shared.evidence.forecast import log_block_forecast
 from framefree_shared.evidence.numerics import pauli_basis
 from framefree_shared.evidence.parameters import TestParameters, axis_delta
 from framefree_shared.evidence.witness.certificate import MixtureProof, unpacked
@@ -55,15 +55,11 @@ class Mixtures:
         parameters = data_set.parameters.spending(MIXTURES_SHARE)
         used = usable(data_set.blocks)
         doubles = np.array([block.balanced_doubles for block in used])
-        counts = np.array([block.balanced for block in used]) - doubles
-        by_axes: dict[Setting, Reals] = {}
-        for block, singles in zip(used, counts, strict=True):
-            by_axes[block.axes] = by_axes.get(block.axes, 0) + singles
-        log_forecast = log_default(np.array(list(by_axes.values())))
-        if any(block.doubles is not None for block in used):
-            log_forecast += log_doubles(doubles.sum(axis=1), (counts + doubles).sum(axis=1))
-        rows = np.array([_rows(block.axes) for block in used])
-        return cls(rows, counts, doubles.sum(axis=1), log_forecast, parameters)
+        counts = np.array([block.balanced for block in used])
+        settings = [block.axes for block in used]
+        log_forecast = log_block_forecast(used, settings, counts, doubles)
+        rows = np.array([_rows(axes) for axes in settings])
+        return cls(rows, counts - doubles, doubles.sum(axis=1), log_forecast, parameters)
 
     @cached_property
     def least_overlap(self) -> float:

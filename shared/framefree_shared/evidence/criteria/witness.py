@@ -15,13 +15,7 @@ from framefree_shared.evidence.criteria.base import (
 from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.guards import Apparatus, Guards, require_fit
 from framefree_shared.evidence.parameters import TestParameters
-from framefree_shared.evidence.witness.certificate import (
-    Certificate,
-    PairProof,
-    Proof,
-    declared,
-    tolerance_deg_of,
-)
+from framefree_shared.evidence.witness.certificate import PairProof, Proof, declared
 from framefree_shared.evidence.witness.data import PairData
 
 
@@ -62,10 +56,10 @@ class Witness(Criterion):
             raise BadMessage("its proof has no certificate")
         if any(each.allowed.overlap for each in (proof.separable, *proof.further)):
             raise BadMessage("its certificate is about a fidelity, and not about separable states")
-        self.pair, self._data, self._apparatus = pair, data, apparatus
+        self.pair, self._apparatus = pair, apparatus
         self.parameters = apparatus.parameters  # the pair's part of this criterion's alpha
         self._judged = proof.separable.allowed
-        self._log_evidence = self._log_evidence_of(proof.separable)
+        self._log_evidence = data.log_evidence(proof.separable)
         if self.entangled:
             require_fit(proof)
         if not all(map(self._judged.covers, (declared(self.parameters), apparatus.judged))):
@@ -73,7 +67,7 @@ class Witness(Criterion):
         self._excluded = [
             certificate.allowed
             for certificate in proof.further
-            if self._log_evidence_of(certificate) >= self.parameters.log_threshold
+            if data.log_evidence(certificate) >= self.parameters.log_threshold
         ]
         if self.entangled:
             self._excluded.append(self._judged)
@@ -106,7 +100,7 @@ class Witness(Criterion):
     @property
     def max_tolerance_deg(self) -> float | None:
         ratio = self.parameters.detector_ratio
-        tolerances_deg = [tolerance_deg_of(a) for a in self._excluded if a.detector_ratio <= ratio]
+        tolerances_deg = [a.tolerance_deg for a in self._excluded if a.detector_ratio <= ratio]
         if self.entangled:
             tolerances_deg.append(self.parameters.tolerance_deg)
         return max(tolerances_deg, default=None)
@@ -116,6 +110,3 @@ class Witness(Criterion):
         return min(
             (a.detector_ratio for a in self._excluded if a.covers(self._judged)), default=1.0
         )
-
-    def _log_evidence_of(self, certificate: Certificate) -> float:
-        return self._data.log_forecast - self._data.upper_bound(certificate)

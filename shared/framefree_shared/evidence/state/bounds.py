@@ -18,12 +18,7 @@ from framefree_shared.evidence.numerics import root
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state import estimates
 from framefree_shared.evidence.state.targets import ket_of
-from framefree_shared.evidence.witness.certificate import (
-    Allowed,
-    StateFit,
-    StateProof,
-    tolerance_deg_of,
-)
+from framefree_shared.evidence.witness.certificate import Allowed, StateFit, StateProof
 from framefree_shared.evidence.witness.data import PairData, ProjectionData
 from framefree_shared.quantum.axes import Axis, opposite, same_axis
 from framefree_shared.quantum.pauli import Reals, matrix_of
@@ -42,7 +37,7 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
         for bound in proof.bounds
         if bound.allowed.covers(apparatus.judged)
         and bound.allowed.mirrored == apparatus.mirrored
-        and data.log_forecast - data.upper_bound(bound) >= parameters.log_threshold
+        and data.log_evidence(bound) >= parameters.log_threshold
     ]
     state = estimates.likeliest_state(data, apparatus.mirrored)
     overlaps = [allowed.overlap for allowed in excluded if allowed.overlap]
@@ -89,7 +84,7 @@ def _highest_fidelity(data_set: DataSet, judged: Allowed, mirrored: bool) -> flo
 
     The largest of many fidelities is not concave, so this comes from the normal approximation.
     """
-    wider = {"tolerance_deg": max(tolerance_deg_of(judged), data_set.parameters.tolerance_deg)}
+    wider = {"tolerance_deg": max(judged.tolerance_deg, data_set.parameters.tolerance_deg)}
     parameters = data_set.parameters.model_copy(update=wider)
     try:
         with np.errstate(invalid="raise", divide="raise", over="raise"):

@@ -47,6 +47,16 @@ class Allowed(Model):
     mirrored: bool = False  # whether the second party's frame is left-handed
     overlap: Overlap | None = unless_unused(None)  # if given, it takes the negativity's place
 
+    @property
+    def tolerance_deg(self) -> float:
+        """The error of each of two parties' axes that this set allows."""
+        return math.degrees(total_error_rad_for(min(self.axis_delta, 1.0))) / 2
+
+    def doubled(self, parties: int) -> "Allowed":
+        """Return the set with twice this one's whole delta, by which a misfit is judged."""
+        delta = 2 * self.axis_delta + detector_delta(self.detector_ratio, parties)
+        return Allowed(axis_delta=delta, detector_ratio=self.detector_ratio)
+
     def covers(self, other: "Allowed") -> bool:
         """Return whether this set allows device errors at least as large as the other does."""
         # Another machine's sine may differ in its last digit.
@@ -119,20 +129,6 @@ def declared(parameters: TestParameters) -> Allowed:
 def declared_errors(parameters: TestParameters) -> DeviceErrors:
     """Return what the declared devices of two parties can do to a block."""
     return DeviceErrors(declared(parameters).axis_delta, parameters.detector_ratio**2)
-
-
-def doubled(fitting: Allowed, parties: int) -> Allowed:
-    """Return the device errors by which a broken apparatus is judged.
-
-    They are twice the whole delta at which some state first fits it.
-    """
-    delta = 2 * fitting.axis_delta + detector_delta(fitting.detector_ratio, parties)
-    return Allowed(axis_delta=delta, detector_ratio=fitting.detector_ratio)
-
-
-def tolerance_deg_of(allowed: Allowed) -> float:
-    """Return the error of each of two parties' axes that this set allows."""
-    return math.degrees(total_error_rad_for(min(allowed.axis_delta, 1.0))) / 2
 
 
 def packed(values: ArrayLike) -> bytes:

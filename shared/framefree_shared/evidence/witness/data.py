@@ -91,6 +91,10 @@ class PairData(ABC):
         """Check a certificate, and return the log likelihood that nothing it allows can exceed."""
         return min(self._bound(certificate), self.saturated()) + self.rounding
 
+    def log_evidence(self, certificate: Certificate) -> float:
+        """Check a certificate, and return the log evidence against all that it allows."""
+        return self.log_forecast - self.upper_bound(certificate)
+
     def lower_bound(self, fit: StateFit) -> float:
         """Check a fit, and return its log likelihood. Raise BadMessage if it is not physical."""
         state = unpacked(fit.state, 16)

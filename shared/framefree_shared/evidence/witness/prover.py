@@ -14,7 +14,6 @@ from framefree_shared.evidence.witness.certificate import (
     PairProof,
     StateFit,
     declared,
-    doubled,
     packed,
 )
 from framefree_shared.evidence.witness.cover import FOR_A_MARGIN, QUICK, THOROUGH, Effort, cover
@@ -47,7 +46,7 @@ class Prover:
             return PairProof(separable=certificate), closest_separable
         fit = self.first_fit(closest_separable.log_ratios)
         if not allowed.covers(fit.allowed):
-            wider = doubled(fit.allowed, self.data.parties)
+            wider = fit.allowed.doubled(self.data.parties)
             certificate, closest_separable = self._certify(wider, effort)
         return PairProof(separable=certificate, fit=fit), closest_separable
 

@@ -21,7 +21,6 @@ from framefree_shared.evidence.witness.certificate import (
     Certificate,
     PairProof,
     declared_errors,
-    doubled,
     packed,
     unpacked,
 )
@@ -243,7 +242,7 @@ def test_a_proof_may_not_trade_the_agreed_tolerance_for_a_broken_detector():
     data_set = DataSet(blocks_of(BELL, NINE, 500, np.random.default_rng(9)), 2, TestParameters())
     traded = Allowed(axis_delta=0.0, detector_ratio=1 - 1e-9)
     fit = solve(data_set.pair_data[0, 1], traded.model_copy(update={"negativity": 0.5})).fit
-    narrow = solve(data_set.pair_data[0, 1], doubled(traded, 2)).certificate
+    narrow = solve(data_set.pair_data[0, 1], traded.doubled(2)).certificate
     with pytest.raises(BadMessage, match="more than was agreed"):
         Findings(data_set, (PairProof(separable=narrow, fit=fit),))
 
