@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from itertools import count
 
 from framefree_alice.acquisition.benches import Acquisition
@@ -14,14 +15,15 @@ from framefree_alice.planner import Planner, RunPlan
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.dispatcher import Dispatcher
-from framefree_shared.channel.run_channel import Recorder, no_record, open_run_channel
+from framefree_shared.channel.run_channel import Recorder, RunChannel, no_record, open_run_channel
 from framefree_shared.errors import Busy, FramefreeError, LinkError
 from framefree_shared.evidence.counts import Step, step_of
+from framefree_shared.evidence.parameters import whole_error_deg
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import Activity, doing
 from framefree_shared.protocol.messages import Propose, Wager
 from framefree_shared.protocol.run_result import result_of
-from framefree_shared.protocol.terms import Terms
+from framefree_shared.protocol.terms import Capabilities, Terms
 
 _MOST_ATTEMPTS = 600
 
@@ -56,7 +58,7 @@ async def begin_run(
                     raise LinkError(f"{cannot}, since {lacking}. Upgrade it there.")
                 if terms.aligns and lease.controller:
                     offer = offer.model_copy(update={"controller": await lease.controller.read()})
-                await channel.say(Propose(terms=terms, bench=offer))
+                await _propose(channel, terms, offer)
                 agreed = claim.has_all_benches = True
                 waiting.say("")
                 acquisition = Acquisition(channel, Receiver(lease), link, deadline_s)
@@ -69,6 +71,22 @@ async def begin_run(
                 raise
         # The run's number is random, so leaders that collided come back at different times.
         await asyncio.sleep(min(0.05 * attempt, 1) * (0.5 + connection.run[-1] / 256))
+
+
+async def _propose(channel: RunChannel, terms: Terms, offer: Capabilities) -> None:
+    """Agree on the terms. If a follower knows no misalignment, it is added to the tolerance."""
+    referee, asked = channel.referee, terms
+    if lacking := referee.lacking(["misalignment"]):
+        terms, offer = terms.without_misalignment(offer)
+    await channel.say(Propose(terms=terms, bench=offer))
+    if lacking and asked.misalignment_deg and asked.tolerance_deg is None:
+        # The followers' tolerances were not known in time to add the misalignment to them.
+        worst_deg = max(bench.tolerance_deg for bench in referee.benches[1:])
+        if referee.parameters.tolerance_deg < whole_error_deg(worst_deg, asked.misalignment_deg):
+            raise LinkError(
+                f"`misalignment_deg` cannot be added to a follower's tolerance, since {lacking}. "
+                f"Also give `tolerance_deg={worst_deg:g}`, or upgrade it there."
+            )
 
 
 @asynccontextmanager
@@ -114,6 +132,7 @@ async def lead_run(
 
 async def _conduct(acquisition: Acquisition, plan: RunPlan, watcher: Watcher | None) -> Result:
     referee, blocks = acquisition.referee, acquisition.ledger.blocks
+    plan = replace(plan, terms=referee.terms)  # as they were agreed
     planner, counter = Planner(plan, referee.benches), None
     while True:
         if watcher:

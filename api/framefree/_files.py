@@ -34,6 +34,7 @@ def analyze(
     criterion: str | None = "witness",
     alpha: float | None = DEFAULT_ALPHA,
     tolerance_deg: float | None = REAL_DEVICE_TOLERANCE_DEG,
+    misalignment_deg: float | None = None,
     detector_ratio: float | None = None,
     figures: bool = True,
     target: str | Sequence[complex] | None = None,
@@ -77,6 +78,7 @@ def analyze(
         criterion=criterion,
         alpha=alpha,
         tolerance_deg=tolerance_deg,
+        misalignment_deg=misalignment_deg,
         detector_ratio=detector_ratio,
         target=target,
     )

@@ -39,6 +39,7 @@ async def lead_async(
     criterion: str | None = None,
     alpha: float = DEFAULT_ALPHA,
     tolerance_deg: float | None = None,
+    misalignment_deg: float | None = None,
     detector_ratio: float | None = None,
     pairs: int | None = None,
     max_settings: int | None = None,
@@ -84,6 +85,7 @@ async def lead_async(
         criterion=criterion,
         alpha=alpha,
         tolerance_deg=tolerance_deg,
+        misalignment_deg=misalignment_deg,
         detector_ratio=detector_ratio,
         pairs=pairs,
         max_settings=max_settings,
@@ -172,6 +174,7 @@ async def check_async(
     pairs: int | None = None,
     alpha: float | None = None,
     tolerance_deg: float | None = None,
+    misalignment_deg: float | None = None,
     detector_ratio: float | None = None,
     offset_s: float | None = None,
     offset_within_s: float | None = None,
@@ -215,6 +218,7 @@ async def check_async(
         pairs=pairs,
         alpha=alpha,
         tolerance_deg=tolerance_deg,
+        misalignment_deg=misalignment_deg,
         detector_ratio=detector_ratio,
     )
     clocks = clocks_of(offset_s, offset_within_s, drift_ppm, drift_within_ppm)

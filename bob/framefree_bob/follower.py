@@ -73,6 +73,8 @@ class Follower:
         """Return what this bench offers to the run, or raise LinkError if the policy refuses it."""
         offer, leaders, terms = lease.capabilities, referee.benches[0], referee.terms
         check_bench(offer, leaders)
+        if referee.lacking(["misalignment"]):
+            offer = offer.without_misalignment()
         if not terms.aligns:  # an alignment gives no verdict, so those terms do not matter
             check_terms(self.policy, terms, terms.parameters([*referee.benches, offer]))
         elif lease.controller and may_move_controller(self.policy, referee.parties[0], leaders):

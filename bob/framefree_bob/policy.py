@@ -2,7 +2,7 @@
 
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import LinkError
-from framefree_shared.evidence.parameters import TestParameters
+from framefree_shared.evidence.parameters import TestParameters, whole_error_deg
 from framefree_shared.protocol.terms import Capabilities, Terms
 
 
@@ -11,8 +11,12 @@ def check_terms(policy: Policy, terms: Terms, parameters: TestParameters) -> Non
     needs = []
     if policy.max_alpha is not None and parameters.alpha > policy.max_alpha:
         needs.append(f"`alpha={policy.max_alpha:g}` or less")
-    if parameters.tolerance_deg < policy.min_tolerance_deg:
+    if parameters.varying_deg < policy.min_tolerance_deg:
         needs.append(f"`tolerance_deg={policy.min_tolerance_deg:g}` or more")
+    # A tolerance beyond the least one covers misalignment too.
+    least_deg = whole_error_deg(policy.min_tolerance_deg, policy.min_misalignment_deg)
+    if policy.min_misalignment_deg and parameters.tolerance_deg < least_deg:
+        needs.append(f"`misalignment_deg={policy.min_misalignment_deg:g}` or more")
     if parameters.least_detector_ratio > policy.max_detector_ratio:
         needs.append(f"`detector_ratio={policy.max_detector_ratio:g}` or less")
     if terms.pairs > policy.max_pairs:

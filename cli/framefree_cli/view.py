@@ -65,7 +65,7 @@ def _heading(result: Result) -> Text:
     facts += [f"strategy {result.strategy}"] if result.strategy else []
     facts += [f"criterion {result.criterion}", f"alpha {result.alpha:g}"]
     facts += ["strict"] if result.strict else []
-    facts += [f"tolerance {result.tolerance_deg:g}°"]
+    facts += display.axis_errors(result)
     if result.unknown_detectors:
         facts += ["detector ratios unknown"]
     elif result.detector_ratio < 1:

@@ -115,6 +115,7 @@ class RunSummary(_Stored):
     strict: bool
     alpha: Annotated[float, Field(ge=1e-300, lt=1)]
     tolerance_deg: Number
+    misalignment_deg: Number = 0.0
     detector_ratio: Share
     ratios_unknown: bool = False
     signed_by: list[Name]

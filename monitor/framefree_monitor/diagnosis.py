@@ -198,7 +198,9 @@ def _is_sharp(rate: Interval, result: Result, thresholds: AlarmThresholds) -> bo
     """
     ratio = (result.unknown_detectors or {}).get("setting_ratio", result.detector_ratio)
     errors = declared_errors(
-        TestParameters(tolerance_deg=result.tolerance_deg, detector_ratio=ratio)
+        TestParameters(tolerance_deg=result.tolerance_deg, detector_ratio=ratio).misaligned(
+            result.misalignment_deg
+        )
     )
     of_devices = float(errors.largest_shift(np.array(rate.best)))
     return rate.high - rate.best - of_devices <= min(_SHARP, thresholds.warning / 2)

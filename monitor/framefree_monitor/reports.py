@@ -59,7 +59,8 @@ def assumptions(result: Result) -> list[str]:
         source = "The source may change, but cannot learn a setting before its block ends."
     detection = "The chance of detection does not depend on the outcome"
     sentences = [
-        f"Every axis is within {result.tolerance_deg:g}° of its nominal one on the Bloch sphere.",
+        f"Every axis is within {result.tolerance_deg:g}° of its nominal one on the Bloch sphere"
+        f"{_misalignment(result)}.",
         detection + (f", apart from {_detectors(result)}." if result.detector_ratio < 1 else "."),
         photons,
         source,
@@ -70,6 +71,13 @@ def assumptions(result: Result) -> list[str]:
     elif result.fidelity:
         sentences.append("How long each setting was counted did not depend on its outcomes.")
     return sentences
+
+
+def _misalignment(result: Result) -> str:
+    """Return the clause on the axes' fixed errors, or nothing if none were declared."""
+    if not result.misalignment_deg:
+        return ""
+    return f", plus up to {result.misalignment_deg:g}° that is the same whenever an axis is used"
 
 
 def methods(result: Result) -> str:
@@ -85,8 +93,8 @@ def methods(result: Result) -> str:
         f"{settings} with framefree {version('framefree')}, which needs "
         "no common reference frame.",
         f"Entanglement was tested by {test}, which is valid for any number of counts.",
-        f"It allowed for axis errors of up to {result.tolerance_deg:g}° on the Bloch sphere, and "
-        f"assumed {_detectors(result)}.",
+        f"It allowed for axis errors of up to {result.tolerance_deg:g}° on the Bloch sphere"
+        f"{_misalignment(result)}, and assumed {_detectors(result)}.",
         f"{states} {outcome} at a significance level of {_level(result.alpha)}.",
     ]
     if result.genuinely_entangled:

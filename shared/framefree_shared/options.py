@@ -102,6 +102,15 @@ class ErrorBounds(Options):
             "1 for a table, and in a run the worst that a bench declares",
         ),
     ] = None
+    misalignment_deg: Annotated[
+        ToleranceDeg | None,
+        Flag(
+            "DEG",
+            "A further error of each axis, which is the same whenever that axis is used. It adds "
+            "to `tolerance_deg`, and costs far less once all nine settings are measured.",
+            "0 for a table, and in a run the worst that a bench declares",
+        ),
+    ] = None
     detector_ratio: Annotated[
         DetectorRatio | None,
         Flag(

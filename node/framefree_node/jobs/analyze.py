@@ -15,7 +15,9 @@ from framefree_shared.presentation.result import Result
 
 def analyze_table(table: Any, choices: Choices, test: TestOptions, figures: bool = True) -> Result:
     """Return the result for a table, which is a file's path or a Python caller's object."""
-    parameters = checked(TestParameters, **test.given, figures=figures or test.target is not None)
+    given = test.given | {"figures": figures or test.target is not None}
+    misalignment_deg = given.pop("misalignment_deg", 0.0)
+    parameters = checked(TestParameters, **given).misaligned(misalignment_deg)
     if isinstance(table, str | PathLike):
         return judge_table(read_table(Path(table), choices), parameters)
     return judge_table(table_of_object(table, choices), parameters)

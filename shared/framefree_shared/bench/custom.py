@@ -23,7 +23,7 @@ from framefree_shared.quantum.axes import AXES, Axis
 from framefree_shared.timing.clicks import Clicks
 
 # These keys of [bench] in node.toml override what the bench declares.
-_OVERRIDES = {"tolerance_deg", "detector_ratio", "axes"}
+_OVERRIDES = {"tolerance_deg", "misalignment_deg", "detector_ratio", "axes"}
 
 
 class CustomBench:
@@ -49,6 +49,7 @@ class CustomBench:
         self.capabilities = Capabilities(
             light="simulated" if declared.simulated else "measured",
             tolerance_deg=declared.tolerance_deg,
+            misalignment_deg=declared.misalignment_deg,
             has_filter=False,
             axes=declared.axes,
             **particular,

@@ -108,6 +108,7 @@ class ShotBench(Protocol):
 
     It may also have these attributes:
         tolerance_deg: How far an axis may be wrong on the Bloch sphere; 1 by default.
+        misalignment_deg: A further error that is the same whenever an axis is used; 0 by default.
         axes: The only axes on offer, such as "zx". Both ends of each must be possible.
         shots_per_s: About how fast it is, so that a call takes some 10 s at most; 100 by default.
         simulated: True if its outcomes are not real, which every result then says.
@@ -130,7 +131,7 @@ class ShotBench(Protocol):
 class TagBench(Tagger, Protocol):
     """A bench for photons that sets its own analyser, and is its own time tagger.
 
-    It may have the attributes `tolerance_deg`, `axes` and `simulated` of a `ShotBench`, and:
+    It may have the attributes of a `ShotBench`, apart from `shots_per_s`, and:
         channels: The tagger's numbers of the + detector and any − detector; [1, 2] by default.
         detector_ratio: Its weaker detector's efficiency over the stronger's; unknown by default.
         latency_s: At least the shortest delay from a click to its being read; 0.05 by default.

@@ -16,7 +16,7 @@ from framefree_shared.config.bench import BenchConfig
 from framefree_shared.errors import DeviceError
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
 from framefree_shared.protocol.terms import Capabilities
-from framefree_shared.quantum.axes import Axis
+from framefree_shared.quantum.axes import Axis, same_axis
 from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import Clicks
 
@@ -35,6 +35,7 @@ class HardwareBench:
         self.capabilities = Capabilities(
             light="measured",
             tolerance_deg=config.tolerance_deg + round(tilt_deg, 3),
+            misalignment_deg=config.misalignment_deg,
             detector_ratio=config.detector_ratio or usual_ratio,
             ratio_is_unknown=config.detector_ratio is None and len(self._tagger.channels) > 1,
             has_filter="filter" in devices,
@@ -88,6 +89,7 @@ class Optics:
         self.devices = devices
         self._angles: Angles = (0.0, 0.0)
         self._known: dict[str, float | bool] = {}
+        self._visited: dict[Axis, Angles] = {}  # in this run
 
     @property
     def tilt_deg(self) -> float:
@@ -103,6 +105,7 @@ class Optics:
     async def in_run(self) -> AsyncIterator[None]:
         """Use the mounts for one run, which fails if an abandoned move returns meanwhile."""
         self._known.clear()  # someone may have touched the mounts, so each is moved and read back
+        self._visited.clear()
         moving = [device for role, device in self.devices.items() if role != "tagger"]
         async with Background() as background:
             for device in moving:
@@ -115,7 +118,11 @@ class Optics:
 
     async def set_basis(self, axis: Axis, filtered: bool) -> None:
         """Move the plates and the filter at once, and return when all are in place."""
-        self._angles = self.plates.angles(axis, self._angles)
+        # Several readings give one axis, each with another error. A misalignment has to repeat.
+        axis = next((seen for seen in self._visited if same_axis(seen, axis)), axis)
+        if axis not in self._visited:
+            self._visited[axis] = self.plates.angles(axis, self._angles)
+        self._angles = self._visited[axis]
         wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
         if self.has_filter:
             wanted["filter"] = filtered

@@ -100,6 +100,7 @@ class Declaration(Model):
 
     has_shots: bool
     tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG
+    misalignment_deg: ToleranceDeg = 0.0
     axes: Axes | None = None
     simulated: bool = False
     shots_per_s: Annotated[float, Field(gt=0)] = 100.0

@@ -81,6 +81,7 @@ class BenchConfig(Model):
     # Only for hardware.
     tagger: TaggerConfig | None = None
     tolerance_deg: ToleranceDeg = 1.0
+    misalignment_deg: ToleranceDeg = 0.0
     detector_ratio: DetectorRatio | None = None
     # Only for an installed bench: its driver again, with all keys that are not listed above.
     installed: DeviceConfig | None = None
@@ -128,7 +129,7 @@ class BenchConfig(Model):
             return self
         simulated = self.driver == "simulated"
         without_effect = (
-            {"tagger", "tolerance_deg", "detector_ratio"}
+            {"tagger", "tolerance_deg", "misalignment_deg", "detector_ratio"}
             if simulated
             else {"source", "frames", "seed"}
         )

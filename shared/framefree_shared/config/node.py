@@ -33,6 +33,7 @@ class Policy(Model):
 
     max_alpha: Alpha | None = None
     min_tolerance_deg: ToleranceDeg = 0.0
+    min_misalignment_deg: ToleranceDeg = 0.0
     max_detector_ratio: DetectorRatio = 1.0
     max_pairs: Annotated[int, Field(ge=1)] = MAX_PAIRS_PER_SETTING
     # The leaders that may move this node's controller.

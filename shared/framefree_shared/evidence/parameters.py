@@ -22,6 +22,7 @@ PASSIVE_DETECTOR_RATIO = 0.8
 LEAST_UNKNOWN_RATIO = 0.5
 SETTING_DETECTOR_RATIO = 0.99
 MOST_BASES = 3  # of a passive receiver
+_ANGLE_DIGITS = 12  # so that adding and subtracting angles gives back what the user wrote
 
 
 class Detectors(Model):
@@ -37,7 +38,10 @@ class TestParameters(Model):
 
     criterion: CriterionName = "witness"
     alpha: Alpha = DEFAULT_ALPHA
-    tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG  # of each axis, on the Bloch sphere
+    # The whole error of each axis on the Bloch sphere: the user's tolerance plus the misalignment.
+    # So a test that knows nothing of misalignment allows for both.
+    tolerance_deg: ToleranceDeg = REAL_DEVICE_TOLERANCE_DEG
+    repeating_deg: ToleranceDeg = 0.0  # the part of that error which is the misalignment
     detector_ratio: DetectorRatio = 1.0  # each party's weaker detector over its stronger
     strict: bool = False  # whether the source may drift or be hostile
     # Empty, or one a party. An unknown ratio comes on top of `detector_ratio`.
@@ -54,6 +58,21 @@ class TestParameters(Model):
         return log_threshold(self.alpha, balances=bool(self.balanced_parties))
 
     @property
+    def varying_deg(self) -> float:
+        """The part of each axis's error that may differ between blocks: the user's tolerance."""
+        if not self.repeating_deg:
+            return self.tolerance_deg
+        return round(self.tolerance_deg - self.repeating_deg, _ANGLE_DIGITS)
+
+    def misaligned(self, misalignment_deg: float) -> "TestParameters":
+        """Return these with a further error of each axis, which repeats whenever it is used."""
+        if not misalignment_deg:
+            return self
+        total_deg = whole_error_deg(self.tolerance_deg, misalignment_deg)
+        repeating_deg = round(total_deg - self.varying_deg, _ANGLE_DIGITS)
+        return self.model_copy(update={"tolerance_deg": total_deg, "repeating_deg": repeating_deg})
+
+    @property
     def least_detector_ratio(self) -> float:
         """The worst constant mismatch that the verdict allows for at every party."""
         if self.detectors and all(party.unknown for party in self.detectors):
@@ -63,6 +82,11 @@ class TestParameters(Model):
     def spending(self, share: float) -> "TestParameters":
         """Return these with only a share of alpha, which the module `alpha` gives."""
         return self if share == 1 else self.model_copy(update={"alpha": self.alpha * share})
+
+
+def whole_error_deg(tolerance_deg: float, misalignment_deg: float) -> float:
+    """Return the sum of an axis's two errors, up to the right angle that excuses any counts."""
+    return min(tolerance_deg + misalignment_deg, 90.0)
 
 
 # "delta" bounds the total variation between a setting's true and ideal outcome distributions.

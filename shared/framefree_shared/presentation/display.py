@@ -47,6 +47,12 @@ def rounded_down(value: float, decimals: int) -> str:
     return f"{math.floor(value * 10**decimals) / 10**decimals:.{decimals}f}"
 
 
+def axis_errors(result: ResultFields) -> list[str]:
+    """Return the tolerance and any misalignment, each with its name."""
+    misalignment = [f"misalignment {result.misalignment_deg:g}°"] if result.misalignment_deg else []
+    return [f"tolerance {result.tolerance_deg:g}°", *misalignment]
+
+
 def deciding_test(result: ResultFields) -> type[Criterion]:
     """Return the criterion that gave the verdict, or that was asked for."""
     if result.decided_by:
@@ -59,7 +65,8 @@ def genuine_sentence(result: ResultFields) -> str:
     if not result.genuinely_entangled:
         return ""
     test = genuine_title(result.sum_of_squares_low)
-    return f"Genuine entanglement was shown by {test}, at {result.tolerance_deg:g}°."
+    whole_deg = result.tolerance_deg + result.misalignment_deg
+    return f"Genuine entanglement was shown by {test}, at {whole_deg:g}°."
 
 
 def sum_coverage(result: ResultFields) -> str:
@@ -132,7 +139,7 @@ def as_html(result: ResultFields) -> str:
         f"<div><p><strong>{escape(headline(result))}</strong><br>{escape(result.reason)}</p>"
         f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
         f"<p>{result.light.capitalize()} light, criterion {result.criterion}, "
-        f"tolerance {result.tolerance_deg:g}°.</p>"
+        f"{', '.join(axis_errors(result))}.</p>"
         + "".join(f"<p>{name}: {bound}.</p>" for name, _, bound in figure_rows(result))
         + "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in result.warnings)
         + "</div>"

@@ -19,6 +19,7 @@ class ResultFields:
     strict: bool
     alpha: float
     tolerance_deg: float
+    misalignment_deg: float = 0.0
     detector_ratio: float
     log10_evidence: float
     sum_of_squares: float | None

@@ -59,7 +59,8 @@ def judge(
         criterion=parameters.criterion,
         strict=parameters.strict,
         alpha=parameters.alpha,
-        tolerance_deg=parameters.tolerance_deg,
+        tolerance_deg=parameters.varying_deg,
+        misalignment_deg=parameters.repeating_deg,
         detector_ratio=parameters.least_detector_ratio,
         log10_evidence=findings.log10_evidence,
         sum_of_squares=findings.squares.raw_sum,
@@ -67,7 +68,7 @@ def judge(
         sum_settings=list(dict.fromkeys(step_of(block).name for block in findings.squares.blocks)),
         decided_by=findings.strongest.name if findings.entangled else None,
         negativity_low=findings.negativity_low,
-        max_tolerance_deg=findings.max_tolerance_deg,
+        max_tolerance_deg=_max_tolerance_deg(findings),
         apparatus_broken=findings.broken,
         mirrored=findings.mirrored,
         unknown_detectors=_unknown_detectors(parameters),
@@ -82,6 +83,14 @@ def judge(
         steps=steps,
         **figures,
     )
+
+
+def _max_tolerance_deg(findings: Findings) -> float | None:
+    """Return the largest tolerance, beside the misalignment, at which some test would pass."""
+    whole_deg, parameters = findings.max_tolerance_deg, findings.data_set.parameters
+    if whole_deg is None or whole_deg < parameters.repeating_deg:
+        return None
+    return whole_deg - parameters.repeating_deg
 
 
 def _unknown_detectors(parameters: TestParameters) -> dict[str, Any] | None:

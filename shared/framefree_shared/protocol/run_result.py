@@ -88,6 +88,12 @@ def _bench_warnings(terms: Terms, benches: Sequence[Capabilities]) -> list[str]:
             f"The tolerance is below the {declared_deg:g}° that a bench declares, so the "
             "verdict holds only if the axes are really that good."
         )
+    fixed_deg = max(bench.misalignment_deg for bench in benches)
+    if terms.misalignment_deg is not None and terms.misalignment_deg < fixed_deg:
+        warnings.append(
+            f"The misalignment is below the {fixed_deg:g}° that a bench declares, so the "
+            "verdict holds only if the axes are really that good."
+        )
     return warnings
 
 

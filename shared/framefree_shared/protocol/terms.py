@@ -12,6 +12,7 @@ from framefree_shared.evidence.parameters import (
     CriterionName,
     Detectors,
     TestParameters,
+    whole_error_deg,
 )
 from framefree_shared.evidence.rules import PRESENT_RULES, RULES_OF_PROTOCOLS_1_AND_2, Rules
 from framefree_shared.evidence.state.targets import Target, Until
@@ -44,7 +45,7 @@ Sentence = Annotated[str, Field(max_length=2000)]
 
 # The optional features of the protocol that this release knows. A run may use one only if every
 # party's greeting lists it. A field that belongs to one stays off the wire unless it is used.
-FEATURES = ("shots", "align", "figures")
+FEATURES = ("shots", "align", "figures", "misalignment")
 SHOT_PS = 10**8  # on the wire, shot n is a click at n times this
 
 
@@ -69,6 +70,8 @@ class Capabilities(Model):
     shots_per_s: Annotated[float, Field(gt=0)] | None = unless_unused(None)
     # Given in an alignment, if the leader may move it. It belongs to the feature "align".
     controller: ControllerState | None = unless_unused(None)
+    # It adds to the tolerance, and belongs to the feature "misalignment".
+    misalignment_deg: ToleranceDeg = unless_unused(0.0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -99,6 +102,11 @@ class Capabilities(Model):
         """How many bases it measures at once."""
         return max(1, self.detectors // 2)
 
+    def without_misalignment(self) -> Self:
+        """Return these for a peer that knows no misalignment, with the sum as the tolerance."""
+        total_deg = whole_error_deg(self.tolerance_deg, self.misalignment_deg)
+        return self.model_copy(update={"tolerance_deg": total_deg, "misalignment_deg": 0.0})
+
     def offers(self, axis: Axis) -> bool:
         """Return whether the bench can measure along this axis."""
         ends = [axis] if self.passive else [axis, opposite(axis)]
@@ -127,6 +135,8 @@ class Terms(Model):
     figures: bool = unless_unused(False)
     target: Target | None = unless_unused(None)
     until: Until | None = unless_unused(None)
+    # It belongs to the feature "misalignment". None: the worst that a bench declares.
+    misalignment_deg: ToleranceDeg | None = unless_unused(None)
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -145,6 +155,15 @@ class Terms(Model):
         usual = "squares" if self.strategy in ("tree", "schmidt") else "witness"
         implied = {"criterion": self.criterion or usual, "may_balance": self.strategy != "survey"}
         return self.model_copy(update=implied)
+
+    def without_misalignment(self, leaders: Capabilities) -> tuple[Self, Capabilities]:
+        """Return the proposal for a peer that knows no misalignment: the sum is the tolerance."""
+        if self.misalignment_deg is not None:
+            leaders = leaders.model_copy(update={"misalignment_deg": self.misalignment_deg})
+        summed: dict[str, float | None] = {"misalignment_deg": None}
+        if self.tolerance_deg is not None:
+            summed["tolerance_deg"] = whole_error_deg(self.tolerance_deg, leaders.misalignment_deg)
+        return self.model_copy(update=summed), leaders.without_misalignment()
 
     def parameters(
         self, benches: Sequence[Capabilities], version: int = PROTOCOL_VERSION
@@ -169,6 +188,9 @@ class Terms(Model):
         if not self.may_balance and any(bench.own_clock for bench in benches):
             ratios.append(rules.best_unbalanced_ratio)
         declared_deg = max(bench.tolerance_deg for bench in benches)
+        misalignment_deg = self.misalignment_deg
+        if misalignment_deg is None:
+            misalignment_deg = max(bench.misalignment_deg for bench in benches)
         return TestParameters(
             criterion=criterion,
             strict=self.strict,
@@ -184,7 +206,7 @@ class Terms(Model):
             rules=rules,
             figures=self.figures,
             target=self.target,
-        )
+        ).misaligned(misalignment_deg)
 
 
 def _detectors(bench: Capabilities, is_unknown: bool) -> Detectors:

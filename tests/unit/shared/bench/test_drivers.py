@@ -145,6 +145,18 @@ async def test_a_run_accepts_a_declared_miss_and_widens_the_tolerance():
         assert optics.tilt_deg - optics.plates.blind_deg == pytest.approx(0.8)
 
 
+async def test_an_axis_gets_the_same_readings_at_each_visit_so_that_its_error_repeats():
+    units, readings = {"0": Unit(motor()), "1": Unit(motor())}, {}
+    async with (
+        ElliptecBus(units) as bus,
+        rack(quarter=ell(bus, 0), half=ell(bus, 1)) as (optics, _),
+    ):
+        for name in "zyxyzx":  # any angle of the quarter-wave plate would serve for y
+            await optics.set_basis(AXES[name], False)
+            now = [unit.motor.angle_deg for unit in units.values()]
+            assert now == pytest.approx(readings.setdefault(name, now), abs=0.05)
+
+
 async def test_all_wrong_devices_are_reported_at_once():
     units = {"0": Unit(motor(), model=20, travel=60, pulses=1024), "2": Unit(motor())}
     async with ElliptecBus(units) as bus:
