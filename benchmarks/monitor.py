@@ -11,6 +11,7 @@ from benchmarks.figure import Figure
 from benchmarks.size import by_size
 from framefree_monitor.board import Board
 from framefree_monitor.history import DAY_S, open_history
+from framefree_monitor.store import CheckupStore
 from framefree_monitor.web import serving
 from tests.support.faults import LINK, checked
 from tests.support.network import Network, edit, fetch
@@ -49,7 +50,7 @@ def board_with_history(path, days):
         for number in range(checks):
             when = {"time_s": now_s - (checks - number) * EVERY_S, "fresh_s": 3 * EVERY_S}
             history.insert(samples[number // 10 % 2].model_copy(update=when))
-    return Board(path, "alice", [LINK])
+    return Board(CheckupStore(path, "alice", days), "alice", [LINK])
 
 
 def page_ms(board, span):
@@ -75,7 +76,7 @@ def figures(size):
         yield Figure("a link's page over a day of checks, ms", day_ms)
         ratio = statistics.median(long_ms / short_ms for short_ms, long_ms in rounds)
         yield Figure(f"a page over {days} days of them / that", ratio, at_most=2)
-        yield Figure(f"{days} days of one link's history, MB", long.history.stat().st_size / 1e6)
+        yield Figure(f"{days} days of one link's history, MB", long.store.path.stat().st_size / 1e6)
         warm_mb, last_mb = memory_mb(folder, warm_checks, checks)
     yield Figure(f"the monitor's memory after {warm_checks} checks, MB", warm_mb)
     yield Figure(f"its memory after {checks:,} / that", last_mb / warm_mb, ".3f", at_most=1.05)

@@ -59,6 +59,17 @@ def until_stopped() -> Iterator[None]:
         log.info("Stopped.", extra={"event": "stopped"})
 
 
+@contextmanager
+def output_may_fail() -> Iterator[None]:
+    """Let a server go on if its standard output is a file on a full disk."""
+    try:
+        yield
+    except BrokenPipeError:  # its reader has gone, and so the server should end
+        raise
+    except OSError as error:
+        log.error("A result cannot be printed (%s).", error.strerror, extra={"event": "fault"})
+
+
 def set_up_server(options: ServerOptions) -> None:
     """Set up a server's log as text or JSON, and create its heartbeat file if it has one."""
     if options.log == "json":

@@ -18,13 +18,15 @@ from framefree_cli.logs import (
     is_structured,
     log,
     log_checkup,
+    output_may_fail,
     set_up_server,
     until_stopped,
 )
 from framefree_cli.output import print_json, print_verdict_line, reader_may_leave, with_flags
 from framefree_monitor.checkup import Checkup
+from framefree_monitor.export import csv_pieces
 from framefree_monitor.health import text_of
-from framefree_monitor.history import csv_pieces, has_checks
+from framefree_monitor.history import has_checks
 from framefree_node.folder import node_in, with_new_keys
 from framefree_node.jobs.follow import follow_from_folder
 from framefree_node.jobs.lead import Recording
@@ -86,10 +88,11 @@ def bob(
             fields = {"link": "/".join(result.signed_by), "verdict": result.verdict}
             extra = {"event": "verdict", **fields, "warnings": result.warnings}
             log.info("%s", result.reason, extra=extra)
-        if json:
-            print_json(result)
-        elif not is_structured():
-            print_verdict_line(result)
+        with output_may_fail():
+            if json:
+                print_json(result)
+            elif not is_structured():
+                print_verdict_line(result)
 
     serve = partial(follow_from_folder, folder, node, recorder, announce, show, log_checkup)
     with until_stopped():
@@ -123,10 +126,12 @@ def watch(folder: Path, options: MonitorOptions, as_json: bool) -> None:
     def show(checkup: Checkup) -> None:
         if is_structured():
             log_checkup(checkup)
-        if as_json:
-            print(health_json(checkup), flush=True)
-        elif not is_structured():
-            print(time.strftime("%H:%M:%S"), checkup.status.upper(), text_of(checkup), flush=True)
+        with output_may_fail():
+            if as_json:
+                print(health_json(checkup), flush=True)
+            elif not is_structured():
+                now = time.strftime("%H:%M:%S")
+                print(now, checkup.status.upper(), text_of(checkup), flush=True)
 
     with reader_may_leave(), until_stopped():
         run_blocking(monitor_from_folder(folder, options, announce, show))

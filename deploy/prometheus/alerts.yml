@@ -30,6 +30,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.link }} has no recent result."
+      - alert: FramefreeHistoryFault
+        expr: framefree_link_history_fault == 1
+        for: 6m
+        labels: {severity: warning}
+        annotations:
+          summary: "A history of {{ $labels.link }} has a fault. The dashboard says which."
       - alert: FramefreeMonitorDown
         expr: up{job="framefree"} == 0
         for: 2m

@@ -58,6 +58,16 @@ tests:
         exp_alerts:
           - exp_labels: {link: west, severity: warning}
             exp_annotations: {summary: west is not healthy.}
+  - name: a history that cannot be written is reported, even for a healthy link
+    interval: 1m
+    input_series:
+      - {series: 'framefree_link_history_fault{link="east"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: FramefreeHistoryFault
+        exp_alerts:
+          - exp_labels: {link: east, severity: warning}
+            exp_annotations: {summary: A history of east has a fault. The dashboard says which.}
   - name: the monitor itself, and its certificate
     interval: 1m
     input_series:

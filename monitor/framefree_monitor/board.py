@@ -1,18 +1,25 @@
 """The present state of each link, for the pages and the metrics.
 
-Both read only the history, so neither can show a result that a crash would lose.
+A link's latest checkup comes from the node's memory, and the rest from its history. So the present
+state is shown even if the history cannot be written or read.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import TypeVar
 
 from framefree_monitor.checkup import Checkup, Status
 from framefree_monitor.diagnosis import unknown
-from framefree_monitor.history import Entry, History
+from framefree_monitor.history import History, HistoryFault, empty_history, open_history
+from framefree_monitor.store import CheckupStore
 from framefree_shared.config.links import Link
+from framefree_shared.errors import InputError, printable
 from framefree_shared.progress import length_in_words
+
+T = TypeVar("T")
+
+_WAIT_S = 0.5  # for another program's lock on the history
 
 
 def if_fresh(last: Checkup, now_s: float) -> Checkup:
@@ -30,17 +37,17 @@ class Standing:
     """How one link stands at a given time, going by its latest check."""
 
     link: Link
-    latest: Entry | None
+    latest: Checkup | None
     now_s: float
 
     @property
     def name(self) -> str:
-        return self.link.name or (self.latest.checkup.name if self.latest else self.link.key)
+        return self.link.name or (self.latest.name if self.latest else self.link.key)
 
     @property
     def fresh(self) -> Checkup | None:
         """The latest checkup, or None if there is none or it is stale."""
-        checkup = self.latest and self.latest.checkup
+        checkup = self.latest
         return checkup if checkup and not checkup.is_stale(self.now_s) else None
 
     @property
@@ -50,15 +57,36 @@ class Standing:
 
 @dataclass
 class Board:
-    """What the dashboard shows: a node's links, and the history file that holds their checks."""
+    """What the dashboard shows: a node's links, and the store that holds their checks."""
 
-    history: Path
+    store: CheckupStore
     node: str
     links: Sequence[Link] = ()
     certificate_expiry_s: float | None = None
 
+    def read(self, query: Callable[[History], T]) -> tuple[T, list[str]]:
+        """Return the query's answer, and a sentence on each fault of this node's history.
+
+        If the history cannot be read, the query is given an empty one.
+        """
+        try:
+            with open_history(self.store.path, wait_s=_WAIT_S) as history:
+                answer = query(history)
+            faults = history.warnings
+        except InputError as error:
+            with empty_history() as history:
+                answer = query(history)
+            cause = error.cause if isinstance(error, HistoryFault) else "it is gone or replaced"
+            faults = [f"The history at {self.node} cannot be read ({printable(cause, 200)})."]
+        self.store.warn_once(faults)
+        return answer, [*filter(None, [self.store.fault]), *faults]
+
     def standing(self, history: History, link: Link) -> Standing:
-        return Standing(link, history.latest(link.key), time.time())
+        """Return how this link stands now."""
+        latest = self.store.newest.get(link.key)
+        if latest is None and (entry := history.latest(link.key)):
+            latest = entry.checkup
+        return Standing(link, latest, time.time())
 
     def standings(self, history: History) -> list[Standing]:
         """Return how each link stands, leaving out optional links that have no check."""

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 from pydantic import ConfigDict, Field
 
 from framefree_shared.limits import MAX_CHANNELS
-from framefree_shared.models import Model, Name, Provenance, ThreeAngles, Title, Verdict
+from framefree_shared.models import (
+    Model,
+    Name,
+    Provenance,
+    ThreeAngles,
+    Title,
+    Verdict,
+    unless_unused,
+)
 from framefree_shared.protocol.controllers import AlignmentEnding
 from framefree_shared.spelling import as_flags
 
@@ -188,6 +196,8 @@ class Checkup(_Stored):
     alignment: AlignmentSummary | None = None
     singles_hz: tuple[Number, Number] | None = None  # if no pairs were found among these clicks
     clock_error_s: Number = 0.0  # if the leader's clock is so far ahead, `time_s` is the hearer's
+    # What went wrong in storing or reading it, at each node that it has passed.
+    history_faults: list[Text] = unless_unused([])
 
     @property
     def key(self) -> str:
@@ -203,6 +213,11 @@ class Checkup(_Stored):
         """Return this checkup in the words of the command line, which operators use."""
         texts = {"summary": as_flags(self.summary), "advice": as_flags(self.advice)}
         return self.model_copy(update=texts)
+
+    def with_history_faults(self, *faults: str) -> Self:
+        """Return this checkup with these sentences added to its `history_faults`, each once."""
+        every = dict.fromkeys([*self.history_faults, *faults])
+        return self.model_copy(update={"history_faults": list(every)})
 
     def is_stale(self, now_s: float) -> bool:
         """Return whether the next check is overdue, or this one is dated too far in the future."""

@@ -43,7 +43,8 @@ class Health:
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `framefree check --json` prints."""
         summary = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "result"}
-        return summary | (self.result.to_dict() if self.result else {})
+        run = self.result.to_dict() if self.result else {}
+        return summary | run | {"warnings": self.warnings}
 
 
 def health_of(checkup: Checkup, result: "Result | None" = None) -> Health:
@@ -54,7 +55,7 @@ def health_of(checkup: Checkup, result: "Result | None" = None) -> Health:
         **checkup.model_dump(include={f.name for f in fields(Health)}),
         verdict=run.verdict if run else "inconclusive",
         reason=run.reason if run else checkup.summary,
-        warnings=run.warnings if run else [],
+        warnings=[*(run.warnings if run else []), *checkup.history_faults],
         light=run.light if run else None,
         link=result.link if result else figures or None,
         result=result,
@@ -70,6 +71,7 @@ def plain_line(status: Status, text: str) -> str:
 def text_of(checkup: Checkup) -> str:
     """Return a checkup's diagnosis, summary, advice and warnings as one line of text."""
     parts = [f"{checkup.name}: {checkup.diagnosis}.", checkup.summary, checkup.advice]
+    parts += checkup.history_faults
     if run := checkup.run:
         parts += run.warnings
         if run.light != "measured":

@@ -1,24 +1,26 @@
-"""The history of checks, in an SQLite file, and its export as CSV."""
+"""The history of checks, in an SQLite file.
 
-import csv
-import io
+A damaged row is skipped by every query, and noted in the history's `warnings`.
+"""
+
 import sqlite3
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from datetime import UTC, datetime
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from framefree_monitor.checkup import BEST_FIRST, FIGURES, Checkup, ServiceTotals, Status
+from framefree_monitor.checkup import BEST_FIRST, STATUSES, Checkup, Status
 from framefree_shared.errors import InputError
 from framefree_shared.limits import MAX_CHANNELS
 
 DAY_S = 86_400
 # So that a clock which leaps ahead cannot wipe the history at once.
 _MOST_PRUNED = 10
-_PIECE_CHARACTERS = 1 << 16  # of the CSV
+_MOST_NAMED = 5  # of the damaged rows, in a warning
+_LARGEST = 1e20  # no figure of a checkup is larger
 _VERSION = 1
 _APPLICATION = int.from_bytes(b"ffre")
 
@@ -68,10 +70,6 @@ COUNT_RATES = ("singles_a_hz", "singles_b_hz", "coincidences_hz")
 DRIVES = tuple(f"drive_{n + 1}" for n in range(MAX_CHANNELS))  # each as its place in its range
 CORRECTION = "correction_deg"
 RANK = "rank"  # the status as a figure, by its place in BEST_FIRST
-# The columns of the CSV.
-_TEXTS = ("name", "leader", "follower", "status", "diagnosis", "summary", "advice")
-_ENDS = ("low", "best", "high")
-_ALIGNMENT = ("alignment", "correction_deg", *ServiceTotals.model_fields, *DRIVES)
 
 
 class Entry(NamedTuple):
@@ -90,11 +88,39 @@ class Bucket(NamedTuple):
     high: float
 
 
+class ForeignHistory(InputError):
+    """A database is another program's, or a later release's."""
+
+
+class HistoryFault(InputError):
+    """SQLite cannot read or write a history. `cause` has its words."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(
+            f"{path}: the history cannot be used ({cause}). Check the disk and the permissions, "
+            "or name another file with `history`."
+        )
+        self.cause = cause
+
+
 class History:
     """The stored checks of all links. A link is named by its key, LEADER/FOLLOWER."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self.database = database
+        # Damaged text must spoil only its own row.
+        database.text_factory = lambda data: data.decode(errors="replace")
+        self._skipped: dict[str, None] = {}  # a set that keeps its order
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence on the damaged rows that the queries so far have skipped, if there are any."""
+        if not self._skipped:
+            return []
+        named = ", ".join(islice(self._skipped, _MOST_NAMED))
+        if (more := len(self._skipped) - _MOST_NAMED) > 0:
+            named += f" and {more} more"
+        return [f"Damaged rows of the history were skipped: {named}. Check the disk."]
 
     def add(self, checkup: Checkup, keep_days: float) -> None:
         """Store a checkup, and drop some expired ones. It is on the disk when this returns."""
@@ -143,51 +169,72 @@ class History:
 
     def recent(self, link: str, most: int) -> list[Entry]:
         """Return up to `most` of the link's checks, newest first."""
-        return list(self._entries("WHERE link = ? ORDER BY id DESC LIMIT ?", link, most))
+        query = "SELECT id FROM checks WHERE link = ? ORDER BY id DESC"
+        return list(islice(self._entries(query, link), most))
 
     def entry(self, number: int) -> Entry | None:
-        return next(self._entries("WHERE id = ?", number), None)
+        """Return the check with this number, or None if it is missing or damaged."""
+        try:
+            query = "SELECT checkup FROM checks WHERE id = ?"
+            row = self.database.execute(query, (number,)).fetchone()
+            return row and Entry(number, Checkup.model_validate_json(zlib.decompress(row[0])))
+        except sqlite3.OperationalError:  # a lock, say, which is no fault of this row
+            raise
+        except (ValueError, TypeError, zlib.error, sqlite3.DatabaseError):
+            self._skipped[f"check {number}"] = None
+            return None
 
     def events(self, link: str, most: int) -> list[Entry]:
         """Return the checks that found a change or followed a gap, newest first."""
-        changes = "SELECT check_id FROM events WHERE link = ? ORDER BY check_id DESC LIMIT ?"
-        return list(self._entries(f"WHERE id IN ({changes}) ORDER BY id DESC", link, most))
+        query = "SELECT check_id FROM events WHERE link = ? ORDER BY check_id DESC"
+        return list(islice(self._entries(query, link), most))
 
     def every(self, link: str | None) -> Iterator[Entry]:
         """Return all checks of one link, or of all links, oldest first."""
         if link is None:
-            return self._entries("ORDER BY id")
-        return self._entries("WHERE link = ? ORDER BY id", link)
+            return self._entries("SELECT id FROM checks INDEXED BY checks_by_link ORDER BY id")
+        return self._entries("SELECT id FROM checks WHERE link = ? ORDER BY id", link)
 
     def tallies(self, link: str) -> dict[Status, int]:
         """Return how many of the link's checks have had each status."""
-        query = "SELECT status, checks FROM tallies WHERE link = ?"
-        return dict(self.database.execute(query, (link,)))
+        tallies, query = {}, "SELECT status, checks FROM tallies WHERE link = ?"
+        for status, checks in self.database.execute(query, (link,)):
+            if status in STATUSES and _is_number(checks):
+                tallies[status] = checks
+            else:
+                self._skipped["a count of checks"] = None
+        return tallies
 
     def buckets(self, link: str, period: ChartPeriod, now_s: float) -> dict[str, list[Bucket]]:
         """Return the points of each plotted figure, over the period that ends at `now_s`."""
         points: dict[str, list[Bucket]] = defaultdict(list)
-        for figure, *bucket in self.database.execute(
+        for figure, *values in self.database.execute(
             "SELECT figure, start_s, low, total / checks, high FROM buckets "
             "WHERE link = ? AND width_s = ? AND start_s BETWEEN ? AND ? ORDER BY start_s",
             (link, period.width_s, now_s - period.length_s, now_s),
         ):
-            points[figure].append(Bucket(*bucket))
+            bucket = Bucket(*values)
+            is_status = figure != RANK or bucket.high in range(len(BEST_FIRST))
+            if is_status and all(map(_is_number, bucket)):
+                points[figure].append(bucket)
+            else:
+                self._skipped["a point of a chart"] = None
         return points
 
     def first_s(self, link: str) -> float | None:
         """Return the time of the link's oldest stored check, or None if it has none."""
-        query = "SELECT time_s FROM checks WHERE link = ? ORDER BY id LIMIT 1"
-        return next((time_s for (time_s,) in self.database.execute(query, (link,))), None)
+        first = next(self.every(link), None)
+        return first and first.checkup.time_s
 
-    def _entries(self, clause: str, *values: object) -> Iterator[Entry]:
-        for number, packed in self.database.execute(
-            f"SELECT id, checkup FROM checks {clause}", values
-        ):
-            try:
-                yield Entry(number, Checkup.model_validate_json(zlib.decompress(packed)))
-            except (ValueError, TypeError, zlib.error) as error:
-                raise sqlite3.DatabaseError(f"check {number} is damaged") from error
+    def _entries(self, query: str, *values: object) -> Iterator[Entry]:
+        """Yield the checks whose numbers the query selects.
+
+        The numbers come from an index, and each check is read by itself, because a scan of the
+        checks would end at the first damaged page.
+        """
+        for (number,) in self.database.execute(query, values):
+            if entry := self.entry(number):
+                yield entry
 
     def _prune(self, link: str, now_s: float, keep_s: float) -> None:
         run = self.database.execute
@@ -206,6 +253,10 @@ class History:
         )
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and abs(value) <= _LARGEST
+
+
 def _is_news(new: Checkup, last: Checkup) -> bool:
     changed = (new.status, new.diagnosis) != (last.status, last.diagnosis)
     if new.alignment and last.alignment:
@@ -214,26 +265,52 @@ def _is_news(new: Checkup, last: Checkup) -> bool:
 
 
 @contextmanager
-def open_history(path: Path, writable: bool = False) -> Iterator[History]:
+def open_history(path: Path, writable: bool = False, wait_s: float = 5.0) -> Iterator[History]:
     """Open a history, and create it if it is missing and `writable`.
 
+    `wait_s` is how long to wait for another program's lock.
+
     Raises:
-        InputError: The file is no history of this format, or SQLite fails while it is open.
+        ForeignHistory: The file is no history of this format.
+        HistoryFault: SQLite fails while the file is open.
+        InputError: There is no file to read.
     """
-    if not writable and not path.exists():
-        raise InputError(f"{path}: there is no history yet. `framefree monitor` writes it.")
-    uri = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
     try:
-        # A download is read piece by piece, each in whichever thread is free.
-        database = sqlite3.connect(uri, timeout=30, uri=True, check_same_thread=False)
-        with closing(database):
-            _prepare(database, path, writable)
+        if not writable and not path.exists():
+            raise InputError(f"{path}: there is no history yet. `framefree monitor` writes it.")
+        with closing(_connect(path, writable, wait_s)) as database:
             yield History(database)
-    except (sqlite3.Error, UnicodeDecodeError) as error:  # the latter, of a damaged schema
-        raise InputError(
-            f"{path}: the history cannot be used ({error}). Check the disk and the permissions, "
-            "or name another file with `history`."
-        ) from error
+    except (sqlite3.Error, OSError, UnicodeDecodeError) as error:  # the last, of a damaged schema
+        raise HistoryFault(path, str(error)) from error
+
+
+@contextmanager
+def empty_history() -> Iterator[History]:
+    """Open a history without checks, in memory. It stands in for a file that cannot be read."""
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.executescript(_SCHEMA)
+        yield History(database)
+
+
+def _connect(path: Path, writable: bool, wait_s: float) -> sqlite3.Connection:
+    def prepared(options: str) -> sqlite3.Connection:
+        uri = f"{path.resolve().as_uri()}?{options}"
+        # A download is read piece by piece, each in whichever thread is free.
+        database = sqlite3.connect(uri, timeout=wait_s, uri=True, check_same_thread=False)
+        with ExitStack() as on_failure:
+            _prepare(on_failure.enter_context(closing(database)), path, writable)
+            on_failure.pop_all()
+        return database
+
+    try:
+        return prepared("mode=rwc" if writable else "mode=ro")
+    except sqlite3.OperationalError as error:
+        # Even a reader makes files beside the history, which a full or read-only disk refuses.
+        # It can do without them unless the write-ahead log holds checks.
+        log = Path(f"{path.resolve()}-wal")
+        if writable or "BUSY" in error.sqlite_errorname or (log.exists() and log.stat().st_size):
+            raise
+        return prepared("mode=ro&immutable=1")
 
 
 def _prepare(database: sqlite3.Connection, path: Path, writable: bool) -> None:
@@ -243,10 +320,12 @@ def _prepare(database: sqlite3.Connection, path: Path, writable: bool) -> None:
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     is_new = writable and not tables
+    if not (writable or tables):
+        raise InputError(f"{path}: there is no history yet. `framefree monitor` writes it.")
     if application != _APPLICATION and not is_new:
-        raise InputError(f"{path}: it is not a framefree history. Name another with `history`.")
+        raise ForeignHistory(f"{path}: it is not a framefree history. Name another with `history`.")
     if version > _VERSION:
-        raise InputError(
+        raise ForeignHistory(
             f"{path}: its format is {version}, and this release reads format {_VERSION}. "
             "Upgrade framefree."
         )
@@ -260,40 +339,3 @@ def _prepare(database: sqlite3.Connection, path: Path, writable: bool) -> None:
 def has_checks(path: Path, link: str) -> bool:
     with open_history(path) as history:
         return history.first_s(link) is not None
-
-
-def csv_pieces(path: Path, link: str | None) -> Iterator[str]:
-    """Yield the history of one link, or of all links, as consecutive pieces of CSV text."""
-    piece = io.StringIO()
-    writer = csv.writer(piece)
-    figures = (f"{name}_{end}" for name in FIGURES for end in _ENDS)
-    writer.writerow(["time_utc", *_TEXTS, "verdict", "light", "duration_s", *figures, *_ALIGNMENT])
-    with open_history(path) as history:
-        for entry in history.every(link):
-            writer.writerow(_csv_row(entry.checkup))
-            if piece.tell() > _PIECE_CHARACTERS:
-                yield piece.getvalue()
-                piece.seek(piece.truncate(0))
-    yield piece.getvalue()
-
-
-def _csv_row(checkup: Checkup) -> list[object]:
-    when = datetime.fromtimestamp(checkup.time_s, UTC).isoformat(timespec="milliseconds")
-    numbers = [getattr(checkup.figures.get(name), end, "") for name in FIGURES for end in _ENDS]
-    texts = [_inert(getattr(checkup, name)) for name in _TEXTS]
-    run = (checkup.run.verdict, checkup.run.light) if checkup.run else ("", "")
-    held: list[object] = []
-    if alignment := checkup.alignment:
-        totals = alignment.totals.model_dump().values()
-        held = [alignment.outcome, alignment.correction_deg, *totals, *alignment.drive]
-    held += [""] * (len(_ALIGNMENT) - len(held))
-    return [when, *texts, *run, checkup.duration_s, *numbers, *held]
-
-
-def _inert(text: str) -> str:
-    """Return the text with a quote before anything that a spreadsheet would run as a formula.
-
-    Some spreadsheets split cells at semicolons too, so each such part is treated alike.
-    """
-    parts = " ".join(text.split()).split(";")
-    return ";".join(f"'{p}" if p.lstrip(' "').startswith(tuple("=+-@")) else p for p in parts)

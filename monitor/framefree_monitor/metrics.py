@@ -7,8 +7,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from framefree_monitor.board import Board, Standing
-from framefree_monitor.checkup import FIGURES, STATUSES
-from framefree_monitor.history import open_history
+from framefree_monitor.checkup import FIGURES, STATUSES, Status
+from framefree_monitor.history import History
 
 _LABELS = ("link", "leader", "follower")
 # Each gauge's help, and its own label if it has one.
@@ -16,6 +16,7 @@ _GAUGES = {
     "status": ("1 for the link's present status. A stale link is unknown.", "status"),
     "diagnosis": ("1 for the link's present diagnosis.", "diagnosis"),
     "stale": ("1 if the link has no result, or the next one is overdue.",),
+    "history_fault": ("1 if a history, here or at the leader, cannot be written or read.",),
     "entangled": ("1 if the last check showed entanglement.",),
     "light": ("1 for the kind of light: measured, simulated or replayed.", "light"),
     "last_check_timestamp_seconds": ("When the last check ended.",),
@@ -37,7 +38,7 @@ _COUNTERS = {
 
 
 class LinkCollector(Collector):
-    """A Prometheus collector that reads each link's metrics from the history at every scrape."""
+    """A Prometheus collector that reads each link's metrics from the board at every scrape."""
 
     def __init__(self, board: Board) -> None:
         self._board = board
@@ -55,15 +56,18 @@ class LinkCollector(Collector):
             key: CounterMetricFamily(f"framefree_link_{name}", text, labels=_LABELS)
             for key, (name, text) in _COUNTERS.items()
         }
-        with open_history(board.history) as history:
-            for standing in board.standings(history):
-                labels = [standing.name, *standing.link.parties]
-                for name, value, label in _samples(standing):
-                    gauges[name].add_metric([*labels, label] if label else labels, value)
-                if alignment := standing.latest and standing.latest.checkup.alignment:
-                    for key, total in alignment.totals:
-                        counters[key].add_metric(labels, total)
-                tallies = history.tallies(standing.link.key)
+        links, faults = board.read(self._tallied_standings)
+        for standing, tallies in links:
+            labels, latest = [standing.name, *standing.link.parties], standing.latest
+            for name, value, label in _samples(standing):
+                gauges[name].add_metric([*labels, label] if label else labels, value)
+            has_fault = bool(faults or (latest and latest.history_faults))
+            gauges["history_fault"].add_metric(labels, has_fault)
+            if latest and latest.alignment:
+                for key, total in latest.alignment.totals:
+                    counters[key].add_metric(labels, total)
+            # A counter that fell to 0 and came back would read as a burst of checks.
+            if tallies or not faults:
                 for status in STATUSES:
                     checks.add_metric([*labels, status], tallies.get(status, 0))
         expiry = GaugeMetricFamily(
@@ -75,12 +79,15 @@ class LinkCollector(Collector):
             expiry.add_metric([board.node], board.certificate_expiry_s)
         return [*gauges.values(), checks, *counters.values(), expiry]
 
+    def _tallied_standings(self, history: History) -> list[tuple[Standing, dict[Status, int]]]:
+        return [(each, history.tallies(each.link.key)) for each in self._board.standings(history)]
+
 
 def _samples(standing: Standing) -> Iterator[tuple[str, float, str]]:
     yield from (("status", status == standing.status, status) for status in STATUSES)
     yield "stale", standing.fresh is None, ""
     if standing.latest:
-        yield "last_check_timestamp_seconds", standing.latest.checkup.time_s, ""
+        yield "last_check_timestamp_seconds", standing.latest.time_s, ""
     if (checkup := standing.fresh) is None:
         return
     yield "diagnosis", 1, checkup.diagnosis

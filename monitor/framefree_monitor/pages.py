@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from functools import cache
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -17,17 +18,26 @@ from framefree_shared.progress import length_in_words
 
 _EVENTS, _RECENT = 15, 8
 
-# Each page gets the parameters of its address, and is None if they name nothing that exists.
-Page = Callable[[Board, History, Mapping[str, str]], str | None]
+# A page gets the parameters of its address. It gives its template's name and values, or None if
+# the parameters name nothing that exists.
+Content = tuple[str, dict[str, Any]]
+Page = Callable[[Board, History, Mapping[str, str]], Content | None]
 
 
-def overview_page(board: Board, history: History, asked: Mapping[str, str]) -> str:
+def html_of(page: Page, board: Board, asked: Mapping[str, str]) -> tuple[str, bool]:
+    """Return a page's HTML, headed by any faults of the history, and whether the page exists."""
+    content, faults = board.read(lambda history: page(board, history, asked))
+    template, values = content or ("missing", {})
+    return render(template, board=board, history_faults=faults, **values), content is not None
+
+
+def overview_page(board: Board, history: History, asked: Mapping[str, str]) -> Content:
     """Return the page that lists all links, worst first."""
     standings = sorted(board.standings(history), key=lambda s: -BEST_FIRST.index(s.status))
-    return render("overview", board=board, standings=standings)
+    return "overview", {"standings": standings}
 
 
-def link_page(board: Board, history: History, asked: Mapping[str, str]) -> str | None:
+def link_page(board: Board, history: History, asked: Mapping[str, str]) -> Content | None:
     """Return one link's page. Without a known `span`, it fits the history, up to a day."""
     key, span = f"{asked['leader']}/{asked['follower']}", asked.get("span")
     if (link := next((link for link in board.links if link.key == key), None)) is None:
@@ -40,16 +50,16 @@ def link_page(board: Board, history: History, asked: Mapping[str, str]) -> str |
     charts = None
     if standing.latest:
         buckets = history.buckets(key, PERIODS[span], now_s)
-        charts = LinkCharts(buckets, PERIODS[span], now_s, standing.latest.checkup)
+        charts = LinkCharts(buckets, PERIODS[span], now_s, standing.latest)
     entries = {"events": history.events(key, _EVENTS), "recent": history.recent(key, _RECENT)}
-    return render("link", board=board, standing=standing, span=span, charts=charts, **entries)
+    return "link", {"standing": standing, "span": span, "charts": charts, **entries}
 
 
-def check_page(board: Board, history: History, asked: Mapping[str, str]) -> str | None:
+def check_page(board: Board, history: History, asked: Mapping[str, str]) -> Content | None:
     """Return the page of the check with this `number` in the history."""
     number = asked["number"]
     entry = history.entry(int(number)) if number.isdecimal() and len(number) < 18 else None
-    return render("check", board=board, checkup=entry.checkup) if entry else None
+    return ("check", {"checkup": entry.checkup}) if entry else None
 
 
 def _when(time_s: float) -> str:
@@ -79,6 +89,7 @@ def _environment() -> Environment:
     environment.globals |= {
         "FIGURES": FIGURES,
         "PERIODS": PERIODS,
+        "history_faults": (),
         "evidence_chart": evidence_chart,
         "with_error": with_error,
     }

@@ -2,10 +2,10 @@
 
 import socket
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 
 import uvicorn
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -20,7 +20,7 @@ from starlette.staticfiles import StaticFiles
 
 from framefree_monitor import pages
 from framefree_monitor.board import Board, if_fresh
-from framefree_monitor.history import csv_pieces, open_history
+from framefree_monitor.export import csv_pieces
 from framefree_monitor.metrics import LinkCollector
 from framefree_shared.config.broker import is_loopback
 from framefree_shared.config.links import chosen_link
@@ -39,9 +39,8 @@ _MOST_CONNECTIONS = 100
 
 
 def _show(board: Board, page: pages.Page, request: Request) -> Response:
-    with open_history(board.history) as history:
-        html = page(board, history, {**request.query_params, **request.path_params})
-    return HTMLResponse(html or pages.render("missing", board=board), 200 if html else 404)
+    html, exists = pages.html_of(page, board, {**request.query_params, **request.path_params})
+    return HTMLResponse(html, 200 if exists else 404)
 
 
 def application(board: Board, host: str) -> Starlette:
@@ -58,7 +57,8 @@ def application(board: Board, host: str) -> Starlette:
         link = request.query_params.get("link")
         if link not in (None, *(known.key for known in board.links)):
             return PlainTextResponse("There is no such link. Name it as LEADER/FOLLOWER.", 404)
-        pieces = csv_pieces(board.history, link)
+        rest = csv_pieces(board.store.path, link)
+        pieces = chain([next(rest)], rest)  # a file that cannot be opened must not answer 200
         attached = {"Content-Disposition": 'attachment; filename="history.csv"'}
         return StreamingResponse(pieces, media_type="text/csv", headers=attached)
 
@@ -67,11 +67,11 @@ def application(board: Board, host: str) -> Starlette:
             link = chosen_link(list(board.links), request.query_params.get("link"), board.node)
         except InputError as error:
             return PlainTextResponse(str(error), 404)
-        with open_history(board.history) as history:
-            entry = history.latest(link.key)
-        if entry is None:
-            return PlainTextResponse(f"There is no check of {link.key} yet. Wait for one.", 404)
-        checkup = if_fresh(entry.checkup, time.time())
+        standing, faults = board.read(lambda history: board.standing(history, link))
+        if standing.latest is None:
+            said = [f"There is no check of {link.key} yet. Wait for one.", *faults]
+            return PlainTextResponse(" ".join(said), 404)
+        checkup = if_fresh(standing.latest, standing.now_s).with_history_faults(*faults)
         return Response(checkup.model_dump_json(), media_type="application/json")
 
     routes = [

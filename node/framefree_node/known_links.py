@@ -20,6 +20,8 @@ from framefree_monitor.checkup import Checkup
 from framefree_monitor.history import open_history
 from framefree_node.folder import Node, node_in
 from framefree_node.options import NodeOptions
+from framefree_node.service.requests import ask_latest
+from framefree_shared.channel.loops import run_blocking
 from framefree_shared.config.health import AlarmThresholds, AlignOptions
 from framefree_shared.config.links import Link, chosen_link
 from framefree_shared.config.node import CONFIG_FILE, LeaderConfig, WatchingConfig
@@ -85,7 +87,9 @@ def last_checkup(history: Path, link: Link) -> Checkup | None:
     """Return the link's newest checkup in this history, however old, or None."""
     with open_history(history) as opened:
         entry = opened.latest(link.key)
-    return entry and entry.checkup
+    if entry is None and opened.warnings:
+        raise InputError(f"{history}: no check of {link.key} can be read. {opened.warnings[0]}")
+    return entry and entry.checkup.with_history_faults(*opened.warnings)
 
 
 def known_checkup(history: Path, link: Link) -> Checkup | None:
@@ -96,10 +100,14 @@ def known_checkup(history: Path, link: Link) -> Checkup | None:
 
 
 def latest_checkup(folder: Path, wanted: str | None, history: Path | None) -> Checkup:
-    """Return what the monitor last found, with the status "unknown" if that is stale."""
+    """Return what the monitor last found, with the status "unknown" if that is stale.
+
+    A running monitor or follower is asked first, since it may have failed to store its result.
+    """
     node = node_in(folder, WatchingConfig)
     link, path = shown_link(node, wanted), history_path(node, history)
-    if (last := last_checkup(path, link)) is None:
+    last = run_blocking(ask_latest(folder, path, link.key)) or last_checkup(path, link)
+    if last is None:
         raise InputError(f"{path}: it has no check of {link.key} yet. Wait for the monitor.")
     return if_fresh(last, time.time())
 

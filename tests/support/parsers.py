@@ -21,9 +21,10 @@ from framefree_broker.pki.enrolment import Request, make_request
 from framefree_monitor import pages
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import intervals_of
+from framefree_monitor.export import csv_pieces
 from framefree_monitor.health import line_of
-from framefree_monitor.history import csv_pieces
 from framefree_monitor.status import checked_status, signed_status
+from framefree_monitor.store import CheckupStore
 from framefree_node.known_links import read_memory
 from framefree_node.provisioning import open_authority
 from framefree_shared.bench.drivers import apt, apt_port, elliptec, sfifteen
@@ -191,7 +192,8 @@ def messages(folder):
 def statuses(folder):
     def shown(data):
         heard = checked_status(data, TRUST)
-        line_of(heard), pages.render("check", board=Board(folder, "monitor"), checkup=heard)
+        board = Board(CheckupStore(folder, "monitor", 1), "monitor")
+        line_of(heard), pages.render("check", board=board, checkup=heard)
 
     def signed(text):
         draft = SimpleNamespace(model_dump_json=lambda: text.decode(errors="replace"))

@@ -7,6 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from framefree_monitor.board import Board
 from framefree_monitor.history import DAY_S, open_history
+from framefree_monitor.store import CheckupStore
 from framefree_monitor.web import serving
 from framefree_shared.config.links import Link
 from tests.support.network import Network, fetch, invoke
@@ -54,10 +55,9 @@ def visit(browser):
 @pytest.fixture
 def site(tmp_path):
     links = [Link(parties=["alice", name]) for name in ("bob", "carol", "dave")]
-    board = Board(
-        tmp_path / "history.sqlite", "alice", [*links, Link(parties=["x", "y"], optional=True)]
-    )
-    with open_history(board.history, writable=True) as history, ExitStack() as server:
+    store = CheckupStore(tmp_path / "history.sqlite", "alice", 400)
+    board = Board(store, "alice", [*links, Link(parties=["x", "y"], optional=True)])
+    with open_history(store.path, writable=True) as history, ExitStack() as server:
         for ago_s, state in ((200 * DAY_S, "product"), (90, "product"), (0, "werner:0.97")):
             history.add(checkup(state, ago_s, name=NASTY, fresh_s=600.0), 400)
         history.add(checkup(ago_s=4000, follower="carol", name="old"), 400)

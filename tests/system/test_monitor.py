@@ -7,15 +7,15 @@ import random
 import re
 import shutil
 import signal
-import sqlite3
 import subprocess
+import sys
 import time
 from urllib.parse import quote
 
 import pytest
 
 import framefree as ff
-from framefree_monitor.history import History, open_history
+from framefree_monitor.history import open_history
 from framefree_shared.config.broker import free_port
 from tests import ROOT
 from tests.support.network import Network, edit, eventually, fetch, framefree, invoke, json_lines
@@ -126,19 +126,34 @@ def test_a_monitor_goes_on_after_its_mounts_were_unplugged(mosquitto, tmp_path):
         assert "failed to" in (network / "alice.out").read_text()
 
 
-def test_a_full_disk_loses_a_result_but_not_the_monitor(aligned, monkeypatch):
-    def add(history, *arguments):
-        if faults:
-            raise faults.pop()
-        really_add(history, *arguments)
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can limit another process")
+def test_full_disks_at_both_ends_hide_no_alarm(aligned):
+    import resource
 
-    really_add, faults = History.add, [sqlite3.OperationalError("disk is full")]
-    monkeypatch.setattr(History, "add", add)
+    def limit_files(most):  # their logs and outputs are files too
+        for name in ("alice", "bob"):
+            limits = most, resource.RLIM_INFINITY
+            resource.prlimit(aligned.processes[name].pid, resource.RLIMIT_FSIZE, limits)
+
+    def latest(name):
+        return invoke("check", aligned / name, "--latest").stdout
+
     aligned.start("broker", "source", "bob")
-    done = invoke(
-        "monitor", aligned / "alice", "--port", 0, "--runs", 2, "--every", 0.01, "--pairs", 2000
-    )
-    assert (done.exit_code, done.stdout.count("healthy")) == (0, 1)
+    port = aligned.monitor("alice", "--every", 3600, "--pairs", 2000)
+    aligned.wait_for("bob.log", "healthy")
+    limit_files(0)
+    aligned.kill("source")
+    aligned.start("source", source=["--state", "product"])
+    asked = invoke("check", aligned / "alice").stdout
+    assert "at bob cannot be written" in eventually(lambda: "CRIT" in (s := latest("bob")) and s)
+    by_url = invoke("check", "--url", f"http://127.0.0.1:{port}").stdout
+    for said in (asked, latest("alice"), latest("bob"), by_url):
+        assert re.match("FRAMEFREE CRITICAL .* depolarised.* at alice cannot be written", said)
+    limit_files(resource.RLIM_INFINITY)
+    assert "cannot be written" not in invoke("check", aligned / "alice").stdout
+    aligned.wait_for("bob.log", "No check is lost")
+    for name in ("alice", "bob"):
+        assert invoke("export", aligned / name).stdout.count(",depolarised,") == 2
 
 
 def test_a_killed_monitor_loses_nothing_that_it_reported(aligned):

@@ -6,7 +6,7 @@
 import asyncio
 import math
 import time
-from contextlib import suppress
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,8 +18,8 @@ from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.survey import FREE_SETTINGS
 from framefree_monitor.checkup import BaselineRates, Checkup, intervals_of, summary_of
 from framefree_monitor.diagnosis import Finding, diagnose_failure, diagnose_run, unknown
-from framefree_monitor.history import open_history
 from framefree_monitor.status import signed_status
+from framefree_monitor.store import CheckupStore
 from framefree_node.folder import FolderInUse, Node, node_in, party_of
 from framefree_node.known_links import (
     checked_links,
@@ -29,7 +29,7 @@ from framefree_node.known_links import (
     thresholds_for,
 )
 from framefree_node.options import NodeOptions
-from framefree_node.service.requests import CheckRequest, address_files, ask_monitor
+from framefree_node.service.requests import CheckRequest, ask_monitor
 from framefree_shared.bench.base import Bench
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, no_record
@@ -214,20 +214,23 @@ async def check_from_folder(
     if may_ask:
         given = asked.over(AlarmThresholds()).given
         request = CheckRequest(link=link.key, thresholds=given, clocks=options.clocks)
-        if answer := await ask_monitor(address_files(folder, history), request):
+        if answer := await ask_monitor(folder, history, request):
             return answer
     thresholds = thresholds_for(node.config, link, asked)
     state = link_state_of(node, link, options)
     check = Check(link, thresholds, known_checkup(history, link), state)
+    store = CheckupStore(history, node.config.name, math.inf)  # only a monitor drops old checks
+
+    def keep(checkup: Checkup) -> Checkup:
+        # A monitor's last result must not outlive a newer one.
+        return store.keep(checkup) if history.exists() else checkup
+
     try:
-        kept = await _measure(node, check, options, recorder, watcher)
+        kept = await _measure(node, check, options, recorder, watcher, keep)
     except FolderInUse as error:
         raise FolderInUse(f"{error} {_NO_ANSWER if may_ask else _CANNOT_ASK}") from None
-    # A monitor's last result must not outlive a newer one.
-    if kept and history.exists():
-        with suppress(InputError), open_history(history, writable=True) as stored:
-            stored.add(kept, math.inf)  # only a monitor knows how long to keep the others
-    return check.checkup(check.finding), check.result
+    faults = kept.history_faults if kept else []
+    return check.checkup(check.finding).with_history_faults(*faults), check.result
 
 
 async def _measure(
@@ -236,15 +239,16 @@ async def _measure(
     options: NodeOptions,
     recorder: Recorder,
     watcher: Watcher | None,
+    keep: Callable[[Checkup], Checkup],
 ) -> Checkup | None:
-    """Connect, make the check and publish it. Return it as a history should keep it, if at all."""
+    """Connect, make the check, and keep and publish it. Return it as it was kept, if at all."""
     usual = node.config.check.of(check.link.parties[1])
     timeout_s = peer_timeout_s(node.config.timeout_s, check.thresholds.timeout_s)
     options = options.model_copy(update={"timeout_s": timeout_s})
 
     def for_history() -> Checkup | None:
         judged, fresh_s = check.for_history(usual), node.config.monitor.fresh_s([usual.timeout_s])
-        return judged.checkup(judged.finding, fresh_s).with_flags() if judged else None
+        return keep(judged.checkup(judged.finding, fresh_s).with_flags()) if judged else None
 
     try:
         async with asyncio.timeout_at(check.deadline_s) as limit, party_of(node, options) as party:

@@ -8,10 +8,12 @@ from typing import NoReturn
 
 from framefree_bob.follower import Follower
 from framefree_monitor.checkup import Checkup
+from framefree_monitor.store import CheckupStore
 from framefree_node.folder import Node, Party, node_in, party_of
 from framefree_node.known_links import history_path
 from framefree_node.options import NodeOptions
-from framefree_node.service.statuses import FollowerHistory, StatusListener
+from framefree_node.service.requests import taking_requests
+from framefree_node.service.statuses import StatusListener
 from framefree_shared.channel.run_channel import Recorder
 from framefree_shared.config.node import FollowerConfig
 from framefree_shared.presentation.result import Result
@@ -36,14 +38,14 @@ async def follow_from_folder(
         said = "This node leads %s, which nobody checks unless you run `framefree monitor` instead."
         log.warning(said, ", ".join(checked), extra={"event": "unused"})
     history = history_path(node, options.history)
-    kept = FollowerHistory(history, node.config.monitor.keep_days, on_checkup)
-    listener = StatusListener(node, kept.latest.get, kept.keep)
+    store = CheckupStore(history, node.config.name, node.config.monitor.keep_days)
+    listener = StatusListener(node, store.newest.get, lambda new: on_checkup(store.keep(new)))
 
     def conclude(result: Result) -> None:
         on_result(result)
         listener.note_verdict(result)
 
-    async with party_of(node, options, listener.hear) as party:
+    async with party_of(node, options, listener.hear) as party, taking_requests(folder, store):
         follower = replace(follower_of(node, party), recorder=recorder, on_result=conclude)
         on_ready(node.config.name)
         with doing("Listening for runs"):

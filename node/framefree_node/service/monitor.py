@@ -5,7 +5,6 @@ It checks the links that the node leads, and hears of all others from their lead
 
 import asyncio
 import logging
-import sqlite3
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import replace
@@ -14,8 +13,8 @@ from typing import NoReturn, cast
 
 from framefree_monitor.board import Board
 from framefree_monitor.checkup import Checkup
-from framefree_monitor.history import History, open_history
 from framefree_monitor.status import signed_status
+from framefree_monitor.store import CheckupStore
 from framefree_node.folder import (
     Node,
     Party,
@@ -29,7 +28,7 @@ from framefree_node.folder import (
 from framefree_node.jobs.check import peer_timeout_s
 from framefree_node.jobs.follow import follower_of
 from framefree_node.known_links import history_path, shown_links
-from framefree_node.service.requests import address_files, taking_requests
+from framefree_node.service.requests import taking_requests
 from framefree_node.service.scheduler import MonitorOptions, Scheduler
 from framefree_node.service.statuses import StatusListener
 from framefree_shared.channel.loops import Background, alongside
@@ -60,13 +59,13 @@ async def monitor_from_folder(
     node.identity()
     config = options.schedule.over(node.config.monitor)
     _check_options(node, options, config)
-    board = Board(history_path(node, options.node.history), node.config.name, shown_links(node))
+    path = history_path(node, options.node.history)
+    store = CheckupStore(path, node.config.name, config.keep_days)
+    board = Board(store, node.config.name, shown_links(node))
+    store.begin()
     async with Background() as background:
-        with (
-            open_history(board.history, writable=True) as history,
-            serving(board, config.host, config.port, background.fail) as address,
-        ):
-            monitor = Monitor(history, config, options, on_checkup)
+        with serving(board, config.host, config.port, background.fail) as address:
+            monitor = Monitor(store, config, options, on_checkup)
 
             async def serve() -> None:
                 node = replace(node_in(folder, WatchingConfig), is_locked=True)
@@ -101,26 +100,25 @@ class Monitor:
 
     def __init__(
         self,
-        history: History,
+        store: CheckupStore,
         config: MonitorConfig,
         options: MonitorOptions,
         on_checkup: Callable[[Checkup], None],
     ) -> None:
-        self._history, self._config, self._options = history, config, options
+        self._store, self._config, self._options = store, config, options
         self._on_checkup = on_checkup
-        self._scheduler = Scheduler(history, config, options)
+        self._scheduler = Scheduler(store, config, options)
 
     async def serve(self, node: Node[WatchingConfig], on_ready: Callable[[], None]) -> None:
         """Check and listen until the rounds are done, or for ever if there is no limit.
 
         It carries on when the broker or a device fails. A leader records such a fault as a finding.
         """
-        scheduler, listener = self._scheduler, StatusListener(node, self._latest, self._keep)
-        async with AsyncExitStack() as stack:
-            if isinstance(node.config, LeaderConfig):
-                scheduler.plan(cast(Node[LeaderConfig], node))
-                files = address_files(node.folder, history_path(node, self._options.node.history))
-                await stack.enter_async_context(taking_requests(files, scheduler.accept))
+        scheduler, listener = self._scheduler, StatusListener(node, self._store.latest, self._keep)
+        if is_leader := isinstance(node.config, LeaderConfig):
+            scheduler.plan(cast(Node[LeaderConfig], node))
+        accept = scheduler.accept if is_leader else None
+        async with taking_requests(node.folder, self._store, accept):
             while not scheduler.is_done:
                 try:
                     if node.only_watches:
@@ -139,9 +137,10 @@ class Monitor:
         timeout_s = peer_timeout_s(node.config.timeout_s, self._scheduler.shortest_limit_s)
         options = self._options.node.model_copy(update={"timeout_s": timeout_s})
 
-        def publish(checkup: Checkup) -> None:
-            if self._keep(checkup):
-                transport.announce(checkup.follower, signed_status(checkup, dispatcher.identity))
+        def publish(checkup: Checkup) -> Checkup:
+            kept = self._keep(checkup)
+            transport.announce(kept.follower, signed_status(kept, dispatcher.identity))
+            return kept
 
         async with (
             connected(node, options, listener.hear) as (dispatcher, transport),
@@ -163,23 +162,11 @@ class Monitor:
             else:
                 await _wait_for_leaders()
 
-    def _latest(self, link: str) -> Checkup | None:
-        entry = self._history.latest(link)
-        return entry and entry.checkup
-
-    def _keep(self, checkup: Checkup) -> bool:
-        """Store a checkup and then report it. Return False if it could not be stored.
-
-        Nothing is reported before it is on the disk, so links go stale while the disk is full.
-        """
-        try:
-            self._history.add(checkup, self._config.keep_days)
-        except sqlite3.OperationalError as error:
-            cause = f"A result is lost, since the history cannot be written ({error})."
-            log.error("%s Check the disk.", cause, extra={"event": "fault"})
-            return False
-        self._on_checkup(checkup)
-        return True
+    def _keep(self, checkup: Checkup) -> Checkup:
+        """Store a checkup if that is possible, and then report it with any fault in storing it."""
+        kept = self._store.keep(checkup)
+        self._on_checkup(kept)
+        return kept
 
 
 async def _wait_for_leaders() -> NoReturn:

@@ -1,20 +1,23 @@
-"""How `check` asks the monitor that holds a folder for a check now.
+"""How `check` asks the process that holds a folder for a check now, or for its latest one.
 
-The monitor listens on loopback. It writes its port and two secrets into a file that only its own
-user can read. The caller shows one secret, and the monitor the other, so that no other program on
-the machine can ask, or answer. The two may differ in release, so these lines must not change.
+A monitor or a follower listens on loopback. It writes its port and two secrets into a file that
+only its own user can read. The caller shows one secret, and the listener the other, so that no
+other program on the machine can ask, or answer. The two may differ in release, so these lines must
+not change.
 """
 
 import asyncio
+import hashlib
 import secrets
-from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter
 
 from framefree_monitor.checkup import Checkup
+from framefree_monitor.store import CheckupStore
 from framefree_shared.channel.loops import alongside
 from framefree_shared.config.broker import LOOPBACK
 from framefree_shared.errors import InputError, LinkError
@@ -27,6 +30,7 @@ from framefree_shared.presentation.result import Result
 from framefree_shared.progress import doing
 
 _PATIENCE_S = 3.0
+_IN_MEMORY = Path("/dev/shm")  # a folder of Linux that no disk holds
 
 Answer = tuple[Checkup, Result | None]
 
@@ -37,6 +41,13 @@ class CheckRequest(Model):
     link: str | None
     thresholds: dict[str, object]  # only those that were given, which a model would not keep
     clocks: DeclaredClocks
+
+
+class _LatestRequest(Model):
+    """Asks for a link's newest checkup, which the history at this path may lack."""
+
+    latest: str
+    history: str
 
 
 # Takes a request in. Gives its time limit in seconds, and the work of waiting for its answer.
@@ -59,28 +70,37 @@ class _Reply(Model):
     result: dict[str, Any] | None = None
 
 
-def address_files(folder: Path, history: Path) -> tuple[Path, Path]:
-    """Return where a monitor leaves its address: in the folder or, failing that, by its history."""
-    return folder / "monitor.address", history.with_name(f"{history.name}.address")
+def _address_files(folder: Path, history: Path) -> list[Path]:
+    """Return the places for a listener's address: the folder, beside the history, and in memory.
+
+    The last serves a process that starts on a full disk.
+    """
+    files = [folder / "monitor.address", history.with_name(f"{history.name}.address")]
+    if _IN_MEMORY.is_dir():
+        digest = hashlib.sha256(bytes(folder.resolve())).hexdigest()
+        files.append(_IN_MEMORY / f"framefree-{digest[:32]}.address")
+    return files
 
 
 @asynccontextmanager
-async def taking_requests(files: Sequence[Path], accept: Accept) -> AsyncIterator[None]:
-    """Listen for requests, with the address in the first of these files that can be written."""
+async def taking_requests(
+    folder: Path, store: CheckupStore, accept: Accept | None = None
+) -> AsyncIterator[None]:
+    """Answer requests to the node in this folder. Without `accept`, it makes no checks."""
     answers: set[asyncio.Task[None]] = set()
 
     def connect(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        answers.add(task := asyncio.create_task(_answer(reader, writer, address, accept)))
+        answers.add(task := asyncio.create_task(_answer(reader, writer, address, store, accept)))
         task.add_done_callback(answers.discard)
 
     server = await asyncio.start_server(connect, LOOPBACK, 0)
     with closing(server), ExitStack() as stack:
         port = server.sockets[0].getsockname()[1]
         address = _Address(port=port, asking=secrets.token_hex(), answering=secrets.token_hex())
-        for path in files:
+        for path in _address_files(folder, store.path):
             with suppress(InputError):
                 write_file(path, address.model_dump_json().encode(), private=True)
-                stack.callback(path.unlink, missing_ok=True)
+                stack.callback(_remove, path)
                 break
         try:
             yield
@@ -89,25 +109,51 @@ async def taking_requests(files: Sequence[Path], accept: Accept) -> AsyncIterato
                 task.cancel()
 
 
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # the disk may have become read-only
+        path.unlink()
+
+
 async def _answer(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, address: _Address, accept: Accept
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    address: _Address,
+    store: CheckupStore,
+    accept: Accept | None,
 ) -> None:
     with closing(writer), suppress(OSError, ValueError):
         async with asyncio.timeout(_PATIENCE_S):
             if not secrets.compare_digest(await reader.readline(), _line(address.asking)):
                 return
             writer.write(_line(address.answering))
-            request = CheckRequest.model_validate_json(await reader.readline())
-        try:
-            limit_s, answer = accept(request)
-            writer.write(_line(_Reply(limit_s=limit_s).model_dump_json()))
-            async with alongside(_until_closed(reader)):
-                checkup, result = await answer
-            reply = _Reply(checkup=checkup, result=result.to_dict() if result else None)
-        except InputError as error:
-            reply = _Reply(refusal=str(error))
+            requests = TypeAdapter[CheckRequest | _LatestRequest](CheckRequest | _LatestRequest)
+            request = requests.validate_json(await reader.readline())
+        if isinstance(request, _LatestRequest):
+            is_own = request.history == str(store.path.resolve())
+            reply = _Reply(checkup=store.newest.get(request.latest) if is_own else None)
+        elif accept is None:
+            reply = _Reply(refusal="`framefree bob` is using this folder. Stop it first.")
+        else:
+            reply = await _check(request, accept, reader, writer)
         writer.write(_line(reply.model_dump_json()))
         await writer.drain()
+
+
+async def _check(
+    request: CheckRequest,
+    accept: Accept,
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+) -> _Reply:
+    """Tell the caller the check's time limit, and return the reply once the check is made."""
+    try:
+        limit_s, answer = accept(request)
+        writer.write(_line(_Reply(limit_s=limit_s).model_dump_json()))
+        async with alongside(_until_closed(reader)):
+            checkup, result = await answer
+    except InputError as error:
+        return _Reply(refusal=str(error))
+    return _Reply(checkup=checkup, result=result.to_dict() if result else None)
 
 
 async def _until_closed(reader: asyncio.StreamReader) -> None:
@@ -115,11 +161,34 @@ async def _until_closed(reader: asyncio.StreamReader) -> None:
     raise ConnectionResetError("the caller has gone")
 
 
-async def ask_monitor(files: Sequence[Path], request: CheckRequest) -> Answer | None:
+async def ask_monitor(folder: Path, history: Path, request: CheckRequest) -> Answer | None:
     """Have the folder's monitor check a link now. Return None if no monitor answers."""
-    for path in files:
+    async with _asking(folder, history, request) as reader:
+        return await _await_answer(reader) if reader else None
+
+
+async def ask_latest(folder: Path, history: Path, link: str) -> Checkup | None:
+    """Return the link's newest checkup from the process that holds the folder, if it has one."""
+    request = _LatestRequest(latest=link, history=str(history.resolve()))
+    async with _asking(folder, history, request) as reader:
+        if reader:
+            with suppress(OSError, ValueError):  # a monitor of 0.2 hangs up
+                line = await asyncio.wait_for(reader.readline(), _PATIENCE_S)
+                return _Reply.model_validate_json(line).checkup
+    return None
+
+
+@asynccontextmanager
+async def _asking(
+    folder: Path, history: Path, request: Model
+) -> AsyncIterator[asyncio.StreamReader | None]:
+    """Send a request to the folder's listener. Yield its replies, or None if nobody listens."""
+    for path in _address_files(folder, history):
         with ExitStack() as stack:
             try:
+                owners = 0, folder.stat().st_uid  # any user can write to the folder in memory
+                if path.parent == _IN_MEMORY and path.lstat().st_uid not in owners:
+                    continue
                 address = _Address.model_validate_json(read_exact_text(path))
                 async with asyncio.timeout(_PATIENCE_S):
                     reader, writer = await asyncio.open_connection(
@@ -131,8 +200,9 @@ async def ask_monitor(files: Sequence[Path], request: CheckRequest) -> Answer | 
             except (InputError, OSError, ValueError):  # a monitor that was killed leaves its file
                 continue
             writer.write(_line(request.model_dump_json()))
-            return await _await_answer(reader)
-    return None
+            yield reader
+            return
+    yield None
 
 
 async def _await_answer(reader: asyncio.StreamReader) -> Answer:

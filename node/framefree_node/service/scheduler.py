@@ -9,7 +9,7 @@ from typing import Any
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_monitor.checkup import Checkup
 from framefree_monitor.diagnosis import with_alignment
-from framefree_monitor.history import History
+from framefree_monitor.store import CheckupStore
 from framefree_node.folder import Node, Party
 from framefree_node.jobs.check import Check, peer_timeout_s
 from framefree_node.known_links import checked_links, link_aligner_of, link_state_of, thresholds_for
@@ -31,7 +31,8 @@ _LATE_S = 1.0
 
 # Checks run on a party that is ready. Without one, they end with the fault that prevents it.
 PartyOrFault = Party | LinkError
-OnCheckup = Callable[[Checkup], object]
+# Stores and publishes a checkup, and returns it with any fault in storing it.
+OnCheckup = Callable[[Checkup], Checkup]
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,8 @@ class _PendingCheck:
 class Scheduler:
     """Decides what a monitor measures next, and does it. It outlasts the node's connections."""
 
-    def __init__(self, history: History, config: MonitorConfig, options: MonitorOptions) -> None:
-        self._history, self._config, self._options = history, config, options
+    def __init__(self, store: CheckupStore, config: MonitorConfig, options: MonitorOptions) -> None:
+        self._store, self._config, self._options = store, config, options
         self._now_s = asyncio.get_running_loop().time
         self._due_s = self._now_s()
         self._rounds = 0
@@ -128,7 +129,7 @@ class Scheduler:
             await self._pause(0, party, report)
             check = self._check(link, thresholds)
             await self._run(check, party)
-            report(checkup := self._checkup(check))
+            checkup = report(self._checkup(check))
             # Whoever asked meanwhile gets this result, if there is no time for another check.
             for asked in self._asked:
                 left_s = asked.since_s + asked.thresholds.timeout_s - self._now_s()
@@ -190,7 +191,8 @@ class Scheduler:
             return
         usual, checkup = self._plan[asked.link.key][1], check.checkup(check.finding)
         if judged := check.for_history(usual):
-            report(kept := self._checkup(judged))
+            kept = report(self._checkup(judged))
+            checkup = checkup.with_history_faults(*kept.history_faults)
             checkup = kept if check.thresholds == usual else checkup
         _give(asked, (checkup, check.result))
 
@@ -213,9 +215,8 @@ class Scheduler:
             dispatcher.timeout_s = usual_s
 
     def _check(self, link: Link, thresholds: AlarmThresholds, waited_s: float = 0.0) -> Check:
-        last = self._history.latest(link.key)
         state = self._link_states[link.key]
-        return Check(link, thresholds, last.checkup if last else None, state, waited_s)
+        return Check(link, thresholds, self._store.latest(link.key), state, waited_s)
 
     def _checkup(self, check: Check) -> Checkup:
         alignment, finding = None, check.finding
@@ -231,8 +232,8 @@ class Scheduler:
         node, options = self._node, self._options
         aligner = link_aligner_of(node, link, options.aligning, thresholds.critical, options.node)
         aligner.may_use_own = len(node.links) == 1
-        recent = self._history.recent(link.key, _RESTART_CHECKS)
-        earlier = (entry.checkup.alignment for entry in recent)
+        recent = self._store.recent(link.key, _RESTART_CHECKS)
+        earlier = (checkup.alignment for checkup in recent)
         named = link.model_copy(update={"name": thresholds.name or link.name})
         return Keeper(named, aligner, next((held.totals for held in earlier if held), None))
 

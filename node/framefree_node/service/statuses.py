@@ -4,15 +4,12 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
 
 from framefree_monitor.checkup import Checkup
-from framefree_monitor.history import open_history
 from framefree_monitor.status import as_heard, checked_status
 from framefree_node.folder import Node
 from framefree_shared.config.node import WatchingConfig
-from framefree_shared.errors import BadMessage, InputError
+from framefree_shared.errors import BadMessage
 from framefree_shared.presentation.result import Result
 
 log = logging.getLogger(__name__)
@@ -73,26 +70,3 @@ class StatusListener:
         if time.monotonic() >= self._quiet_until_s:
             self._quiet_until_s = time.monotonic() + _COMPLAINT_GAP_S
             log.warning("Dropped a status: %s.", error, extra={"event": "dropped"})
-
-
-@dataclass
-class FollowerHistory:
-    """The checkups of a follower that runs no monitor. He serves even if he cannot store them."""
-
-    path: Path
-    keep_days: float
-    on_checkup: Callable[[Checkup], None]
-    latest: dict[str, Checkup] = field(default_factory=dict, init=False)
-    _has_warned: bool = field(default=False, init=False)
-
-    def keep(self, checkup: Checkup) -> None:
-        """Store a checkup if the file can be written, and report it."""
-        self.latest[checkup.key] = checkup
-        try:
-            with open_history(self.path, writable=True) as history:
-                history.add(checkup, self.keep_days)
-        except InputError as error:
-            if not self._has_warned:
-                log.warning("The checks are only logged. %s", error, extra={"event": "history"})
-            self._has_warned = True
-        self.on_checkup(checkup)

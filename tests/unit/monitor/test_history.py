@@ -6,8 +6,9 @@ import time
 
 import pytest
 
+from framefree_monitor.export import csv_pieces
 from framefree_monitor.health import line_of
-from framefree_monitor.history import DAY_S, PERIODS, csv_pieces, open_history
+from framefree_monitor.history import DAY_S, PERIODS, open_history
 from framefree_monitor.status import checked_status, signed_status
 from framefree_shared.errors import BadMessage, InputError
 from framefree_shared.protocol.keys import new_identities

@@ -7,6 +7,7 @@ import pytest
 import uvicorn
 
 from framefree_monitor.board import Board
+from framefree_monitor.store import CheckupStore
 from framefree_monitor.web import serving
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.loops import Background, alongside
@@ -128,7 +129,8 @@ async def test_an_emulator_that_fails_ends_its_body(in_task):
 @pytest.mark.parametrize("ending", [lambda *_: 1 / 0, lambda *_: sys.exit(1), lambda *_: None])
 async def test_a_web_server_that_stops_ends_the_monitor(monkeypatch, tmp_path, ending):
     monkeypatch.setattr(uvicorn.Server, "run", ending)
+    board = Board(CheckupStore(tmp_path / "history", "alice", 1), "alice")
     with pytest.raises(FramefreeError, match="dashboard's server has stopped"):
         async with Background() as background:
-            with serving(Board(tmp_path / "history", "alice", []), "127.0.0.1", 0, background.fail):
+            with serving(board, "127.0.0.1", 0, background.fail):
                 await for_ever()

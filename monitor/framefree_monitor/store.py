@@ -1,0 +1,123 @@
+"""A node's checkups: written to its history if that is possible, and held in memory anyway.
+
+A history can be full, read-only, locked, damaged or deleted. None of that may hide an alarm, so
+`CheckupStore.keep` never fails, and the checkup that it returns tells of the fault.
+"""
+
+import logging
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+from framefree_monitor.checkup import Checkup
+from framefree_monitor.history import ForeignHistory, HistoryFault, open_history
+from framefree_shared.errors import InputError, printable
+
+log = logging.getLogger(__name__)
+
+_MOST_UNSTORED = 1000
+# A wait for another program's lock holds up the alarm, and every run of the node.
+_WAIT_S, _WAIT_AGAIN_S = 1.0, 0.05
+_CURES = {
+    "locked": "Close the program that holds the file.",
+    "malformed": "Move the file away, and a new one is begun.",
+    "not a database": "Move the file away, and a new one is begun.",
+}
+
+
+class CheckupStore:
+    """Keeps the checkups that one node makes or hears of. Only one thread may write."""
+
+    def __init__(self, path: Path, node: str, keep_days: float) -> None:
+        self.path, self._node, self._keep_days = path, node, keep_days
+        self.newest: dict[str, Checkup] = {}  # by link, of those kept since the node began
+        self.fault: str | None = None  # a sentence, while the history cannot be written
+        self._unstored = deque[Checkup](maxlen=_MOST_UNSTORED)
+        self._lost = 0
+        self._has_file = False
+        self._logged: set[str] = set()
+
+    def begin(self) -> None:
+        """Create the history if it is missing.
+
+        Raises:
+            InputError: The path is a mistake. A fault of the disk or of the file raises nothing.
+        """
+        if self.path.is_dir() or not self.path.parent.is_dir():
+            raise InputError(f"{self.path}: give `history` a file in a folder that exists.")
+        try:
+            self._write()
+        except HistoryFault as error:
+            self._note_fault(error)
+
+    def keep(self, checkup: Checkup) -> Checkup:
+        """Store a checkup, after any that could not be stored before. Return it for reporting.
+
+        It is on the disk when this returns, or else its `history_faults` say why not.
+        """
+        if self._has_file and self._is_gone():
+            self._has_file = False
+            said = f"The history at {self._node} was deleted or moved, so a new one is begun."
+            log.warning("%s: %s", self.path, said, extra={"event": "history"})
+            checkup = checkup.with_history_faults(said)
+        self._lost += len(self._unstored) == _MOST_UNSTORED
+        self._unstored.append(checkup)
+        try:
+            self._write()
+        except (ForeignHistory, HistoryFault) as error:
+            checkup = checkup.with_history_faults(self._note_fault(error))
+        self.newest[checkup.key] = checkup
+        return checkup
+
+    def latest(self, link: str) -> Checkup | None:
+        """Return the link's last checkup: from memory, or else from the history if it can."""
+        return self.newest.get(link) or next(iter(self.recent(link, 1)), None)
+
+    def recent(self, link: str, most: int) -> list[Checkup]:
+        """Return up to `most` of the link's stored checkups that can be read, newest first."""
+        with suppress(InputError), open_history(self.path, wait_s=_WAIT_AGAIN_S) as history:
+            entries = history.recent(link, most)
+            self.warn_once(history.warnings)
+            return [entry.checkup for entry in entries]
+        return []
+
+    def warn_once(self, warnings: list[str]) -> None:
+        """Log each of these warnings about the history, unless it has been logged before."""
+        for warning in set(warnings) - self._logged:
+            self._logged.add(warning)
+            log.warning("%s: %s", self.path, warning, extra={"event": "history"})
+
+    def _is_gone(self) -> bool:
+        try:
+            return not self.path.stat().st_size
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+
+    def _write(self) -> None:
+        # The file is opened each time. An open one would take writes even after it was deleted.
+        wait_s = _WAIT_AGAIN_S if self.fault else _WAIT_S
+        with open_history(self.path, writable=True, wait_s=wait_s) as history:
+            self._has_file = True
+            while self._unstored:
+                history.add(self._unstored[0], self._keep_days)
+                self._unstored.popleft()
+        self.warn_once(history.warnings)
+        if self.fault:
+            lost = f"{self._lost} checks are lost." if self._lost else "No check is lost."
+            log.warning("%s: it is written again. %s", self.path, lost, extra={"event": "history"})
+        self.fault, self._lost = None, 0
+
+    def _note_fault(self, error: ForeignHistory | HistoryFault) -> str:
+        """Log a failure to write if it is a new one, and return the sentence that tells of it."""
+        # Other nodes get the sentence, so it has no path.
+        if isinstance(error, ForeignHistory):
+            cause, cure = "it is not a history of this release", "Move the file away."
+        else:
+            cause = printable(error.cause, 200)
+            cures = (cure for word, cure in _CURES.items() if word in cause)
+            cure = next(cures, "Check the disk's free space and the file's permissions.")
+        fault = f"The history at {self._node} cannot be written ({cause}). {cure}"
+        if fault != self.fault:
+            log.error("%s: %s", self.path, fault, extra={"event": "history"})
+        self.fault = fault
+        return fault
