@@ -10,7 +10,7 @@
 5. `roles.py` gives every other column its role, settles the counting times by the rules of
    `times.py`, and makes one `Row` for each projection.
 6. `rows.py` gathers the rows into settings, and `doubts.py` finds other ways to read them,
-   under each of which a verdict has to stand.
+   under each of which a verdict has to stand. `angle_doubts.py` adds the other kinds of angle.
 
 Every word by which a name, a title or a note is understood is in `vocabulary.py`. What a cell says
 is read by `notation.py`, and what the user says is in `choices.py`.

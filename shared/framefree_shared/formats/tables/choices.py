@@ -14,6 +14,7 @@ def _joined(given: object) -> str:
 
 # Python callers may give a number, or a list for several columns.
 _Text = Annotated[str, BeforeValidator(_joined)] | None
+AngleKind = Literal["polariser", "plate", "phase"]
 
 
 class Choices(Options):
@@ -23,7 +24,15 @@ class Choices(Options):
     time: Annotated[_Text, Flag("COLUMN", 'The column of counting times, or "none".')] = None
     sheet: Annotated[_Text, Flag("NAME", "The workbook's sheet, or a JSON file's key.")] = None
     outcomes: Annotated[_Text, Flag("C1,C2,C3,C4", "The columns of ++, +-, -+ and --.")] = None
-    angles: Annotated[_Text, Flag("C1,C2", "The columns of polariser angles, in degrees.")] = None
+    angles: Annotated[_Text, Flag("C1,C2", "The columns of angles, in degrees.")] = None
+    angle_kind: Annotated[
+        AngleKind | None,
+        Flag(
+            "polariser|plate|phase",
+            "Whether the angles are a polariser's, a half-wave plate's, or an "
+            "interferometer's phase.",
+        ),
+    ] = None
     missing: Annotated[
         Literal["zero"] | None,
         Flag("zero", 'With "zero", an outcome with no row never occurred.'),

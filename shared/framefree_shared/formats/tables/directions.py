@@ -5,22 +5,29 @@ them is a bad cell an InputError.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_high
+from typing import NamedTuple
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.formats.tables import notation, vocabulary
+from framefree_shared.formats.tables.angles import MOST_RADIANS, ROLES, Angles, angles_named
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.columns import named_list, option_value
 from framefree_shared.formats.tables.notation import DEGREES, angle_of, angle_pair, looks_numeric
-from framefree_shared.quantum.axes import Axis, Setting, axis_of_polariser, unit
+from framefree_shared.quantum.axes import Setting, unit
 
 Reader = Callable[[str], str | None]  # gives a cell's character for each party, if it is a label
-# The table without notes among its lines, the columns' roles, and each line's directions.
-Directions = tuple[Body, dict[int, str], list[Setting]]
 
-_MOST_RADIANS = 7  # larger angles are surely in degrees
+
+class Directions(NamedTuple):
+    """Where the analysers pointed on each line of a table."""
+
+    body: Body  # without notes among its lines
+    roles: dict[int, str]
+    by_line: list[Setting]
+    angles: Sequence[Angles] = ()  # if they were given as angles
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,7 @@ class Labels:
         directions = list(map(notation.directions_of, self.by_line(body)))
         if self.characters is notation.basis_letter and len(directions[0]) == 1:
             directions = [setting * 2 for setting in directions]  # one basis for both parties
-        return body, roles_by_party(self.columns, self.role), directions
+        return Directions(body, roles_by_party(self.columns, self.role), directions)
 
 
 def find_labels(body: Body, read: Reader) -> Labels | None:
@@ -135,43 +142,42 @@ def _bloch_vectors(body: Body) -> Directions | None:
                 cause = f"the direction of {party} has length {length:.3g}."
                 raise body.grid.error(line, f"{cause} Give a unit vector.")
         by_party.append([unit(vector) for vector in zip(*components, strict=True)])
-    return body, roles, list(zip(*by_party, strict=True))
+    return Directions(body, roles, list(zip(*by_party, strict=True)))
 
 
 def _angles(body: Body) -> Directions | None:
-    """Read columns of polariser angles: one for each party, or one whose cells hold two."""
+    """Read columns of angles: one for each party, or one whose cells hold two."""
     stated = body.choices.angles
     if not (columns := named_list(body, stated, "angles") if stated else _angle_columns(body)):
         return None
-    if plates := body.matching(vocabulary.PLATE, columns):
+    kinds = angles_named(body, [body.names[c] or body.title(c) for c in columns])
+    # A further plate may be the pump's, and no party's.
+    if not stated and len(columns) != 2 and body.matching(vocabulary.PLATE, body.numeric_columns):
         raise body.error(
-            f"{quoted(body.title(plates[0]))} holds wave-plate angles, whose meaning depends "
-            "on the bench. Give the polarisation that was passed: labels, polariser angles or "
-            "Bloch directions. A lone half-wave plate acts as a polariser at twice its angle."
-        )
-    if len(columns) > 1 and not stated and vocabulary.PLATE_NOTE.search(body.notes):
-        raise body.error(
-            "its notes speak of wave-plate angles. For half-wave plates, double the angles. "
-            f"Once they are those of polarisers, say `angles='{option_value(body, columns)}'`."
+            f"it has wave-plate angles in {body.listed(columns, 'and')}. Name each party's column "
+            "of angles, with `angles=C1,C2`."
         )
     if len(columns) == 1:
         body = body.keeping(body.rows(columns, angle_pair))
         pairs = body.parsed(columns[0], angle_pair, "two angles such as 0,22.5")
-        axes = _axes(body, columns[0], [angle for pair in pairs for angle in pair])
-        roles, by_party = {columns[0]: "both polariser angles"}, [axes[::2], axes[1::2]]
+        axes = kinds[0].axes(body, [angle for pair in pairs for angle in pair])
+        roles, by_party = {columns[0]: f"both {ROLES[kinds[0].kind]}s"}, [axes[::2], axes[1::2]]
     else:
-        body = body.keeping(body.rows(columns, looks_numeric))
-        roles = roles_by_party(columns, "polariser angle")
-        by_party = [_axes(body, c, body.numbers(c, "angle", DEGREES)) for c in columns]
-    return body, roles, list(zip(*by_party, strict=True))
+        body, roles, by_party = body.keeping(body.rows(columns, looks_numeric)), {}, []
+        for party, (column, angles) in enumerate(zip(columns, kinds, strict=True), start=1):
+            roles[column] = f"{ROLES[angles.kind]} of party {party}"
+            by_party.append(angles.axes(body, body.numbers(column, "angle", DEGREES)))
+    return Directions(body, roles, list(zip(*by_party, strict=True)), kinds)
 
 
 def _angle_columns(body: Body) -> list[int]:
     """Return the columns whose names speak of angles. Those of wave plates come first."""
     if plates := body.matching(vocabulary.PLATE, body.numeric_columns):
-        return plates
+        polarisers = body.matching(vocabulary.POLARISER, body.numeric_columns)
+        are_mixed = len(plates) == len(polarisers) == 1 and plates != polarisers
+        return in_party_order(body, sorted(plates + polarisers) if are_mixed else plates)
     # The first that fits two columns wins: beside alpha and beta, A and B are singles.
-    for words in (vocabulary.ANGLE, vocabulary.ANGLE_UNIT, vocabulary.PARTY):
+    for words in (vocabulary.ANGLE, vocabulary.PHASE, vocabulary.ANGLE_UNIT, vocabulary.PARTY):
         if len(columns := body.matching(words, body.numeric_columns)) > 1:
             return in_party_order(body, columns)
     titled = (column for column in body.columns if _is_angle(body, column))
@@ -179,29 +185,17 @@ def _angle_columns(body: Body) -> list[int]:
     return pairs if len(pairs) == 1 else []
 
 
-def _axes(body: Body, column: int, angles: list[float]) -> list[Axis]:
-    """Return the axes of polarisers at these angles, whose unit the column's name may give."""
-    if vocabulary.RADIANS.search(body.key(column)):
-        angles = list(map(math.degrees, angles))
-    elif "deg" not in body.key(column) and 0 < max(map(abs, angles)) < _MOST_RADIANS:
-        raise body.error(
-            f"the angles in {quoted(body.title(column))} may be degrees or radians. "
-            "End the column's name with _deg or _rad."
-        )
-    return list(map(axis_of_polariser, angles))
-
-
 def _is_angle(body: Body, column: int) -> bool:
-    key = body.key(column)
-    return bool(vocabulary.ANGLE.search(key) or vocabulary.ANGLE_UNIT.search(key))
+    kinds = (vocabulary.ANGLE, vocabulary.ANGLE_UNIT, vocabulary.PLATE, vocabulary.PHASE)
+    return any(words.search(body.key(column)) for words in kinds)
 
 
-def has_polariser_degrees(body: Body, column: int) -> bool:
-    """Return whether the column's name and values show a polariser's angles in degrees."""
-    key = body.key(column)
-    is_plate = vocabulary.PLATE.search(key) or vocabulary.PLATE_NOTE.search(body.notes)
-    are_large = any(abs(angle_of(cell) or 0) > _MOST_RADIANS for cell in body.cells(column))
-    return _is_angle(body, column) and are_large and not is_plate and "rad" not in key
+def has_angles(body: Body, column: int) -> bool:
+    """Return whether the column's name and values show angles in a known unit."""
+    are_large = any(abs(angle_of(cell) or 0) > MOST_RADIANS for cell in body.cells(column))
+    return _is_angle(body, column) and (
+        are_large or bool(vocabulary.RADIANS.search(body.key(column)))
+    )
 
 
 def missing_axes(body: Body) -> InputError:
@@ -215,8 +209,7 @@ def missing_axes(body: Body) -> InputError:
     if len(columns := list(filter(may_be_angles, body.columns))) == 2:
         return body.error(
             f"no columns say for certain what was measured. If {body.listed(columns, 'and')} are "
-            f"polariser angles in degrees, say `angles='{option_value(body, columns)}'`. For "
-            "half-wave plates, double the angles first."
+            f"angles in degrees, say `angles='{option_value(body, columns)}'`."
         )
     return body.error(
         "no columns say what was measured: the axes are missing. Add each party's polariser angle "

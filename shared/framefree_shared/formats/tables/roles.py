@@ -13,6 +13,7 @@ import numpy as np
 
 from framefree_shared.errors import quoted
 from framefree_shared.formats.tables import columns, times, vocabulary
+from framefree_shared.formats.tables.angles import Angles
 from framefree_shared.formats.tables.body import SAMPLE_LINES, Body
 from framefree_shared.formats.tables.directions import in_party_order, roles_by_party
 from framefree_shared.formats.tables.notation import looks_numeric
@@ -23,6 +24,7 @@ from framefree_shared.quantum.axes import Setting, opposite
 from framefree_shared.quantum.pauli import Reals
 
 _UNLIKE_SIGMAS = 8
+_TOO_ALIKE_CHANCE = 0.01
 _NAME_THE_UNIT = "End its name with /s, or else name it count."
 
 
@@ -39,6 +41,7 @@ class Measurements:
     families: columns.Families | None = None  # the counts are the first of its candidates
     row_captions: Sequence[str] = ()  # also those of the rows that were left out
     warnings: Sequence[str] = ()
+    angles: Sequence[Angles] = ()  # if the directions were given as angles
 
     @property
     def free(self) -> list[int]:
@@ -88,8 +91,10 @@ def reading_of(table: Measurements) -> Reading:
         warnings += _unlike_lines(np.transpose(counts), table.clicks)
         if not table.has_whole_settings:
             warnings += _pooled_sets(table, [])
-        warnings += _unused(body, table.counts[0], columns.count_like(body, table.free), False)
-    return Reading(rows, roles, warnings, table.are_detectors, table.is_passive, possible)
+        warnings += _unused(body, table.counts, columns.count_like(body, table.free), False)
+    return Reading(
+        rows, roles, warnings, table.are_detectors, table.is_passive, possible, angles=table.angles
+    )
 
 
 def described(body: Body, roles: dict[int, str]) -> dict[str, str]:
@@ -144,7 +149,7 @@ def _with_count_column(table: Measurements) -> Measurements:
         roles=table.roles | {counted: "coincidence counts"},
         clicks=table.clicks[: len(lines)],
         counts=[counted],
-        warnings=_unused(body, counted, others, may_be_outcomes),
+        warnings=_unused(body, [counted], others, may_be_outcomes),
     )
 
 
@@ -233,19 +238,54 @@ def _check_sums(table: Measurements, counts: list[float]) -> None:
         )
 
 
-def _unused(body: Body, counted: int, others: list[int], may_be_outcomes: bool) -> list[str]:
-    """Return a warning if unused columns look like the counts: whole numbers of a like size."""
+def _unused(
+    body: Body, counted: Sequence[int], others: list[int], may_be_outcomes: bool
+) -> list[str]:
+    """Return warnings if unused columns look like the counts: whole numbers of a like size.
+
+    A column that was worked out from the counts, such as the same less accidentals, holds no
+    further pairs. But if it is the larger, then it may be the raw one.
+    """
+
+    def numbers(column: int) -> Reals:
+        cells = body.cells(column, SAMPLE_LINES)
+        return np.array(
+            [float(cell) if re.fullmatch(r"\d{1,18}", cell) else np.nan for cell in cells]
+        )
 
     def size(column: int) -> float:
-        cells = body.cells(column, SAMPLE_LINES)
-        return float(np.mean([int(cell) for cell in cells if cell.isdecimal()] or [0]))
+        return float(np.mean([n for n in numbers(column) if n >= 0] or [0]))
 
-    if may_be_outcomes:
-        cure = "If they are each row's other outcomes, name them all with `outcomes`."
-    else:
-        cure = "If they are of the same state, add them up."
-        others = [c for c in others if size(counted) / 5 < size(c) < 5 * size(counted)]
-    return [f"Counts may be left unused in {body.listed(others[:8])}. {cure}"] if others else []
+    cure, warnings = "If they are each row's other outcomes, name them all with `outcomes`.", []
+    if not may_be_outcomes:
+        cure, unused = "If they are of the same state, add them up.", []
+        for other in (c for c in others if not columns.is_processed(body, c)):
+            twin = next((c for c in counted if _are_one_count(numbers(c), numbers(other))), None)
+            if twin is not None and size(other) > size(twin) and not body.choices.counts:
+                warnings.append(
+                    f"{quoted(body.title(twin))} seems to be worked out from "
+                    f"{quoted(body.title(other))}, or the reverse. The promise of alpha needs raw "
+                    "counts: name their column with `counts=COLUMN`."
+                )
+            elif twin is None and size(counted[0]) / 5 < size(other) < 5 * size(counted[0]):
+                unused.append(other)
+        others = [] if columns.is_processed(body, counted[0]) else unused
+    unused_counts = [f"Counts may be left unused in {body.listed(others[:8])}. {cure}"]
+    return warnings[:1] + (unused_counts if others else [])
+
+
+def _are_one_count(first: Reals, second: Reals) -> bool:
+    """Return whether two columns follow one line too closely to have been counted apart."""
+    are_known = first + second > 0
+    first, second = first[are_known], second[are_known]
+    if (freedoms := len(first) - 2) < 2 or not np.ptp(second):
+        return False
+    weights = (first + second) ** -0.5
+    line = np.c_[first, np.ones(len(first))] * weights[:, np.newaxis]
+    misses = second * weights - line @ np.linalg.lstsq(line, second * weights)[0]
+    share = float(misses @ misses) / freedoms
+    # This is Chernoff's bound on the chance of so small a χ².
+    return share < 0.5 and (share * math.exp(1 - share)) ** (freedoms / 2) < _TOO_ALIKE_CHANCE
 
 
 def _unlike_lines(counts: Reals, clicks: Sequence[Sequence[Click]]) -> list[str]:

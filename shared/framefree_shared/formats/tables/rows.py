@@ -14,6 +14,7 @@ import numpy as np
 
 from framefree_shared.errors import InputError, quoted
 from framefree_shared.evidence.counts import Block, Projection, outcome_names
+from framefree_shared.formats.tables.angles import Angles
 from framefree_shared.formats.tables.notation import outcome_letters, outcome_reader
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES, MAX_TABLE_AXES
 from framefree_shared.quantum.axes import AXES, SAME_AXIS_RAD, Axis, Setting, opposite
@@ -92,6 +93,7 @@ class Reading:
     passive: bool = False  # whether each basis has detectors of its own
     possible_times: dict[str, list[float]] = field(default_factory=dict)  # of ignored columns
     has_only_correlations: bool = False  # whether the single outcomes' counts are inferred
+    angles: Sequence[Angles] = ()  # if the directions were given as angles
 
     @property
     def parties(self) -> int:

@@ -181,4 +181,5 @@ def _joined(body: Body, parts: list[Reading]) -> Reading:
         warnings=warnings,
         simultaneous=are_detectors,
         passive=False,
+        angles=[angles for part in parts for angles in part.angles],
     )

@@ -1,6 +1,8 @@
 """Reads a count table from a file or an object, and groups its rows into blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,8 @@ from framefree_shared.evidence.parameters import Detectors
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.files import decode_text, read_bytes, read_text
 from framefree_shared.formats.tables import kwiat, objects
-from framefree_shared.formats.tables.choices import Choices
+from framefree_shared.formats.tables.angle_doubts import angle_doubts
+from framefree_shared.formats.tables.choices import AngleKind, Choices
 from framefree_shared.formats.tables.doubts import Doubt, doubts_of
 from framefree_shared.formats.tables.grids import Grid, sheet_grids, text_grid
 from framefree_shared.formats.tables.headers import body_of, has_rows
@@ -58,7 +61,7 @@ def read_table(path: Path, choices: Choices) -> Table:
     Raises:
         InputError: if the file holds no table, or one that could be read in two ways.
     """
-    return _table(_read_data(read_bytes(path, MAX_TABLE_BYTES), path, choices), str(path), choices)
+    return _table(partial(_read_data, read_bytes(path, MAX_TABLE_BYTES), path), str(path), choices)
 
 
 def table_of_object(given: Any, choices: Choices) -> Table:
@@ -69,13 +72,14 @@ def table_of_object(given: Any, choices: Choices) -> Table:
     """
     if callable(getattr(given, "read", None)):
         name = printable(str(getattr(given, "name", objects.NAME)), 200)
-        return _table(_read_data(_content(given, name), Path(name), choices), name, choices)
+        return _table(partial(_read_data, _content(given, name), Path(name)), name, choices)
     _refuse_sheet(objects.NAME, choices)
-    return _table(_read_object(given, objects.NAME, choices), objects.NAME, choices)
+    content = objects.grid_or_rows(given, objects.NAME)
+    return _table(partial(_read_object, content, objects.NAME), objects.NAME, choices)
 
 
-def _read_object(given: Any, name: str, choices: Choices) -> Reading:
-    if isinstance(content := objects.grid_or_rows(given, name), Grid):
+def _read_object(content: Grid | Reading, name: str, choices: Choices) -> Reading:
+    if isinstance(content, Grid):
         return _read_grid(content, choices)
     _refuse_column_choices(f"{name}: it has no columns", choices)
     return content
@@ -98,18 +102,32 @@ def _content(file: Any, name: str) -> bytes:
     return data.encode(errors="replace") if isinstance(data, str) else bytes(data)
 
 
-def _table(reading: Reading, name: str, choices: Choices) -> Table:
-    """Return the table that these rows make, with its settings, warnings and doubts."""
+def _rows(read: Callable[[Choices], Reading], name: str, choices: Choices) -> Reading:
+    """Return the rows that `read` gives, with the first party's outcome first."""
+    reading = read(choices)
+    if choices.angle_kind and not reading.angles:
+        raise InputError(f"{name}: its directions are not given as angles. Leave out `angle_kind`.")
     if choices.bit_order and not reading.rows[0].click.outcome:
         raise InputError(f"{name}: it has no outcomes such as +- or 01. Leave out `bit_order`.")
     if choices.bit_order == "last":
-        reading = replace(reading, rows=[row.with_reversed_outcome() for row in reading.rows])
+        return replace(reading, rows=[row.with_reversed_outcome() for row in reading.rows])
+    return reading
+
+
+def _table(read: Callable[[Choices], Reading], name: str, choices: Choices) -> Table:
+    """Return the table that `read` gives the rows of, with its settings, warnings and doubts."""
+    reading = _rows(read, name, choices)
     parties = reading.parties
     # Rows of different settings compare only if one detector a side counted them in turn.
     may_join = parties == 2 and not reading.simultaneous
     groups = Groups(reading.rows, choices.missing == "zero", may_join)
     counts, warnings = groups.counts(), list(reading.warnings)
     doubts = list(doubts_of(reading, groups, counts, choices))
+    if any(angles.is_assumed for angles in reading.angles):
+        readings: dict[AngleKind, Reading] = {"polariser": reading}
+        for kind in ("plate", "phase"):
+            readings[kind] = _rows(read, name, choices.model_copy(update={"angle_kind": kind}))
+        doubts += angle_doubts(readings, groups)
     if not reading.has_only_correlations and any(row.count % 1 for row in reading.rows):
         warnings.append(
             "Some counts are not whole numbers. The promise of alpha holds only for raw counts: "
@@ -137,7 +155,8 @@ def _read_data(data: bytes, path: Path, choices: Choices) -> Reading:
     text = decode_text(data, path)
     is_script = kwiat.is_script(text)
     if not is_script and (value := objects.json_value(text, str(path))) is not None:
-        return _read_object(objects.counts_in(value, choices, str(path)), str(path), choices)
+        content = objects.grid_or_rows(objects.counts_in(value, choices, str(path)), str(path))
+        return _read_object(content, str(path), choices)
     _refuse_sheet(str(path), choices)
     if not is_script:
         return _read_grid(text_grid(text, str(path)), choices)

@@ -25,7 +25,9 @@ TOTAL = re.compile(r"(grand |sub)?(total|sum)s?\b", re.I)
 COUNTS = re.compile(
     r"coinc|koinz|^(?:raw_|net_|pair_)?(?:counts?|n|cc|cnt|cts)(?:_?\d|_raw|_net)?$"
 )
-PROCESSED = re.compile(rf"correct|subtract|normali|{_word('corr|net')}")
+PROCESSED = re.compile(
+    rf"(?<!un)(?:correct|subtract|korrig)|normali|bereinigt|{_word('corr|korr|net|netto')}"
+)
 SHOTS = re.compile(r"shots|samples|trials|pairs|counts?$|coinc|total|^n$|repetitions")
 # The next two are for a name as it was typed, in lower case.
 RATE = re.compile(
@@ -35,7 +37,7 @@ MAY_BE_RATE = re.compile(r"rate\b|mean|av(?:era)?g|mittel|taux|tasa|(?:/|per) ?\
 _SUBTRACTED = re.compile(
     r"^(?=.*(?:accid|background|dark|zufäll))(?=.*(?:subtract|correct|remov|abgez|korrig))", re.I
 )
-_DENIED = re.compile(r"\b(?:no|not|none|off|false|without|nicht|ohne)\b|\bun(?:corr|subt)", re.I)
+DENIED = re.compile(r"\b(?:no|not|none|off|false|without|nicht|ohne)\b|\bun(?:corr|subt)", re.I)
 
 # The kinds of numbers that stand beside the counts, and are no measured coincidences.
 _ERRORS = r"err(?:ors?)?\b|std|sigma|uncert"
@@ -76,10 +78,22 @@ ANGLE = re.compile(rf"angle|theta|alpha|beta|polari[sz]er|analy[sz]er|[αβθ]|{
 ANGLE_UNIT = re.compile(r"(?:^|_)(?:deg|degrees|rad)$")
 PARTY = re.compile(r"^(?:a|b|alice|bob)$")
 RADIANS = re.compile(r"(?:^|_)rad")
-PLATE = re.compile(r"hwp|qwp|plate|(?:lambda|λ)_[24]")
-# The next four are for text as it was typed.
-PLATE_NOTE = re.compile(r"(?:hwp|wave.?plate)s?\W+angle|angles? of the (?:hwp|half)", re.I)
-ANGLE_CORNER = re.compile(r"^(?!.*(?:wp|plate)).*(?:angle|alpha|theta|polari|deg|[αθ°])", re.I)
+POLARISER = re.compile(rf"polari[sz](?:er|ation|ator|eur)|{_word('pol[ab12]?')}")
+PHASE = re.compile(r"phase")
+QUARTER_WAVE = re.compile(r"qwp|quarter|viertelwell|(?:lambda|λ|(?:^|_)l)_4(?!\d)")
+PLATE = re.compile(
+    rf"{QUARTER_WAVE.pattern}|hwp|(?<!tem)plate|half_?wave|halbwell|plättchen|retarder|demi_onde"
+    rf"|(?:lambda|λ)_(?:2|hal)|{_word('wp[ab12]?')}"
+)
+# The next three are for a note, spelt as a key.
+_SETTING = re.compile(r"angle|setting|position|orientation|winkel|stellung")
+_ANGLES_ARE = "angles?_(?:(?:are|is|of|give|the|those|both|each|an?|in|deg|degrees)_)*"
+POLARISER_NOTE = re.compile(
+    rf"polari[sz](?:er|ation)s?_(?:s_)?(?:{_SETTING.pattern})|{_ANGLES_ARE}(?:linear_)?polari[sz]er"
+)
+PHASE_NOTE = re.compile(rf"{_ANGLES_ARE}(?:interferometers?_(?:s_)?)?phase")
+# The next three are for text as it was typed.
+ANGLE_CORNER = re.compile(r"angle|alpha|theta|polari|phase|hwp|plate|deg|[αθ°]", re.I)
 PARTY_PREFIX = re.compile(r"^(?:alice|bob|alpha|beta|theta|[abαβθ])(?:_?[ab12])? *[ =:] *", re.I)
 PERPENDICULAR = re.compile(r"⊥|perp|\+ ?90")
 
@@ -136,7 +150,13 @@ def announces_no_counts(caption: str) -> bool:
 
 def tells_of_subtraction(note: str) -> bool:
     """Return whether a note says that accidentals or a background were subtracted."""
-    return bool(_SUBTRACTED.search(note)) and not _DENIED.search(note)
+    return bool(_SUBTRACTED.search(note)) and not DENIED.search(note)
+
+
+def tells_of_plate_angles(notes: str) -> bool:
+    """Return whether a note speaks of the angles of wave plates, other than the pump's."""
+    keys = map(key_of, notes.splitlines())
+    return any(PLATE.search(key) and _SETTING.search(key) and "pump" not in key for key in keys)
 
 
 def is_per_second(name: str) -> bool:

@@ -7,18 +7,20 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from statistics import median_high
 
 from framefree_shared.evidence.counts import outcome_names
 from framefree_shared.formats.tables import columns, directions, notation, vocabulary
+from framefree_shared.formats.tables.angles import ROLES, Angles, angles_named
 from framefree_shared.formats.tables.body import Body
 from framefree_shared.formats.tables.directions import Labels
 from framefree_shared.formats.tables.notation import angle_of, looks_numeric
 from framefree_shared.formats.tables.roles import Measurements
 from framefree_shared.formats.tables.rows import Click, clicks_of
-from framefree_shared.quantum.axes import Axis, axis_of_polariser, opposite
+from framefree_shared.quantum.axes import Axis, opposite
 
-_AxisReader = Callable[[str], Axis | None]
+_Heading = Axis | float  # of a matrix's row or column: a letter's direction, or an angle
 
 USUAL_MATRIX_COLUMNS = 4
 # The characters for + and −. The last are for transmitted and reflected.
@@ -28,11 +30,11 @@ _MOST_PASSIVE_BASES = 2
 
 
 def projection_rows(body: Body) -> Measurements | None:
-    """Read a row for each projection, given by letters, polariser angles or Bloch directions."""
+    """Read a row for each projection, given by letters, angles or Bloch directions."""
     if not (axes := directions.projections_of(body)):
         return None
-    body, roles, by_line = axes
-    return Measurements(body, roles, [[Click(projection)] for projection in by_line])
+    clicks = [[Click(projection)] for projection in axes.by_line]
+    return Measurements(axes.body, axes.roles, clicks, angles=axes.angles)
 
 
 def outcome_rows(body: Body) -> Measurements | None:
@@ -40,7 +42,7 @@ def outcome_rows(body: Body) -> Measurements | None:
     letters = directions.find_labels(body, notation.setting_letters)
     if body.choices.angles or not letters or not (signs := _outcome_labels(body, letters)):
         return None
-    body, roles, settings = letters.read(body)
+    body, roles, settings, _ = letters.read(body)
     parties, columns = len(settings[0]), signs.columns
     cells = {cell for column in columns for cell in body.cells(column)}
     read_signs = notation.outcome_reader(cells, parties // len(columns))
@@ -94,7 +96,7 @@ def outcome_columns(body: Body) -> Measurements | None:
         if families:  # such as HH to VV, which may be projections instead
             return None
         raise directions.missing_axes(rest)
-    rest, roles, settings = axes
+    rest, roles, settings, angles = axes
     parties = len(settings[0])
     if not (families or stated):
         raise body.error(columns.outcomes_advice(body, counts, parties))
@@ -106,7 +108,9 @@ def outcome_columns(body: Body) -> Measurements | None:
     roles |= {c: f"counts of {s}" for c, s in zip(counts, outcome_names(parties), strict=True)}
     clicks = [list(clicks_of(setting)) for setting in settings]
     body = body.keeping(rest.lines)
-    return Measurements(body, roles, clicks, counts, has_whole_settings=True, families=families)
+    return Measurements(
+        body, roles, clicks, counts, has_whole_settings=True, families=families, angles=angles
+    )
 
 
 def _outcome_counts(body: Body) -> tuple[list[int], columns.Families | None]:
@@ -173,50 +177,64 @@ def matrix(body: Body) -> Measurements | None:
         if side in body.columns_where(_axis_of_letter):
             return _read_matrix(body, across, _axis_of_letter)
         is_scan = are_angles and body.has_angles_as_names
-        is_scan = is_scan or directions.has_polariser_degrees(body, side)
-        if is_scan and side in body.columns_where(_axis_of_angle):
-            return _read_matrix(body, across, _axis_of_angle)
+        is_scan = is_scan or directions.has_angles(body, side)
+        if is_scan and side in body.columns_where(lambda cell: angle_of(cell) is not None):
+            return _read_matrix(body, across, angle_of)
     return None
 
 
-def _read_matrix(body: Body, across: dict[int, Axis], read_side: _AxisReader) -> Measurements:
+def _read_matrix(
+    body: Body, across: dict[int, _Heading], read_side: Callable[[str], _Heading | None]
+) -> Measurements:
     """Read the columns that these directions head. `read_side` reads the cells to their left."""
     first = min(across) - 1
     # Small matrices that stand side by side each have their own labels.
     lettered = body.columns_where(_axis_of_letter)
     sides = [*(c for c in lettered if c + 1 in across and c > first), first]
-    body = body.keeping(body.rows([first], read_side))
+    body = body.keeping(body.rows([first], lambda cell: read_side(cell) is not None))
     down = {c: body.parsed(c, read_side, "a projection like the others") for c in sides}
+    axes, angles = _axes_of(body, first, [*across.values(), *chain(*down.values())])
     key = body.key(first)
     order = -1 if vocabulary.BOB.search(key) and not vocabulary.ALICE.search(key) else 1
     rows_party, columns_party = (1, 2)[::order]
-    roles, by_column = dict.fromkeys(sides, f"projection of party {rows_party}"), []
+    role = ROLES[angles[0].kind] if read_side is angle_of else "projection"
+    roles, by_column = dict.fromkeys(sides, f"{role} of party {rows_party}"), []
     for column, heading in across.items():
         roles[column] = f"counts with party {columns_party} at {body.names[column]}"
         side = max(side for side in sides if side < column)
-        by_column.append([Click((axis, heading)[::order]) for axis in down[side]])
-    return Measurements(body, roles, list(zip(*by_column, strict=True)), list(across))
+        by_column.append([Click((axes[row], axes[heading])[::order]) for row in down[side]])
+    return Measurements(
+        body, roles, list(zip(*by_column, strict=True)), list(across), angles=angles
+    )
 
 
-def matrix_headings(body: Body) -> list[dict[int, Axis]]:
+def _axes_of(
+    body: Body, corner: int, headings: list[_Heading]
+) -> tuple[dict[_Heading, Axis], list[Angles]]:
+    """Return the direction of each heading, and what any angles are, which the corner may say."""
+    axes: dict[_Heading, Axis] = {h: h for h in headings if isinstance(h, tuple)}
+    if not (values := [heading for heading in headings if isinstance(heading, float)]):
+        return axes, []
+    (angles,) = angles_named(body, [" ".join(filter(None, body.names[: corner + 1]))])
+    return axes | dict(zip(values, angles.axes(body, values), strict=True)), [angles]
+
+
+def matrix_headings(body: Body) -> list[dict[int, _Heading]]:
     """Return the columns whose name is one party's letter, and those whose name is its angle."""
 
-    def axis_of_angle(name: str) -> Axis | None:
+    def angle_in(name: str) -> float | None:
         if body.has_angles_as_names:
-            return _axis_of_angle(name)
+            return angle_of(name)
         bare = vocabulary.PARTY_PREFIX.sub("", name)
-        return _axis_of_angle(bare) if bare != name else None
+        return angle_of(bare) if bare != name else None
 
+    names = {column: body.names[column] for column in body.chosen_matrix or body.columns}
     return [
-        {c: axis for c in body.chosen_matrix or body.columns if (axis := read(body.names[c]))}
-        for read in (_axis_of_letter, axis_of_angle)
+        {c: heading for c, name in names.items() if (heading := read(name)) is not None}
+        for read in (_axis_of_letter, angle_in)
     ]
 
 
 def _axis_of_letter(cell: str) -> Axis | None:
     letter = notation.projection_letters(vocabulary.PARTY_PREFIX.sub("", cell))
     return notation.PROJECTIONS.get(letter or "")
-
-
-def _axis_of_angle(cell: str) -> Axis | None:
-    return None if (angle_deg := angle_of(cell)) is None else axis_of_polariser(angle_deg)

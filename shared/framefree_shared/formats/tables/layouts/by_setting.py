@@ -34,7 +34,7 @@ def dictionaries(body: Body) -> Reading | None:
     rest = body.without([column])
     if not (operators := find_labels(rest, notation.pauli_letters)):
         raise missing_axes(rest)
-    rest, roles, by_line = operators.read(rest)
+    rest, roles, by_line, _ = operators.read(rest)
     body = body.keeping(rest.lines)
     settings = [
         (body.grid.place_of(line), axes, _items(body, line, column))
@@ -89,7 +89,7 @@ def expectations(body: Body) -> Reading | None:
     if not (operators := find_labels(replace(body, lines=lines), notation.pauli_letters)):
         return None
     others = [column for column in body.numeric_columns if column not in candidates]
-    body, roles, settings = operators.read(body.keeping(lines))
+    body, roles, settings, _ = operators.read(body.keeping(lines))
     shots, title = body.matching(vocabulary.SHOTS, others), body.listed(candidates)
     if body.choices.counts is not None:
         shots = [named(body, body.choices.counts, "counts", others)]
