@@ -6,6 +6,8 @@ import sys
 import tomllib
 from importlib.metadata import packages_distributions
 
+import pytest
+
 from tests import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -29,6 +31,7 @@ def project_name(requirement):
     return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
 
 
+@pytest.mark.slow
 def test_every_third_party_import_is_declared_and_every_dependency_is_used():
     ours = {package.name for package in PACKAGES}
     foreign = set(imported_names()) - ours - sys.stdlib_module_names - ONLY_IN_A_NOTEBOOK

@@ -9,6 +9,7 @@ from tests.support import oracle
 from tests.support.network import invoke, json_lines
 
 
+@pytest.mark.slow
 def test_it_is_the_default_and_finds_pure_states_in_about_three_settings():
     results = ff.simulate_runs("haar", 20, seed=1)
     assert {(r.strategy, r.criterion) for r in results} == {("adaptive", "witness")}
@@ -16,10 +17,12 @@ def test_it_is_the_default_and_finds_pure_states_in_about_three_settings():
     assert np.mean([result.settings for result in results]) < 3.6
 
 
+@pytest.mark.slow
 def test_it_finds_werner_states_that_the_sum_cannot():
     assert all(result.entangled for result in ff.simulate_runs("werner:0.45", 8, seed=1))
 
 
+@pytest.mark.slow
 def test_minimizing_pairs_needs_few_and_wastes_none(monkeypatch):
     emitted, deal = [], StateLight.deal
     monkeypatch.setattr(StateLight, "deal", lambda *a: emitted.append(a[3]) or deal(*a))
@@ -29,6 +32,7 @@ def test_minimizing_pairs_needs_few_and_wastes_none(monkeypatch):
     assert sum(result.pairs for result in results) == sum(emitted)
 
 
+@pytest.mark.slow
 def test_minimizing_pairs_gives_up_at_its_budget():
     result = ff.simulate("product", minimize="pairs", pairs=30, seed=1)
     assert not result.entangled
@@ -42,6 +46,7 @@ def test_a_bench_with_two_axes_is_asked_for_no_other(strategy):
     assert {c for result in results for step in result.steps for c in step.setting} == {"z", "x"}
 
 
+@pytest.mark.slow
 def test_a_replay_uses_only_the_tables_settings(tmp_path):
     counts = oracle.sampled(oracle.density(oracle.PHI_PLUS), 900, np.random.default_rng(1))
     (tmp_path / "t.csv").write_text(
@@ -58,6 +63,7 @@ def test_under_squares_it_keeps_to_one_frame():
         assert all(step.setting for step in result.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["adaptive", "tree", "schmidt"])
 @pytest.mark.parametrize("criterion", ["witness", "squares"])
 def test_states_on_the_boundary_raise_no_false_alarm_with_tilted_axes(strategy, criterion):
@@ -67,6 +73,7 @@ def test_states_on_the_boundary_raise_no_false_alarm_with_tilted_axes(strategy, 
         assert not rehearse(plan, StateLight([state], axis_error_deg=1.0), rng).entangled
 
 
+@pytest.mark.slow
 def test_tilted_axes_show_as_broken_in_a_run_that_declares_none():
     options = {"strategy": "tree", "pairs": 10**6, "axis_error_deg": 1, "seed": 1}
     trusting = ff.simulate("product", tolerance_deg=0, **options)

@@ -21,6 +21,7 @@ from tests.support.controllers import RADIANS_PER_UNIT, RANGES, Link, aligned, h
 SHEET = sheet_of(ranges=RANGES, radians_per_unit=RADIANS_PER_UNIT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "most_pairs", "more"),
     [
@@ -39,6 +40,7 @@ def test_it_arrives_in_few_pairs_and_leaves_the_controller_there(kind, most_pair
     assert json.loads(json.dumps(result.to_dict()))["drive"] == list(result.drive)
 
 
+@pytest.mark.slow
 def test_fixed_signs_are_met_and_a_second_alignment_uses_what_the_first_learnt():
     first = aligned(link := Link(2, "calibrated"), signs="+-")
     assert first.aligned
@@ -47,6 +49,7 @@ def test_fixed_signs_are_met_and_a_second_alignment_uses_what_the_first_learnt()
     assert aligned(link, signs=(1, -1), start=first).pairs < first.pairs / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "is_like_an_attack"),
     [(-0.68 * np.eye(3), False), (np.diag([-0.47, 0, -0.47]), True), (np.diag([0, 0, 0.94]), True)],
@@ -59,6 +62,7 @@ def test_light_that_no_drive_can_mend_is_reported(state, is_like_an_attack):
     assert ("intercept-and-resend" in result.summary) == is_like_an_attack
 
 
+@pytest.mark.slow
 def test_a_dark_fibre_and_a_dead_controller_leave_the_drive_as_it_was():
     drives, start = [], (10.0, 20.0, 30.0, 40.0)
     dark = ff.align(lambda drive, pairs: drives.append(drive) or {}, RANGES, 0.08, start=start)
@@ -70,6 +74,7 @@ def test_a_dark_fibre_and_a_dead_controller_leave_the_drive_as_it_was():
     assert (stuck.outcome, stuck.drive, tuple(link.drive)) == ("stuck", start, start)
 
 
+@pytest.mark.slow
 def test_without_zx_and_xz_a_dead_controller_is_not_taken_for_an_attack():
     link = Link(1, "calibrated", settings=("zz", "xx"))
     link.gains, link.before = 0 * link.gains, np.eye(3)[[1, 2, 0]]
@@ -85,6 +90,7 @@ def test_a_fixed_counting_time_keeps_within_the_budget(seed):
     assert 1000 < result.pairs == link.pairs <= 4000
 
 
+@pytest.mark.slow
 def test_after_a_fault_the_best_drive_is_restored():
     link, calls = Link(5, "calibrated"), []
 
@@ -137,6 +143,7 @@ def test_a_bad_reply_is_named(reply, said):
         ff.align(lambda drive, pairs: reply, RANGES, RADIANS_PER_UNIT)
 
 
+@pytest.mark.slow
 def test_it_holds_a_drifting_link_with_small_moves_and_searches_after_a_jump():
     seconds, qbers, attempts = held(link := Link(1, "loop"), 2, "steady")
     assert [attempt.kind for attempt in attempts] == ["search", *["hold"] * (len(attempts) - 1)]
@@ -147,6 +154,7 @@ def test_it_holds_a_drifting_link_with_small_moves_and_searches_after_a_jump():
     assert np.abs(np.diff(link.drives[-100:], axis=0)).max() * RADIANS_PER_UNIT < 1
 
 
+@pytest.mark.slow
 def test_the_controller_rests_while_the_light_is_bad_and_starts_again_when_it_returns():
     link, aligner = Link(6, "calibrated", visibility=0), Aligner(SHEET, np.random.default_rng(1))
 

@@ -50,6 +50,7 @@ def test_the_priority_rule_gives_the_order_of_the_appendix():
     assert tree_path({"zz": 0.45, "xx": 0.1, "yy": 0.4}) == ["zz", "yy", "xx", *remaining]
 
 
+@pytest.mark.slow
 def test_the_tree_finds_every_bell_state_in_few_settings():
     results = ff.simulate_runs("bell", 80, strategy="tree", seed=1)
     assert all(result.entangled for result in results)
@@ -64,11 +65,13 @@ def test_coloured_noise_in_aligned_frames_takes_two_settings():
     assert result.sum_of_squares == pytest.approx(1.25, abs=0.05)
 
 
+@pytest.mark.slow
 def test_schmidt_finds_most_pure_states():
     results = ff.simulate_runs("haar", 50, strategy="schmidt", seed=1)
     assert np.mean([result.entangled for result in results]) >= 0.85
 
 
+@pytest.mark.slow
 def test_schmidt_finds_every_bell_state_through_a_lossy_filter():
     for result in ff.simulate_runs("bell", 20, strategy="schmidt", seed=1):
         assert result.entangled
@@ -78,6 +81,7 @@ def test_schmidt_finds_every_bell_state_through_a_lossy_filter():
             assert sum(step.counts.values()) == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phase", "tested"), [(1, 2), (1j, 3)])
 def test_schmidt_needs_a_third_correlation_only_when_the_phase_hides_the_second(phase, tested):
     ket = np.array([np.cos(0.2), 0, 0, phase * np.sin(0.2)])
@@ -94,6 +98,7 @@ def test_schmidt_needs_a_third_correlation_only_when_the_phase_hides_the_second(
     assert any(result.settings == 3 + tested for result in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["tree", "schmidt"])
 @pytest.mark.parametrize(("pairs", "frames"), [(30, "random"), (4000, "aligned")])
 def test_product_states_raise_few_false_alarms(strategy, pairs, frames):

@@ -64,6 +64,7 @@ def from_file(tmp_path_factory):
     return ff.analyze(path, detector_ratio=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAME_TABLE)
 def test_every_form_of_a_table_gives_the_files_result(form, from_file):
     found = ff.analyze(SAME_TABLE[form](), detector_ratio=1)
@@ -81,6 +82,7 @@ def test_an_outcome_that_is_left_out_is_not_taken_for_zero():
     assert (result.verdict, "lack a row" in result.warnings[0]) == ("inconclusive", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "told"),
     [
@@ -119,6 +121,7 @@ def test_each_function_describes_its_arguments_and_has_an_example(name):
     assert (function.__name__, inspect.iscoroutinefunction(function)) == (name, "_async" in name)
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_give_what_they_show():
     runner, names = doctest.DocTestRunner(), {name: getattr(ff, name) for name in ff.__all__}
     for name, thing in names.items():
@@ -150,6 +153,7 @@ def test_a_watcher_that_fails_is_named():
     assert len(caught.value.steps) == 1
 
 
+@pytest.mark.slow
 async def test_all_roles_run_in_one_event_loop(network):
     network.start("broker")
     (alice, bob), ready, steps = ions(BELL), asyncio.Event(), []
@@ -170,6 +174,7 @@ async def test_all_roles_run_in_one_event_loop(network):
     assert [so_far.settings for so_far in steps] == list(range(1, 13))
 
 
+@pytest.mark.slow
 def test_check_gives_what_the_command_does_and_a_peers_refusal_is_in_pythons_words(network):
     edit(network / "bob/node.toml", "# max_alpha", "max_alpha")
     network.start("broker", "source", "bob")

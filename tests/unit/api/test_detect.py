@@ -37,6 +37,7 @@ def on_qiskit(circuit, rng, **options):
     return ff.detect(QISKIT["measuring"](QISKIT["in_random_frames"](circuit, rng), rng), **options)
 
 
+@pytest.mark.slow
 def test_every_bell_state_of_qiskit_is_found_in_few_settings_and_no_product_state(rng):
     found = [on_qiskit(bell_circuit(number % 4), rng) for number in range(4)]
     assert {(run.verdict, run.mirrored) for run in found} == {("entangled", False)}
@@ -58,6 +59,7 @@ def test_our_axes_signs_and_order_of_parties_are_qiskits(rng):
         assert step.counts == pytest.approx(dict.fromkeys(OUTCOMES, 0) | theirs, abs=180)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -155,6 +157,7 @@ def test_a_counter_that_is_never_cleared_gives_no_verdict(rng, pairs):
     assert (result.verdict, "Clear the counters" in result.warnings[-1]) == ("inconclusive", True)
 
 
+@pytest.mark.slow
 def test_a_source_that_grows_brighter_is_no_running_total(rng):
     fresh, calls = measuring(BELL, rng), count(1)
     assert ff.detect(lambda axes, pairs: fresh(axes, pairs * next(calls))).entangled
@@ -174,6 +177,7 @@ def test_a_strategy_gets_each_step_and_a_watcher_each_result():
     assert [so_far.steps for so_far in watched] == [got[:1], got]
 
 
+@pytest.mark.slow
 def test_a_strategy_declares_its_criterion_and_its_end(rng):
     def endless(lab):
         while True:
@@ -251,6 +255,7 @@ def test_a_strategy_that_measures_nothing_proves_nothing():
     assert "no setting was measured" in ff.detect(lambda axes, pairs: GOOD, strategy=idle).reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["witness", "squares"])
 @pytest.mark.parametrize("name", cheats.STRATEGIES)
 def test_a_strategy_that_cheats_gets_no_more_than_alpha(name, criterion):

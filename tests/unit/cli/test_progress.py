@@ -53,6 +53,7 @@ def screen(text):
     return [line.rstrip() for line in lines]
 
 
+@pytest.mark.slow
 def test_each_wait_is_named(network):
     with on_terminal(*COMMAND, "alice", network / "alice", "--timeout", 100) as until:
         until("Connecting to the broker")
@@ -85,6 +86,7 @@ with status_line():
     assert text.endswith("Press Enter.\r\n")
 
 
+@pytest.mark.slow
 def test_a_run_says_each_of_its_stages(monkeypatch):
     said, say = set(), Activity.say
 

@@ -14,6 +14,7 @@ from tests.support.world import kind_of
 STATUS = {"healthy": "ok", "rotated": "warning"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_gets_its_diagnosis(fault):
     checkup, right = (
@@ -24,6 +25,7 @@ def test_each_fault_gets_its_diagnosis(fault):
     assert checkup.status in ([STATUS[right]] if right in STATUS else ["warning", "critical"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [1, 10, 100, 4000])
 @pytest.mark.parametrize("state", ["intercepted", "product"])
 def test_separable_light_is_never_ok_however_lax_the_thresholds(state, pairs):
@@ -33,12 +35,14 @@ def test_separable_light_is_never_ok_however_lax_the_thresholds(state, pairs):
         assert checkup.run.verdict == "inconclusive"
 
 
+@pytest.mark.slow
 def test_the_advised_angles_restore_the_link():
     before, after = after_realignment(3)
     assert (before.diagnosis, after.diagnosis) == ("rotated", "healthy")
     assert after.figures["qber"].best == pytest.approx(0.015, abs=0.005)
 
 
+@pytest.mark.slow
 def test_advice_starts_from_where_the_compensator_stands():
     link = {"fibre_rotation_deg": [40.0, -70.0, 10.0], "compensator_deg": [20.0, 75.0, 130.0]}
     checkup, _ = checked(light=scenario(**link), compensator_deg=link["compensator_deg"])
@@ -53,6 +57,7 @@ def test_too_few_data_are_unknown_even_for_perfect_light(pairs):
     assert (checkup.status, checkup.diagnosis) == ("unknown", "unknown")
 
 
+@pytest.mark.slow
 def test_thresholds_decide():
     found = [
         checked("werner:0.85", warning=warning, critical=critical)[0].status
@@ -61,6 +66,7 @@ def test_thresholds_decide():
     assert found == ["ok", "warning", "critical"]
 
 
+@pytest.mark.slow
 def test_a_link_that_sits_on_the_threshold_is_not_unknown():
     assert {checked("werner:0.9", seed=seed)[0].status for seed in range(4)} <= {"ok", "warning"}
 
@@ -73,6 +79,7 @@ def test_a_slight_turn_within_the_devices_errors_is_not_blamed_on_the_source():
     assert found.diagnosis == "rotated"
 
 
+@pytest.mark.slow
 def test_an_aligned_link_is_never_told_to_turn():
     found = {checked("werner:0.94", seed=seed, pairs=500)[0].diagnosis for seed in range(10)}
     assert "rotated" not in found
@@ -96,6 +103,7 @@ def test_two_axes_cannot_tell_a_rotation_from_noise():
     assert (checkup.status, checkup.diagnosis) == ("critical", "degraded")
 
 
+@pytest.mark.slow
 def test_the_last_lock_tells_a_cut_fibre_from_a_clock_under_stray_light():
     stray = {"background_hz": 60_000}
     earlier = checked(light=scenario(every=stray))[0]
@@ -107,6 +115,7 @@ def test_the_last_lock_tells_a_cut_fibre_from_a_clock_under_stray_light():
     assert checked(light=clock, earlier=earlier, timeout_s=10)[0].diagnosis == "no clock lock"
 
 
+@pytest.mark.slow
 def test_a_dim_link_gets_shorter_blocks_and_still_a_diagnosis():
     checkup, result = checked(light=scenario(pair_rate_hz=8000), timeout_s=30)
     assert checkup.diagnosis == "healthy"
@@ -128,6 +137,7 @@ def test_a_fault_of_the_broker_is_not_blamed_on_the_link():
     assert found.status == "unknown"
 
 
+@pytest.mark.slow
 def test_a_turned_link_is_critical_only_above_a_raw_threshold():
     light = scenario(fibre_rotation_deg=[40.0, -70.0, 10.0])
     lax, strict = (checked(light=light, critical_raw=rate, pairs=1500)[0] for rate in (0.5, 0.1))

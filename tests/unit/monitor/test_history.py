@@ -23,6 +23,7 @@ def path(tmp_path):
     return tmp_path / "a ?#%20.sqlite"
 
 
+@pytest.mark.slow
 def test_checks_come_back_whole_with_their_changes_as_events(path):
     states = ["werner:0.97", "werner:0.97", "product", "product", "werner:0.97"]
     added = [checkup(state, ago_s=50 - 10 * n) for n, state in enumerate(states)]

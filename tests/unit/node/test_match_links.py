@@ -42,6 +42,7 @@ def with_channel(rows, times, channel):
     return rows[np.argsort(rows[:, 0], kind="stable")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delays_ps", [((0, 0), (0, 0)), ((0, 25_000), (4000, 0))])
 def test_side_teeth_are_not_taken_for_delays(match, tmp_path, delays_ps):
     a, b = two_detectors(np.random.default_rng(1), 1, 20_000, 600_000, PERIOD_PS, delays_ps)
@@ -59,12 +60,14 @@ def test_side_teeth_are_not_taken_for_delays(match, tmp_path, delays_ps):
     assert found.warnings == []
 
 
+@pytest.mark.slow
 def test_accidentals_come_from_the_side_teeth(match):
     options = {"pump_period_ps": PERIOD_PS, "drift": 2e-5}
     found = match(*streams(np.random.default_rng(2), 4, 20_000, 200_000, **options))
     assert found.accidentals == pytest.approx(1985, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump_ps", [40_000, 37_500])
 def test_a_jump_to_another_tooth_is_noticed_and_the_lock_regained(match, jump_ps):
     options = {"pump_period_ps": PERIOD_PS, "wander": lambda t_s: jump_ps * (t_s > 3.3)}
@@ -75,6 +78,7 @@ def test_a_jump_to_another_tooth_is_noticed_and_the_lock_regained(match, jump_ps
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate_hz", [100, 10**6])
 def test_a_marker_channel_is_left_out_with_a_warning(match, tmp_path, rate_hz):
     a, b = two_detectors(np.random.default_rng(4), 3.2, 300, 5000)
@@ -91,6 +95,7 @@ def test_a_marker_channel_is_left_out_with_a_warning(match, tmp_path, rate_hz):
         ff.match(tmp_path / "a.npy", tmp_path / "b.npy", **labels)
 
 
+@pytest.mark.slow
 def test_a_pulse_each_second_lets_a_lossy_link_lock_without_options(match):
     rng, drift = np.random.default_rng(5), 60e-6
     a, b = streams(rng, 4, 100, 100_000, offset_ps=SECOND // 3, drift=drift, jitter_ps=100)
@@ -110,6 +115,7 @@ def test_one_taggers_file_needs_no_options(tmp_path):
     assert found.offset_ps == pytest.approx(5 * 10**8, abs=200)
 
 
+@pytest.mark.slow
 def test_a_dim_link_is_followed_through_its_wander(match):
     rng = np.random.default_rng(7)
     wander = random_walk(rng, 0.014, 150)
@@ -125,11 +131,13 @@ def test_a_declared_offset_serves_recordings_that_began_far_apart(match):
     assert found.offset_ps == pytest.approx(-7 * SECOND, abs=3000)
 
 
+@pytest.mark.slow
 def test_a_wrong_declaration_only_delays_a_bright_link(match):
     a, b = streams(np.random.default_rng(9), 3, 3000, 30_000, offset_ps=SECOND // 10, drift=1e-5)
     assert match(a, b, offset_within_s=1e-6, drift_within_ppm=0.001).locked
 
 
+@pytest.mark.slow
 def test_no_lock_says_what_was_searched_and_what_would_help(match, tmp_path):
     found = match(*streams(np.random.default_rng(3), 0.5, 0, 20_000), drift_within_ppm=0.1)
     assert "in 0.5 s of light, which rules out more than about" in found.reason
@@ -190,6 +198,7 @@ def passive(rng, seconds, photons_hz, delays_ps, period_ps=None, jump=None):
     return sides
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at_s", [0.9, 1.2, 1.35, 1.6])
 def test_a_jump_while_the_delays_are_found_makes_no_correlation(match, tmp_path, at_s):
     sides = passive(np.random.default_rng(1), 4, 2000, (0, 1500, 3200, 700), jump=(at_s, 100_000))
@@ -199,6 +208,7 @@ def test_a_jump_while_the_delays_are_found_makes_no_correlation(match, tmp_path,
     assert max(abs(step.correlation) for step in result.steps) < 0.6 and not result.entangled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("photons_hz", "delays_ps", "period_ps"),
     [

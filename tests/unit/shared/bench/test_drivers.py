@@ -384,6 +384,7 @@ def test_conform_passes_a_good_tagger_and_finds_a_wrong_unit(steady, monkeypatch
     assert (done.exit_code, "not picoseconds" in done.stdout) == (3, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error_deg", [0, 2])
 async def test_the_example_driver_is_found_by_its_entry_point_and_checked(
     tmp_path, monkeypatch, error_deg

@@ -13,6 +13,7 @@ from tests.support.benches import BELL, Ion, Trap, ions, run_on
 from tests.support.world import record_of, resigned, verified
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"strategy": "tree"}, {"strategy": "schmidt"}, {"minimize": "pairs"}, {"strict": True}],
@@ -119,6 +120,7 @@ class Photons:
         pass
 
 
+@pytest.mark.slow
 def test_a_bench_with_time_tags_is_locked_and_judged_as_hardware_is():
     trap = Trap(BELL)
     result = run_on((Photons(trap, 0), Photons(trap, 1)), pairs=500)

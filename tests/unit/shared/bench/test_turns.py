@@ -69,6 +69,7 @@ async def all_lead_at_once(links, seed):
     return done, {bench.most_holders for bench in benches.values()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("names", ["ab ba", "ab bc ca", "ad bd cd da", "abc cba bac"])
 def test_leaders_that_want_each_others_benches_all_get_their_turn(names, seed):

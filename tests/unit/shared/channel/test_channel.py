@@ -28,6 +28,7 @@ def test_every_message_arriving_twice_changes_nothing(clean):
     assert run(Broker(lambda s, r, data: [(0, data), (0.001, data)]), pairs=300) == clean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(15))
 def test_loss_duplication_and_delay_change_nothing(clean, seed):
     rng = random.Random(seed)

@@ -41,6 +41,7 @@ def scenario(tmp_path):
     return of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["squares", "witness"])
 @pytest.mark.parametrize("settings", [oracle.NINE, ["zz", "yy"]])
 def test_dead_detectors_are_a_broken_apparatus(table, criterion, settings):
@@ -50,6 +51,7 @@ def test_dead_detectors_are_a_broken_apparatus(table, criterion, settings):
     assert (result.verdict, result.apparatus_broken) == ("inconclusive", True)
 
 
+@pytest.mark.slow
 def test_a_live_sum_of_impossible_counts_is_broken_too(table):
     rng = np.random.default_rng(1)
     path = table(oracle.sampled(np.eye(4) / 4, 25_000, rng, oracle.gains(0.01, 0.01)))
@@ -75,6 +77,7 @@ def test_a_sum_that_passes_needs_a_state_that_fits():
             Findings(data_set, proof)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["squares", "witness"])
 @pytest.mark.parametrize("swapped", ["y", "xyz"])
 def test_a_mirrored_frame_is_accepted_and_named(table, criterion, swapped):
@@ -89,6 +92,7 @@ def test_a_mirrored_frame_is_accepted_and_named(table, criterion, swapped):
     assert (result.negativity_low or 0) <= states.negativity(coverage.werner(0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("state", "strict"), [("werner:0.6", False), ("bell", True)])
 def test_a_live_run_finds_entanglement_in_a_mirrored_frame(scenario, state, strict):
     path = scenario(every="[party.bob]\nmirrored = true", rate_hz=100_000)
@@ -121,6 +125,7 @@ def test_double_clicks_count_against_entanglement(criterion):
     assert (entangled((0, 200, 200, 0)), entangled((0, 667, 667, 0))) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("photons", "every", "options"),
     [
@@ -139,6 +144,7 @@ def test_classical_pulses_are_never_entangled(scenario, photons, every, options)
     assert every == "detectors = 1" or "double click" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_a_bell_source_with_double_pairs_is_found_and_reports_them(scenario):
     result = ff.simulate("bell", scenario=scenario("double_pairs = 0.02"), seed=1, tolerance_deg=1)
     assert result.entangled

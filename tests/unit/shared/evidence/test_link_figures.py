@@ -69,6 +69,7 @@ def test_a_product_states_chsh_interval_reaches_down_to_2(tmp_path, error_deg, r
     assert 1.5 < chsh["low"] <= 2 < chsh["best"] - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "pairs"),
     [*product([coverage.nine], [2, 4000]), (coverage.sixteen, 60)],
@@ -80,6 +81,7 @@ def test_intervals_cover_at_low_counts_and_at_the_boundaries(design, pairs):
     assert min(found) >= 0.88
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [1, 5, 40])
 def test_the_error_rates_interval_covers_by_exact_enumeration(pairs):
     errors = np.arange(pairs + 1)
@@ -111,6 +113,7 @@ def test_only_what_the_settings_determine_is_given(tmp_path):
     assert ff.simulate("w:3", seed=1).link is None
 
 
+@pytest.mark.slow
 def test_lab_data_give_the_plain_formulas(lab_data):
     result = ff.analyze(lab_data / "kwiat/bell_psi.csv")
     seen = {step.setting: step.correlation for step in result.steps}
@@ -166,6 +169,7 @@ def test_the_advice_reaches_the_realigned_rate_of_any_state(tmp_path, seed):
             )
 
 
+@pytest.mark.slow
 def test_rates_and_clocks_are_those_of_the_scenario():
     devices = {"efficiencies": [1, 1], "background_hz": 50_000, "dark_hz": 0, "dead_time_ns": 0}
     result = checked(light=scenario(every=devices | {"clock_wander_ppb": 0}, transmission=0.15))[1]

@@ -43,11 +43,13 @@ def test_the_best_frames_of_a_ghz_state_hold_two_perfect_correlations(parties):
     assert np.sort(np.abs(turned(tensors, frames)).ravel())[-2:] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["w:3", "g", "ghz:3"])
 def test_three_party_states_are_found_in_random_frames(state):
     assert all(result.entangled for result in ff.simulate_runs(state, 8, max_settings=9, seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "strategy"), [("w:4", "tree"), ("ghz:5", "adaptive"), ("w:6", "adaptive")]
 )
@@ -58,6 +60,7 @@ def test_up_to_six_parties_sign(state, strategy):
     assert "not fully separable" in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["tree", "adaptive"])
 def test_product_states_are_not_found(strategy):
     rng = np.random.default_rng(2)
@@ -88,6 +91,7 @@ def test_only_what_was_shown_is_claimed(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_demo_with_three_parties_and_its_record(tmp_path):
     done = invoke("demo", "--state", "w:3", "--json", "--record", tmp_path / "w.ffr")
     (result,) = json_lines(done.stdout)
@@ -97,6 +101,7 @@ def test_demo_with_three_parties_and_its_record(tmp_path):
     ) == [result]
 
 
+@pytest.mark.slow
 def test_three_nodes_through_mosquitto(mosquitto, tmp_path):
     with Network(tmp_path, "--state", "ghz:3") as network:
         network.start("broker", "source", "bob", "carol", carol=["--json"])

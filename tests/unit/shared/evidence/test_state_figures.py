@@ -54,6 +54,7 @@ def test_the_bounds_cover_the_truth(kind):
             assert result.fidelity["low"] > figures.fidelity(state) - 0.02
 
 
+@pytest.mark.slow
 def test_a_good_source_gets_a_useful_bound_with_unknown_detectors():
     result = ff.analyze(werner_table(0.98, 10**5))
     assert 0.93 <= result.fidelity["low"] < 0.985 < result.fidelity["high"]
@@ -107,6 +108,7 @@ def test_a_certificate_does_not_prove_a_higher_fidelity_than_it_was_made_for():
     assert judge(Findings(data_set, (proof,)), light="measured").fidelity["low"] == 0.25
 
 
+@pytest.mark.slow
 def test_a_chsh_run_gives_its_s():
     rng, rows, state = np.random.default_rng(1), [], figures.noisy(BELL, 0.95)
     for a in (0, 45, 90, 135):
@@ -160,6 +162,7 @@ def test_a_goal_that_is_out_of_reach_is_given_up_soon(state, until):
     assert "has not reached" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_run_shows_genuine_entanglement_when_asked():
     assert ff.simulate("w:3", until="genuine", seed=1).genuinely_entangled
 
@@ -168,6 +171,7 @@ def test_a_run_that_asks_for_no_figures_computes_none():
     assert ff.simulate("bell", seed=1).fidelity is None
 
 
+@pytest.mark.slow
 def test_a_sum_below_one_is_explained_beside_the_verdict(tmp_path):
     text = " ".join(invoke("analyze", saved(tmp_path, werner_table(0.5, 10**4))).stdout.split())
     assert "ENTANGLED" in text
@@ -182,6 +186,7 @@ def test_an_error_is_never_printed_as_zero(tmp_path):
     assert not re.search(r"± 0\.0+\b", text)
 
 
+@pytest.mark.slow
 def test_a_table_gets_a_plot_and_a_report(tmp_path):
     path, plot = saved(tmp_path, counts := werner_table()), tmp_path / "state.pdf"
     assert invoke("analyze", path, "--plot", plot, "--detector-ratio", 1).exit_code == 0

@@ -34,6 +34,7 @@ def wager_for(state):
     return best_stake(Lab([BENCH] * 2, Terms(strict=True), None), belief, 4000).wager
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["tree", "adaptive"])
 def test_a_drifting_source_fools_the_default_mode_but_not_strict(strategy):
     options = {"state": "drifting", "frames": "aligned", "strategy": strategy, "seed": 1}
@@ -43,6 +44,7 @@ def test_a_drifting_source_fools_the_default_mode_but_not_strict(strategy):
         assert "drift" in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"strategy": "tree"}, {"minimize": "pairs"}, {"axes": "xyz"}]
 )
@@ -54,6 +56,7 @@ def test_a_bell_source_passes(options):
     assert options or result.settings <= 40
 
 
+@pytest.mark.slow
 def test_no_product_state_gains_from_a_wager_on_average():
     rng = np.random.default_rng(1)
     for state in (oracle.density(oracle.PHI_PLUS), oracle.density(oracle.random_ket(rng, 4))):
@@ -103,6 +106,7 @@ def test_settings_are_drawn_with_the_wagers_chances():
     assert np.bincount(drawn) / 3000 == pytest.approx(unpacked(wager.chances, 3), abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_seed_does_not_fix_the_draws_and_a_record_proves_them():
     envelopes = []
     first, second = run(envelopes=envelopes, strict=True, pairs=200), run(strict=True, pairs=200)
@@ -141,6 +145,7 @@ def slow_run(tmp_path, state, light="", **options):
     return ff.simulate(state, scenario=path, **usual | options)
 
 
+@pytest.mark.slow
 def test_a_source_with_a_timetable_loses_its_bets(tmp_path, monkeypatch):
     options = {"light": 'timetable_axes = "zx"', "axes": "zx"}
     result = slow_run(tmp_path, "product", **options)
@@ -156,17 +161,20 @@ def test_a_source_with_a_timetable_loses_its_bets(tmp_path, monkeypatch):
     assert slow_run(tmp_path, "product", **options).entangled
 
 
+@pytest.mark.slow
 def test_a_bell_source_passes_with_slow_mounts(tmp_path):
     result = slow_run(tmp_path, "bell", frames="random")
     assert result.entangled
     assert result.settings < 80
 
 
+@pytest.mark.slow
 def test_a_passive_receiver_passes():
     options = {"scenario": "passive", "frames": "aligned", "pairs": 300, "seed": 1}
     assert ff.simulate("bell", strict=True, detector_ratio=0.95, **options).entangled
 
 
+@pytest.mark.slow
 def test_a_source_cannot_steer_the_balancing(tmp_path, monkeypatch):
     """It reverses its light as often as the analysers would in a balancing that it can foresee."""
     emit = LifelikeBeam._emit

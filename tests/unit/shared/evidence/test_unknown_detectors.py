@@ -47,6 +47,7 @@ def analyze(tmp_path):
     return of
 
 
+@pytest.mark.slow
 def test_a_blocks_bound_never_exceeds_what_a_general_optimiser_reaches():
     rng, gaps = np.random.default_rng(1), []
     for _ in range(60):
@@ -67,6 +68,7 @@ def test_a_blocks_bound_never_exceeds_what_a_general_optimiser_reaches():
     assert max(gaps) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "settings", "pairs", "bases", "doubles"),
     [
@@ -129,12 +131,14 @@ def test_a_certificate_for_one_ratio_or_with_boxes_missing_proves_nothing():
             judged(**changes)
 
 
+@pytest.mark.slow
 def test_separable_tables_are_inconclusive_whatever_their_detectors(analyze):
     for counts in oracle.separable_tables(np.random.default_rng(4), 8):
         result = analyze(counts)
         assert (result.verdict, result.apparatus_broken) == ("inconclusive", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.6, 0.3])
 def test_intercept_and_resend_light_no_longer_passes_by_its_detectors(analyze, ratio):
     counts = {
@@ -145,6 +149,7 @@ def test_intercept_and_resend_light_no_longer_passes_by_its_detectors(analyze, r
     assert analyze(counts, detector_ratio=1).entangled
 
 
+@pytest.mark.slow
 def test_weak_entanglement_is_found_behind_unequal_detectors(analyze):
     rng = np.random.default_rng(5)
     state = coverage.turned(coverage.werner(0.45), rng)
@@ -169,6 +174,7 @@ def passive_counts(weight):
     }
 
 
+@pytest.mark.slow
 def test_a_tidy_table_is_told_if_a_passive_receiver_could_explain_it(analyze):
     counts = passive_counts(0.5)
     result = analyze({name: counts[name] for name in ("zz", "xx")}, tolerance_deg=0)
@@ -176,6 +182,7 @@ def test_a_tidy_table_is_told_if_a_passive_receiver_could_explain_it(analyze):
     assert "passive receiver" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "verdict"), [(0.5, "inconclusive"), (0.8, "entangled")])
 def test_a_table_that_names_its_channels_has_a_ratio_for_each_basis(analyze, weight, verdict):
     labels, rows = {"z": "HV", "x": "DA"}, ["projection,count,channel_a,channel_b"]
@@ -187,6 +194,7 @@ def test_a_table_that_names_its_channels_has_a_ratio_for_each_basis(analyze, wei
     assert result.unknown_detectors
 
 
+@pytest.mark.slow
 def test_a_kwiat_table_follows_its_detectors_when_the_analyser_is_reversed(tmp_path):
     rng, rows = np.random.default_rng(7), []
     for a, b in product([(1, 0), (0, 1), (1, 1), (1, -1), (1, 1j)], repeat=2):
@@ -238,6 +246,7 @@ def test_balancing_is_paid_for_out_of_alpha():
     assert balanced - plain == pytest.approx(np.log10(0.9))
 
 
+@pytest.mark.slow
 def test_a_live_run_needs_no_balancing_and_its_record_verifies(tmp_path):
     text = "format = 1\npair_rate_hz = 50000\n[every]\njitter_ps = 100\nefficiencies = [1, 0.7]"
     (path := tmp_path / "s.toml").write_text(text)

@@ -60,6 +60,7 @@ def some_states(rng):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delta", "ratio", "negativity", "doubles"),
     [
@@ -166,6 +167,7 @@ def test_a_tables_forecast_sees_neither_its_own_counts_nor_the_order_of_rows():
         assert with_forecasts(changed, IDEAL)[index].forecast == usual[index].forecast
 
 
+@pytest.mark.slow
 def test_hundreds_of_thin_settings_along_any_axes(tmp_path):
     rng = np.random.default_rng(6)
     for state, verdict in (
@@ -185,6 +187,7 @@ def test_hundreds_of_thin_settings_along_any_axes(tmp_path):
         assert (result.verdict, result.settings, result.sum_of_squares) == (verdict, 400, None)
 
 
+@pytest.mark.slow
 def test_the_negativity_bound_covers_the_truth_and_is_close():
     rng = np.random.default_rng(7)
     for _ in range(12):
@@ -205,6 +208,7 @@ def test_the_margins_are_where_the_verdict_turns():
     assert too_wide.max_tolerance_deg == pytest.approx(found.max_tolerance_deg, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_broken_apparatus_is_reported_as_broken(tmp_path):
     # Each setting alone is a product state's, but no one state is H and D at once.
     (tmp_path / "t.csv").write_text(oracle.tidy_text(dict.fromkeys(oracle.NINE, (4000, 0, 0, 0))))
@@ -259,6 +263,7 @@ def test_visits_that_disagree_are_each_given_their_own_error():
     assert (found.entangled, found.broken) == (False, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e3, 1e8, 1e11])
 def test_wildly_inconsistent_projections_are_broken_and_no_crash(scale):
     rng = np.random.default_rng(11)

@@ -135,6 +135,7 @@ BELL_TEXTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", BELL_TEXTS, ids=range(len(BELL_TEXTS)))
 def test_three_bases_of_a_bell_state_however_they_are_laid_out(text):
     result = judged(text)

@@ -322,6 +322,7 @@ def test_one_of_several_columns_of_outcomes_gives_a_warning(read):
     assert any("2&4, 1&4 or 2&3" in w and "`outcomes`" in w for w in table.warnings)
 
 
+@pytest.mark.slow
 def test_outcomes_that_never_occurred_need_a_reason_to_count_as_zero(read):
     bell = {"ZZ": {"00": 510, "11": 490}, "XX": {"00": 495, "11": 505}}
     assert counts_of(read(json.dumps(bell)))["zz"] == [510, 0, 0, 490]
@@ -361,6 +362,7 @@ def test_a_layout_that_does_not_fit_stands_in_no_other_ones_way(read):
     assert list(counts_of(table)) == ["xx", "yy", "zz"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "said"),
     [

@@ -92,6 +92,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
 def test_every_way_of_writing_a_table_gives_the_same_counts(analyze, content):
     result = analyze(content)
@@ -203,6 +204,7 @@ def test_unequal_detectors_never_pass_unremarked_under_squares(analyze):
 CLASSICAL = {"zz": (4900, 0, 0, 4900), "xx": (2500, 2480, 2510, 2490)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "extra"), [("squares", "xx,++,2500\n"), ("witness", "xx,--,2400\nxx,++,2450\n")]
 )
@@ -229,6 +231,7 @@ def test_no_other_column_hides_the_one_that_the_counts_grew_with(titles, cells):
     assert (result.entangled, f"'{titles[0]}' may be" in result.reason) == (False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [2, 30, 200])
 def test_any_number_of_copies_adds_no_evidence(copies):
     counts = {"zz": (14, 0, 0, 16), "xx": (10, 5, 6, 9)}
@@ -238,6 +241,7 @@ def test_any_number_of_copies_adds_no_evidence(copies):
     assert (result.entangled, "pasted twice" in result.warnings[0]) == (False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.05, 1, 5])
 def test_a_long_log_of_small_counts_is_no_copy(mean):
     rng = np.random.default_rng(1)
@@ -261,6 +265,7 @@ def test_a_pasted_copy_of_a_table_adds_no_evidence(analyze):
     assert (pasted.entangled, "pasted twice" in pasted.reason) == (False, True)
 
 
+@pytest.mark.slow
 def test_rows_that_repeat_evenly_or_list_single_pairs_raise_no_doubt(analyze):
     first = oracle.tidy_text({"zz": (480, 9, 12, 499), "xx": (490, 11, 8, 491)})
     second = oracle.tidy_text({"zz": (470, 14, 10, 506), "xx": (502, 7, 13, 478)})
@@ -270,6 +275,7 @@ def test_rows_that_repeat_evenly_or_list_single_pairs_raise_no_doubt(analyze):
         assert (result.entangled, result.warnings) == (True, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["squares", "witness"])
 def test_a_setting_without_counts_is_named_and_shows_no_correlation(analyze, criterion):
     counts = {"zz": (500, 1, 2, 500), "xy": (0, 0, 0, 0), "xx": (500, 3, 1, 500)}
@@ -350,6 +356,7 @@ def test_a_bad_table_is_refused_with_place_cause_and_cure(analyze, content, told
         analyze(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", [TIDY, SAME["bloch"], SCRIPT], ids=["tidy", "bloch", "script"])
 def test_damage_anywhere_gives_a_result_or_an_input_error(analyze, content):
     rng = np.random.default_rng(3)

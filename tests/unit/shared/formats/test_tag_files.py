@@ -178,6 +178,7 @@ def match(tmp_path, a, b, *options):
     return done.exit_code, json_lines(done.stdout)[0]
 
 
+@pytest.mark.slow
 def test_a_qkd_recording_with_an_offset_and_a_drift_added(lab_data, tmp_path):
     channels, ticks = np.loadtxt(
         lab_data / "kwiat-tags/Alice1_Bob1_with_delays.txt", dtype=np.int64
@@ -197,6 +198,7 @@ def test_a_qkd_recording_with_an_offset_and_a_drift_added(lab_data, tmp_path):
     assert (tmp_path / "p.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_match_reports_the_clock_and_ticks_do_not_matter(tmp_path):
     a, b = streams(
         np.random.default_rng(1), seconds=4, late_s=-0.6, offset_ps=-(10**14), drift=4e-5
@@ -211,6 +213,7 @@ def test_match_reports_the_clock_and_ticks_do_not_matter(tmp_path):
     assert coarse["coincidences"] == pytest.approx(found["coincidences"], rel=0.001)
 
 
+@pytest.mark.slow
 def test_match_follows_wander_and_regains_a_lost_lock(tmp_path):
     def wander(t_s):
         return 20_000 * np.sin(t_s / 3) + 0.01 * SECOND * (t_s > 8)
@@ -237,6 +240,7 @@ def test_a_file_against_itself_gives_no_table(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_match_without_a_lock_or_a_unit(tmp_path):
     status, found = match(tmp_path, *streams(np.random.default_rng(3), seconds=0.2, pairs_hz=0))
     assert (status, found["locked"], found["offset_ps"], found["coincidences"]) == (

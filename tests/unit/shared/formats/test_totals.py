@@ -71,6 +71,7 @@ SEPARABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", SEPARABLE.values(), ids=SEPARABLE)
 def test_running_totals_of_a_separable_source_are_not_entangled(text):
     result = judged(text)
@@ -79,11 +80,13 @@ def test_running_totals_of_a_separable_source_are_not_entangled(text):
     assert (as_fresh.entangled, is_doubted(as_fresh)) == (True, False)
 
 
+@pytest.mark.slow
 def test_running_totals_of_a_bell_state_are_entangled_with_a_warning():
     result = judged(by_projection(np.cumsum([[200, 3, 2, 190, 205, 1, 4, 195]] * 6, axis=0)))
     assert (result.entangled, is_doubted(result)) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -109,6 +112,7 @@ def test_counts_that_rise_for_another_reason_are_no_running_totals(text):
     assert (result.entangled, is_doubted(result)) == (True, False)
 
 
+@pytest.mark.slow
 def test_the_command_names_the_option_that_settles_it(tmp_path):
     (path := tmp_path / "counts.csv").write_text(SEPARABLE["two settings"])
     doubted = invoke("analyze", path)

@@ -1,9 +1,12 @@
 """Property tests of the protocol. `make bench-full` has a thousand runs."""
 
+import pytest
+
 from tests.support.chaos import CASES, calm, finishes, stormy
 from tests.support.world import kind_of
 
 
+@pytest.mark.slow
 def test_any_faults_give_the_right_verdict_or_a_clean_failure():
     outcomes = [finishes(seed) for seed in range(len(CASES))]
     assert len(outcomes) / 2 <= sum(outcomes) < len(outcomes)

@@ -20,6 +20,7 @@ def test_a_record_gives_back_the_runs_result(honest):
     assert result.signed_by == ["alice", "bob"]
 
 
+@pytest.mark.slow
 def test_a_record_with_one_byte_altered_fails():
     envelopes = []
     run(envelopes=envelopes, pairs=4, max_settings=1)
@@ -98,6 +99,7 @@ def test_a_run_may_not_outgrow_its_terms(honest, terms, cause):
         verified(record_of(resigned(honest[1], alter)))
 
 
+@pytest.mark.slow
 def test_a_series_shares_one_record_and_an_old_one_is_kept(tmp_path):
     path = tmp_path / "runs.ffr"
     printed = invoke("simulate", "--runs", 3, "--record", path, "--json").stdout

@@ -40,6 +40,7 @@ def places(start, envelopes):
     return sorted(at for at in near | set(range(start, end, 37)) if start <= at < end)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [None, 0, 5000], ids=["cut", "zero-filled", "zeros beyond"])
 def test_a_tear_in_a_later_run_leaves_the_whole_ones(runs, zeros):
     first, second = runs[0], next(said for _ in count() if (said := tiny_run())[-1].data[-1])
@@ -58,6 +59,7 @@ def test_a_tear_in_the_first_run_is_an_error_that_says_so(runs, size):
         assert (kept, type(error), "torn" in str(error)) == (0, RecordError, True), at
 
 
+@pytest.mark.slow
 def test_an_altered_byte_or_length_in_a_later_run_is_no_tear(runs):
     whole = record_of(runs[0] + runs[1])
     for at in places(len(record_of(runs[0])), runs[1]):

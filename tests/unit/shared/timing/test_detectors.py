@@ -99,6 +99,7 @@ def test_noise_does_not_make_like_peaks_unlike(seed):
     assert window.least_ps == window.usual_ps // 2
 
 
+@pytest.mark.slow
 def test_unlike_jitter_leaves_no_correlation_in_a_run(simulate):
     text = 'base = "lab"\n[every]\njitter_ps = [50, 600]'
     (step,) = simulate(text, np.eye(4) / 4, pairs=100_000, max_settings=1, strategy="tree").steps
@@ -107,6 +108,7 @@ def test_unlike_jitter_leaves_no_correlation_in_a_run(simulate):
         simulate(text, window_ps=3000)
 
 
+@pytest.mark.slow
 def test_the_window_covers_the_leaders_slow_detector_with_a_third_party(simulate):
     text = "[party.alice]\njitter_ps = [50, 600]\n[party.carol]\njitter_ps = [50, 600]"
     result = simulate(text, "ghz:3", pairs=100, max_settings=1)
@@ -140,6 +142,7 @@ def test_bright_pulses_are_calibrated(simulate, every):
         assert 0 < found["double_ps"] <= 6000
 
 
+@pytest.mark.slow
 def test_a_bell_source_with_a_few_double_pairs_is_found(simulate):
     assert simulate('base = "lab"\ndouble_pairs = 0.02').entangled
 
@@ -160,6 +163,7 @@ def pulses(photons, count, tick_ps):
     return sides, 1 - single**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tick_ps", [1, 2000])
 @pytest.mark.parametrize("photons", [0.3, 3, 10])
 def test_match_reports_bright_pulses_and_writes_no_table(match, tmp_path, photons, tick_ps):
@@ -171,6 +175,7 @@ def test_match_reports_bright_pulses_and_writes_no_table(match, tmp_path, photon
     assert not (tmp_path / "t.csv").exists()
 
 
+@pytest.mark.slow
 def test_faint_pulses_get_a_warning_and_a_repeatable_inconclusive_table(match, tmp_path):
     sides, _ = pulses(0.06, 3_000_000, 125)
     tables = [tmp_path / "first.csv", tmp_path / "again.csv"]

@@ -29,6 +29,7 @@ def one_channel(times):
     return Clicks(times, np.zeros(len(times), np.uint8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_any_offset_and_drift_are_found_to_a_nanosecond(seed):
     rng = np.random.default_rng(seed)
@@ -45,6 +46,7 @@ def test_short_recordings_may_overlap_at_either_end(late_s):
     assert error_ps(lock_of(a, b).clock, max(a[0], b[0]), 0, 3e-5) < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seconds", "pairs_hz", "singles_hz", "jitter_ps", "within_ppm"),
     [
@@ -98,6 +100,7 @@ def test_a_peak_that_only_the_searched_clicks_show_is_no_lock():
     assert isinstance(find_lock(a, moved, known, 0, 0.1), Miss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("singles_hz", [(50_000, 400), (100_000, 100_000)])
 def test_the_rate_that_a_miss_excludes_would_have_been_found(singles_hz):
     def search(seed, pairs_hz):
@@ -126,6 +129,7 @@ def test_steady_light_shows_no_period_whatever_the_tick_or_echo(tick_ps):
     assert pump_period_ps(one_channel(np.rint(ticks * tick_ps).astype(np.int64))) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("period_ps", "pulsed_share"), [(12_500, 1), (100_000, 1), (10**6, 0.1), (3200, 0.5)]
 )
