@@ -50,6 +50,8 @@ async def begin_run(
                 bench.lock.take(connection) as claim,
                 bench.hold(connection.run, connection.parties) as lease,
             ):
+                if channel.referee.lacking(["guards"]):
+                    terms = terms.model_copy(update={"guards": False})
                 offer, features = lease.capabilities, terms.features
                 if lacking := channel.referee.lacking((*offer.features, *features)):
                     cannot = "This bench cannot be used"

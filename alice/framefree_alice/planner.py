@@ -59,7 +59,7 @@ class RunPlan:
             usual["max_settings"] = _MOST_SETTINGS_UNTIL
         if options.get("until") is not None or options.get("target") is not None:
             options = options | {"figures": True}
-        usual["figures"] = declared is SURVEY
+        usual |= {"figures": declared is SURVEY, "guards": True}
         given = usual | {key: value for key, value in options.items() if value is not None}
         terms = checked(Terms, strategy=declared.name, may_balance=declared.may_balance, **given)
         # A strategy that learns as it goes uses its first blocks mostly to find the frame.

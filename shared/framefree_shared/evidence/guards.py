@@ -18,7 +18,7 @@ class Apparatus:
     def __init__(self, data: PairData, parameters: TestParameters, fit: StateFit | None) -> None:
         self.parameters = parameters
         self.fitting = declared(parameters) if fit is None else fit.allowed
-        if fit and data.log_forecast - data.lower_bound(fit) >= parameters.log_threshold + 0.01:
+        if fit and data.lower_bound(fit) <= data.fit_level(parameters) - 0.01:
             raise BadMessage("the state in its proof does not fit the counts")
         self.broken = not declared(parameters).covers(self.fitting)
         self.mirrored = self.fitting.mirrored

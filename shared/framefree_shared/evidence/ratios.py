@@ -26,8 +26,15 @@ Numbers = NDArray[np.intp]
 SIGNS = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]])
 
 _USUAL_REACH = -math.log(LEAST_UNKNOWN_RATIO)
-_FURTHEST_REACH = math.log(5)
+_REACH_OF_IMBALANCE = math.log(5)
+FURTHEST_RATIO = 10
+_ROOM = 0.3  # that the range leaves on each side of an estimated log ratio
 _KNOWN_REACH = 1e-6  # not 0, so that the solver has an interior
+# The spreads that the estimate expects beforehand, of a log ratio and of a Bloch component. They
+# blame lopsided counts on the detectors rather than on the light, which is the cautious choice.
+_RATIO_SPREAD, _BLOCH_SPREAD = 1.5, 0.25
+_MEAN_ERROR = 0.01  # of a party's mean outcome, beyond counting noise
+_PASSES, _LONGEST_STEP = 8, 0.7
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class RatioModel:
     """The map from settings to the unknown ratios that act on them. Alice's are numbered first."""
 
     detectors: tuple[Detectors, ...]
+    widens_range: bool = True  # as in `Rules.widens_ratio_range`
 
     @cached_property
     def owners(self) -> list[int]:
@@ -61,7 +69,9 @@ class RatioModel:
         numbers = self.numbers(settings)
         sides = np.broadcast_to(np.where(swapped, -1.0, 1.0), numbers.shape)
         is_unknown = np.array([self.detectors[party].unknown for party in self.owners])
-        return BlockRatios(numbers, SIGNS * sides[:, np.newaxis], is_unknown)
+        axes = np.asarray(settings, dtype=np.float64).reshape(-1, 2, 3)
+        signs = SIGNS * sides[:, np.newaxis]
+        return BlockRatios(numbers, signs, is_unknown, axes, self.widens_range)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +81,8 @@ class BlockRatios:
     numbers: Numbers  # (blocks, parties)
     signs: Reals  # (blocks, outcomes, parties): +1 where that party's + detector clicks, else −1
     is_unknown: NDArray[np.bool_]  # for each ratio; a party with a known ratio has a placeholder
+    axes: Reals  # (blocks, parties, 3)
+    widens_range: bool
 
     @cached_property
     def design(self) -> Reals:
@@ -84,15 +96,48 @@ class BlockRatios:
         )
         return np.asarray(np.log((plus + 2) / (minus + 2)))
 
+    def estimate(self, counts: Reals) -> Reals:
+        """Return the log ratios that the counts call for, whether the light is entangled or not.
+
+        At the true ratios, each party's mean outcome is its Bloch vector's component along its
+        axis. The imbalance alone would mislead: in anticorrelated light, the two parties'
+        mismatches cancel. The passes are a fixed number, so that every machine gets the same.
+        """
+        blocks, ratios = len(counts), len(self.is_unknown)
+        pairs = counts[:, :4].sum(axis=1, keepdims=True)
+        shares = (counts[:, :4] + 0.5) / (pairs + 2)
+        weights = np.repeat(1 / (1 / (pairs + 1e-9) + _MEAN_ERROR**2), 2)
+        # The unknowns are the log ratios, and then both Bloch vectors.
+        spreads = np.r_[np.where(self.is_unknown, _RATIO_SPREAD, _KNOWN_REACH), [_BLOCH_SPREAD] * 6]
+        along = np.einsum("bpk,pq->bpqk", self.axes, np.eye(2)).reshape(2 * blocks, 6)
+        unknowns = np.zeros(ratios + 6)
+        for _ in range(_PASSES):
+            chances = detected(shares, -self.design @ unknowns[:ratios])
+            centred = self.design - chances[:, np.newaxis] @ self.design
+            falls = np.einsum("bo,op,bor->bpr", chances, SIGNS, centred).reshape(-1, ratios)
+            slopes = np.c_[falls, along]
+            residuals = (chances @ SIGNS).ravel() - along @ unknowns[ratios:]
+            step = np.linalg.solve(
+                (slopes.T * weights) @ slopes + np.diag(spreads**-2),
+                (slopes.T * weights) @ residuals - unknowns / spreads**2,
+            )
+            unknowns += step / max(1, np.abs(step).max() / _LONGEST_STEP)
+        return unknowns[:ratios]
+
     def ranges(self, counts: Reals) -> Reals:
         """Return the lowest and the highest log ratios that a proof has to cover.
 
-        The usual range is stretched to hold the imbalance that the counts show. A wider range
-        can only lower the evidence, so it may depend on the data.
+        The usual range is widened to hold the counts' imbalance, and their estimate with room to
+        spare. The checker works that out for itself, so a prover cannot choose a narrower range.
+        A wider range can only lower the evidence, so it may depend on the data.
         """
-        seen = np.clip(self.imbalances(counts), -_FURTHEST_REACH, _FURTHEST_REACH)
-        stretched = np.array([np.minimum(seen, -_USUAL_REACH), np.maximum(seen, _USUAL_REACH)])
-        return np.where(self.is_unknown, stretched, [[-_KNOWN_REACH], [_KNOWN_REACH]])
+        held = [np.clip(self.imbalances(counts), -_REACH_OF_IMBALANCE, _REACH_OF_IMBALANCE)]
+        if self.widens_range:
+            estimate, furthest = self.estimate(counts), math.log(FURTHEST_RATIO)
+            held += [np.clip(estimate + room, -furthest, furthest) for room in (-_ROOM, _ROOM)]
+        lowest = np.min(held, axis=0, initial=-_USUAL_REACH)
+        highest = np.max(held, axis=0, initial=_USUAL_REACH)
+        return np.where(self.is_unknown, [lowest, highest], [[-_KNOWN_REACH], [_KNOWN_REACH]])
 
 
 def detectors_by_basis(blocks: Sequence[Block]) -> tuple[Detectors, ...]:
@@ -114,4 +159,5 @@ def ratios_of(blocks: Sequence[Block], parameters: TestParameters) -> BlockRatio
     if not parameters.detectors:
         return None
     swapped = [block.swapped or (False, False) for block in blocks]
-    return RatioModel(parameters.detectors).at([block.axes for block in blocks], swapped)
+    model = RatioModel(parameters.detectors, parameters.rules.widens_ratio_range)
+    return model.at([block.axes for block in blocks], swapped)

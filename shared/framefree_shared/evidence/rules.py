@@ -31,9 +31,21 @@ class Rules:
     warns_of_empty_settings: bool = True
     # A report may add the figures for a paper to a run that did not ask for them.
     allows_later_figures: bool = True
+    # A state fits if a χ² test accepts it. If not, it fits unless the verdict's test excludes it.
+    fits_by_chi_squared: bool = True
+    # The range of an unknown detector ratio is widened around the value that the counts call for.
+    widens_ratio_range: bool = True
+    # Under `squares`, the forecaster is charged for not knowing the parities of double clicks.
+    charges_forecast_for_doubles: bool = True
 
 
 PRESENT_RULES = Rules()
+# What changes in a run without the protocol feature "guards".
+WITHOUT_GUARDS = {
+    "fits_by_chi_squared": False,
+    "widens_ratio_range": False,
+    "charges_forecast_for_doubles": False,
+}
 RULES_OF_PROTOCOLS_1_AND_2 = Rules(
     bounds_errors_by_event=False,
     allows_unknown_ratios=False,
@@ -46,4 +58,5 @@ RULES_OF_PROTOCOLS_1_AND_2 = Rules(
     terms_are_explicit=False,
     warns_of_empty_settings=False,
     allows_later_figures=False,
+    **WITHOUT_GUARDS,
 )

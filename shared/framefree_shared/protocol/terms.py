@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -14,7 +15,12 @@ from framefree_shared.evidence.parameters import (
     TestParameters,
     whole_error_deg,
 )
-from framefree_shared.evidence.rules import PRESENT_RULES, RULES_OF_PROTOCOLS_1_AND_2, Rules
+from framefree_shared.evidence.rules import (
+    PRESENT_RULES,
+    RULES_OF_PROTOCOLS_1_AND_2,
+    WITHOUT_GUARDS,
+    Rules,
+)
 from framefree_shared.evidence.state.targets import Target, Until
 from framefree_shared.limits import MAX_PARTIES
 from framefree_shared.models import Model, Provenance, unless_unused
@@ -45,7 +51,7 @@ Sentence = Annotated[str, Field(max_length=2000)]
 
 # The optional features of the protocol that this release knows. A run may use one only if every
 # party's greeting lists it. A field that belongs to one stays off the wire unless it is used.
-FEATURES = ("shots", "align", "figures", "misalignment")
+FEATURES = ("shots", "align", "figures", "misalignment", "guards")
 SHOT_PS = 10**8  # on the wire, shot n is a click at n times this
 
 
@@ -137,6 +143,8 @@ class Terms(Model):
     until: Until | None = unless_unused(None)
     # It belongs to the feature "misalignment". None: the worst that a bench declares.
     misalignment_deg: ToleranceDeg | None = unless_unused(None)
+    # The feature "guards" has stricter rules. A leader asks for it whenever all parties know it.
+    guards: bool = unless_unused(False)
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -146,7 +154,9 @@ class Terms(Model):
 
     def rules(self, version: int = PROTOCOL_VERSION) -> Rules:
         """Return the rules of a run on these terms. No other code chooses among rules."""
-        return RULES_OF_PROTOCOLS_1_AND_2 if version in RECORDED_VERSIONS else PRESENT_RULES
+        if version in RECORDED_VERSIONS:
+            return RULES_OF_PROTOCOLS_1_AND_2
+        return PRESENT_RULES if self.guards else replace(PRESENT_RULES, **WITHOUT_GUARDS)
 
     def made_explicit(self, version: int) -> Self:
         """Return these terms with whatever the strategy's name implies in this version."""

@@ -109,6 +109,10 @@ class Squares(Criterion):
         self._detector_delta = detector_delta(parameters.detector_ratio, parties)
         self._likelihood = Likelihood(self._tallies, 2 * (self._axis_delta + self._detector_delta))
         self._log_forecast = log_parity_forecast(self._tallies, parties)
+        if parameters.rules.charges_forecast_for_doubles:
+            strongest = list(map(_credited, self._seen, merged.values()))
+            if strongest != self._tallies:
+                self._log_forecast = _cautious_forecast(self._tallies, strongest, parties)
 
     @property
     def raw_sum(self) -> float | None:
@@ -233,9 +237,33 @@ def _total(tallies: Sequence[tuple[float, float]]) -> tuple[float, float]:
     return sum(even for even, _ in tallies), sum(odd for _, odd in tallies)
 
 
+def _doubles(visits: Sequence[Block]) -> tuple[float, float]:
+    """Return how many of a setting's even and odd pairs had a double click."""
+    return _total([parities(block.balanced_doubles) for block in visits if block.doubles])
+
+
 def _charged(tally: tuple[float, float], visits: Sequence[Block]) -> tuple[float, float]:
     """Return a setting's tally with every double click counted against its correlation."""
     even, odd = tally
-    doubles = _total([parities(block.balanced_doubles) for block in visits if block.doubles])
-    moved = min(doubles[int(even < odd)], abs(even - odd) / 2) * (1 if even >= odd else -1)
+    moved = min(_doubles(visits)[int(even < odd)], abs(even - odd) / 2) * (1 if even >= odd else -1)
     return even - moved, odd + moved
+
+
+def _credited(tally: tuple[float, float], visits: Sequence[Block]) -> tuple[float, float]:
+    """Return a setting's tally with every double click counted for its correlation."""
+    (even, odd), (even_doubles, odd_doubles) = tally, _doubles(visits)
+    ends = (even + odd_doubles, odd - odd_doubles), (even - even_doubles, odd + even_doubles)
+    return max(ends, key=lambda end: abs(end[0] - end[1]))
+
+
+def _cautious_forecast(
+    weakest: Sequence[tuple[float, float]], strongest: Sequence[tuple[float, float]], parties: int
+) -> float:
+    """Return a log forecast for the weakest tallies that no parities of the double clicks undercut.
+
+    The evidence is the forecast over the best likelihood of all, times that over the best separable
+    one. The first factor falls as a correlation grows, and the second rises. Taking each at its
+    worse end keeps the evidence below that of the true tallies, for which the promise holds.
+    """
+    best_weakest, best_strongest = (Likelihood(t, 0).unconstrained() for t in (weakest, strongest))
+    return log_parity_forecast(strongest, parties) - best_strongest + best_weakest

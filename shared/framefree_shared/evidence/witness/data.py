@@ -13,7 +13,7 @@ import numpy as np
 
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.devices import EVENTS, DeviceErrors
-from framefree_shared.evidence.parameters import detector_delta
+from framefree_shared.evidence.parameters import TestParameters, detector_delta
 from framefree_shared.evidence.ratios import BlockRatios, detected
 from framefree_shared.evidence.witness.boxes import BoxTest, Witnesses, boxes_of
 from framefree_shared.evidence.witness.certificate import (
@@ -28,6 +28,9 @@ from framefree_shared.quantum.pauli import TRANSPOSE, Reals, coordinates_of, mat
 
 _FIT_SLACK = 1e-8
 MAX_WITNESSES = 64
+_FIT_LEVEL = 1e-3  # the chance that the true state is found not to fit
+# With few counts of an outcome, twice the misfit has a mean of up to this times χ²'s.
+_FEW_COUNTS, _SPARSE_EXCESS = 10, 1.25
 
 
 def largest_mean(
@@ -82,6 +85,27 @@ class PairData(ABC):
     @abstractmethod
     def _reachable(self, ideal: Reals, chances: Reals, fit: StateFit) -> Reals | None:
         """Return the multinomial's chances, if the fit's devices can turn `ideal` into them."""
+
+    @abstractmethod
+    def _multinomials(self) -> Reals:
+        """Return the counts with a row for each multinomial."""
+
+    def fit_level(self, parameters: TestParameters) -> float:
+        """Return the log likelihood above which a state fits the counts.
+
+        The verdict's own level would be too lenient, since it includes the forecaster's regret.
+        So the state must also pass a χ² test. Nothing is taken off the degrees of freedom for the
+        fitted state, which may lie on the edge of all states. A stricter fit costs no alpha.
+        """
+        from scipy.special import chdtri  # slow to import, and the source never needs it
+
+        not_excluded = self.log_forecast - parameters.log_threshold
+        if not parameters.rules.fits_by_chi_squared:
+            return not_excluded
+        counts = self._multinomials()
+        excesses = np.where(counts.min(axis=1) < _FEW_COUNTS, _SPARSE_EXCESS, 1)
+        misfit = chdtri(excesses.sum() * max(counts.shape[1] - 1, 1), _FIT_LEVEL) / 2
+        return max(not_excluded, self.saturated() - float(misfit) - self.rounding)
 
     def rows_in(self, allowed: Allowed) -> Reals:
         """Return the rows that give a state's probabilities, in the frames that `allowed` has."""
@@ -155,6 +179,9 @@ class BlockData(PairData):
 
     def observed(self) -> Reals:
         return np.asarray(self.counts / self.counts.sum(axis=1, keepdims=True))
+
+    def _multinomials(self) -> Reals:
+        return self.counts
 
     def design_at(self, log_ratios: Reals) -> Reals:
         """Return the array that turns log ratios near these into each count's log efficiency."""
@@ -251,6 +278,9 @@ class ProjectionData(PairData):
     def observed(self) -> Reals:
         rates = self.counts / self.exposures
         return np.asarray(rates / rates.max())
+
+    def _multinomials(self) -> Reals:
+        return self.counts.T
 
     def _bound(self, certificate: Certificate) -> float:
         # The brightness is unknown, so the certificate must show Σ (w/N − 1)·q ≤ 0 outright.

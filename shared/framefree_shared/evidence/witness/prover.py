@@ -192,13 +192,14 @@ class Prover:
             return None
         rows, seen = data.rows.reshape(-1, 16), data.observed().ravel()
         inverse, state = np.linalg.pinv(rows, rcond=1e-3), np.zeros(16)
+        level = data.fit_level(self.parameters)
         # Each round restores what was measured, and then makes the matrix a state again.
         for _ in range(_INVERSION_ROUNDS):
             values, vectors = np.linalg.eigh(matrix_of(state + inverse @ (seen - rows @ state)))
             values = np.maximum(values, 1e-9)
             state = coordinates_of((vectors * values / values.sum()) @ vectors.conj().T)
             chances = data.rows @ state
-            if data.log_likelihood(chances) > self._level + 0.01:
+            if data.log_likelihood(chances) > level + 0.01:
                 wider = allowed.model_copy(update={"negativity": _EVERY_STATE})
                 return StateFit(allowed=wider, state=packed(state), chances=packed(chances))
         return None
@@ -208,13 +209,16 @@ class Prover:
 
         The separable states are the same in either frame, so accepting one costs no alpha.
         """
-        starts = [None] if self._with_ratios is None or log_ratios is None else [None, log_ratios]
+        level, starts = self.data.fit_level(self.parameters), list[Reals | None]([None])
+        if (data := self._with_ratios) and data.ratios:
+            starts = [data.ratios.estimate(data.counts), None]
+            starts += [] if log_ratios is None else [log_ratios]
         for mirrored in (False, True):
             wider = allowed.model_copy(update={"negativity": _EVERY_STATE, "mirrored": mirrored})
             for start in starts:
-                fit = search(self.data, wider, 0, start, good_enough=self._level + 0.01).fit
+                fit = search(self.data, wider, 0, start, good_enough=level + 0.01).fit
                 try:
-                    if self.data.lower_bound(fit) > self._level:
+                    if self.data.lower_bound(fit) > level:
                         return fit
                 except BadMessage:  # rounding has pushed the solver just out of bounds
                     continue

@@ -8,6 +8,7 @@ from typing import get_args
 import pytest
 
 import framefree as ff
+from framefree_alice.planner import RunPlan
 from framefree_monitor.reports import methods
 from framefree_shared.errors import BadMessage
 from framefree_shared.evidence.counts import Block
@@ -95,7 +96,7 @@ def test_a_run_that_a_new_criterion_has_decided_is_signed_and_verifies(monkeypat
 
 
 def test_only_records_of_old_protocols_get_other_rules():
-    assert Terms().rules() == Terms(strict=True).rules() == PRESENT_RULES
+    assert RunPlan.of().terms.rules() == RunPlan.of(strict=True).terms.rules() == PRESENT_RULES
     for version in (1, 2):
         old = asdict(Terms().rules(version))
         assert [name for name, value in asdict(PRESENT_RULES).items() if old[name] == value] == []
