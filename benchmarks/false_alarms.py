@@ -23,6 +23,7 @@ from framefree_alice.planner import RunPlan
 from framefree_node.rehearsal import rehearse
 from framefree_source.light import StateLight
 from tests.support import oracle
+from tests.support.mistakes import dephased_bench, table_of
 
 RUNS = by_size(12, 300)
 BOUNDARY_RUNS = by_size(3, 300)  # of each of three kinds of state
@@ -31,6 +32,9 @@ WERNER_TABLES = by_size(2, 10)
 PULSE_PHOTONS = by_size((0.1, 3), (0.1, 1, 3, 10))
 PULSE_TICKS_PS = by_size((125,), (1, 125, 2000))
 DOUBLE_PAIR_RUNS = by_size(3, 20)
+UNEQUAL_RUNS = by_size(2, 100)  # at each of the ratios
+UNEQUAL_RATIOS = (0.3, 0.3), (0.3, 3), (0.15, 0.15), (0.15, 1)
+DRIFTING_TABLES = by_size(12, 200)
 ALPHA = 0.05
 
 
@@ -38,6 +42,7 @@ def figures(size):
     yield from product_figures(RUNS[size])
     yield from boundary_figures(BOUNDARY_RUNS[size])
     yield from table_figures(SEPARABLE_TABLES[size], WERNER_TABLES[size])
+    yield from mistake_figures(UNEQUAL_RUNS[size], DRIFTING_TABLES[size])
     yield from pulse_figures(PULSE_PHOTONS[size], PULSE_TICKS_PS[size], DOUBLE_PAIR_RUNS[size])
 
 
@@ -115,6 +120,29 @@ def table_figures(separable, entangled):
         f"of {separable} separable tables, ratios ½ to 1: entangled", alarms, "d", at_most=0
     )
     yield Figure("tables of Werner 0.45, ratio 0.7: found", found, ".0%", at_least=1)
+
+
+def passes_with_unequal_detectors(case):
+    """Return whether a run on dephased light is called entangled, for a seed and two ratios."""
+    return ff.detect(dephased_bench(*case)).entangled
+
+
+def drifting_table(seed):
+    """Return whether a table of dephased light in a turning fibre passes, and has a warning."""
+    result = ff.analyze(table_of(dephased_bench(seed, drift_deg=12), 10**5), figures=False)
+    return result.entangled, bool(result.warnings)
+
+
+def mistake_figures(runs, tables):
+    """Yield the false verdicts on dephased light, from benches that break the assumptions."""
+    cases = list(product(range(runs), UNEQUAL_RATIOS))
+    with ProcessPoolExecutor() as pool:
+        alarms = sum(pool.map(passes_with_unequal_detectors, cases))
+        warned = [has for passes, has in pool.map(drifting_table, range(tables)) if passes]
+    yield Figure(f"of {len(cases)} runs, ratios 0.15 to 0.3: entangled", alarms, "d", at_most=0)
+    name = f"of {tables} tables that drift 12° a setting"
+    yield Figure(f"{name}: entangled", len(warned), "d")
+    yield Figure(f"{name}: entangled with no warning", warned.count(False), "d", at_most=0)
 
 
 def pulse_verdict(options):

@@ -47,6 +47,8 @@ def result_view(result: Result) -> RenderableType:
     parts += [Text(result.verdict.upper(), style=style), Text(result.reason)]
     if details := _details(result):
         parts.append(Text(details))
+    if unchecked := display.unchecked_sentence(result):
+        parts.append(Text(unchecked))
     return Group(*parts, *map(warning_line, result.warnings))
 
 

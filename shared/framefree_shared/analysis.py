@@ -19,6 +19,7 @@ from framefree_shared.evidence.proofs import Solution, may_be_separable, solutio
 from framefree_shared.evidence.ratios import detectors_by_basis
 from framefree_shared.formats.tables.rows import TableCounts
 from framefree_shared.formats.tables.table import Table
+from framefree_shared.presentation.assumptions import with_margin_warning, with_unchecked
 from framefree_shared.presentation.judge import judge
 from framefree_shared.presentation.result import Result
 
@@ -35,16 +36,22 @@ _FIGURES = ("fidelity", "target_fidelity", "concurrence", "chsh_measured")
 
 
 def judge_table(table: Table, parameters: TestParameters) -> Result:
-    """Return the result of testing a table for entanglement.
-
-    If the table can be read in several ways, `entangled` has to stand under each of them.
-    """
+    """Return the result of testing a table for entanglement, with what it takes on trust."""
     if parameters.target and table.parties != 2:
         raise InputError(f"{table.name}: `target` is for two parties. Leave it out.")
     if table.has_only_correlations:
         parameters = parameters.model_copy(update={"criterion": FOR_CORRELATIONS_ALONE})
     check_needs(parameters, Conditions(table.parties))
     parameters = _with_detectors(parameters, table).model_copy(update={"has_fixed_counts": True})
+    result = _judged_in_every_reading(table, parameters)
+    # Passive receivers count all settings at once, so drift only mixes separable states.
+    is_steady = bool(table.detectors) and all(party.bases for party in table.detectors)
+    result = with_unchecked(result, parameters, is_steady)
+    return result if is_steady else with_margin_warning(result)
+
+
+def _judged_in_every_reading(table: Table, parameters: TestParameters) -> Result:
+    """Return the claims that stand under each of the ways in which the table can be read."""
     result = _judged(table, table.counts, parameters)
     link, others = result.link, []
     for doubt in table.doubts:

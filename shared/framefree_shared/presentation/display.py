@@ -69,6 +69,13 @@ def genuine_sentence(result: ResultFields) -> str:
     return f"Genuine entanglement was shown by {test}, at {whole_deg:g}°."
 
 
+def unchecked_sentence(result: ResultFields) -> str:
+    """Return the assumptions that were not checked, or "" if there are none to speak of."""
+    if not result.unchecked or result.light == "simulated":
+        return ""
+    return f"Assumed, and not checked: {'; '.join(result.unchecked)}."
+
+
 def sum_coverage(result: ResultFields) -> str:
     """Return which settings the sum of squares covers, such as "over zz alone"."""
     names, every = result.sum_settings, 3**result.parties
@@ -141,6 +148,7 @@ def as_html(result: ResultFields) -> str:
         f"<p>{result.light.capitalize()} light, criterion {result.criterion}, "
         f"{', '.join(axis_errors(result))}.</p>"
         + "".join(f"<p>{name}: {bound}.</p>" for name, _, bound in figure_rows(result))
+        + "".join(f"<p>{escape(text)}</p>" for text in [unchecked_sentence(result)] if text)
         + "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in result.warnings)
         + "</div>"
     )

@@ -14,6 +14,7 @@ class ResultFields:
     verdict: Verdict
     reason: str
     warnings: list[str]
+    unchecked: list[str] = field(default_factory=list)
     strategy: str | None
     criterion: str
     strict: bool

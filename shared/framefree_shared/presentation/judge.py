@@ -123,7 +123,7 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
     if findings.data_set.parties == 2:
         claim, source = "The light is entangled", findings.strongest.excluded_source
         if findings.mirrored:
-            claim += ", and one frame is mirrored"
+            claim += ", if one frame is really mirrored"
     elif findings.genuinely_three_party:
         claim = "All three parties are genuinely entangled, across every cut"
         passed = [test for test in passed if test.shows_genuine]
@@ -140,11 +140,13 @@ def _apparatus_warnings(findings: Findings) -> list[str]:
     warnings = []
     if misfits := findings.guards.misfits:
         worst = max(misfits, key=lambda each: each.fitting.axis_delta)
+        # Rounded to the nearest, a slight excess would read as the tolerance itself.
+        needed_deg = math.ceil(worst.fitting.tolerance_deg * 100) / 100
         warnings.append(
             "The apparatus is outside its tolerance: no quantum state explains the counts unless "
-            f"the axes are {worst.fitting.tolerance_deg:.2g}° off. They were judged with "
-            f"{worst.judged.tolerance_deg:.2g}° in place of "
-            f"{worst.parameters.tolerance_deg:g}°."
+            f"the axes are {needed_deg:.3g}° off. They were judged with "
+            f"{worst.judged.tolerance_deg:.2g}° in place of {worst.parameters.tolerance_deg:g}°. "
+            "If the axes are better than that, look for drift or unequal detectors."
         )
     elif findings.broken:
         warnings.append(
@@ -153,8 +155,10 @@ def _apparatus_warnings(findings: Findings) -> list[str]:
         )
     if findings.mirrored:
         warnings.append(
-            "The counts fit a state only if one party's frame is mirrored. That does not weaken "
-            "the verdict. Check whether R and L, or the two detectors' cables, are swapped there."
+            "The counts fit a state only if one party's frame is mirrored. Check whether R and L, "
+            "or the two detectors' cables, are swapped there. If not, distrust these counts: "
+            "drift, unequal detectors or a stuck analyser can cause such a fit, and can imitate "
+            "entanglement."
         )
     return warnings
 

@@ -15,6 +15,7 @@ from framefree_shared.evidence.link.figures import (
 )
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.models import Provenance
+from framefree_shared.presentation.assumptions import with_unchecked
 from framefree_shared.presentation.judge import goal_warning, judge
 from framefree_shared.presentation.result import Result
 from framefree_shared.protocol.referee import Referee
@@ -69,6 +70,8 @@ def report(
         shortfall=_shortfall(findings, terms, benches, light),
         warn_of_detectors=with_margins and trusts_detectors and not terms.strict,
     )
+    is_steady = terms.strict or all(bench.passive for bench in benches)
+    result = with_unchecked(result, findings.data_set.parameters, is_steady)
     if with_margins and terms.until and (warning := goal_warning(terms.until, result)):
         return replace(result, warnings=[*result.warnings, warning])
     return result

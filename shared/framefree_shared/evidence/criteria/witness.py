@@ -90,6 +90,7 @@ class Witness(Criterion):
     @property
     def negativity_low(self) -> float:
         # In the wrong handedness no state at all fits, which would exclude every negativity.
+        # So the bound assumes the handedness of the fit, even if the other one would fit too.
         negativities = (
             allowed.negativity
             for allowed in self._excluded

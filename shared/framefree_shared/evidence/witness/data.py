@@ -152,7 +152,8 @@ class BlockData(PairData):
     """Data in which each group is a block with four outcomes, and a multinomial of its own.
 
     A fifth column of counts holds the pairs with a double click, if there are any. Each of those
-    may stand for any outcome, so it gets the least weight and the least efficiency.
+    may stand for any outcome, so it gets the least weight and the least efficiency. That assumes
+    that several photons are detected equally often along every axis, as equal detectors ensure.
     """
 
     ratios: BlockRatios | None = None  # if the detector ratios are unknown

@@ -211,7 +211,7 @@ class Prover:
         """
         level, starts = self.data.fit_level(self.parameters), list[Reals | None]([None])
         if (data := self._with_ratios) and data.ratios:
-            starts = [data.ratios.estimate(data.counts), None]
+            starts = [data.ratios.estimate(data.counts)]
             starts += [] if log_ratios is None else [log_ratios]
         for mirrored in (False, True):
             wider = allowed.model_copy(update={"negativity": _EVERY_STATE, "mirrored": mirrored})
