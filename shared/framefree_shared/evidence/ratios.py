@@ -115,8 +115,11 @@ class BlockRatios:
             chances = detected(shares, -self.design @ unknowns[:ratios])
             centred = self.design - chances[:, np.newaxis] @ self.design
             falls = np.einsum("bo,op,bor->bpr", chances, SIGNS, centred).reshape(-1, ratios)
-            slopes = np.c_[falls, along]
-            residuals = (chances @ SIGNS).ravel() - along @ unknowns[ratios:]
+            seen, fitted = (chances @ SIGNS).ravel(), along @ unknowns[ratios:]
+            # Taken at the seen means, the slopes would share their noise and bias the estimate.
+            # The correction is small, except near ±1, where it would upset the steps.
+            falls *= np.clip((1 - fitted**2) / (1 - seen**2 + 1e-9), 0.8, 1.25)[:, np.newaxis]
+            slopes, residuals = np.c_[falls, along], seen - fitted
             step = np.linalg.solve(
                 (slopes.T * weights) @ slopes + np.diag(spreads**-2),
                 (slopes.T * weights) @ residuals - unknowns / spreads**2,

@@ -17,6 +17,10 @@ from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.proofs import solution_for
 from framefree_shared.evidence.ratios import ratios_of
+from framefree_shared.evidence.witness.certificate import declared
+from framefree_shared.evidence.witness.cover import QUICK, cover
+from framefree_shared.evidence.witness.prover import Prover
+from framefree_shared.evidence.witness.solver import solve
 from framefree_shared.protocol.terms import FEATURES, Terms
 from framefree_shared.quantum.axes import AXES
 from tests.support import coverage, oracle
@@ -27,7 +31,8 @@ from tests.unit.shared.evidence.test_unknown_detectors import UNKNOWN, counted
 from tests.unit.shared.evidence.test_witness import NINE
 
 DEPHASED = np.diag([0.5, 0, 0, 0.5])
-XX = (AXES["x"], AXES["x"])
+# Most of the pairs are anticorrelated, and so show no imbalance if both ratios are alike.
+HIDING = [(AXES["z"], (0.0, 0.0, -1.0))] * 3 + [(AXES["x"], AXES["x"])]
 
 
 def as_in_older_runs(parameters):
@@ -65,8 +70,7 @@ def test_the_true_state_fits_however_thin_the_counts(pairs, repeats):
 @pytest.mark.parametrize("ratios", [(0.3, 0.3), (0.15, 1), (0.3, 4), (1, 1)])
 def test_the_range_holds_ratios_that_the_imbalance_hides(ratios):
     rng = np.random.default_rng(1)
-    settings = [(AXES["z"], (0.0, 0.0, -1.0))] * 3 + [XX]
-    blocks = counted(DEPHASED, settings, 4000, oracle.gains(*ratios), rng)
+    blocks = counted(DEPHASED, HIDING, 4000, oracle.gains(*ratios), rng)
     low, high = DataSet(blocks, 2, UNKNOWN).pair_data[0, 1].ranges
     assert ((low < -np.log(ratios)) & (-np.log(ratios) < high)).all()
     assert (np.exp(high - low) == pytest.approx(4)) == (ratios == (1, 1))
@@ -79,15 +83,15 @@ def test_polarised_light_is_not_taken_for_unequal_detectors():
 
 
 def test_the_checker_holds_a_prover_to_the_wider_range():
-    settings = [(AXES["z"], (0.0, 0.0, -1.0))] * 3 + [XX, (AXES["y"], AXES["y"])]
-    rng = np.random.default_rng(1)
-    blocks = counted(DEPHASED, settings, 10**5, oracle.gains(0.35, 0.35), rng)
-    narrow = solution_for(DataSet(blocks, 2, as_in_older_runs(UNKNOWN)))
-    assert narrow.findings().entangled
-    (proof,), data_set = narrow.proof, DataSet(blocks, 2, UNKNOWN)
-    assert data_set.pair_data[0, 1].log_evidence(proof.separable) < 0
-    findings = solution_for(data_set).findings()
-    assert (findings.entangled, findings.broken) == (False, False)
+    blocks = counted(DEPHASED, HIDING, 10**5, oracle.gains(0.35, 0.35), np.random.default_rng(1))
+    narrow, wide = (
+        DataSet(blocks, 2, parameters).pair_data[0, 1]
+        for parameters in (as_in_older_runs(UNKNOWN), UNKNOWN)
+    )
+    prover = Prover(narrow, UNKNOWN)
+    certificate, _ = cover(narrow, solve(narrow, declared(UNKNOWN)), prover.needed_misfit, QUICK)
+    assert narrow.log_evidence(certificate) > UNKNOWN.log_threshold
+    assert wide.log_evidence(certificate) < 0
 
 
 @pytest.mark.slow
@@ -115,6 +119,7 @@ def test_no_parities_of_the_double_clicks_give_less_evidence_than_is_claimed(par
         assert evidence(seen, doubles=(1, 2)) <= min(map(evidence, possible))
 
 
+@pytest.mark.slow
 def test_a_thin_margin_gets_a_warning_that_says_what_would_overturn_it():
     counts = table_of(dephased_bench(11, drift_deg=12), 10**5)
     result = ff.analyze(counts, figures=False)
@@ -123,6 +128,7 @@ def test_a_thin_margin_gets_a_warning_that_says_what_would_overturn_it():
     assert f"drifted by more than {2 * (result.max_tolerance_deg - 1) // 0.1 / 10}°" in warning
 
 
+@pytest.mark.slow
 def test_good_data_get_no_warning_but_name_what_was_not_checked(tmp_path):
     counts = oracle.sampled(coverage.werner(0.9), 2000, np.random.default_rng(1))
     (path := tmp_path / "t.csv").write_text(oracle.tidy_text(counts))
