@@ -22,6 +22,7 @@ PARTS = [
     "health",
     "alignment",
     "fidelity_bounds",
+    "misalignment",
     "tomography",
     "monitor",
     "faults",

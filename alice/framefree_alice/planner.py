@@ -18,6 +18,7 @@ from framefree_shared.evidence.criteria.mixtures import Mixtures
 from framefree_shared.evidence.criteria.registry import check_needs, criterion_named, proving
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.fixed_axes import can_use_repetition
 from framefree_shared.evidence.proofs import Solution, solution_for, with_figures
 from framefree_shared.evidence.state.targets import GENUINE, Goal
 from framefree_shared.evidence.witness.certificate import Proof
@@ -233,4 +234,7 @@ class UntilGoal:
         usual = [Measure(axes, label=name) for name, axes in lab.settings.items()]
         if not (strongest := strongest_settings(lab, blocks)):
             return usual[:1] if all(bench.passive for bench in lab.benches) else usual
-        return strongest + usual if self._goal.figure == "target_fidelity" else strongest
+        # The bound that a misalignment leaves tight rests on the nine usual settings.
+        is_misaligned = can_use_repetition(lab.parameters, lab.parties)
+        needs_all = is_misaligned or self._goal.figure == "target_fidelity"
+        return strongest + usual if needs_all else strongest

@@ -24,6 +24,12 @@ _HARDWARE = """\
 # An example: describe this site's own devices here.
 [bench]
 driver = "hardware"
+# The errors of the axes on the Bloch sphere, from the data sheets of your mounts and plates.
+# 7 * the mounts' repeatability (0.1 degrees):
+tolerance_deg = 0.7
+# 7 * (the mounts' accuracy (0.4) + the error of zero_deg (0.1))
+# + both plates' errors of retardance (1.2 each, which is a wavelength / 300):
+misalignment_deg = 5.9
 quarter = { driver = "manual" }
 half = { driver = "manual" }
 tagger = { driver = "swabian", channels = [1, 2] }
@@ -32,7 +38,8 @@ _POLICY = """\
 # Runs that ask for less than this are refused.
 [policy]
 # max_alpha = 1e-6
-# min_tolerance_deg = 1.0
+# min_tolerance_deg = 0.7
+# min_misalignment_deg = 5.9
 
 # The leaders that may move this site's controller.
 """

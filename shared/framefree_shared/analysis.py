@@ -42,7 +42,8 @@ def judge_table(table: Table, parameters: TestParameters) -> Result:
     if table.has_only_correlations:
         parameters = parameters.model_copy(update={"criterion": FOR_CORRELATIONS_ALONE})
     check_needs(parameters, Conditions(table.parties))
-    parameters = _with_detectors(parameters, table).model_copy(update={"has_fixed_counts": True})
+    of_table = {"has_fixed_counts": True, "has_two_detectors": bool(table.detectors)}
+    parameters = _with_detectors(parameters, table).model_copy(update=of_table)
     result = _judged_in_every_reading(table, parameters)
     # Passive receivers count all settings at once, so drift only mixes separable states.
     is_steady = bool(table.detectors) and all(party.bases for party in table.detectors)

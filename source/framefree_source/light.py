@@ -15,7 +15,7 @@ from framefree_shared.evidence.parameters import PASSIVE_DETECTOR_RATIO, REAL_DE
 from framefree_shared.formats.tables.table import Table
 from framefree_shared.limits import MAX_PAIRS_PER_SETTING, MAX_SETTINGS
 from framefree_shared.protocol.terms import Capabilities
-from framefree_shared.quantum.axes import Setting, opposite, same_setting, unit
+from framefree_shared.quantum.axes import Setting, same_setting, unit
 from framefree_shared.quantum.born import Analyser, probabilities
 from framefree_shared.quantum.frames import frame_along
 from framefree_shared.quantum.states import SIGMAS, Density
@@ -121,7 +121,5 @@ class ReplayLight:
 def _by_detector(block: Block, rng: Generator) -> tuple[Setting, NDArray[np.int64]]:
     """Return a block's axes and pairs, with + meaning each party's + detector."""
     # An outcome that was counted longer keeps a random share of its pairs.
-    counts = rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)
-    swapped = [party for party, is_swapped in enumerate(block.swapped or ()) if is_swapped]
-    axes = tuple(opposite(axis) if p in swapped else axis for p, axis in enumerate(block.axes))
-    return axes, np.flip(counts.reshape((2,) * len(axes)), tuple(swapped)).flatten()
+    block = block.by_detector
+    return block.axes, rng.binomial(np.floor(block.counts).astype(np.int64), block.shares)

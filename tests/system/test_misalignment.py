@@ -1,5 +1,6 @@
 """A declared misalignment reaches every test and figure, and every kind of peer."""
 
+import numpy as np
 import pytest
 
 import framefree as ff
@@ -7,8 +8,9 @@ from framefree_bob.policy import check_terms
 from framefree_shared.channel import connection
 from framefree_shared.config.node import Policy
 from framefree_shared.protocol.terms import FEATURES, Capabilities, Terms
+from tests.support import misaligned as truth
 from tests.support.benches import BELL, ions, run_on
-from tests.support.world import record_of, verified
+from tests.support.world import record_of, run, verified
 
 TWO_SETTINGS = {
     "zz": {"++": 480, "+-": 9, "-+": 12, "--": 499},
@@ -97,3 +99,24 @@ def test_a_policy_limits_both_errors(tolerance_deg, misalignment_deg, need):
     else:
         with pytest.raises(ff.LinkError, match=need):
             check_terms(policy, terms, terms.parameters([bench] * 2))
+
+
+def test_a_survey_is_decided_by_the_determinant_and_its_record_verifies():
+    errors = {"tolerance_deg": 0.1, "misalignment_deg": 6.0, "figures": True}
+    result = run(state="werner:0.5", strategy="survey", envelopes=(said := []), **errors)
+    assert result.decided_by == "determinant"
+    assert 0.5 < result.fidelity["low"] < 0.625
+    assert verified(record_of(said)) == [result]
+
+
+def test_until_reaches_a_fidelity_that_the_sum_as_a_tolerance_cannot():
+    rng = np.random.default_rng(1)
+    state, frames = truth.werner(0.98), truth.random_axes(rng, 3)
+
+    def measure(axes, pairs):
+        real = [np.array(axis) @ frame for axis, frame in zip(axes, frames, strict=True)]
+        return rng.multinomial(pairs, truth.born(state, *(a / np.linalg.norm(a) for a in real)))
+
+    options = {"detector_ratio": 1, "pairs": 100_000, "until": "fidelity=0.96"}
+    result = ff.detect(measure, tolerance_deg=0.1, misalignment_deg=10, **options)
+    assert 0.96 <= result.fidelity["low"] < 0.985

@@ -32,10 +32,12 @@ class HardwareBench:
         self._optics = Optics(config.plates, devices) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
         tilt_deg = self._optics.tilt_deg if self._optics else 0
+        # What imperfect plates cannot reach is the same at each visit to an axis.
+        blind_deg = config.plates.blind_deg if config.plates and config.misalignment_deg else 0
         self.capabilities = Capabilities(
             light="measured",
-            tolerance_deg=config.tolerance_deg + round(tilt_deg, 3),
-            misalignment_deg=config.misalignment_deg,
+            tolerance_deg=config.tolerance_deg + round(tilt_deg - blind_deg, 3),
+            misalignment_deg=config.misalignment_deg + round(blind_deg, 3),
             detector_ratio=config.detector_ratio or usual_ratio,
             ratio_is_unknown=config.detector_ratio is None and len(self._tagger.channels) > 1,
             has_filter="filter" in devices,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
-from framefree_shared.quantum.axes import Setting, setting_name
+from framefree_shared.quantum.axes import Setting, opposite, setting_name
 
 
 def outcome_names(parties: int) -> list[str]:
@@ -80,6 +80,21 @@ class Block:
         """The part of each balanced count that had a double click."""
         doubles = self.doubles or (0.0,) * len(self.counts)
         return tuple(count * share for count, share in zip(doubles, self.shares, strict=True))
+
+    @property
+    def by_detector(self) -> "Block":
+        """The axes at which the analysers stood, and the counts with + for each + detector."""
+        if not self.swapped:
+            return self
+        axes = (opposite(a) if flip else a for a, flip in zip(self.axes, self.swapped, strict=True))
+        mask = sum(flip << shift for shift, flip in enumerate(reversed(self.swapped)))
+
+        def flipped(values: tuple[float, ...]) -> tuple[float, ...]:
+            return tuple(values[outcome ^ mask] for outcome in range(len(values)))
+
+        exposures = self.exposures and flipped(self.exposures)
+        doubles = self.doubles and flipped(self.doubles)
+        return Block(tuple(axes), flipped(self.counts), exposures=exposures, doubles=doubles)
 
     @cached_property
     def tally(self) -> tuple[float, float]:

@@ -46,6 +46,7 @@ class TestParameters(Model):
     strict: bool = False  # whether the source may drift or be hostile
     # Empty, or one a party. An unknown ratio comes on top of `detector_ratio`.
     detectors: tuple[Detectors, ...] = ()
+    has_two_detectors: bool = False  # whether every outcome of an axis has a detector of its own
     balanced_parties: tuple[int, ...] = ()  # those whose detectors the run balances first
     rules: Rules = PRESENT_RULES
     figures: bool = False  # whether the figures for a paper are wanted

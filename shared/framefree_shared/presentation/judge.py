@@ -12,6 +12,7 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state.bounds import measured_chsh, state_figures
 from framefree_shared.evidence.state.targets import GENUINE, Goal
 from framefree_shared.models import Provenance
+from framefree_shared.presentation.misalignment import misalignment_warnings
 from framefree_shared.presentation.result import Result
 
 # An `entangled` from a file that would not stand at this detector ratio gets a warning.
@@ -39,6 +40,7 @@ def judge(
     steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
     names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]
     warnings = [*warnings, *_apparatus_warnings(findings), *_light_warnings(data_set)]
+    warnings += misalignment_warnings(findings)
     if warn_of_detectors:
         warnings += _detector_warning(findings)
     link, figures = None, dict[str, Any]()

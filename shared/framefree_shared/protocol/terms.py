@@ -99,6 +99,12 @@ class Capabilities(Model):
         return self.light == "replayed" or (self.ratio_is_unknown and not self.own_clock)
 
     @property
+    def has_two_detectors(self) -> bool:
+        """Whether it is known to count both outcomes of an axis at one position of its analyser."""
+        # A replayed table says so only by leaving its detectors' ratio unknown.
+        return self.ratio_is_unknown if self.light == "replayed" else self.detectors > 1
+
+    @property
     def can_balance(self) -> bool:
         """Whether a run can measure and cancel the mismatch of its detectors."""
         return self.own_clock and self.detectors == 2 and not self.passive
@@ -208,6 +214,7 @@ class Terms(Model):
             tolerance_deg=declared_deg if self.tolerance_deg is None else self.tolerance_deg,
             detector_ratio=self.detector_ratio or min(ratios),
             detectors=tuple(map(_detectors, benches, unknown)) if any(unknown) else (),
+            has_two_detectors=all(bench.has_two_detectors for bench in benches),
             balanced_parties=tuple(
                 party
                 for party, bench in enumerate(benches)

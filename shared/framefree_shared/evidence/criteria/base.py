@@ -23,6 +23,8 @@ class Conditions(NamedTuple):
 class Solver(Protocol):
     """What a criterion may ask of the solver, which it must not import: Bob imports criteria."""
 
+    data_set: DataSet
+
     def fits(self) -> Proof:
         """Return, for each pair of parties, a quantum state that fits its counts."""
 

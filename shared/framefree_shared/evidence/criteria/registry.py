@@ -4,6 +4,7 @@ from framefree_shared.errors import InputError
 from framefree_shared.evidence.alpha import criterion_share, pair_share
 from framefree_shared.evidence.criteria.base import Conditions, Criterion
 from framefree_shared.evidence.criteria.bets import Bets
+from framefree_shared.evidence.criteria.determinant import Determinant
 from framefree_shared.evidence.criteria.mixtures import Mixtures
 from framefree_shared.evidence.criteria.squares import BISEPARABLE_SUM, Squares
 from framefree_shared.evidence.criteria.witness import Witness
@@ -11,7 +12,7 @@ from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.parameters import TestParameters
 
 # Of those that apply, the first one gives the reason for an `inconclusive`.
-CRITERIA: tuple[type[Criterion], ...] = (Bets, Squares, Witness)
+CRITERIA: tuple[type[Criterion], ...] = (Bets, Squares, Witness, Determinant)
 FOR_CORRELATIONS_ALONE = Squares.name  # the criterion for a table that has no counts by outcome
 
 

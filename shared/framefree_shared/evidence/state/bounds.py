@@ -11,6 +11,7 @@ import numpy as np
 from framefree_shared.evidence.counts import Block, usable
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
+from framefree_shared.evidence.fixed_axes import fidelity_for, fixed_axes_of
 from framefree_shared.evidence.guards import Apparatus
 from framefree_shared.evidence.link.fit import fit_counts
 from framefree_shared.evidence.link.norms import ONE_FORM_SIGMAS, Interval, norm_interval
@@ -46,7 +47,8 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
         for overlap in overlaps
         if not overlap.is_above and estimates.is_maximally_entangled(ket_of(overlap.ket))
     )
-    low = max([0.25, *lows])
+    fixed_low, fixed_best = _fidelity_with_fixed_axes(findings, data, apparatus)
+    low = max([0.25, fixed_low, *lows])
     negativity = max(
         (allowed.negativity for allowed in excluded if not allowed.overlap), default=0.0
     )
@@ -55,13 +57,15 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
     if not is_entangled:
         low, least = min(low, 0.5), 0.0
     high = _highest_fidelity(data_set, apparatus.judged, apparatus.mirrored)
-    fidelity = _ordered(low, estimates.fidelity(state, estimates.nearest_ket(state)), high)
+    best = max(estimates.fidelity(state, estimates.nearest_ket(state)), fixed_best)
+    fidelity = _ordered(low, best, high)
+    concurrence = max(estimates.concurrence(state), 2 * fixed_best - 1)
     most = min(fidelity.high, 4 * fidelity.high - 1)
     matrix = matrix_of(state)
     parts = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
     figures: dict[str, Any] = {
         "fidelity": fidelity._asdict(),
-        "concurrence": _ordered(least, estimates.concurrence(state), most)._asdict(),
+        "concurrence": _ordered(least, concurrence, most)._asdict(),
         "density_matrix": parts if estimates.is_determined(data) else None,
     }
     if target := parameters.target:
@@ -72,6 +76,21 @@ def state_figures(findings: Findings, proof: StateProof) -> dict[str, Any]:
             low = min(low, float(np.linalg.norm(ket.reshape(2, 2), 2) ** 2))
         figures["target_fidelity"] = _ordered(low, estimates.fidelity(state, ket), high)._asdict()
     return figures
+
+
+def _fidelity_with_fixed_axes(
+    findings: Findings, data: PairData, apparatus: Apparatus
+) -> tuple[float, float]:
+    """Return the fidelity's lower bound and estimate from the determinant, or 0 where it has none.
+
+    The bound ranges over the same confidence set as the others, and so costs no alpha.
+    """
+    parameters = findings.pair_parameters
+    axes = fixed_axes_of(findings.data_set, parameters)
+    if axes is None or apparatus.broken or not axes.fits:
+        return 0.0, 0.0
+    misfit = data.saturated() + data.rounding - data.log_forecast + parameters.log_threshold
+    return fidelity_for(axes.least_determinant(misfit)), fidelity_for(axes.best_determinant)
 
 
 def _ordered(low: float, best: float, high: float) -> Interval:
