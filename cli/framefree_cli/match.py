@@ -50,6 +50,7 @@ def _in_words(report: dict[str, Any]) -> str:
         lines.append(f"The lock was lost for {report['unlocked_s']:.3g} s, which were left out.")
     for name in "ab":
         side = report[name]
+        lines.append(f"  {name.upper()} was read in the format {side['format']}")
         for channel, clicks in side["clicks"].items():
             delay = f", delay {side['delays_ps'][channel]:+,} ps" if report["locked"] else ""
             delay = ", a marker" if channel in side["markers_hz"] else delay

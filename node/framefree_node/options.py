@@ -215,8 +215,8 @@ _CHANNELS = Flag(
 _FORMAT = Flag("F", 'The file\'s format, such as "ptu", if it cannot be recognised.')
 _TICK = Flag(
     "TIME",
-    "The unit of the times in a text, .npy, quTAG or ID800 file.",
-    "1 ps, but 81 ps for an ID800",
+    "The unit of the times in a text, .npy, uint64, quTAG or ID800 file.",
+    "as the header says, or else 1 ps, but 81 ps for an ID800",
     parse=positive_picoseconds,
 )
 

@@ -1,5 +1,6 @@
 """Finds the clock relation and the coincidences of two time-tag files."""
 
+import filecmp
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,7 +13,7 @@ import numpy as np
 from framefree_node.options import MatchOptions
 from framefree_shared.errors import FramefreeError, InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
-from framefree_shared.formats.tags import read_tags
+from framefree_shared.formats.tags import format_of, read_tags
 from framefree_shared.options import DeclaredClocks
 from framefree_shared.progress import doing
 from framefree_shared.timing.clicks import NO_CLICKS, PS_PER_S, Clicks
@@ -67,6 +68,7 @@ class _Side:
     """One lab's opened file."""
 
     name: str  # "A" or "B"
+    format: str
     recording: TagRecording
     labels: dict[int, str]
     warnings: list[str]  # filled while the file is read
@@ -106,18 +108,16 @@ def match_files(
             _side("a", a, options.channels_a, options.format_a, options.tick_a_ps),
             _side("b", b, options.channels_b, options.format_b, options.tick_b_ps),
         ]
+        for side in sides:
+            side.recording.next_ps()  # a file that cannot be read is refused first
     if table and not all(side.labels and all(side.labels.values()) for side in sides):
         raise InputError(
             "`table` needs each channel's label: add `channels_a='1=H,2=V'` and `channels_b`."
         )
-    shared = set(sides[0].labels) & set(sides[1].labels)
-    is_one_file = a.exists() and b.exists() and a.samefile(b)
-    if is_one_file and declared == DeclaredClocks():
-        declared = SHARED_TAGGER
-    if table and shared and is_one_file:
-        raise InputError(
-            f"Channel {min(shared)} of one file is on both sides. Name the other lab's file."
-        )
+    if a.samefile(b) or filecmp.cmp(a, b, shallow=False):
+        _check_shared_file(sides)
+        if declared == DeclaredClocks():
+            declared = SHARED_TAGGER
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: `plot` needs a name that ends in .png, .pdf or .svg.")
     for option, path in (("table", table), ("plot", plot)):
@@ -135,6 +135,27 @@ def match_files(
     if plot:
         _draw(plot, totals)
     return _report(totals, sides)
+
+
+def _check_shared_file(sides: list[_Side]) -> None:
+    """Raise InputError unless each side has its own channels, since a click matches itself."""
+    a, b = sides
+    if shared := set(a.labels) & set(b.labels):
+        raise InputError(
+            f"Channel {min(shared)} of one file is on both sides, so each of its clicks would "
+            "match itself. Give each party its own channels, or name the other lab's file."
+        )
+    if a.labels and b.labels:
+        return
+    seen = list(map(str, np.flatnonzero((b if a.labels else a).recording.seen)))
+    cause = "Both files hold the same tags, so each click would match itself."
+    if (half := len(seen) // 2) == 0:
+        raise InputError(f"{cause} Name the other lab's file.")
+    raise InputError(
+        f"{cause} Name the other lab's file. If both parties are on this one tagger, say whose "
+        f"each channel is, as in `channels_a='{','.join(seen[:half])}'` and "
+        f"`channels_b='{','.join(seen[half:])}'`."
+    )
 
 
 def _totals(
@@ -182,7 +203,7 @@ def _side(
 ) -> _Side:
     """Open one lab's file, to be read as far as the pipeline asks."""
     labels = _labels(channels, f"channels_{name}")
-    warnings: list[str] = []
+    kind, warnings = kind or format_of(path), list[str]()
 
     def warn(warning: str) -> None:
         warnings.append(f"{name.upper()}: {warning}")
@@ -198,7 +219,7 @@ def _side(
                 f"{path}: it has no click on channel {min(unseen)}. Correct `channels_{name}`."
             )
 
-    return _Side(name.upper(), TagRecording(pieces(), seed=ord(name)), labels, warnings)
+    return _Side(name.upper(), kind, TagRecording(pieces(), seed=ord(name)), labels, warnings)
 
 
 def _unfit_for_verdict(totals: _Totals, sides: list[_Side]) -> list[str]:
@@ -244,6 +265,7 @@ def _report(totals: _Totals | None, sides: list[_Side], reason: str | None = Non
     for number, side in enumerate(sides):
         used = np.flatnonzero(side.recording.seen).tolist()
         report[side.name.lower()] = {
+            "format": side.format,
             "events": side.recording.events,
             "clicks": {str(channel): int(side.recording.seen[channel]) for channel in used},
             "delays_ps": {str(channel): side.recording.delays_ps[channel] for channel in used},

@@ -1,12 +1,14 @@
 """Time-tag files, read a piece at a time so that their size does not matter.
 
 Each maker has a module, whose reader yields `Clicks` in picoseconds, with the file's own channel
-numbers, or raises `BadTags`. `plain.py` reads text and .npy files. Most binary formats do not name
-themselves, so a module also says whether a file's first bytes could be in one of its formats; a
-file that fits none, or several, is refused. `pieces.py` then sorts the clicks and drops stray ones.
+numbers, or raises `BadTags`. `plain.py` reads text, .npy and bare times, and `titles.py` what a
+header says. Most binary formats do not name themselves, so a module also says whether a file's
+first bytes show one of its formats; a file that fits none, or several, is refused. `pieces.py` then
+sorts the clicks and drops stray ones.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -24,12 +26,12 @@ _WITH_FIXED_TICK: dict[str, Callable[[BinaryIO], Iterator[Clicks]]] = {
     "a1-legacy": partial(s_fifteen.read_a1, legacy=True),
     "a2": partial(s_fifteen.read_hex, digits=16),
 }
-_WITH_ANY_TICK: dict[str, Callable[[BinaryIO, float | None], Iterator[Clicks]]] = {
-    **{kind: partial(qutools.read, kind=kind) for kind in qutools.FORMATS},
+_PLAIN = {
+    "uint64": plain.read_bare_times,
     "text": plain.read_text_tags,
     "npy": plain.read_npy_tags,
 }
-FORMATS = (*_WITH_FIXED_TICK, *_WITH_ANY_TICK)
+FORMATS = (*_WITH_FIXED_TICK, *qutools.FORMATS, *_PLAIN)
 
 
 def read_tags(
@@ -41,25 +43,39 @@ def read_tags(
     """Yield a file's clicks in pieces, in order of time and with its own channel numbers.
 
     Without `kind`, the format is recognised from the content. `tick_ps` is the unit of the times in
-    a text, .npy, quTAG or ID800 file. `warn` is told of tags that were left out.
+    a format that does not fix it. `warn` is told of tags that were left out, and of guesses.
 
     Raises:
         InputError: if the file is unreadable, damaged, or in no known format.
     """
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{quoted(kind)} is no time-tag format. Use one of {', '.join(FORMATS)}.")
+    kind = kind or format_of(path)
+    with _opened(path) as file:
+        if kind in _PLAIN:
+            yield from in_order(_PLAIN[kind](file, tick_ps, warn), warn)
+        elif kind in qutools.FORMATS:
+            yield from in_order(qutools.read(file, tick_ps, kind), warn)
+        elif tick_ps is None:
+            yield from in_order(_WITH_FIXED_TICK[kind](file), warn)
+        else:
+            raise BadTags(
+                f"the format {kind} fixes its own unit. Leave out `tick_a_ps` or `tick_b_ps`"
+            )
+
+
+def format_of(path: Path) -> str:
+    """Return the format that a file's content shows. Raise InputError if it shows none."""
+    with _opened(path) as file:
+        return _recognise(file.read(HEAD_BYTES))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    """Open a file of tags, and turn whatever is wrong with it into an InputError with its name."""
     with file_errors(path), path.open("rb") as file:
         try:
-            kind = kind or _recognise(file.read(HEAD_BYTES))
-            file.seek(0)
-            if kind in _WITH_ANY_TICK:
-                yield from in_order(_WITH_ANY_TICK[kind](file, tick_ps), warn)
-            elif tick_ps is None:
-                yield from in_order(_WITH_FIXED_TICK[kind](file), warn)
-            else:
-                raise BadTags(
-                    f"the format {kind} fixes its own unit. Leave out `tick_a_ps` or `tick_b_ps`"
-                )
+            yield file
         except BadTags as error:
             raise InputError(f"{path}: {error}.") from error
 
@@ -74,6 +90,8 @@ def _recognise(head: bytes) -> str:
     if (lines := plain.first_lines(head)) is not None:
         return s_fifteen.hex_format(lines) or "text"
     fitting = s_fifteen.binary_formats(head) + qutools.binary_formats(head)
+    if not fitting and plain.has_bare_times(head):
+        return "uint64"
     if len(fitting) != 1:
         cause = f"could be {' or '.join(fitting)}" if fitting else "is in no known time-tag format"
         raise BadTags(

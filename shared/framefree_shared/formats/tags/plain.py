@@ -1,9 +1,9 @@
-"""Text and .npy files: a column of times, and perhaps one of channels, in either order."""
+"""Text, .npy and bare binary files: times, and perhaps channels before or after them."""
 
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from framefree_shared.errors import quoted
 from framefree_shared.files import encoding_of
 from framefree_shared.formats.npy import read_header
+from framefree_shared.formats.tags import titles
 from framefree_shared.formats.tags.pieces import (
     FIRST_MARKER,
     HEAD_BYTES,
@@ -21,15 +22,24 @@ from framefree_shared.formats.tags.pieces import (
     bytes_left,
     in_ps,
     records,
+    rises,
 )
+from framefree_shared.limits import MAX_TIME_PS
 from framefree_shared.timing.clicks import Clicks
 
 Columns = list[NDArray[Any]]
+Warn = Callable[[str], None]
 
 _SEPARATORS = str.maketrans(dict.fromkeys(',;|"\xa0\ufeff\x1a', " "))
 _LONGEST_LINE = 1000
 _MOST_TITLE_LINES = 100
-_MOST_CHANNELS = 70
+_MOST_CHANNELS, _MOST_MARKERS = 70, 10
+_FEWEST_TO_TELL = 30
+_RESIDUES, _LEAST_SPREAD = 1024, 0.75
+_COUNTS_FROM_PULSES = (
+    "If its times count from the last reference pulse, as in an ID900's time;index, record without "
+    "a reference, or save index × period + time alone"
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _ROW = re.compile(rf"\s*{_NUMBER.pattern}(\s.*)?")
 
@@ -57,18 +67,19 @@ def text_lines(file: BinaryIO) -> Iterator[str]:
     yield rest
 
 
-def read_text_tags(file: BinaryIO, tick_ps: float | None) -> Iterator[Clicks]:
-    """Yield the clicks of a text with a tag on each line, after any title."""
-    return _clicks(_text_columns(file), tick_ps)
+def read_text_tags(file: BinaryIO, tick_ps: float | None, warn: Warn) -> Iterator[Clicks]:
+    """Yield the clicks of a text with a tag on each line, after any titles."""
+    lines, above = text_lines(file), list[str]()
+    for line in islice(lines, _MOST_TITLE_LINES):
+        if _ROW.fullmatch(line):
+            width = len(line.partition("#")[0].split())
+            columns = _text_columns(chain([line], lines), width, len(above))
+            return _clicks(columns, [t for t in above if re.search(r"\w", t)], tick_ps, warn)
+        above.append(line[:_LONGEST_LINE])
+    raise BadTags("it has no lines of numbers. Give each tag a line, with its time")
 
 
-def _text_columns(file: BinaryIO) -> Iterator[Columns]:
-    lines = text_lines(file)
-    rows = (row for row in enumerate(islice(lines, _MOST_TITLE_LINES)) if _ROW.fullmatch(row[1]))
-    lines_read, first = next(rows, (0, ""))
-    if not first:
-        raise BadTags("it has no lines of numbers. Give each tag a line, with its time")
-    lines, width = chain([first], lines), len(first.partition("#")[0].split())
+def _text_columns(lines: Iterator[str], width: int, lines_read: int) -> Iterator[Columns]:
     while batch := list(islice(lines, RECORDS_A_PIECE)):
         table = _parsed(batch, width, lines_read)
         lines_read += len(batch)
@@ -93,7 +104,7 @@ def _parsed(batch: list[str], width: int, lines_read: int) -> NDArray[Any]:
     raise BadTags(f"after line {lines_read}, some lines are not numbers. Correct or remove them")
 
 
-def read_npy_tags(file: BinaryIO, tick_ps: float | None) -> Iterator[Clicks]:
+def read_npy_tags(file: BinaryIO, tick_ps: float | None, warn: Warn) -> Iterator[Clicks]:
     """Yield the clicks of an array of times, of two columns or rows, or of records."""
     try:
         shape, columns_first, kind = read_header(file)
@@ -105,13 +116,36 @@ def read_npy_tags(file: BinaryIO, tick_ps: float | None) -> Iterator[Clicks]:
         raise BadTags(f"its array of shape {shape} holds no time tags. Save int64 picoseconds")
     if len(shape) == 1:
         pieces = records(file, kind, shape[0])
-        return _clicks(([p[n] for n in kind.names] if kind.names else [p] for p in pieces), tick_ps)
+        columns = ([p[n] for n in kind.names] if kind.names else [p] for p in pieces)
+        return _clicks(columns, [" ".join(kind.names or ())], tick_ps, warn)
     if bytes_left(file) < shape[0] * shape[1] * kind.itemsize or not min(shape):
         raise BadTags("it is cut short or empty. Copy it again, whole")
     table = np.memmap(file, kind, "r", file.tell(), shape, "F" if columns_first else "C")
     rows = table.T if shape[0] < shape[1] else table
     starts = range(0, len(rows), RECORDS_A_PIECE)
-    return _clicks((list(rows[at : at + RECORDS_A_PIECE].T[:3]) for at in starts), tick_ps)
+    return _clicks(
+        (list(rows[at : at + RECORDS_A_PIECE].T[:3]) for at in starts), [], tick_ps, warn
+    )
+
+
+def read_bare_times(file: BinaryIO, tick_ps: float | None, warn: Warn) -> Iterator[Clicks]:
+    """Yield the clicks of one detector, from 64-bit times without a header, as an ID900 writes."""
+    return _clicks(([piece] for piece in records(file, "<u8")), [], tick_ps, warn)
+
+
+def has_bare_times(head: bytes) -> bool:
+    """Return whether a file's first bytes are 64-bit times, with no channel in their low bits.
+
+    The low bits of a count of ticks take all values evenly, and those that hold a channel do not.
+    """
+    words = np.frombuffer(head, "<u8", count=len(head) // 8)
+    # Floating-point times rise too, but their exponent makes them huge.
+    if len(words) < _FEWEST_TO_TELL or not rises(words) or np.median(words) > MAX_TIME_PS / 2:
+        return False
+    steps = np.diff(words[words <= MAX_TIME_PS].astype(np.int64))
+    residues = np.unique(np.cumsum(steps // max(np.gcd.reduce(steps), 1)) % _RESIDUES)
+    by_chance = _RESIDUES * -np.expm1(-len(steps) / _RESIDUES)
+    return bool(len(residues) > _LEAST_SPREAD * by_chance)
 
 
 def _variety(column: NDArray[Any]) -> float:
@@ -119,8 +153,17 @@ def _variety(column: NDArray[Any]) -> float:
     return (float(column.max()) - float(column.min())) * len(np.unique(column[:999]))
 
 
-def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks]:
-    time_column = None
+def _is_index(column: NDArray[Any]) -> bool:
+    """Return whether a column counts up, as an index of tags or of reference pulses does."""
+    is_long = len(column) >= _FEWEST_TO_TELL
+    return is_long and bool((column[1:] >= column[:-1]).all()) and len(np.unique(column)) > 2
+
+
+def _clicks(
+    pieces: Iterator[Columns], above: Sequence[str], tick_ps: float | None, warn: Warn
+) -> Iterator[Clicks]:
+    """Yield the clicks in one column or two, under these titles."""
+    tick_ps, time_column, has_index = titles.tick_ps_of(above, tick_ps, warn), None, False
     for columns in (piece for piece in pieces if len(piece[0])):
         if len(columns) > 2:
             raise BadTags(
@@ -128,17 +171,41 @@ def _clicks(pieces: Iterator[Columns], tick_ps: float | None) -> Iterator[Clicks
             )
         if time_column is None:
             time_column = int(np.argmax(list(map(_variety, columns))))
+            has_index = len(columns) == 2 and (
+                titles.names_an_index(above) or _is_index(columns[1 - time_column])
+            )
+            if has_index:
+                warn("One column is an index, so all its tags were taken for one detector's.")
         times = columns[time_column]
         if tick_ps is None and times.dtype.kind == "f" and (times != np.rint(times)).any():
             raise BadTags(
                 "its times are not whole picoseconds. Give their unit as `tick_a_ps` or `tick_b_ps`"
             )
-        channels = columns[1 - time_column] if len(columns) == 2 else np.zeros(len(times), np.uint8)
-        if not ((channels >= 0) & (channels == np.floor(channels))).all():
-            raise BadTags(
-                "a channel is negative or not whole. Give each tag a channel from 0 to 99"
-            )
-        if len(np.unique(channels[:5000])) > _MOST_CHANNELS:
-            raise BadTags("its second column looks like decimals. Write times with a decimal point")
-        photons = channels < FIRST_MARKER
+        if has_index:
+            _check_index(times, columns[1 - time_column])
+        has_channels = len(columns) == 2 and not has_index
+        channels = columns[1 - time_column] if has_channels else np.zeros(len(times), np.uint8)
+        photons = _photons(channels)
         yield Clicks(in_ps(times[photons], tick_ps or 1), channels[photons].astype(np.uint8))
+
+
+def _check_index(times: NDArray[Any], index: NDArray[Any]) -> None:
+    """Raise BadTags unless both columns rise, and so the times need nothing from the index."""
+    if (times[1:] < times[:-1]).any() or (index[1:] < index[:-1]).any():
+        raise BadTags(
+            f"it has an index in place of channels, and its times do not rise. "
+            f"{_COUNTS_FROM_PULSES}. If the index is a channel, sort the tags by time"
+        )
+
+
+def _photons(channels: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which tags are no markers. Raise BadTags if these numbers can hardly be channels."""
+    if not ((channels >= 0) & (channels == np.floor(channels))).all():
+        raise BadTags("a channel is negative or not whole. Give each tag a channel from 0 to 99")
+    kinds = np.unique(channels[:5000])
+    if len(kinds) > _MOST_CHANNELS or np.count_nonzero(kinds >= FIRST_MARKER) > _MOST_MARKERS:
+        raise BadTags(
+            "neither column holds channels from 0 to 99. If one holds decimals, write the times "
+            f"with a decimal point. {_COUNTS_FROM_PULSES}"
+        )
+    return np.asarray(channels < FIRST_MARKER)

@@ -17,6 +17,7 @@ Words = NDArray[np.uint64]
 
 _PERIOD_TICKS = 1 << 54  # 19.5 hours, and a recording may begin anywhere in it
 _FAR_TICKS = 1 << 31  # 8 ms
+_MOST_FLAGS, _NEARLY_ALL = 3, 0.9  # real files use two of the flags' 32 combinations
 
 
 def read_a1(file: BinaryIO, legacy: bool) -> Iterator[Clicks]:
@@ -60,8 +61,16 @@ def hex_format(lines: list[str]) -> str | None:
 def binary_formats(head: bytes) -> list[str]:
     """Return those of S-Fifteen's binary formats that a file's first bytes could be in."""
     words = np.frombuffer(head, "<u8", count=len(head) // 8)
-    ticks_by_format = {"a1": words >> 10, "a1-legacy": _swapped(words) >> 10}
-    return [name for name, ticks in ticks_by_format.items() if rises(ticks.astype(np.int64))]
+    if rises(words >> 10):  # and then its swapped halves can rise only by chance
+        return ["a1"] if _are_events(words) else []
+    return ["a1-legacy"] if rises(_swapped(words) >> 10) and _are_events(_swapped(words)) else []
+
+
+def _are_events(words: Words) -> bool:
+    """Return whether the words' ten low bits are flags and inputs, and not part of a time."""
+    flags, patterns = words >> 5 & 31, words & 31
+    usual = np.sort(np.bincount(flags.astype(np.intp)))[-_MOST_FLAGS:]
+    return bool(usual.sum() > _NEARLY_ALL * len(words) and (patterns > 0).mean() > _NEARLY_ALL)
 
 
 def _swapped(words: Words) -> Words:

@@ -1,0 +1,87 @@
+"""What the lines above a text's tags, or the names of an array's fields, say about the tags."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from framefree_shared.errors import quoted
+from framefree_shared.formats.tags.pieces import BadTags
+
+_PS = {"f": 1e-3, "p": 1.0, "n": 1e3, "u": 1e6, "μ": 1e6, "m": 1e9, "": 1e12}
+_PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "u", "mikro": "u", "milli": "m"}
+
+# These patterns are for lines as `_words` spells them.
+_UNIT = r"(?P<prefix>[fpnuμm]?)s\b"
+_SIZE = r"(?P<size>\d+(?:\.\d+)?(?:e-?\d+)?)"
+_TIME = r"(?:times?|t|(?:time)?stamps?|(?:time)?tags?|toa|arrivals?|zeit\w*|temps|tiempo)"
+_TICK = r"(?:units?|einheit|ticks?|time ?base|lsb)"
+_CHANNEL = r"(?:ch|det|input|kanal)"
+_FILLER = r"(?:(?:is|are|given|in|en|of|size|length|units?|ticks?|steps?) )*"
+_OF_TAGS = (
+    re.compile(rf"\b(?:{_TIME}|{_TICK}) {_FILLER}{_UNIT}(?! \d)"),  # time (ns)
+    re.compile(rf"\b(?:{_TICK}|{_TIME} in) {_FILLER}{_SIZE} {_UNIT}"),  # tick: 81 ps
+    re.compile(rf"\b{_TICK} {_FILLER}{_UNIT} {_SIZE}"),  # tick (ps): 81
+)
+# The line just above the tags names their columns, so it can speak of no other time.
+_OF_A_COLUMN = (
+    re.compile(rf"\b{_TIME} {_SIZE} (?=[fpn]){_UNIT}"),  # time (4 ns)
+    re.compile(rf"^(?:{_CHANNEL}\w* )?(?:[^\W\d]+ )?{_UNIT}(?: [^\W\d]+)?$"),  # click_ns,channel
+)
+_OTHER_TIME = re.compile(
+    r"\b(?:dead|start|stop|end|gate|acq|integ|meas|expos|total|run|record|delay|window|durat|rise"
+    r"|coinc|elapsed)\w* (?:time )?(?:in )?(?:[\d.]+ )?[fpnuμm]?s\b"
+)
+_RESOLUTION = re.compile(rf"\b(?:resolution|bins?|binwidth|auflösung) (?:\w+ )?{_SIZE} {_UNIT}")
+_INDEX = re.compile(r"\b(?:index|idx)\b")
+
+
+def tick_ps_of(
+    titles: Sequence[str], given_ps: float | None, warn: Callable[[str], None]
+) -> float | None:
+    """Return the unit of the times: the user's, or else the one that the titles give, or None.
+
+    Raises:
+        BadTags: if the titles give two units.
+    """
+    lines, units = [_OTHER_TIME.sub("", _words(title)).strip() for title in titles], {}
+    for number, (title, line) in enumerate(zip(titles, lines, strict=True), start=1):
+        is_header = number == len(titles) and not re.search("[:=]", title)
+        patterns = _OF_TAGS + _OF_A_COLUMN if is_header else _OF_TAGS
+        if found := next(filter(None, (pattern.search(line) for pattern in patterns)), None):
+            units[_ps_of(found)] = quoted(title.strip())
+    units.pop(0, None)
+    if given_ps is not None:
+        if units and all(abs(given_ps / ps - 1) > 0.01 for ps in units):
+            warn(
+                f"Its times were taken in units of {given_ps:g} ps, despite {min(units.values())}."
+            )
+        return given_ps
+    if len(units) > 1:
+        raise BadTags(
+            f"its titles give two units, in {' and '.join(units.values())}. Give the unit of its "
+            "times as `tick_a_ps` or `tick_b_ps`"
+        )
+    resolutions_ps = [_ps_of(found) for found in map(_RESOLUTION.search, lines) if found]
+    if not units and resolutions_ps and resolutions_ps[0] != 1:
+        warn(
+            f"Its times were taken as picoseconds. If they count steps of {resolutions_ps[0]:g} "
+            "ps, give that as `tick_a_ps` or `tick_b_ps`."
+        )
+    return next(iter(units), None)
+
+
+def names_an_index(titles: Sequence[str]) -> bool:
+    """Return whether the last title names an index, and no channel."""
+    header = _words("".join(titles[-1:]))
+    return bool(_INDEX.search(header)) and not re.search(rf"\b{_CHANNEL}", header)
+
+
+def _ps_of(found: re.Match[str]) -> float:
+    return float(f"{float(found.groupdict().get('size') or 1) * _PS[found['prefix']]:.12g}")
+
+
+def _words(title: str) -> str:
+    """Return a title's words and numbers in lower case, with each unit of time as its symbol."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z](?!\b))", " ", title).casefold()
+    text = " ".join(re.findall(r"\d+(?:\.\d+)?(?:e-?\d+)?|[^\W\d_]+(?:['’]s)?", text))
+    spelt = rf"\b({'|'.join(_PREFIXES)}|[fpnuμm]|)(?:sec(?:ond)?s?|sekunden?)\b"
+    return re.sub(spelt, lambda unit: f"{_PREFIXES.get(unit[1], unit[1])}s", text)
