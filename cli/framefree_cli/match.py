@@ -42,6 +42,9 @@ def _in_words(report: dict[str, Any]) -> str:
             f"About {report['accidentals']:,.0f} are accidental.",
             f"{report['double_clicks']:.2%} hold a double click, with a random outcome.",
         ]
+    if len(peaks := report["peaks"]) > 1:
+        lines.append(f"There are {len(peaks)} peaks. The figures above are of the one at 0 ps.")
+        lines += [f"  at {p['delay_ps']:+,} ps: {p['coincidences']:,} coincidences" for p in peaks]
     if period_ps := report["pump_period_ps"]:
         lines.append(
             f"The pump is pulsed, at {1e6 / period_ps:.5g} MHz. Side teeth give the accidentals."

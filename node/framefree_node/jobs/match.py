@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from framefree_node.jobs.match_plot import draw_peaks
 from framefree_node.options import MatchOptions
 from framefree_shared.errors import FramefreeError, InputError, quoted
 from framefree_shared.files import check_new_file, file_errors
@@ -40,7 +41,8 @@ class Match:
 
     `offset_ps` is B's clock reading minus A's, at A's first tag, and `drift_ppm` is positive when
     B runs fast. They and `window_ps` are None unless `locked`; `reason` then says what was
-    searched, and what may help. `a` and `b` describe each file.
+    searched, and what may help. `a` and `b` describe each file. `peaks` has each peak's `delay_ps`
+    and `coincidences`; the other figures are of the one at delay 0.
     """
 
     locked: bool
@@ -54,6 +56,7 @@ class Match:
     unlocked_s: float = field(repr=False)
     pump_period_ps: float | None = field(default=None, repr=False)
     reason: str | None = field(default=None, repr=False)
+    peaks: list[dict[str, int]] = field(default_factory=list, repr=False)
     a: dict[str, Any] = field(repr=False)
     b: dict[str, Any] = field(repr=False)
     warnings: list[str]
@@ -82,6 +85,9 @@ class _Totals:
         self.counts = np.zeros((CHANNELS, CHANNELS), np.int64)  # by A's channel and B's
         self.accidentals, self.locked_ps, self.unlocked_ps, doubles = 0.0, 0, 0, 0
         self.late_ps = NO_CLICKS.times_ps  # the earliest time differences, for the picture
+        delays_ps = np.array(link.delays.peaks.delays_ps)
+        half_ps, in_peaks = min(self.window_ps, link.delays.peaks.gap_ps) // 2, 0 * delays_ps
+        self.reach_ps = int(np.abs(delays_ps).max()) + _DRAWN_WINDOWS * self.window_ps
         for batch in link.batches():
             both = batch.a.channels.astype(np.intp) * CHANNELS + batch.b.channels
             self.counts += np.bincount(both, minlength=CHANNELS**2).reshape(CHANNELS, CHANNELS)
@@ -90,10 +96,15 @@ class _Totals:
             self.accidentals += batch.pairs.accidentals
             self.locked_ps += batch.locked_ps
             self.unlocked_ps += batch.unlocked_ps
+            a_ps, b_ps = batch.pairs.aligned_ps
             if len(self.late_ps) < _MOST_DRAWN:
-                (a_ps, b_ps), reach_ps = batch.pairs.aligned_ps, _DRAWN_WINDOWS * self.window_ps
-                late_ps = residuals(a_ps, b_ps[:_MOST_DRAWN], Clock(0, 0), reach_ps)[1]
+                late_ps = residuals(a_ps, b_ps[:_MOST_DRAWN], Clock(0, 0), self.reach_ps)[1]
                 self.late_ps = np.concatenate([self.late_ps, late_ps])
+            if len(delays_ps) > 1:
+                late_ps = residuals(a_ps, b_ps, Clock(0, 0), self.reach_ps)[1]
+                in_peaks += [np.count_nonzero(abs(late_ps - ps) <= half_ps) for ps in delays_ps]
+        in_peaks[delays_ps == 0] = self.counts.sum()
+        self.peaks = dict(zip(delays_ps.tolist(), in_peaks.tolist(), strict=True))
         self.clock = link.clock_at(first_ps)
         self.double_share = doubles / max(int(self.counts.sum()), 1)
 
@@ -133,7 +144,7 @@ def match_files(
             raise InputError(f"No table is written. {causes[0]}")
         _write_table(table, totals, sides)
     if plot:
-        _draw(plot, totals)
+        draw_peaks(plot, totals.late_ps, totals.reach_ps, totals.window_ps, totals.peaks)
     return _report(totals, sides)
 
 
@@ -262,6 +273,8 @@ def _report(totals: _Totals | None, sides: list[_Side], reason: str | None = Non
         "unlocked_s": totals.unlocked_ps / PS_PER_S if totals else 0.0,
         "pump_period_ps": (totals and totals.link.pipeline.pump_period_ps) or None,
     }
+    peaks = totals.peaks.items() if totals else ()
+    report["peaks"] = [{"delay_ps": delay_ps, "coincidences": n} for delay_ps, n in peaks]
     for number, side in enumerate(sides):
         used = np.flatnonzero(side.recording.seen).tolist()
         report[side.name.lower()] = {
@@ -297,22 +310,3 @@ def _write_table(path: Path, totals: _Totals, sides: list[_Side]) -> None:
     ]
     with file_errors(path, "write"):
         path.write_text("projection,count,channel_a,channel_b\n" + "".join(rows), encoding="utf-8")
-
-
-def _draw(path: Path, totals: _Totals) -> None:
-    """Draw the histogram of the time differences, with the window."""
-    from matplotlib.figure import Figure  # slow to import
-
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes, window_ns = figure.subplots(), totals.window_ps / 1000
-    reach_ns = _DRAWN_WINDOWS * window_ns
-    label = f"window, {window_ns:.3g} ns"
-    axes.axvspan(-window_ns / 2, window_ns / 2, color="#E69F00", alpha=0.2, label=label)
-    axes.hist(totals.late_ps / 1000, 96, range=(-reach_ns, reach_ns), log=True, color="#0072B2")
-    axes.set(
-        xlabel="B after A, with clocks and delays taken out (ns)", ylabel="pairs of clicks a bin"
-    )
-    axes.set_title(f"{int(totals.counts.sum()):,} coincidences (the picture shows the earliest)")
-    axes.legend(frameon=False)
-    with file_errors(path, "write"):
-        figure.savefig(path, dpi=110)

@@ -7,6 +7,7 @@ Each party tags its clicks by a clock of its own, so the two photons of a pair g
    `lock_search.py` decides how much light is searched, and `peak_search.py` finds the line and
    confirms it on clicks that were kept back.
 2. Calibrate. `link_fit.py` finds each detector's delay, and a window that treats all alike.
+   `peak_sets.py` keeps several peaks apart.
 3. Track. `tracking.py` follows the clocks as they wander, and notices when the peak is gone.
 4. Pair. `coincidences.py` chooses the clicks that belong together. Steps 3 and 4 see only times, so
    no outcome can sway which pairs are counted.

@@ -9,8 +9,10 @@ import numpy as np
 from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import Bits, Clicks, Times
 from framefree_shared.timing.coincidences import Indices, differences
+from framefree_shared.timing.peak_sets import PeakSet, peak_set
 from framefree_shared.timing.peaks import Peak, highest_peak, peak_windows, with_teeth
-from framefree_shared.timing.widths import Window, moments, moments_of_peaks, window_for
+from framefree_shared.timing.periods import tick_of
+from framefree_shared.timing.widths import Moments, Window, moments, moments_of_peaks, window_for
 
 MAX_DELAY_PS = 150_000
 # The surprise that a peak needs: anywhere in reach, and at a place that is known beforehand.
@@ -35,6 +37,7 @@ class Delays:
     # peaks are in place, but it is not known how much of their delay lies on which side.
     unlinked: list[tuple[int, int]] = field(default_factory=list)
     is_consistent: bool = True  # whether one delay for each detector explains all the peaks
+    peaks: PeakSet = field(default_factory=PeakSet)  # if two detectors show more than one
 
     @property
     def apart(self) -> list[tuple[int, int]]:
@@ -80,16 +83,17 @@ class DetectorPairs:
 
     def _delays(self, least_surprise: float) -> Delays | None:
         """Solve for the delays by weighted least squares, from the peaks of this surprise."""
-        rows, lates_ps, rough = [], [], []
-        for row, late_ps, _ in self._by_detectors():
+        rows, lates_ps, ats_ps, rough = [], [], [], []
+        for row, late_ps, is_pair in self._by_detectors():
             peak = highest_peak(late_ps[:_MOST_A_PEAK], self._reach_ps, self._comb_ps)
             if peak.surprise > least_surprise:
                 rows.append(row)
                 lates_ps.append(late_ps)
+                ats_ps.append(self._a_ps[is_pair])
                 rough.append(peak)
         if not rows:
             return None
-        peaks = moments_of_peaks(lates_ps, rough, self._reach_ps, self._comb_ps)
+        peaks, several = self._one_peak_each(lates_ps, ats_ps, rough)
         weights = [math.sqrt(peak.pairs / (peak.variance_ps2 + 1)) for peak in peaks]
         system, size = np.array(rows), self._detectors[0]
         centres = np.array([peak.centre_ps for peak in peaks])
@@ -108,6 +112,8 @@ class DetectorPairs:
         of_a, of_b = (np.eye(len(linked))[linked & side] for side in (~is_b, is_b))
         every_two = (of_a[:, np.newaxis] + of_b).reshape(-1, len(linked))
 
+        window = window_for(peaks, np.abs(system), every_two).within(several.widest_window_ps)
+
         def named(chosen: Bits) -> list[tuple[int, int]]:
             return [(0, n) if n < size else (1, n - size) for n in np.flatnonzero(chosen).tolist()]
 
@@ -115,12 +121,33 @@ class DetectorPairs:
             a_ps=[round(delay) for delay in relative[:size]],
             b_ps=[round(delay) for delay in relative[size:]],
             shift_ps=round(centres[strongest] + first_b - first_a),
-            window=window_for(peaks, np.abs(system), every_two),
+            window=window,
             unknown=named(~has_peak),
             pairs=sum(peak.pairs for peak in peaks),
             unlinked=named(~linked),
             is_consistent=bool((misses_ps <= np.add(slacks_ps, _LEAST_SLACK_PS)).all()),
+            peaks=several.outside(window.usual_ps),
         )
+
+    def _one_peak_each(
+        self, lates_ps: list[Times], ats_ps: list[Times], rough: list[Peak]
+    ) -> tuple[list[Moments], PeakSet]:
+        """Refine each two detectors' peak. If they show several, take the same one for all."""
+        reach_ps, comb_ps = self._reach_ps, self._comb_ps
+        at_ps, tick_ps = np.concatenate(ats_ps), tick_of(max(ats_ps, key=len))
+
+        def around(peaks: list[Moments]) -> PeakSet:
+            each = zip(lates_ps, peaks, strict=True)
+            pooled_ps = np.concatenate([late_ps - peak.centre_ps for late_ps, peak in each])
+            return peak_set(pooled_ps, at_ps, reach_ps, comb_ps, tick_ps)
+
+        peaks = moments_of_peaks(lates_ps, rough, reach_ps, comb_ps)
+        if not (several := around(peaks)).are_rivals:
+            return peaks, several
+        earliest = [several.earliest(late_ps, reach_ps, comb_ps) for late_ps in lates_ps]
+        alone_ps = list(map(several.without_neighbours, lates_ps, earliest))
+        peaks = moments_of_peaks(alone_ps, earliest, reach_ps, comb_ps)
+        return peaks, aligned if (aligned := around(peaks)).are_rivals else several
 
     def _line_up_combs(
         self, delays_ps: Reals, shift_ps: float, touches: Bits, linked: Bits

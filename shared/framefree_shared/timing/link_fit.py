@@ -89,7 +89,8 @@ class CalibrationSample:
         """
         for _ in range(_MOST_JUMPS + 1):
             fit = self._fit(remembered)
-            if fit is None or fit.is_remembered:
+            # Among rival peaks the highest changes by chance, which would pass for a jump.
+            if fit is None or fit.is_remembered or fit.delays.peaks.are_rivals:
                 return fit
             if (stretch_ps := fit.pairs.stretch_without_jump()) is None:
                 return fit
@@ -127,7 +128,8 @@ class CalibrationSample:
         middle_ps, half_ps = lock.clock.at_ps, lock.span_ps // 2
         by_line = by_line.between(middle_ps - half_ps, middle_ps + half_ps)
         delays = self._pairs_of(by_line).delays()
-        if remembered and (fit := self._confirmed(remembered, delays)):
+        has_rivals = delays and delays.peaks.are_rivals
+        if remembered and not has_rivals and (fit := self._confirmed(remembered, delays)):
             return fit
         fit, light_s = None, min(self.light_s, lock.span_ps / PS_PER_S)
         for _ in range(_ROUNDS):
@@ -176,7 +178,7 @@ class CalibrationSample:
             a, b = (_usable(c, delays, side) for side, c in enumerate((a, b)))
             start = _later(start, delays.shift_ps)
             sigma_ps = delays.window.with_tick(self._tick_ps).sigma_ps
-            shape = PeakShape(sigma_ps, pairs_per_s, shape.comb_ps)
+            shape = PeakShape(sigma_ps, pairs_per_s, shape.comb_ps, delays.peaks)
         tracker, raw = Tracker(start, shape, wander_is_limit=True), self._b
         window_ps, by_a, done = (int(raw.times_ps[0]), int(raw.times_ps[-1]) + 1), [], 0
         for piece in tracker.follow(a.times_ps, b.times_ps, window_ps, may_get_lost=False):
@@ -197,7 +199,9 @@ class CalibrationSample:
     ) -> LinkFit:
         window = delays.window.with_tick(self._tick_ps)
         distinct = delays.pairs * pairs.distinct_share(replace(delays, window=window))
-        shape = PeakShape(window.sigma_ps, distinct / self.light_s, self.lock.shape.comb_ps)
+        shape = PeakShape(
+            window.sigma_ps, distinct / self.light_s, self.lock.shape.comb_ps, delays.peaks
+        )
         return LinkFit(replace(delays, window=window, shift_ps=0), first, last, shape, pairs)
 
 

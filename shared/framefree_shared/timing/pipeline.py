@@ -109,6 +109,7 @@ class Pipeline:
         time_left_s: Callable[[], float] = lambda: math.inf,
     ) -> None:
         self.window_ps, self.pump_period_ps = WINDOW_PS, 0.0
+        self.peak_ps = 0  # how long after the tracked peak the counted one lies, if they differ
         self.trackers: list[Tracker] = []  # none while the clocks are unknown, or simply agree
         self._rough_clocks = [Clock(0, 0)] * followers
         self._budget, self._time_left_s = budget, time_left_s
@@ -213,6 +214,8 @@ class Pipeline:
         if self.trackers:
             each = zip(self.trackers, followers, intervals_ps, shares, strict=True)
             followers = [t.aligned(leader, b, ps, share, may_be_dark) for t, b, ps, share in each]
+        if self.peak_ps:
+            followers = [b - self.peak_ps for b in followers]
         aligned_ps, (start_ps, stop_ps) = [leader, *followers], intervals_ps[0]
         accidentals = self._accidentals(leader, followers[0], stop_ps - start_ps)
         return TimedPairs(aligned_ps, coincidences(aligned_ps, self.window_ps), accidentals)
@@ -269,7 +272,9 @@ class Pipeline:
 
 def resumed(lost: Tracker, lock: Lock) -> Tracker:
     """Return a tracker that goes on from a new lock, with the peak's width as it was calibrated."""
-    shape = replace(lost.shape, pairs_per_s=lock.shape.pairs_per_s)
+    shape = lost.shape
+    if not shape.peaks.are_rivals:  # of which the lock may have counted all
+        shape = replace(shape, pairs_per_s=lock.shape.pairs_per_s)
     return Tracker(lock.estimate, shape, wander_is_limit=True)
 
 

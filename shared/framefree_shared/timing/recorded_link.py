@@ -78,7 +78,9 @@ class RecordedLink:
             tracker = Tracker(lock.estimate, lock.shape, wander_is_limit=True)
         a.delays_ps, b.delays_ps = self.delays.a_ps, self.delays.b_ps
         a.double_ps = b.double_ps = self.delays.window.usual_ps
-        pipeline.trackers, pipeline.window_ps = [tracker], window_ps or self.delays.window.usual_ps
+        peaks, window_ps = self.delays.peaks, window_ps or self.delays.window.usual_ps
+        pipeline.trackers, pipeline.peak_ps = [tracker], peaks.main_ps
+        pipeline.window_ps = int(min(window_ps, peaks.widest_window_ps))
         # Whether pairs between two groups of channels may have been missed.
         self.has_groups_apart = bool(self.delays.apart) and not _is_perfect_correlation(
             around_lock, tracker, self.delays
@@ -116,13 +118,14 @@ class RecordedLink:
 
     def clock_at(self, a_ps: int) -> Clock:
         """Return the one straight line that best stands for the clocks, anchored at this time."""
+        peak_ps = self.pipeline.peak_ps
         if (earliest := self._first_fix) is None:
-            return self._first_clock.corrected(a_ps, 0)
+            return self._first_clock.corrected(a_ps, peak_ps)
         (latest,), drift = self.pipeline.clocks, self._first_clock.drift
         span_ps, faster = latest.at_ps - earliest.at_ps, 0.0
         if span_ps > _LONG_PS and not self._has_gaps:
             faster = (latest.offset_ps - earliest.offset_ps) / span_ps - drift
-        return Clock(earliest.at_ps, earliest.offset_ps, drift).corrected(a_ps, 0, faster)
+        return Clock(earliest.at_ps, earliest.offset_ps, drift).corrected(a_ps, peak_ps, faster)
 
     def _skip_outage(self) -> int:
         """Pass over the clicks up to where the lost lock shows again, and return the ps passed.

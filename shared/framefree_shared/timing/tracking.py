@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from framefree_shared.quantum.pauli import Reals
 from framefree_shared.timing.clicks import PS_PER_S, Times, times_between
 from framefree_shared.timing.clock import Clock, ClockEstimate, ClockFilter
 from framefree_shared.timing.lines import narrowed, polished
+from framefree_shared.timing.peak_sets import PeakSet
 from framefree_shared.timing.peaks import peak_windows, residuals, with_teeth
 
 _PAIRS_A_FIX = 300  # more are thinned out
@@ -35,6 +36,7 @@ class PeakShape:
     sigma_ps: float
     pairs_per_s: float
     comb_ps: float
+    peaks: PeakSet = field(default_factory=PeakSet)  # of rivals, the earliest is followed
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ class Tracker:
         self._doubt = 0.0  # the log odds of a lost lock
         self._pending: list[tuple[Times, Times]] = []  # residuals that await a search
         self._pending_reach_ps = 0.0
+        self._span_ps = shape.peaks.span_ps
+        self._may_be_on_rival = self._span_ps > 0  # a lock is on any of them, or among them
 
     @property
     def clock(self) -> Clock:
@@ -86,6 +90,7 @@ class Tracker:
         """Return how far from its foreseen place a click can matter, until A reads `until_ps`."""
         error_ps = self._filter.estimate_at(until_ps).offset_error_ps
         beside_ps = with_teeth(_SIDE_SIGMAS * self.shape.sigma_ps, self.shape.comb_ps)
+        beside_ps += self._span_ps
         return max(beside_ps + min(10 * error_ps, _WIDEST_PS), self._pending_reach_ps)
 
     def aligned(
@@ -139,7 +144,8 @@ class Tracker:
         """Return a length that is short against the wander, and yet long enough to hold pairs."""
         ahead = self._filter.estimate_at(self.clock.to_a(start_ps))
         steady_s = (self.shape.sigma_ps / (4 * ahead.wander * PS_PER_S)) ** (2 / 3)
-        pairs = _PAIRS_A_SEARCH if may_be_dark or self._is_vague(ahead, 0) else 1
+        to_search = _PAIRS_A_SEARCH * (2 if self._span_ps else 1)
+        pairs = to_search if may_be_dark or self._is_vague(ahead, 0) else 1
         longest_s = max(_LONGEST_PIECE_S, 10 / pairs_per_s)
         return float(max(min(steady_s, longest_s), pairs / pairs_per_s, _SHORTEST_PIECE_S))
 
@@ -149,6 +155,8 @@ class Tracker:
         limit_ps = _VAGUE_SIGMAS * sigma_ps
         if comb_ps > 6 * sigma_ps:  # a side tooth could be taken for the peak
             limit_ps = min(limit_ps, comb_ps / 6)
+        if self._span_ps:  # and so could a rival
+            limit_ps = 0 if self._may_be_on_rival else min(limit_ps, self.shape.peaks.gap_ps / 6)
         return max(ahead.offset_error_ps, ahead.drift_error * length_ps) > limit_ps
 
     def _fix(
@@ -221,17 +229,21 @@ class Tracker:
         reach_ps = self._pending_reach_ps
         middle_ps = int(at_ps.min() + at_ps.max()) // 2
         since_s, span_s = (at_ps - middle_ps) / PS_PER_S, float(np.ptp(at_ps) + 1) / PS_PER_S
-        within_ps = min(6 * ahead.offset_error_ps + 6 * sigma_ps, reach_ps)
+        within_ps = min(6 * ahead.offset_error_ps + 6 * sigma_ps + self._span_ps, reach_ps)
         most_slope = 5 * ahead.drift_error * PS_PER_S
         offset_ps, slope = narrowed(since_s, late_ps, within_ps, most_slope, 2 * sigma_ps, comb_ps)
         straight_ps = late_ps - slope * since_s
         peak, more = polished(since_s, straight_ps, reach_ps, comb_ps, 2 * sigma_ps)
         slopes = 1 + most_slope * span_s / (2 * sigma_ps)
-        has_moved = abs(peak.centre_ps - offset_ps) > 4 * sigma_ps
-        if peak.surprise - math.log(slopes) < _SURE or has_moved:
+        is_unsure = abs(peak.centre_ps - offset_ps) > 4 * sigma_ps
+        if self._span_ps:
+            peak = self.shape.peaks.earliest(straight_ps - more * since_s, reach_ps, comb_ps)
+            # With too few pairs, an earlier rival may merely have failed to show.
+            is_unsure = peak.pairs < _PAIRS_A_SEARCH
+        if peak.surprise - math.log(slopes) < _SURE or is_unsure:
             return False
         error_ps = 1.5 * sigma_ps * math.sqrt(peak.pairs + 3 * peak.accidentals) / peak.pairs
         errors = error_ps, 4 * error_ps / span_s
         self._filter.measure(middle_ps, (peak.centre_ps, slope + more), errors)
-        self._pending, self._pending_reach_ps = [], 0.0
+        self._pending, self._pending_reach_ps, self._may_be_on_rival = [], 0.0, False
         return True

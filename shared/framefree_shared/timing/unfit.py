@@ -33,7 +33,16 @@ def detector_faults(party: str, dead_share: float, markers_ps: Mapping[str, floa
 
 def delay_faults(follower: str, delays: Delays, apart: Iterable[str]) -> Faults:
     """Check a link's delays. `apart` names detectors whose pairs may lie beyond reach."""
-    if not delays.is_consistent:
+    if delays.peaks.are_rivals:
+        each = zip(delays.peaks.delays_ps, delays.peaks.peaks, strict=True)
+        pairs = sum(peak.pairs for peak in delays.peaks.peaks)
+        named = ", ".join(f"{ps / 1000:+.2f} ns ({peak.pairs / pairs:.0%})" for ps, peak in each)
+        yield LinkError(
+            f"The coincidences with {follower} form several peaks, at {named}. A verdict needs a "
+            "single one. Look for a reflection. Time bins are not supported: count the middle "
+            "peak yourself, and give `analyze` a table by phase."
+        )
+    elif not delays.is_consistent:
         yield LinkError(
             f"The coincidence peaks with {follower} fit no single delay for each detector. "
             "Look for a clock that jumps, or a reflection, and measure again."

@@ -57,6 +57,10 @@ class Window:
         """
         return Window(max(self.usual_ps, 3 * tick_ps), max(self.least_ps, 2 * tick_ps))
 
+    def within(self, widest_ps: float) -> "Window":
+        """Return the window, narrowed if need be to this full width."""
+        return Window(int(min(self.usual_ps, widest_ps)), int(min(self.least_ps, widest_ps)))
+
 
 def window_for(peaks: Sequence[Moments], seen: Reals, wanted: Reals) -> Window:
     """Return the window that covers the widest peak.
