@@ -24,11 +24,9 @@ def draw_peaks(
     axes.set(
         xlabel="B after A, with clocks and delays taken out (ns)", ylabel="pairs of clicks a bin"
     )
-    axes.set_title(f"{peaks[0]:,} coincidences (the picture shows the earliest)")
+    found = f"{len(peaks)} peaks and their" if len(peaks) > 1 else f"{peaks[0]:,}"
+    axes.set_title(f"{found} coincidences (drawn from the first clicks)")
     if len(peaks) > 1:
-        axes.set_title(
-            f"{len(peaks)} peaks and their coincidences (the picture shows the earliest)"
-        )
         above = axes.secondary_xaxis("top")
         above.set_xticks([ps / 1000 for ps in peaks], [f"{n:,}" for n in peaks.values()])
         axes.set_ylim(top=3 * axes.get_ylim()[1])  # room for the legend

@@ -138,7 +138,7 @@ class DetectorPairs:
 
         def around(peaks: list[Moments]) -> PeakSet:
             each = zip(lates_ps, peaks, strict=True)
-            pooled_ps = np.concatenate([late_ps - peak.centre_ps for late_ps, peak in each])
+            pooled_ps = np.concatenate([ps - peak.centre_ps for ps, peak in each], dtype=np.float64)
             return peak_set(pooled_ps, at_ps, reach_ps, comb_ps, tick_ps)
 
         peaks = moments_of_peaks(lates_ps, rough, reach_ps, comb_ps)

@@ -113,7 +113,7 @@ class PeakSet:
         """Return the time differences without the rivals that would add to this peak's width."""
         apart_ps = np.abs(late_ps - peak.centre_ps)
         is_far = apart_ps > _MOMENTS_REACH * peak.half_width_ps
-        return late_ps[(apart_ps < self.gap_ps / 2) | is_far]
+        return np.asarray(late_ps[(apart_ps < self.gap_ps / 2) | is_far])
 
 
 def peak_set(
