@@ -25,6 +25,7 @@ _REACH_PS = 300_000
 _FINEST_STEP_PS, _VALLEY = 100, 0.45
 # Differences between roots of counts, whose standard error is ½: about six of those each.
 _ABOVE_VALLEY, _ABOVE_BACKGROUND = 4.2, 3.0
+_LEAST_GAP_PS = 450  # a real S-Fifteen file has one peak with two tops, 290 ps apart
 _LEAST_IN_A_HALF = 0.2
 _MOMENTS_REACH = 8  # in half widths
 
@@ -123,11 +124,13 @@ def peak_set(
 
     They must show all the time. One that follows another is a jump of a clock instead.
     """
-    best: list[Peak] = []
+    best: tuple[Peak, ...] = ()
     for hills in _hills(late_ps, comb_ps, tick_ps):
         if len(hills) > max(len(best), 1):
-            best = max(best, list(_lasting(hills, late_ps, at_ps, reach_ps, comb_ps)), key=len)
-    return PeakSet(tuple(best) if len(best) > 1 else ())
+            found = PeakSet(tuple(_lasting(hills, late_ps, at_ps, reach_ps, comb_ps)))
+            if len(found.peaks) > len(best) and found.gap_ps > _LEAST_GAP_PS:
+                best = found.peaks
+    return PeakSet(best if len(best) > 1 else ())
 
 
 def _lasting(

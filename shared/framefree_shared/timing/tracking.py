@@ -175,6 +175,9 @@ class Tracker:
             doubt = -math.inf if is_fixed else _LEAST_SHARE * pairs / 2
         else:
             late_ps = residuals(nearby, b[::thinning], before, reach_ps)[1].astype(np.float64)
+            if self._span_ps:  # a stronger rival would outweigh the prediction
+                half_gap_ps = self.shape.peaks.gap_ps / 2
+                late_ps = late_ps[(late_ps < half_gap_ps) | (late_ps > self._span_ps + half_gap_ps)]
             smear_ps = ahead.drift_error * (stop_ps - start_ps) / math.sqrt(12)
             is_fixed, doubt = self._weigh(late_ps, ahead, pairs / thinning, smear_ps, reach_ps)
         if is_fixed and self.is_coasting:

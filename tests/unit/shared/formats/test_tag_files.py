@@ -170,6 +170,12 @@ def test_s_fifteens_own_files(lab_data):
         assert np.median(np.diff(found.times_ps)[::2]) == pytest.approx(139_200, abs=200)
 
 
+def test_a_real_peak_with_two_tops_is_one_peak(lab_data):
+    path = lab_data / "s-fifteen-tags/timestamp7_c14_rollover.Aa1fX.ts"
+    found = ff.match(path, path, channels_a="1", channels_b="4")
+    assert (found.a["format"], found.peaks) == ("a1-legacy", [{"delay_ps": 0, "coincidences": 431}])
+
+
 def match(tmp_path, a, b, *options):
     np.save(tmp_path / "a.npy", a)
     np.save(tmp_path / "b.npy", b)

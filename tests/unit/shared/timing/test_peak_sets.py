@@ -51,7 +51,7 @@ DARK_FRINGE = {-2500: 2884, 0: 252, 2500: 2845}
         (DARK_FRINGE, {}, {}),
         (DARK_FRINGE, {}, {"window_ps": 1000}),
         (DARK_FRINGE, {}, {"window_ps": 8000}),
-        ({-1200: 1000, 0: 3900, 1200: 1000}, {}, {}),
+        ({-1300: 2000, 0: 7800, 1300: 2000}, {"jitter_ps": 150}, {}),
         ({-40_000: 1500, 0: 1500, 40_000: 1500}, {"jitter_ps": 400}, {}),
         ({-2500: 300, 0: [1150, 50, 50, 1150], 2500: 300}, {"detectors": 2}, {}),
         ({-3000: 1500, 0: 3000, 3000: 1500}, {"period_ps": 12_500, "singles_hz": 200_000}, {}),
@@ -127,6 +127,7 @@ SHAPES = {
         rng.normal(0, 40, n) + rng.exponential(900, n) * (rng.random(n) < 0.4)
     ),
     "a shoulder": lambda rng, n: rng.normal(0, 200, n) + 500 * (rng.random(n) < 0.3),
+    "two close tops": lambda rng, n: rng.normal(0, 30, n) + 290 * (rng.random(n) < 0.4),
     "an unknown tick": lambda rng, n: np.rint(rng.normal(0, 1.5, n)) * 156.25,
 }
 
