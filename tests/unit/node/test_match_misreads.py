@@ -105,7 +105,8 @@ def test_an_index_beside_whole_times_is_no_channel(read, header, index):
         ("t/ns\tinput", 1000),
         ("Zeit in Nanosekunden;Kanal", 1000),
         ("time,channel\nns,-", 1000),
-        ("click_ns,channel", 1000),
+        ("click_ns,detector_id", 1000),
+        ("stop_time_ns,channel", 1000),
         ("# times are in nanoseconds\n# dead time (ns): 22\ntime,channel", 1000),
         ("# unit: ns\n# acquisition time (s)\n\ntime,channel", 1000),
         ("# tick: 81 ps\ntime,channel", 81),
@@ -135,6 +136,7 @@ def test_an_unclear_unit_is_not_passed_over(read):
     clicks, (warning,) = read(text("time_ns", A), tick_ps=1)
     assert (clicks.times_ps[9], "despite 'time_ns'" in warning) == (A[9], True)
     assert "steps of 81 ps" in read(text("# resolution 81 ps", A))[1][0]
+    assert "Give their length" in read(text("time_ticks", A))[1][0]
     with pytest.raises(ff.InputError, match=r"two units.*`tick_a_ps`"):
         read(text("# unit: ps\ntime_ns", A))
 

@@ -24,13 +24,16 @@ _OF_TAGS = (
 # The line just above the tags names their columns, so it can speak of no other time.
 _OF_A_COLUMN = (
     re.compile(rf"\b{_TIME} {_SIZE} (?=[fpn]){_UNIT}"),  # time (4 ns)
-    re.compile(rf"^(?:{_CHANNEL}\w* )?(?:[^\W\d]+ )?{_UNIT}(?: [^\W\d]+)?$"),  # click_ns,channel
+    re.compile(
+        rf"^(?:{_CHANNEL}\w* )?(?:[^\W\d]+ )?{_UNIT}(?: {_CHANNEL}\w*)?(?: [^\W\d]+)?$"
+    ),  # click_ns,channel
 )
 _OTHER_TIME = re.compile(
     r"\b(?:dead|start|stop|end|gate|acq|integ|meas|expos|total|run|record|delay|window|durat|rise"
     r"|coinc|elapsed)\w* (?:time )?(?:in )?(?:[\d.]+ )?[fpnuμm]?s\b"
 )
 _RESOLUTION = re.compile(rf"\b(?:resolution|bins?|binwidth|auflösung) (?:\w+ )?{_SIZE} {_UNIT}")
+_STEPS = re.compile(r"\b(?:ticks?|bins?|cycles)\b")
 _INDEX = re.compile(r"\b(?:index|idx)\b")
 
 
@@ -42,10 +45,12 @@ def tick_ps_of(
     Raises:
         BadTags: if the titles give two units.
     """
-    lines, units = [_OTHER_TIME.sub("", _words(title)).strip() for title in titles], {}
+    lines, units = list(map(_words, titles)), {}
     for number, (title, line) in enumerate(zip(titles, lines, strict=True), start=1):
         is_header = number == len(titles) and not re.search("[:=]", title)
         patterns = _OF_TAGS + _OF_A_COLUMN if is_header else _OF_TAGS
+        if not is_header or re.search(r"\d", line):
+            line = _OTHER_TIME.sub("", line)
         if found := next(filter(None, (pattern.search(line) for pattern in patterns)), None):
             units[_ps_of(found)] = quoted(title.strip())
     units.pop(0, None)
@@ -65,6 +70,10 @@ def tick_ps_of(
         warn(
             f"Its times were taken as picoseconds. If they count steps of {resolutions_ps[0]:g} "
             "ps, give that as `tick_a_ps` or `tick_b_ps`."
+        )
+    elif not units and _STEPS.search("".join(lines[-1:])):
+        warn(
+            "Its ticks were taken as picoseconds. Give their length as `tick_a_ps` or `tick_b_ps`."
         )
     return next(iter(units), None)
 
