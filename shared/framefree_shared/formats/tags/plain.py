@@ -143,7 +143,8 @@ def has_bare_times(head: bytes) -> bool:
     if len(words) < _FEWEST_TO_TELL or not rises(words) or np.median(words) > MAX_TIME_PS / 2:
         return False
     steps = np.diff(words[words <= MAX_TIME_PS].astype(np.int64))
-    residues = np.unique(np.cumsum(steps // max(int(np.gcd.reduce(steps)), 1)) % _RESIDUES)
+    ticks = np.cumsum(steps // max(int(np.gcd.reduce(steps)), 1), dtype=np.int64)
+    residues = np.unique(ticks % _RESIDUES)
     by_chance = _RESIDUES * -np.expm1(-len(steps) / _RESIDUES)
     return bool(len(residues) > _LEAST_SPREAD * by_chance)
 
