@@ -71,6 +71,7 @@ def test_a_file_that_speaks_of_plates_is_refused_until_the_user_agrees(names):
     assert read(text, angle_kind="plate").counts == read(as_polarisers).counts
 
 
+@pytest.mark.slow
 def test_plate_angles_of_separable_light_are_inconclusive(tmp_path):
     (path := tmp_path / "t.csv").write_text(whole("angle_a,angle_b", PLATES, SEPARABLE))
     (result,) = json_lines(invoke("analyze", path, "--angle-kind", "plate", "--json").stdout)
@@ -79,6 +80,7 @@ def test_plate_angles_of_separable_light_are_inconclusive(tmp_path):
     assert result["columns"]["angle_a"] == "half-wave plate angle of party 1"
 
 
+@pytest.mark.slow
 def test_the_wrong_kind_would_prove_entanglement_and_so_is_not_assumed():
     text = whole("motor_a_deg,motor_b_deg", PLATES, SEPARABLE)
     assert judged(text, angle_kind="polariser").entangled

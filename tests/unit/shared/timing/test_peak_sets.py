@@ -77,6 +77,7 @@ def test_match_names_each_peak_and_counts_one(files, peaks, bench, options):
     assert "several peaks" in warning
 
 
+@pytest.mark.slow
 def test_several_peaks_are_printed_and_drawn_and_give_no_table(files, tmp_path):
     paths, known = (
         files(*light(DARK_FRINGE)),
