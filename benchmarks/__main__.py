@@ -15,6 +15,7 @@ PARTS = [
     "plugins",
     "run_modes",
     "false_alarms",
+    "mistakes",
     "clocks",
     "deployed",
     "rivals",

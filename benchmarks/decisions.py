@@ -19,7 +19,7 @@ from framefree_source.light import StateLight
 from tests.support import convex, coverage, oracle
 
 RUNS = by_size(4, 20)  # of each of three kinds of state
-PLAN = RunPlan.of(tolerance_deg=1.0)
+PLAN = RunPlan.of(tolerance_deg=1.0, confirm=False)  # choosing a return visit takes no solve
 
 
 def timed_runs(runs, bench=None, efficiencies=(1.0, 1.0)):

@@ -82,7 +82,7 @@ def figures(size):
     yield Figure(name, long_mb / short_mb, at_most=1.2)
     with ProcessPoolExecutor() as pool:
         first, second = np.array(list(pool.map(lab_lights_s, range(LAB_SEEDS[size])))).T
-    for which, lights_s, most_s in (("first", first, 8), ("next", second, 4)):
+    for which, lights_s, most_s in (("first", first, 8), ("next", second, 6)):
         yield Figure(f"lab: median light of the {which} verdict, s", Median(lights_s))
         name = f"lab: {which} verdicts within {most_s} s"
         yield Figure(name, Share.of(lights_s <= most_s), ".0%", at_least=0.9)

@@ -77,7 +77,12 @@ def boundary_alarms(runs, case):
     strategy, criterion, pairs, error_deg, ratio = case
     rng = np.random.default_rng(1)
     plan = RunPlan.of(
-        strategy=strategy, criterion=criterion, alpha=ALPHA, pairs=pairs, max_settings=9
+        confirm=False,  # alpha has to hold without the return visits
+        strategy=strategy,
+        criterion=criterion,
+        alpha=ALPHA,
+        pairs=pairs,
+        max_settings=9,
     )
     states = oracle.boundary_states(rng, 3 * runs)
     devices = {"bench": HARDWARE, "efficiencies": (1.0, ratio)} if ratio < 1 else {}

@@ -12,6 +12,7 @@ DRIFT = {"state": "drifting", "frames": "aligned"}
 CASES = {
     "frugal": {"minimize": "pairs"},
     "drift": DRIFT,
+    "unconfirmed drift": DRIFT | {"confirm": False},
     "strict drift": DRIFT | {"strict": True, "alpha": 0.05},
     "strict bell": {"strict": True},
 }
@@ -22,10 +23,11 @@ def figures(size):
         simulate_cases({name: case | {"runs": RUNS[size]} for name, case in CASES.items()})
     )
     pairs = Median([run.pairs if run.entangled else np.inf for run in results["frugal"]])
-    yield Figure("minimize pairs, bell: median pairs", pairs, ".0f", at_most=140)
-    yield Figure(
-        "drifting product source: fools the default mode", share_found(results["drift"]), ".1%"
-    )
+    yield Figure("minimize pairs, bell: median pairs", pairs, ".0f", at_most=160)
+    fooled = share_found(results["unconfirmed drift"])
+    yield Figure("drifting product source: fools a run with no return visits", fooled, ".1%")
+    fooled = share_found(results["drift"])
+    yield Figure("drifting product source: fools the default mode", fooled, ".1%")
     fooled = share_found(results["strict drift"])
     yield Figure("drifting product source: fools strict, alpha 0.05", fooled, ".1%", at_most=0.05)
     yield Figure("strict, bell: found", share_found(results["strict bell"]), ".1%", at_least=1.0)

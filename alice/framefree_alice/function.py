@@ -15,7 +15,7 @@ from framefree_alice.direct import DirectRun
 from framefree_alice.planner import RunPlan
 from framefree_shared.config.bench import Axes
 from framefree_shared.errors import DeviceError, InputError, printable
-from framefree_shared.evidence.counts import Block, outcome_names, step_of
+from framefree_shared.evidence.counts import Block, outcome_names, step_of, without_visits
 from framefree_shared.evidence.parameters import REAL_DEVICE_TOLERANCE_DEG
 from framefree_shared.limits import MAX_COUNT, MAX_PARTIES
 from framefree_shared.models import Model
@@ -60,11 +60,10 @@ def detect_with(
     )
     run = DirectRun(plan, [bench] * benches.parties)
     try:
-        while run.advance(counter.count):
-            if watcher:
-                watcher(run.result(is_final=False))
+        while run.advance(counter.count, watcher):
+            pass
     except BaseException as error:  # Ctrl-C too
-        error.steps = [step_of(block) for block in run.blocks]  # type: ignore[attr-defined]
+        error.steps = list(map(step_of, without_visits(run.blocks)))  # type: ignore[attr-defined]
         raise
     result = run.result(is_final=True)
     return replace(result, warnings=[*result.warnings, counter.stale]) if counter.stale else result

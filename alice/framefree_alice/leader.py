@@ -12,12 +12,13 @@ from framefree_alice.acquisition.calibration import calibrate
 from framefree_alice.acquisition.counting import BlockCounter
 from framefree_alice.acquisition.link_state import LinkState
 from framefree_alice.planner import Planner, RunPlan
+from framefree_alice.return_visits import Visit
 from framefree_shared.bench.base import Bench
 from framefree_shared.bench.receiver import Receiver
 from framefree_shared.channel.dispatcher import Dispatcher
 from framefree_shared.channel.run_channel import Recorder, RunChannel, no_record, open_run_channel
 from framefree_shared.errors import Busy, FramefreeError, LinkError
-from framefree_shared.evidence.counts import Step, step_of
+from framefree_shared.evidence.counts import Step, step_of, without_visits
 from framefree_shared.evidence.parameters import whole_error_deg
 from framefree_shared.presentation.result import Result
 from framefree_shared.progress import Activity, doing
@@ -78,6 +79,8 @@ async def begin_run(
 async def _propose(channel: RunChannel, terms: Terms, offer: Capabilities) -> None:
     """Agree on the terms. If a follower knows no misalignment, it is added to the tolerance."""
     referee, asked = channel.referee, terms
+    if referee.lacking(["confirm"]):
+        terms = terms.model_copy(update={"confirm": False})
     if lacking := referee.lacking(["misalignment"]):
         terms, offer = terms.without_misalignment(offer)
     await channel.say(Propose(terms=terms, bench=offer))
@@ -109,8 +112,9 @@ async def lead_run(
 ) -> Result:
     """Lead one run to its signed verdict.
 
-    `watcher` gets the result so far, at the start and after each block. Runs on one link can share
-    its state. If Ctrl-C or a fault ends the run, `on_cut_short` gets the steps that were measured.
+    `watcher` gets the result so far, at the start and after each setting; after the last, once any
+    return visits are over. Runs on one link can share its state. If Ctrl-C or a fault ends the run,
+    `on_cut_short` gets the steps that were measured.
     """
     acquisition, link = None, link or LinkState()
     link.calibration = None
@@ -123,7 +127,8 @@ async def lead_run(
             finally:
                 link.remember(acquisition.calibration, acquisition.pipeline.trackers)
     except BaseException as error:
-        steps = [step_of(b) for b in acquisition.ledger.blocks if b.pairs] if acquisition else []
+        blocks = without_visits(acquisition.ledger.blocks if acquisition else ())
+        steps = [step_of(block) for block in blocks if block.pairs]
         if isinstance(error, FramefreeError):
             error.steps = steps
         if on_cut_short:
@@ -136,23 +141,26 @@ async def _conduct(acquisition: Acquisition, plan: RunPlan, watcher: Watcher | N
     referee, blocks = acquisition.referee, acquisition.ledger.blocks
     plan = replace(plan, terms=referee.terms)  # as they were agreed
     planner, counter = Planner(plan, referee.benches), None
+    moves_each = 2 ** len(acquisition.ledger.one_detector_parties)
     while True:
-        if watcher:
+        with doing("Choosing the next setting"):
+            request = planner.next(blocks, acquisition.time.room_for_blocks(moves_each))
+        if watcher and not isinstance(request, Visit):
             planner.judge(blocks)
             watcher(result_of(referee, planner.proof(with_margins=False)))
-        with doing("Choosing the next setting"):
-            request = planner.next(blocks)
-        # One setting shows nothing, so a second is tried however little time is left.
-        if request is None or (len(blocks) > 1 and not acquisition.time.fits_another_block):
+        if request is None:
             break
         if counter is None:  # only now is it sure that the run will measure anything
             await calibrate(acquisition)
             counter = BlockCounter(acquisition, plan.first_pairs)
+        blocks_left = planner.blocks_left(blocks) if plan.deadline_s < math.inf else 0
         if isinstance(request, Wager):
             await counter.bet(request)
+        elif isinstance(request, Visit):
+            with doing("Returning to the deciding settings"):
+                await counter.measure(request.measure, blocks_left, request.place)
         else:
-            wanted = planner.budgeted_settings if plan.deadline_s < math.inf else 0
-            await counter.measure(request, wanted - len(blocks))
+            await counter.measure(request, blocks_left)
     with doing("Working out the verdict"):
         conclusion = referee.conclusion(planner.proof(with_margins=True))
     light = {"light_ps": acquisition.time.light_ps}

@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
+from framefree_alice.return_visits import FEW_VISITS, Returner, Visit
 from framefree_alice.strategies import strategy_of
 from framefree_alice.strategies.betting import Bettor
 from framefree_alice.strategies.plan import Lab, Measure, Strategy, StrategyRunner, StrategySpec
 from framefree_alice.strategies.survey import SURVEY, strongest_settings
 from framefree_shared.errors import InputError
-from framefree_shared.evidence.counts import Block, step_of
+from framefree_shared.evidence.counts import Block, step_of, usable, without_visits
 from framefree_shared.evidence.criteria.base import Conditions
 from framefree_shared.evidence.criteria.mixtures import Mixtures
 from framefree_shared.evidence.criteria.registry import check_needs, criterion_named, proving
@@ -35,6 +36,9 @@ _GROWTH = 1.5  # of the pairs, from one evaluation of the figure to the next
 _LATER_GAINS, _NOISE = 6, 0.004
 _FAR_SIGMAS = 4
 _ROUNDS_FOR_GENUINE = 4
+_POOR_CORRELATION = 0.8
+
+Request = Measure | Wager | Visit
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class RunPlan:
             usual["max_settings"] = _MOST_SETTINGS_UNTIL
         if options.get("until") is not None or options.get("target") is not None:
             options = options | {"figures": True}
-        usual |= {"figures": declared is SURVEY, "guards": True}
+        usual |= {"figures": declared is SURVEY, "guards": True, "confirm": True}
         given = usual | {key: value for key, value in options.items() if value is not None}
         terms = checked(Terms, strategy=declared.name, may_balance=declared.may_balance, **given)
         # A strategy that learns as it goes uses its first blocks mostly to find the frame.
@@ -77,27 +81,74 @@ class Planner:
         self._stops_at_verdict = plan.strategy.stops_at_verdict
         self._strategy = StrategyRunner(plan.strategy, self._lab)
         # Strict mode first learns as the default mode does, and then bets.
-        self._learning = self._lab.parameters.model_copy(update={"strict": False})
+        self._learning = self._lab.parameters.model_copy(
+            update={"strict": False, "confirms": False}
+        )
         self._solution: Solution = solution_for(DataSet((), len(benches), self._learning))
         self._bettor: Bettor | None = None
         self._until_goal: UntilGoal | None = None
+        self._returner: Returner | None = None
         self._free_settings = plan.free_settings
         # Passive receivers count other settings along with the one that the strategy asked for.
         self._unread: list[Block] = []
         self._blocks_seen = 0
 
-    @property
-    def budgeted_settings(self) -> int:
-        """How many settings a run with a time limit should measure."""
-        return len(self._lab.settings) + (self._free_settings if self._lab.free_axes else 0)
+    def blocks_left(self, blocks: Sequence[Block]) -> int:
+        """Return how many more blocks a run with a time limit should measure after these."""
+        lab, settings = self._lab, len(without_visits(blocks))
+        if self._returner:
+            return settings + self._returner.planned - len(blocks)
+        wanted = len(lab.settings) + (self._free_settings if lab.free_axes else 0)
+        return wanted - settings + (FEW_VISITS if lab.parameters.confirms else 0)
 
     def judge(self, blocks: Sequence[Block]) -> None:
         """Bring the proof up to date with these blocks."""
+        blocks = without_visits(blocks)
         if self._bettor is None and len(blocks) > len(self._solution.data_set.blocks):
-            self._solution = solution_for(DataSet(tuple(blocks), self._lab.parties, self._learning))
+            self._solution = solution_for(DataSet(blocks, self._lab.parties, self._learning))
 
-    def next(self, blocks: Sequence[Block]) -> Measure | Wager | None:
-        """Return the next request, or None to end the run. Call it first, and after each block."""
+    def next(self, blocks: Sequence[Block], room: float = math.inf) -> Request | None:
+        """Return the next request, or None to end the run. Call it first, and after each block.
+
+        `room` is the number of blocks for which a time limit still leaves time.
+        """
+        settings = without_visits(blocks)
+        if self._returner is None:
+            if self._has_time(blocks, room) and (request := self._next_setting(blocks)):
+                return request
+            self._returner = self._start_returning(settings, room)
+        return self._returner.next(blocks[len(settings) :]) if self._returner and room else None
+
+    def _has_time(self, blocks: Sequence[Block], room: float) -> bool:
+        """Return whether a further setting leaves room for one return visit a party."""
+        parameters = self._lab.parameters
+        # A reversal can be a longer move than any so far, so there is room for one more.
+        visits = len(parameters.reversing_parties) + 1 if parameters.confirms else 0
+        # One setting shows nothing, so a second is tried however little time is left.
+        if len(blocks) < 2 or room > visits:
+            return True
+        # If the key's bases are poor, it matters more to complete the matrix, which says why.
+        is_poor = abs(blocks[0].correlation) + abs(blocks[1].correlation) < 2 * _POOR_CORRELATION
+        return is_poor and room > 0 and len(blocks) < len(self._lab.settings)
+
+    def _start_returning(self, blocks: Sequence[Block], room: float) -> Returner | None:
+        """Return the chooser of the return visits, or None if they could tell nothing."""
+        lab, terms = self._lab, self._lab.terms
+        if not (lab.parameters.confirms and room and usable(blocks)):
+            return None
+        self.judge(blocks)
+        data_set = DataSet(blocks, lab.parties, lab.parameters)
+        findings = Findings(data_set, self.proof(with_margins=False))
+        # Without a verdict, they may explain impossible counts or lost bets, and guard a survey.
+        is_suspect = self._solution.findings().broken or self._bettor or not self._stops_at_verdict
+        if not (findings.claimed_parties or (is_suspect and blocks[-1].pairs)):
+            return None
+        if terms.until or terms.strict or not self._stops_at_verdict:
+            room = min(room, FEW_VISITS)
+        return Returner(lab, self._solution, findings, room)
+
+    def _next_setting(self, blocks: Sequence[Block]) -> Measure | Wager | None:
+        """Return the next request for evidence, or None if there is enough or no hope of it."""
         lab = self._lab
         if not blocks:
             return self._strategy.next(None)

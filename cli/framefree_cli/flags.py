@@ -74,7 +74,7 @@ def flag(group: type[Options], name: str) -> Any:
     unit = " Give a unit, as in 2ms or 1ns." if declared.metavar == "TIME" else ""
     default = f" [default: {declared.default}]" if declared.default else ""
     return Option(
-        flag_of(name),
+        f"{flag_of(name)}/{flag_of(f'no_{name}')}" if declared.is_on else flag_of(name),
         *declared.short.split(),
         metavar=declared.metavar or None,
         help=as_flags(declared.help + unit + default),
@@ -87,7 +87,8 @@ def arguments_for(options: Options, group: type[Options]) -> Iterator[str]:
         if isinstance(value, Options):
             yield from arguments_for(value, type(value))
         elif declared := group.flags().get(name):
-            yield f"{flag_of(name)}={value}" if declared.metavar else flag_of(name)
+            switch = flag_of(name if value else f"no_{name}")
+            yield f"{flag_of(name)}={value}" if declared.metavar else switch
 
 
 def _is_group(kind: object) -> TypeGuard[type[Options]]:

@@ -38,6 +38,8 @@ def result_view(result: Result) -> RenderableType:
         parts.append(_calibration(result.calibration))
     if result.steps:
         parts.append(_steps(result.steps, _MOST_STEPS))
+    if result.return_visits:
+        parts.append(_steps(result.return_visits, _MOST_STEPS, "return visit"))
     if result.link and not _LINK_FIGURES.isdisjoint(result.link):
         parts += [_link(result.link), Text()]
     if result.fidelity or result.chsh_measured:
@@ -97,10 +99,10 @@ def _calibration(calibration: dict[str, Any]) -> Text:
     return Text(text)
 
 
-def _steps(steps: list[Step], most: int) -> Table:
+def _steps(steps: list[Step], most: int, kind: str = "setting") -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, caption_justify="left")
     table.add_column("#", justify="right")
-    table.add_column("setting")
+    table.add_column(kind)
     table.add_column("pairs", justify="right")
     table.add_column("correlation", justify="right")
     has_bars = shutil.get_terminal_size().columns >= _WIDTH_FOR_BARS
@@ -183,6 +185,8 @@ def _gauge(share_of_threshold: float) -> Text:
 
 def _details(result: Result) -> str:
     details = [f"Decided by {display.deciding_test(result).title}."] if result.entangled else []
+    if confirmed := display.confirmation_sentence(result):
+        details.append(confirmed)
     if result.sum_of_squares is not None and not display.rests_on_sum(result):
         details.append(display.sum_sentence(result))
     if result.entangled and result.negativity_low:

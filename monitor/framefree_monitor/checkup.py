@@ -36,6 +36,8 @@ Diagnosis = Literal[
     "peer down",
     "degraded",
     "wrong clock",
+    "stuck analyser",
+    "link changed",
     "unknown",
 ]
 STATUSES: tuple[Status, ...] = ("ok", "warning", "critical", "unknown")  # by their exit status

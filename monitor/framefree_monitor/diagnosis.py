@@ -32,6 +32,10 @@ _FEW, _FEW_HZ = 0.15, (5.0, 50.0)
 
 _MORE_DATA = "Raise `pairs`, or `timeout_s` if the link is dim."
 _DARK = "Check the source, the fibre and its connectors."
+_UNSTEADY = (
+    "Look for a fibre that moves, or a source that drifts; fewer `pairs` make a check shorter. "
+    "If both are steady, the plates miss by more than `tolerance_deg`."
+)
 _STRAY = "Find the stray light: room light, a classical channel in the fibre, or a pump too strong."
 
 
@@ -67,9 +71,16 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
     figures = intervals_of(result.link)
     if not result.steps:
         return unknown("The benches offer no setting to measure.", "Give each the axes z and x.")
-    if not any(result.steps[-1].counts.values()) and result.light != "replayed":
+    lasts = [result.steps[-1], *result.return_visits[-1:]]
+    if not all(any(last.counts.values()) for last in lasts) and result.light != "replayed":
         summary = "The pairs have stopped." if result.pairs else "No pairs arrive."
         return Finding("critical", "dark fibre", summary, _DARK)
+    if result.confirmation == "stuck analyser":
+        summary, _, advice = result.reason.rpartition(". ")
+        return Finding("unknown", "stuck analyser", f"{summary}.", advice)
+    if result.confirmation == "link changed":
+        summary = "The link changed during the check: the return visits disagree with the first."
+        return Finding("warning", "link changed", summary, _UNSTEADY)
     if result.apparatus_broken:
         return unknown(
             "No quantum state explains the counts.",
@@ -97,12 +108,15 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
         and _is_sharp(realigned, result, thresholds)
         and realigned.best <= thresholds.warning
     )
-    if mends and result.entangled and (turning_helps or qber.low > thresholds.warning):
+    has_evidence = result.entangled or result.confirmation == "unfinished"
+    if mends and has_evidence and (turning_helps or qber.low > thresholds.warning):
         summary = f"The entanglement is intact, but the polarisation has turned: {rates}"
+        if not result.entangled:
+            summary = f"The polarisation has turned, and no time was left for a verdict: {rates}"
         return Finding("warning", "rotated", summary, *_correction(result, thresholds, advised_deg))
     if mends or not _is_above(realigned, result, thresholds):
         return too_few
-    fate = "has weakened" if result.entangled else "no longer shows"
+    fate = "has weakened" if has_evidence else "no longer shows"
     advice = (
         "Plates cannot mend this. Check the source, dispersion in the fibre, and for an intruder."
     )

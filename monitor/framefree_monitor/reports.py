@@ -101,6 +101,8 @@ def methods(result: Result) -> str:
         sentences.append(
             "So were all biseparable states: the entanglement is genuinely tripartite."
         )
+    if result.entangled and result.confirmation == "agreed":
+        sentences.append("Return visits to the deciding settings agreed with the earlier counts.")
     if result.density_matrix:
         sentences.append("The density matrix is the maximum-likelihood estimate for ideal devices.")
     for name, value, bound in display.figure_rows(result):

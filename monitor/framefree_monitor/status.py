@@ -4,6 +4,7 @@ import base64
 from typing import Annotated, Literal
 
 from pydantic import Field
+from pydantic_core import from_json, to_json
 
 from framefree_monitor.checkup import BEST_FIRST, CLOCK_SLACK_S, Checkup
 from framefree_shared.errors import BadMessage
@@ -15,6 +16,8 @@ from framefree_shared.protocol.keys import Identity, TrustedKeys
 _LONGEST_FRESH_S = 15 * 86_400  # a status goes stale after this long, whatever its leader claims
 _SLOWEST_DELIVERY_S = 60.0
 _SAME_TIME_S = 1e-3
+# Release 0.2 drops a status whose diagnosis it does not know, so these have a key of their own.
+_LATER_DIAGNOSES = ("stuck analyser", "link changed")
 
 
 class _Signed(Model):
@@ -26,7 +29,10 @@ class _Signed(Model):
 
 def signed_status(checkup: Checkup, identity: Identity) -> bytes:
     """Return the checkup as a signed status message."""
-    text = checkup.model_dump_json()
+    fields = checkup.model_dump(mode="json")
+    if checkup.diagnosis in _LATER_DIAGNOSES:
+        fields |= {"diagnosis": "unknown", "later_diagnosis": checkup.diagnosis}
+    text = to_json(fields).decode()
     signature = base64.b64encode(identity.sign(text.encode(), "status")).decode()
     signed = _Signed(format=1, signer=identity.name, checkup=text, signature=signature)
     return signed.model_dump_json().encode()
@@ -42,6 +48,8 @@ def checked_status(data: bytes, trust: TrustedKeys) -> Checkup:
         if key is None or not key.signed(signed.checkup.encode(), signature, "status"):
             raise BadMessage(f"it is not signed with the trusted key of {signed.signer}")
         checkup = Checkup.model_validate_json(signed.checkup)
+        if (later := from_json(signed.checkup).get("later_diagnosis")) in _LATER_DIAGNOSES:
+            checkup = checkup.model_copy(update={"diagnosis": later})
     except ValueError as error:
         raise BadMessage("it is not a status that this release can read") from error
     if checkup.leader != signed.signer:

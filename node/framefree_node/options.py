@@ -19,6 +19,7 @@ from framefree_shared.evidence.state.targets import Target, Until
 from framefree_shared.formats.tables.choices import Choices
 from framefree_shared.models import USUAL_NAMES, Model, checked
 from framefree_shared.options import (
+    Confirm,
     DeclaredClocks,
     ErrorBounds,
     Flag,
@@ -84,6 +85,7 @@ class RunOptions(TestOptions):
         Flag("N", "Give up after this many blocks.", "the strategy's limit, or 300 with `until`"),
     ] = None
     strict: Annotated[bool, Flag("", "Hold even if the source drifts or is hostile.")] = False
+    confirm: Confirm = True
     figures: Annotated[
         bool | None,
         Flag(

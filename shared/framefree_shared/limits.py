@@ -19,6 +19,7 @@ MAX_TIME_PS = 1 << 62  # sums of two times still fit int64
 MAX_SHOT = 4 * 10**10  # its time still fits MAX_TIME_PS
 MAX_PAIRS_PER_SETTING = 10**9
 MAX_SETTINGS = 1000
+MAX_RETURN_VISITS = 24
 
 MAX_TABLE_BYTES = 16 * MIB
 MAX_UNZIPPED_BYTES = 128 * MIB

@@ -39,6 +39,19 @@ class Flag:
     _: KW_ONLY
     parse: Callable[[str], object] | None = None  # its ValueError says what the flag needs
     short: str = ""
+    is_on: bool = False  # for a switch that is on by default, and has a flag --no-NAME too
+
+
+Confirm = Annotated[
+    bool,
+    Flag(
+        "",
+        "Whether to return to the deciding settings with reversed axes, and to withhold the "
+        "verdict if these visits disagree.",
+        "on",
+        is_on=True,
+    ),
+]
 
 
 class Options(Model):

@@ -14,13 +14,13 @@ import sys
 OPTIONS = frozenset(
     """
     align alpha angle_kind angles axes axis_error_deg bit_order ca_file channels_a channels_b
-    compensator_deg controller counts criterion critical critical_raw detector_ratio drift_ppm
-    drift_within_ppm every_s figures fingerprint format_a format_b frames heartbeat history host
-    json keep keep_days latest link log max_pairs max_settings max_share minimize misalignment_deg
-    missing monitor mounts name offset_s offset_within_s out outcomes overwrite pairs plot port
-    prefix record replay runs scenario seed sheet signature signs sites state strategy strict table
-    target tick_a_ps tick_b_ps time timeout_s tolerance_deg totals transport trust until url
-    username verbose warning window_ps
+    compensator_deg confirm controller counts criterion critical critical_raw detector_ratio
+    drift_ppm drift_within_ppm every_s figures fingerprint format_a format_b frames heartbeat
+    history host json keep keep_days latest link log max_pairs max_settings max_share minimize
+    misalignment_deg missing monitor mounts name offset_s offset_within_s out outcomes overwrite
+    pairs plot port prefix record replay runs scenario seed sheet signature signs sites state
+    strategy strict table target tick_a_ps tick_b_ps time timeout_s tolerance_deg totals transport
+    trust until url username verbose warning window_ps
     """.split()  # noqa: SIM905
 )
 _MENTION = re.compile(r"`([a-z_]+)(?:='?([^`']*)'?)?`")
@@ -44,6 +44,8 @@ def as_flags(text: str) -> str:
         option, value = mention.groups()
         if option not in OPTIONS:
             return mention[0]
+        if value == "False":
+            return flag_of(f"no_{option}")
         return flag_of(option) if value in (None, "True") else command_line(flag_of(option), value)
 
     return _MENTION.sub(spelt, text)

@@ -27,6 +27,7 @@ def table(marker):
         if not any(name in base.flags() for base in bases):
             usage = f"`{flag_of(name)} {flag.metavar}".rstrip() + "`"
             usage += f", `{flag.short}`" if flag.short else ""
+            usage += f", `{flag_of(f'no_{name}')}`" if flag.is_on else ""
             cells = (usage, _as_code(flag.default), _as_code(flag.help))
             rows.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
     return "\n".join(rows).replace("|  |", "| |")

@@ -51,7 +51,8 @@ def test_json_has_the_promised_keys_and_consistent_totals(bell_table):
         (result,) = json_lines(invoke(*command, "--json").stdout)
         assert set(result) >= PROMISED_KEYS
         assert result["settings"] == len(result["steps"])
-        assert result["pairs"] == sum(sum(step["counts"].values()) for step in result["steps"])
+        blocks = result["steps"] + result["return_visits"]
+        assert result["pairs"] == sum(sum(block["counts"].values()) for block in blocks)
         first = result["steps"][0]
         assert (first["setting"], first["axes"], first["filtered"]) == (
             "zz",

@@ -153,7 +153,7 @@ def test_the_next_run_confirms_the_last_ones_calibration_and_takes_less_light():
 def test_on_lab_the_verdicts_take_little_light():
     (first, second), _ = runs_on(LAB, runs=2)
     assert first.entangled and second.entangled
-    assert first.light_s < 8 and second.light_s < 4
+    assert first.light_s < 8 and second.light_s < 6
 
 
 @pytest.mark.parametrize(
@@ -303,6 +303,11 @@ def test_a_check_plans_for_slow_mounts():
     checkup, result = checked(light=light)
     assert checkup.diagnosis == "rotated"
     assert result.settings >= 9 and result.light_s < 50
+
+
+def test_slow_mounts_leave_time_to_confirm_a_healthy_link():
+    checkup, result = checked(light=scenario(every={"plate_speed_deg_per_s": 10}))
+    assert (checkup.diagnosis, result.confirmation) == ("healthy", "agreed")
 
 
 def test_a_time_out_counts_light_in_a_simulation():

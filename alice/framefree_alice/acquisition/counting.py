@@ -47,10 +47,13 @@ class BlockCounter:
             self._longest_slice_ps = shots * SHOT_PS
             self._dark_ps = min(DARK_PS, max(shots, _DARK_SHOTS) * SHOT_PS)
 
-    async def measure(self, measure: Measure, settings_left: int) -> None:
+    async def measure(
+        self, measure: Measure, settings_left: int, returns_to: int | None = None
+    ) -> None:
         """Measure one block, and with passive receivers those of their other bases too.
 
-        Under a time limit, it counts only for its share among the `settings_left`.
+        Under a time limit, it counts only for its share among the `settings_left`. A return visit
+        gives the place of the block that it `returns_to`.
         """
         wanted = measure.pairs or self._pairs
         if self._first_pairs and measure.pairs is None and self._pairs_per_s < math.inf:
@@ -62,7 +65,8 @@ class BlockCounter:
             calibration=measure.calibration,
             label=measure.label,
             forecast=measure.forecast,
-            all_bases=self._counts_all_bases(measure, wanted),
+            all_bases=returns_to is None and self._counts_all_bases(measure, wanted),
+            returns_to=returns_to,
         )
         acquisition, self._moves = self._acquisition, self._moves + 1
         await acquisition.move(request)

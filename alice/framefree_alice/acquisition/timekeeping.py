@@ -1,6 +1,7 @@
 """How long a run has taken by the leader's bench, and how to share out the time that is left."""
 
 import asyncio
+import math
 import statistics
 
 from framefree_shared.timing.clicks import PS_PER_S
@@ -10,7 +11,8 @@ _RESERVE_S, _RESERVE_SHARE = 2.0, 0.25
 _COUNTING_SHARE = 0.9
 # Even if the moves to all settings cannot fit, the first settings get this share for counting.
 _LEAST_COUNTING_SHARE = 0.2
-_MOVE_MARGIN = 1.2
+_MOVE_MARGIN, _SLOWEST_MOVE_MARGIN = 1.2, 1.1
+_RECENT_MOVES = 6  # the moves that begin a run start from anywhere, and can be longer
 
 
 class Timekeeper:
@@ -52,14 +54,21 @@ class Timekeeper:
         if self.left_s < 0:
             raise TimeoutError
 
-    @property
-    def fits_another_block(self) -> bool:
-        """Whether there is time for one more move, as slow as the slowest so far."""
-        return self.left_s > self._reserve_s + _MOVE_MARGIN * max(self._moves_s, default=0)
+    def room_for_blocks(self, moves_each: int) -> float:
+        """Return how many more blocks fit, if their moves are as slow as the slowest of late.
+
+        The last may use half the reserve, since without its return visits a run has no verdict.
+        """
+        spare_s = self.left_s - self._reserve_s / 2
+        recent_s = self._moves_s[-_RECENT_MOVES:]
+        block_s = _SLOWEST_MOVE_MARGIN * moves_each * max(recent_s, default=0)
+        if spare_s <= 0:
+            return 0
+        return spare_s // block_s if block_s and spare_s < math.inf else math.inf
 
     def counting_s(self, blocks_left: int) -> float:
         """Return how long the next block may count, so that a dim link gets all its settings."""
         move_s = statistics.fmean(self._moves_s or [0])
         left_s, blocks_left = self.left_s - self._reserve_s, max(blocks_left, 1)
         free_s = _COUNTING_SHARE * left_s - _MOVE_MARGIN * move_s * (blocks_left - 1)
-        return max(free_s, _LEAST_COUNTING_SHARE * left_s, 0.01) / blocks_left
+        return max(free_s, _LEAST_COUNTING_SHARE * self.left_s, 0.01) / blocks_left

@@ -181,7 +181,7 @@ class Check:
 
 def _error_bounds(thresholds: AlarmThresholds) -> dict[str, object]:
     """Return those of a check's options that say how its counts are judged."""
-    return thresholds.model_dump(include=set(ErrorBounds.model_fields))
+    return thresholds.model_dump(include={*ErrorBounds.model_fields, "confirm"})
 
 
 def peer_timeout_s(usual_s: float, limit_s: float) -> float:

@@ -174,7 +174,7 @@ def _bloch_blocks(vectors: list[tuple[float, float, float]]) -> list[Block]:
 
 def _simulated(state: states.Density, strategy: str) -> Result:
     options = NodeOptions(frames="aligned", seed=1)
-    return simulated_results(RunPlan.of(strategy), state_model(state), options)[0]
+    return simulated_results(RunPlan.of(strategy, confirm=False), state_model(state), options)[0]
 
 
 def _local_means(step: Step) -> list[float]:

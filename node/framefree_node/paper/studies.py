@@ -83,7 +83,9 @@ def _steps(state: states.Density, rng: np.random.Generator) -> list[float]:
     state = in_random_frames(state, rng)
 
     def on_counts(strategy: str) -> float:
-        findings = rehearse(RunPlan.of(strategy), StateLight([state]), rng, aligned=True)
+        findings = rehearse(
+            RunPlan.of(strategy, confirm=False), StateLight([state]), rng, aligned=True
+        )
         return len(findings.data_set.blocks) if findings.entangled else math.inf
 
     return [steps_to_detect(state), on_counts("tree"), on_counts("adaptive")]

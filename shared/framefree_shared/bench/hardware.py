@@ -16,7 +16,7 @@ from framefree_shared.config.bench import BenchConfig
 from framefree_shared.errors import DeviceError
 from framefree_shared.evidence.parameters import BALANCED_DETECTOR_RATIO, PASSIVE_DETECTOR_RATIO
 from framefree_shared.protocol.terms import Capabilities
-from framefree_shared.quantum.axes import Axis, same_axis
+from framefree_shared.quantum.axes import Axis, opposite, same_axis
 from framefree_shared.quantum.plates import Angles, Plates
 from framefree_shared.timing.clicks import Clicks
 
@@ -29,7 +29,8 @@ class HardwareBench:
         self.lock = BenchLock()
         self._devices, self._controller = devices, controller_of(config, devices)
         self._tagger, self._device = config.tagger, devices["tagger"]
-        self._optics = Optics(config.plates, devices) if config.plates else None
+        detectors = len(self._tagger.channels)
+        self._optics = Optics(config.plates, devices, detectors) if config.plates else None
         usual_ratio = BALANCED_DETECTOR_RATIO if self._optics else PASSIVE_DETECTOR_RATIO
         tilt_deg = self._optics.tilt_deg if self._optics else 0
         # What imperfect plates cannot reach is the same at each visit to an axis.
@@ -39,10 +40,10 @@ class HardwareBench:
             tolerance_deg=config.tolerance_deg + round(tilt_deg - blind_deg, 3),
             misalignment_deg=config.misalignment_deg + round(blind_deg, 3),
             detector_ratio=config.detector_ratio or usual_ratio,
-            ratio_is_unknown=config.detector_ratio is None and len(self._tagger.channels) > 1,
+            ratio_is_unknown=config.detector_ratio is None and detectors > 1,
             has_filter="filter" in devices,
             axes=config.axes,
-            detectors=len(self._tagger.channels),
+            detectors=detectors,
             passive=self._optics is None,
             efficiencies=tuple(self._tagger.efficiencies or ()),
             own_clock=True,
@@ -85,8 +86,9 @@ class HardwareLease:
 class Optics:
     """A bench's quarter-wave plate, half-wave plate and optional filter, moved together."""
 
-    def __init__(self, plates: Plates, devices: Mapping[str, Device]) -> None:
+    def __init__(self, plates: Plates, devices: Mapping[str, Device], detectors: int = 2) -> None:
         self.plates = plates
+        self._tests_both_plates = detectors > 1  # a single detector reverses within every block
         self.has_filter = "filter" in devices
         self.devices = devices
         self._angles: Angles = (0.0, 0.0)
@@ -123,12 +125,25 @@ class Optics:
         # Several readings give one axis, each with another error. A misalignment has to repeat.
         axis = next((seen for seen in self._visited if same_axis(seen, axis)), axis)
         if axis not in self._visited:
-            self._visited[axis] = self.plates.angles(axis, self._angles)
+            self._visited[axis] = self.plates.angles(axis, self._preferred_angles(axis))
         self._angles = self._visited[axis]
         wanted: dict[str, float | bool] = dict(zip(("quarter", "half"), self._angles, strict=True))
         if self.has_filter:
             wanted["filter"] = filtered
         await finish_all(self._move(role, goal) for role, goal in wanted.items())
+
+    def _preferred_angles(self, axis: Axis) -> Angles:
+        """Return the readings near which a new axis should be set: usually the present ones.
+
+        The half-wave plate alone can reverse an axis, but a return visit has to show that the
+        quarter-wave plate acts too. So that one is turned by 90°.
+        """
+        quarter_deg, half_deg = self._angles
+        for seen, (earlier_deg, _) in self._visited.items():
+            if self._tests_both_plates and same_axis(seen, opposite(axis)):
+                options_deg = ((earlier_deg + 90) % 360, (earlier_deg + 270) % 360)
+                return min(options_deg, key=lambda deg: abs(deg - quarter_deg)), half_deg
+        return self._angles
 
     async def _move(self, role: str, goal: float | bool) -> None:
         device, known = self.devices[role], self._known.pop(role, None)

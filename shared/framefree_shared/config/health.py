@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from framefree_shared.models import Name, ThreeAngles, Title
-from framefree_shared.options import DEFAULT_PAIRS, ErrorBounds, Flag, Options, Pairs
+from framefree_shared.options import DEFAULT_PAIRS, Confirm, ErrorBounds, Flag, Options, Pairs
 
 DEFAULT_CRITICAL, DEFAULT_ALIGNING_PAIRS = 0.11, 10_000
 
@@ -57,6 +57,7 @@ class AlarmThresholds(ErrorBounds):
         float, Field(ge=2, le=86_400), Flag("SECONDS", "The most that a check takes.", short="-t")
     ] = 50.0  # Nagios gives a plugin 60
     pairs: Annotated[Pairs, Flag("N", "Pairs at each setting, as time allows.")] = DEFAULT_PAIRS
+    confirm: Confirm = True
     dark_hz: Annotated[float, Field(ge=0)] = 2000.0
     bright_hz: Annotated[float, Field(gt=0)] = 500_000.0
     compensator_deg: Annotated[

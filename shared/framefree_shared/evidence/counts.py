@@ -52,6 +52,7 @@ class Block:
     # Of each count, the pairs with a double click. None if the devices cannot show any.
     doubles: tuple[float, ...] | None = None
     swapped: tuple[bool, ...] | None = None  # for each party, whether its − detector gave +
+    returns_to: int | None = None  # for a return visit, the earlier block's place in the run
 
     @property
     def pairs(self) -> float:
@@ -123,6 +124,11 @@ class Block:
 def usable(blocks: Iterable[Block]) -> list[Block]:
     """Return the blocks that say something of the source's own state: unfiltered, and not empty."""
     return [block for block in blocks if block.pairs and not block.filtered]
+
+
+def without_visits(blocks: Iterable[Block]) -> tuple[Block, ...]:
+    """Return a run's blocks without its return visits, which come last."""
+    return tuple(block for block in blocks if block.returns_to is None)
 
 
 def parities(counts: tuple[float, ...]) -> tuple[float, float]:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
-from framefree_shared.evidence.counts import Block, Projection, usable
+from framefree_shared.evidence.counts import Block, Projection, usable, without_visits
 from framefree_shared.evidence.forecast import log_block_forecast, log_default
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.ratios import ratios_of
@@ -25,6 +26,13 @@ class DataSet:
     parties: int
     parameters: TestParameters
     projections: Sequence[Projection] = ()  # if given, `pair_data` holds these and not the blocks
+    visits: Sequence[Block] = ()  # a run's return visits, which no criterion sees
+
+    @classmethod
+    def of_run(cls, blocks: Sequence[Block], parties: int, parameters: TestParameters) -> Self:
+        """Return the data set of a run's blocks, with its return visits set apart."""
+        settings = without_visits(blocks)
+        return cls(settings, parties, parameters, visits=tuple(blocks[len(settings) :]))
 
     @cached_property
     def pair_data(self) -> dict[Pair, PairData]:

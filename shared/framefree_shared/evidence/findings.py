@@ -9,6 +9,7 @@ from framefree_shared.evidence.criteria.base import Criterion
 from framefree_shared.evidence.criteria.mixtures import Mixtures
 from framefree_shared.evidence.data_set import DataSet, Pair
 from framefree_shared.evidence.guards import Guards
+from framefree_shared.evidence.visits import Visits
 from framefree_shared.evidence.witness.certificate import Proof
 
 
@@ -26,11 +27,28 @@ class Findings:
         for criterion, share in registry.applying(data_set.parameters, data_set.parties).items():
             self.tests += criterion.check(data_set, share, self.guards)
         self.tests = self.tests or [registry.empty_test(data_set)]
+        self.visits = Visits(data_set)
+
+    @property
+    def claimed_parties(self) -> list[int]:
+        """The parties whose counts the tests' evidence for entanglement rests on."""
+        everyone = range(self.data_set.parties)
+        return sorted({p for test in self.tests if test.entangled for p in test.pair or everyone})
+
+    @cached_property
+    def is_withheld(self) -> bool:
+        """Whether the return visits disagree, or have yet to confirm what the tests show."""
+        if self.visits.withhold:
+            return True
+        if not (self.data_set.parameters.confirms and self.claimed_parties):
+            return False
+        has_returned = any(visit.pairs for visit in self.data_set.visits)
+        return not has_returned or bool(self.visits.uncleared(self.claimed_parties))
 
     @property
     def passed(self) -> list[Criterion]:
-        """The tests that show entanglement."""
-        return [test for test in self.tests if test.entangled]
+        """The tests that show entanglement, unless the verdict is withheld."""
+        return [] if self.is_withheld else [test for test in self.tests if test.entangled]
 
     @property
     def entangled(self) -> bool:
@@ -44,7 +62,9 @@ class Findings:
     @property
     def log10_evidence(self) -> float:
         """The log₁₀ of the strongest test's evidence, multiplied by its share of alpha."""
-        return self.strongest.log_margin / math.log(10) - math.log10(self.data_set.parameters.alpha)
+        log10_alpha = math.log10(self.data_set.parameters.alpha)
+        evidence = self.strongest.log_margin / math.log(10) - log10_alpha
+        return min(evidence, 0.0) if self.visits.withhold else evidence
 
     @property
     def broken(self) -> bool:
@@ -60,6 +80,8 @@ class Findings:
     @property
     def max_tolerance_deg(self) -> float | None:
         """The largest tolerance at which some test shows entanglement, if there is one."""
+        if self.is_withheld:
+            return None
         tolerances_deg = (test.max_tolerance_deg for test in self.tests)
         return max((degrees for degrees in tolerances_deg if degrees is not None), default=None)
 
@@ -72,7 +94,9 @@ class Findings:
     def negativity_low(self) -> float | None:
         """The lower bound on two parties' negativity, if some test gives one."""
         bounds = [low for test in self.tests if (low := test.negativity_low) is not None]
-        return max(bounds) if bounds and self.data_set.parties == 2 else None
+        if not bounds or self.data_set.parties > 2:
+            return None
+        return 0.0 if self.is_withheld else max(bounds)
 
     @property
     def entangled_pairs(self) -> list[Pair]:
@@ -90,7 +114,7 @@ class Findings:
     @cached_property
     def genuinely_three_party(self) -> bool:
         """Whether three parties are shown to be in no mixture of states that separate somewhere."""
-        if any(test.shows_genuine for test in self.tests):
+        if any(test.shows_genuine for test in self.passed):
             return True
         proof = self.proof[0].mixtures if self.proof and self.may_be_genuine else None
         return proof is not None and Mixtures.of(self.data_set).excludes_mixtures(proof)

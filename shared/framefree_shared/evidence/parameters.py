@@ -48,6 +48,8 @@ class TestParameters(Model):
     detectors: tuple[Detectors, ...] = ()
     has_two_detectors: bool = False  # whether every outcome of an axis has a detector of its own
     balanced_parties: tuple[int, ...] = ()  # those whose detectors the run balances first
+    confirms: bool = False  # whether a verdict needs return visits
+    reversing_parties: tuple[int, ...] = ()  # those whose axes these visits have to reverse
     rules: Rules = PRESENT_RULES
     figures: bool = False  # whether the figures for a paper are wanted
     target: Target | None = None  # a state with which the fidelity is wanted too

@@ -87,6 +87,7 @@ def growth_of(data_set: DataSet) -> list[float | None]:
     Each value takes a solve, so a long run skips some, which are None.
     """
     spacing = 1 + len(data_set.blocks) // _MOST_POINTS
+    data_set = replace(data_set, visits=())
     return [
         None
         if end % spacing

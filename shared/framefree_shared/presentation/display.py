@@ -76,6 +76,18 @@ def unchecked_sentence(result: ResultFields) -> str:
     return f"Assumed, and not checked: {'; '.join(result.unchecked)}."
 
 
+def confirmation_sentence(result: ResultFields) -> str:
+    """Return what the return visits say of an `entangled`, or "" if there is nothing to say."""
+    visits = counted(len(result.return_visits), "return visit")
+    sentences = {
+        "agreed": f"It was confirmed by {visits}.",
+        "link changed": f"The link changed, by {visits}, which strict mode allows.",
+        "not needed": "Passive receivers need no return visits.",
+        "left out": "It had no return visits.",
+    }
+    return sentences.get(result.confirmation or "", "") if result.entangled else ""
+
+
 def sum_coverage(result: ResultFields) -> str:
     """Return which settings the sum of squares covers, such as "over zz alone"."""
     names, every = result.sum_settings, 3**result.parties

@@ -1,10 +1,14 @@
 """The fields of a result. They are public, and are the keys of the JSON."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from framefree_shared.evidence.counts import Step
 from framefree_shared.models import Provenance, Verdict
+
+Confirmation = Literal[
+    "agreed", "stuck analyser", "link changed", "unfinished", "not needed", "left out"
+]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -37,6 +41,8 @@ class ResultFields:
     max_tolerance_deg: float | None
     apparatus_broken: bool
     mirrored: bool = False
+    confirmation: Confirmation | None = None
+    stuck_parties: list[int] = field(default_factory=list)
     unknown_detectors: dict[str, Any] | None = None
     double_clicks: float | None = None
     parties: int
@@ -51,6 +57,7 @@ class ResultFields:
     link: dict[str, Any] | None = None
     columns: dict[str, str] = field(default_factory=dict)
     steps: list[Step]
+    return_visits: list[Step] = field(default_factory=list)
 
     @property
     def entangled(self) -> bool:

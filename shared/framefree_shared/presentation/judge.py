@@ -12,6 +12,7 @@ from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.state.bounds import measured_chsh, state_figures
 from framefree_shared.evidence.state.targets import GENUINE, Goal
 from framefree_shared.models import Provenance
+from framefree_shared.presentation.confirmation import confirmation_of, confirmation_reason
 from framefree_shared.presentation.misalignment import misalignment_warnings
 from framefree_shared.presentation.result import Result
 
@@ -38,6 +39,7 @@ def judge(
     """
     data_set, parameters = findings.data_set, findings.data_set.parameters
     steps = steps_of_loose(data_set.projections) or [step_of(block) for block in data_set.blocks]
+    visits = [step_of(visit) for visit in data_set.visits]
     names = names or [f"party {number}" for number in range(1, data_set.parties + 1)]
     warnings = [*warnings, *_apparatus_warnings(findings), *_light_warnings(data_set)]
     warnings += misalignment_warnings(findings)
@@ -52,7 +54,7 @@ def judge(
     elif data_set.parties == 3:
         figures["genuinely_entangled"] = findings.genuinely_three_party
     # The sum's bound assumes a steady source, and devices within their tolerance.
-    is_sum_unbounded = parameters.strict or findings.broken
+    is_sum_unbounded = parameters.strict or findings.broken or findings.is_withheld
     return Result(
         verdict="entangled" if findings.entangled else "inconclusive",
         reason=_reason(findings, names, shortfall),
@@ -73,16 +75,19 @@ def judge(
         max_tolerance_deg=_max_tolerance_deg(findings),
         apparatus_broken=findings.broken,
         mirrored=findings.mirrored,
+        confirmation=confirmation_of(findings),
+        stuck_parties=[party + 1 for party in findings.visits.stuck_parties],
         unknown_detectors=_unknown_detectors(parameters),
         double_clicks=data_set.double_share,
         parties=data_set.parties,
         entangled_pairs=[[a + 1, b + 1] for a, b in findings.entangled_pairs],
         entangled_with_rest=[party + 1 for party in findings.entangled_with_rest],
         settings=len(steps),
-        pairs=whole_if_possible(sum(sum(step.counts.values()) for step in steps)),
+        pairs=whole_if_possible(sum(sum(step.counts.values()) for step in (*steps, *visits))),
         light=light,
         link=link,
         steps=steps,
+        return_visits=visits,
         **figures,
     )
 
@@ -106,6 +111,8 @@ def _reason(findings: Findings, names: Sequence[str], shortfall: str | None) -> 
     """Return the sentence that explains the verdict and, if it is inconclusive, what to do."""
     if findings.entangled:
         return _entangled(findings, names)
+    if withheld := confirmation_reason(findings, names):
+        return withheld
     if (share := findings.data_set.double_share or 0) > _RUINOUS_DOUBLE_SHARE:
         return (
             f"Classical light could give these counts, since {share:.0%} of the pairs had a double "
@@ -139,7 +146,9 @@ def _entangled(findings: Findings, names: Sequence[str]) -> str:
 
 def _apparatus_warnings(findings: Findings) -> list[str]:
     """Return what the counts say against the declared devices."""
-    warnings = []
+    warnings: list[str] = []
+    if findings.visits.withhold:  # the reason names the cause, of which these would be symptoms
+        return warnings
     if misfits := findings.guards.misfits:
         worst = max(misfits, key=lambda each: each.fitting.axis_delta)
         # Rounded to the nearest, a slight excess would read as the tolerance itself.

@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 
 from framefree_shared.errors import BadMessage
-from framefree_shared.evidence.counts import Block
+from framefree_shared.evidence.counts import Block, usable, without_visits
 from framefree_shared.evidence.forecast import components_of
 from framefree_shared.evidence.link.figures import Traffic
-from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_SETTINGS
+from framefree_shared.limits import MAX_CLICKS_PER_SLICE, MAX_RETURN_VISITS, MAX_SETTINGS
 from framefree_shared.protocol import messages as m
 from framefree_shared.protocol.draw import Draws
 from framefree_shared.protocol.envelope import PROTOCOL_VERSION
 from framefree_shared.protocol.slices import FollowerClocks, Slice, SlicePairs
 from framefree_shared.protocol.terms import Capabilities, Terms
-from framefree_shared.quantum.axes import Setting, opposite, same_setting, setting_name
+from framefree_shared.quantum.axes import Setting, opposite, same_axis, same_setting, setting_name
 
 
 class Ledger:
@@ -79,7 +79,11 @@ class Ledger:
         if len(axes) != len(self._benches):
             raise BadMessage("it does not give each party one axis")
         others, numbers = self._other_settings(message) if message.all_bases else ([], [0])
-        if self.room_for_blocks <= len(others):
+        if message.returns_to is not None:
+            self._check_return(message, message.returns_to)
+        elif self.blocks and self.blocks[-1].returns_to is not None:
+            raise BadMessage("it measures a new setting after the return visits have begun")
+        elif self.room_for_blocks <= len(others):
             raise BadMessage("it asks for more settings than were agreed")
         if message.forecast:
             if len(self._benches) > 2:
@@ -89,8 +93,24 @@ class Ledger:
         self._tally = _Tally(numbers, len(axes))
         self.blocks += [Block(other, nothing, setting_name(other) or "") for other in others]
         block = Block(axes, nothing, message.label, message.filtered, message.calibration)
-        self.blocks.append(replace(block, forecast=message.forecast, bet=bet))
+        self.blocks.append(
+            replace(block, forecast=message.forecast, bet=bet, returns_to=message.returns_to)
+        )
         self.set_basis(axes)
+
+    def _check_return(self, message: m.StartBlock, place: int) -> None:
+        """Refuse a return visit that cannot be compared with the block in this place."""
+        settings = without_visits(self.blocks)
+        if not self._terms.confirm or len(self.blocks) - len(settings) >= MAX_RETURN_VISITS:
+            raise BadMessage("it asks for more return visits than were agreed")
+        if message.filtered or message.all_bases or self.draws.drawn:
+            raise BadMessage("its return visit is not one plain block")
+        if not usable(settings[place : place + 1]):
+            raise BadMessage("it returns to a block that has no unfiltered counts")
+        ends = zip(message.axes, settings[place].axes, strict=True)
+        reversals = [same_axis(new, opposite(old)) for new, old in ends if not same_axis(new, old)]
+        if reversals not in ([], [True]):
+            raise BadMessage("its return visit changes more than the sign of one axis")
 
     def _other_settings(self, message: m.StartBlock) -> tuple[list[Setting], list[int]]:
         """Return the settings that passive receivers count besides the one that is asked for.

@@ -81,6 +81,8 @@ class StartBlock(Message, tag="Point"):
     forecast: bytes = b""  # of this block's outcomes, for `witness`
     # Passive receivers then count all their bases. That starts a block for each other setting too.
     all_bases: bool = unless_unused(False)
+    # Makes it a return visit to the block in this place. It belongs to the feature "confirm".
+    returns_to: Annotated[int, Field(ge=0)] | None = unless_unused(None)
 
 
 class Wager(Message):

@@ -111,7 +111,7 @@ class Referee:
     def data_set(self) -> DataSet:
         """The blocks so far, with the run's test parameters. An alignment's are left out."""
         blocks = () if self.terms.aligns else tuple(self.ledger.blocks)
-        return DataSet(blocks, len(self.parties), self.parameters)
+        return DataSet.of_run(blocks, len(self.parties), self.parameters)
 
     def lacking(self, features: Sequence[str]) -> str | None:
         """Return a clause that says whose greeting lacks one of these features, if any does."""
@@ -119,6 +119,10 @@ class Referee:
             if feature not in known:
                 return f"the framefree at {name} lacks the protocol feature {quoted(feature)}"
         return None
+
+    def is_known(self, feature: str) -> bool:
+        """Return whether any party's greeting lists this feature."""
+        return any(feature in known for known in self._features.values())
 
     def findings(self, proof: Proof = ()) -> Findings:
         """Return the tests that the leader has signed or, until then, those of this proof."""

@@ -13,6 +13,7 @@ from framefree_shared.evidence.link.figures import (
     rate_intervals,
     with_intervals,
 )
+from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.evidence.witness.certificate import Proof
 from framefree_shared.models import Provenance
 from framefree_shared.presentation.assumptions import with_unchecked
@@ -25,6 +26,7 @@ from framefree_shared.timing.coincidences import WINDOW_PS
 
 # A run is only as real as its least real bench.
 _LEAST_REAL_FIRST: tuple[Provenance, ...] = ("simulated", "replayed", "measured")
+_LEFT_OUT = "`confirm=False` left them out"
 
 
 def result_of(referee: Referee, proof: Proof = ()) -> Result:
@@ -36,6 +38,7 @@ def result_of(referee: Referee, proof: Proof = ()) -> Result:
         referee.parties,
         _protocol_warnings(referee),
         with_margins=referee.finished,
+        no_visits=_why_no_visits(referee),
     )
     return replace(
         result,
@@ -54,10 +57,12 @@ def report(
     warnings: Sequence[str] = (),
     *,
     with_margins: bool,
+    no_visits: str | None = _LEFT_OUT,
 ) -> Result:
     """Return the result of a run's findings, apart from what only its messages show.
 
-    `with_margins` says whether the proof shows how much worse the devices could be.
+    `with_margins` says whether the proof shows how much worse the devices could be. `no_visits` is
+    the cause to warn of, if the terms leave out the return visits.
     """
     light = min((bench.light for bench in benches), key=_LEAST_REAL_FIRST.index)
     trusts_detectors = any(bench.assumes_equal_detectors for bench in benches)
@@ -71,8 +76,50 @@ def report(
         warn_of_detectors=with_margins and trusts_detectors and not terms.strict,
     )
     is_steady = terms.strict or all(bench.passive for bench in benches)
+    is_steady = is_steady or result.confirmation == "agreed"
     result = with_unchecked(result, findings.data_set.parameters, is_steady)
-    if with_margins and terms.until and (warning := goal_warning(terms.until, result)):
+    result = _with_confirmation(result, findings.data_set.parameters, benches, names, no_visits)
+    goal = terms.until if with_margins and not findings.visits.withhold else None
+    if goal and (warning := goal_warning(goal, result)):
+        return replace(result, warnings=[*result.warnings, warning])
+    return result
+
+
+def _why_no_visits(referee: Referee) -> str | None:
+    """Return the cause of terms without return visits, or None if no party knew of them yet."""
+    if not referee.is_known("confirm"):
+        return None
+    return referee.lacking(["confirm"]) or _LEFT_OUT
+
+
+def _with_confirmation(
+    result: Result,
+    parameters: TestParameters,
+    benches: Sequence[Capabilities],
+    names: Sequence[str],
+    no_visits: str | None,
+) -> Result:
+    """Return the result with what its return visits could not check."""
+    if all(bench.passive for bench in benches):
+        return replace(result, confirmation="not needed")
+    warning = None
+    if not parameters.confirms:
+        result = replace(result, confirmation="left out")
+        if no_visits and any(bench.moves for bench in benches):
+            faults = "An analyser that has no effect"
+            if not parameters.strict:
+                faults += ", or a link that changed during the run,"
+            warning = (
+                f"No return visits confirm the verdict, since {no_visits}. {faults} can imitate "
+                "entanglement."
+            )
+    elif fixed := [p for p in range(len(benches)) if p not in parameters.reversing_parties]:
+        listed = " and ".join(names[p] if names else f"party {p + 1}" for p in fixed)
+        warning = (
+            f"The axes of {listed} cannot be reversed, so the return visits could not check that "
+            "they are really measured. An analyser that has no effect can imitate entanglement."
+        )
+    if warning and result.entangled:
         return replace(result, warnings=[*result.warnings, warning])
     return result
 

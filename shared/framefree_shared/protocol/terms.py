@@ -51,7 +51,7 @@ Sentence = Annotated[str, Field(max_length=2000)]
 
 # The optional features of the protocol that this release knows. A run may use one only if every
 # party's greeting lists it. A field that belongs to one stays off the wire unless it is used.
-FEATURES = ("shots", "align", "figures", "misalignment", "guards")
+FEATURES = ("shots", "align", "figures", "misalignment", "guards", "confirm")
 SHOT_PS = 10**8  # on the wire, shot n is a click at n times this
 
 
@@ -78,6 +78,8 @@ class Capabilities(Model):
     controller: ControllerState | None = unless_unused(None)
     # It adds to the tolerance, and belongs to the feature "misalignment".
     misalignment_deg: ToleranceDeg = unless_unused(0.0)
+    # False once a lab's function has refused a reversed axis. Such a run has no messages.
+    reverses: bool = unless_unused(True)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -108,6 +110,11 @@ class Capabilities(Model):
     def can_balance(self) -> bool:
         """Whether a run can measure and cancel the mismatch of its detectors."""
         return self.own_clock and self.detectors == 2 and not self.passive
+
+    @property
+    def moves(self) -> bool:
+        """Whether it has an analyser that turns from one setting to the next."""
+        return not self.passive and self.light != "replayed"
 
     @property
     def bases(self) -> int:
@@ -151,6 +158,8 @@ class Terms(Model):
     misalignment_deg: ToleranceDeg | None = unless_unused(None)
     # The feature "guards" has stricter rules. A leader asks for it whenever all parties know it.
     guards: bool = unless_unused(False)
+    # A verdict needs return visits. It belongs to the feature "confirm", and is dropped without it.
+    confirm: bool = unless_unused(False)
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -207,6 +216,8 @@ class Terms(Model):
         misalignment_deg = self.misalignment_deg
         if misalignment_deg is None:
             misalignment_deg = max(bench.misalignment_deg for bench in benches)
+        moving = tuple(party for party, bench in enumerate(benches) if bench.moves)
+        confirms = self.confirm and bool(moving)
         return TestParameters(
             criterion=criterion,
             strict=self.strict,
@@ -220,6 +231,8 @@ class Terms(Model):
                 for party, bench in enumerate(benches)
                 if bench.can_balance and rules.reserves_alpha_for_balancing and not unknown[party]
             ),
+            confirms=confirms,
+            reversing_parties=tuple(p for p in moving if confirms and benches[p].reverses),
             rules=rules,
             figures=self.figures,
             target=self.target,

@@ -28,7 +28,7 @@ def test_minimizing_pairs_needs_few_and_wastes_none(monkeypatch):
     monkeypatch.setattr(StateLight, "deal", lambda *a: emitted.append(a[3]) or deal(*a))
     results = ff.simulate_runs("bell", 7, minimize="pairs", seed=1)
     assert all(result.entangled for result in results)
-    assert np.median([result.pairs for result in results]) <= 150
+    assert np.median([result.pairs for result in results]) <= 160
     assert sum(result.pairs for result in results) == sum(emitted)
 
 

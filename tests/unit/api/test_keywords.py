@@ -41,6 +41,7 @@ SAMPLES = {
     "format_a": "ptu", "format_b": "npy", "tick_a_ps": 2.0, "tick_b_ps": 3.0,
     "table": Path("t.csv"), "plot": Path("p.png"), "signs": "+-", "max_pairs": 99,
     "state": "ghz:3", "scenario": "lab", "axis_error_deg": 2.0, "misalignment_deg": 1.5,
+    "confirm": False,
 }  # fmt: skip
 # These become the source's model before the job, so they are seen by their effect on it.
 EFFECTS = {

@@ -157,6 +157,19 @@ async def test_an_axis_gets_the_same_readings_at_each_visit_so_that_its_error_re
             assert now == pytest.approx(readings.setdefault(name, now), abs=0.05)
 
 
+@pytest.mark.parametrize("axis", [(0.0, 0.0, 1.0), (0.0, 1.0, 0.0), (0.6, 0.48, 0.64)])
+async def test_a_reversal_turns_the_quarter_wave_plate_so_that_a_stuck_one_shows(axis):
+    units = {"0": Unit(motor()), "1": Unit(motor())}
+    async with (
+        ElliptecBus(units) as bus,
+        rack(quarter=ell(bus, 0), half=ell(bus, 1)) as (optics, _),
+    ):
+        await optics.set_basis(axis, False)
+        before_deg = units["0"].motor.angle_deg
+        await optics.set_basis(tuple(-part for part in axis), False)
+        assert (units["0"].motor.angle_deg - before_deg) % 180 == pytest.approx(90, abs=0.1)
+
+
 async def test_all_wrong_devices_are_reported_at_once():
     units = {"0": Unit(motor(), model=20, travel=60, pulses=1024), "2": Unit(motor())}
     async with ElliptecBus(units) as bus:

@@ -208,7 +208,7 @@ def test_no_frame_or_state_passes_between_the_agents_and_outcomes_come_last():
     points = [
         m.decode(unseal(d, TRUST).body, [m.StartBlock]) for d in between if kind_of(d) == "Point"
     ]
-    assert {c for point in points for axis in point.axes for c in axis} == {0.0, 1.0}
+    assert {c for point in points for axis in point.axes for c in axis} == {0.0, 1.0, -1.0}
 
 
 @pytest.mark.parametrize(

@@ -36,9 +36,10 @@ def wager_for(state):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["tree", "adaptive"])
-def test_a_drifting_source_fools_the_default_mode_but_not_strict(strategy):
+def test_a_drifting_source_fools_an_unconfirmed_run_but_not_strict(strategy):
     options = {"state": "drifting", "frames": "aligned", "strategy": strategy, "seed": 1}
-    assert ff.simulate(**options).entangled
+    assert ff.simulate(confirm=False, **options).entangled
+    assert not ff.simulate(**options).entangled
     for result in ff.simulate_runs(runs=2, strict=True, **options):
         assert not result.entangled
         assert "drift" in result.reason
