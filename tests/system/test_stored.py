@@ -140,3 +140,11 @@ def test_status_and_history_format_1(tmp_path):
         found = [entry.checkup.diagnosis for entry in history.every("alice/bob")]
         assert found == ["healthy", "healthy", "depolarised", "healthy"]
         assert history.tallies("alice/bob") == {"ok": 3, "critical": 1}
+
+
+def test_a_record_whose_detector_ratios_lie_beyond_the_usual_range():
+    (run,) = verified(
+        (STORED / "format-1-guards.ffr").read_bytes(), known_identities()["bob"].trust
+    )
+    assert (run.verdict, round(run.log10_evidence, 1)) == ("entangled", 39.2)
+    assert not run.apparatus_broken
