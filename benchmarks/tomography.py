@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,8 @@ def reading_s(heading, row, repeats):
     rows = "".join(row.format(key, *counts) for table in tables for key, counts in table.items())
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "counts.csv")).write_text(heading + rows * repeats)
-        return timed(lambda: ff.analyze(path, criterion="squares", figures=False))[0]
+        read = partial(ff.analyze, path, criterion="squares", figures=False)
+        return min(timed(read)[0] for _ in range(3))  # a single one can be half as long again
 
 
 def figures(size):
