@@ -14,7 +14,12 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from framefree_shared.channel.loops import alongside, cancel
-from framefree_shared.channel.sockets import hurry_long_messages, set_socket_options, tls_refusal
+from framefree_shared.channel.sockets import (
+    hurry_long_messages,
+    lose_quietly,
+    set_socket_options,
+    tls_refusal,
+)
 from framefree_shared.channel.topics import sender_of, status_topic, topic, under
 from framefree_shared.errors import LinkError
 from framefree_shared.limits import MAX_BYTES_PER_S, MAX_MESSAGES_PER_S
@@ -30,7 +35,12 @@ QOS = 0
 _CALL_TIMEOUT_S = 5.0
 _ECHO_TIMEOUT_S = 4.0
 _KEEPALIVE_S = 15
-_LONGEST_RETRY_S = 2.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
+# A broker drops a node when another connects under its name, so two such nodes would take turns
+# without end. These are the pauses after each brief connection in a row.
+_BACKOFF_S = (_FIRST_RETRY_S, 0.3, 1.0, 3.0, 10.0, 30.0)
+_BRIEF_S = 2 * _BACKOFF_S[-1]
+_LOSSES_FOR_A_TWIN = 4
 _QUEUE_LENGTH = 256
 _LOGIN_REFUSED = (4, 5, 134, 135)  # a bad name or password, and no authorisation, in MQTT 3 and 5
 _STATUS_START = b'{"format":'  # a status is JSON, and no envelope begins like this
@@ -81,6 +91,7 @@ class MqttTransport:
         self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(_QUEUE_LENGTH)
         self._started = asyncio.Event()
         self._trouble: str | None = None
+        self._accepted_s: float | None = None  # when the broker accepted the present attempt
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -136,24 +147,33 @@ class MqttTransport:
     async def _stay_connected(self) -> None:
         now_s = asyncio.get_running_loop().time
         give_up_s = now_s() + self._timeout_s
-        pause_s = 0.1
+        retry_s, losses = _FIRST_RETRY_S, 0
         while True:
+            self._accepted_s = None
             try:
                 await self._connect()
             except (aiomqtt.MqttError, LinkError) as error:
                 trouble, is_lasting = await self._diagnose(error)
             if not self._started.is_set() and (is_lasting or now_s() >= give_up_s):
                 raise LinkError(trouble)
+            if self._accepted_s is None or is_lasting:
+                pause_s, retry_s, losses = retry_s, min(2 * retry_s, _LONGEST_RETRY_S), 0
+            else:
+                losses = losses + 1 if now_s() - self._accepted_s < _BRIEF_S else 1
+                pause_s, retry_s = _BACKOFF_S[min(losses, len(_BACKOFF_S)) - 1], _FIRST_RETRY_S
+            if losses >= _LOSSES_FOR_A_TWIN:
+                trouble = (
+                    f"Lost {self._broker} {losses} times in a row, soon after connecting. If a "
+                    f"copy of this folder runs as {self._name} elsewhere, stop one of the two."
+                )
             if self._trouble is None:
                 log.warning("%s Trying again.", trouble, extra={"event": "disconnected"})
-                pause_s = 0.1
             elif is_lasting and trouble != self._trouble:
                 log.warning("%s", trouble, extra={"event": "disconnected"})
             self._trouble = trouble
             await asyncio.sleep(
                 pause_s if self._started.is_set() else min(pause_s, give_up_s - now_s())
             )
-            pause_s = min(2 * pause_s, _LONGEST_RETRY_S)
 
     async def _diagnose(self, error: Exception) -> tuple[str, bool]:
         """Return a failure's cause and cure, and whether trying again is pointless."""
@@ -201,7 +221,9 @@ class MqttTransport:
             max_queued_incoming_messages=_QUEUE_LENGTH + self._watches,
             logger=_client_log,
         )
+        lose_quietly(client)
         async with client:
+            self._accepted_s = asyncio.get_running_loop().time()
             set_socket_options(client)
             await client.subscribe(self._topic("+", self._name), qos=QOS)
             if self._watches:

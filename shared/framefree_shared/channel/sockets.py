@@ -46,6 +46,31 @@ def set_socket_options(client: aiomqtt.Client) -> None:
     borrowed.detach()
 
 
+def lose_quietly(client: aiomqtt.Client) -> None:
+    """Keep a client that loses its connection from leaving a traceback in asyncio's log.
+
+    aiomqtt begins to watch a socket for writing one turn of the loop after it is asked to, when the
+    socket may be closed. It also keeps the cause of the loss in a future that nobody may await.
+    """
+    paho, loop = _paho(client), asyncio.get_running_loop()
+    lost: asyncio.Future[None] = client._disconnected  # noqa: SLF001
+
+    def write() -> None:
+        try:
+            paho.loop_write()
+        except Exception as error:
+            if not lost.done():
+                lost.set_exception(error)
+
+    def watch(connection: socket.socket) -> None:
+        if paho.socket() is connection:
+            loop.add_writer(connection.fileno(), write)
+
+    # paho connects in another thread.
+    paho.on_socket_register_write = lambda _, __, sock: loop.call_soon_threadsafe(watch, sock)
+    lost.add_done_callback(lambda _: lost.cancelled() or lost.exception())
+
+
 async def hurry_long_messages(client: aiomqtt.Client) -> NoReturn:
     """Ping the broker whenever a long message has arrived only in part over a WebSocket.
 
