@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import json
+import math
 import re
 from contextlib import nullcontext
 from dataclasses import replace
@@ -22,9 +23,11 @@ from framefree_alice.leader import begin_run, lead_run
 from framefree_alice.planner import RunPlan
 from framefree_alice.strategies.plan import Measure
 from framefree_bob.follower import Follower
+from framefree_node.folder import Party
 from framefree_node.jobs.simulate import simulated_world
 from framefree_node.known_links import read_memory
 from framefree_node.options import NodeOptions
+from framefree_node.service.keeper import Keeper
 from framefree_shared.config.health import AlignConfig
 from framefree_shared.config.node import Policy
 from framefree_shared.errors import BadMessage
@@ -35,6 +38,7 @@ from framefree_shared.protocol.terms import Capabilities, Terms
 from framefree_shared.quantum.axes import AXES
 from framefree_source.model import state_model
 from framefree_source.scenario import Scenario
+from tests.support.faults import LINK
 from tests.support.network import Network, edit, fetch, invoke, json_lines
 from tests.support.world import IDENTITIES, Broker, kind_of, record_of, verified, virtually
 from tests.system.test_stored import STORED
@@ -127,6 +131,28 @@ def test_a_follower_restores_the_best_drive_when_the_leader_falls_silent(monkeyp
 
     # That last request was for a drive at the bottom of the ranges, or for one beside the best.
     assert on_link(work, monkeypatch, broker=Broker(meddle)) < 0.06
+
+
+def test_a_search_that_is_cut_short_begins_again_at_the_next_check_with_pairs(monkeypatch):
+    moves, is_down = set(), [False]
+
+    def meddle(sender, recipient, data):
+        if sender == "alice" and kind_of(data) == "SetDrive" and len(moves) < 20:
+            moves.add(data)
+            is_down[0] = len(moves) == 20
+        return [] if is_down[0] and sender == "bob" else [(0, data)]
+
+    async def work(dispatcher, bench, _):
+        keeper, party = Keeper(LINK, aligner(), None), Party(dispatcher, bench, None)
+        now_s, state = asyncio.get_running_loop().time, LinkState()
+        await keeper.round(party, state)
+        assert (is_down[0], keeper.summary(), keeper.due_s) == (True, None, math.inf)
+        is_down[0] = False
+        await asyncio.sleep(1)
+        keeper.note_check(has_light=True)
+        assert keeper.due_s <= now_s()
+
+    on_link(work, monkeypatch, broker=Broker(meddle))
 
 
 def test_pairs_of_an_alignment_never_count_towards_a_verdict(monkeypatch):

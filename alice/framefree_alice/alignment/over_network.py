@@ -28,6 +28,7 @@ _TERMS = Terms(strategy="align", aligns=True, may_balance=False)
 _SHORT_TURNS = ("zz", "zx", "xx", "xz")  # one analyser at a time has to move
 # A move takes about this long anyway, so each measurement may as well count for that time.
 _CHEAP_S, _MOST_CHEAP_PAIRS = 0.1, 400
+_MOST_CUT_SHORT = 3  # rounds whose time may be owed
 
 
 class NoController(InputError):
@@ -172,20 +173,33 @@ class DisclosureBudget:
     """Spaces the rounds of alignment, so that they disclose only `max_share` of a link's time.
 
     A search is long, and a pause in proportion would let the fibre drift away again. So the time of
-    one successful search may be owed, and is paid back by holding half as often.
+    one successful search may be owed, and is paid back by holding half as often. So may that of a
+    few rounds which a fault has cut short, since the link is of no use until one has ended.
     """
 
     max_share: float
     _owed_s: float = 0.0
     _credit_s: float = 0.0
+    _cut_short_s: list[float] = field(default_factory=list)  # since the last successful search
 
     def pause_s(self, attempt: Attempt | None, length_s: float) -> float:
         """Return the pause after a round of this length. One that failed has no attempt."""
+        if not self._owed_s:
+            self._credit_s, self._cut_short_s = 0.0, []
         self._owed_s += length_s * (1 - self.max_share)
         wanted_s = self._owed_s
-        if attempt and attempt.outcome == "aligned":
+        if attempt is None or attempt.outcome == "dark":
+            # A round that has counted nothing, as while a peer is down, uses up no allowance.
+            if not length_s:
+                return 0.0
+            if len(self._cut_short_s) < _MOST_CUT_SHORT:
+                self._cut_short_s.append(length_s)
+                self._credit_s += length_s
+                return 0.0
+        elif attempt.outcome == "aligned":
             if attempt.kind == "search":
-                self._credit_s, wanted_s = length_s, 0
+                self._credit_s, wanted_s = length_s + sum(self._cut_short_s), 0
+                self._cut_short_s.clear()
             else:
                 wanted_s = 2 * length_s
         paid_s = min(self._owed_s, max(wanted_s, self._owed_s - self._credit_s))

@@ -187,6 +187,24 @@ def test_the_disclosed_share_is_kept_however_often_it_has_to_search():
         assert counted_s <= 0.1 * total_s + 20
 
 
+def test_a_search_that_was_cut_short_delays_neither_the_next_nor_the_holding():
+    budget = DisclosureBudget(0.1)
+    dark, found = (
+        Attempt(end, "search", (), 0, None, None, None, 0) for end in ("dark", "aligned")
+    )
+    assert [budget.pause_s(attempt, 20) for attempt in (None, dark, found)] == [0, 0, 0]
+
+
+def test_the_disclosed_share_is_kept_however_often_a_round_is_cut_short():
+    budget, rng, counted_s, total_s = DisclosureBudget(0.1), np.random.default_rng(1), 0, 0
+    for kind in rng.choice(["hold", "search", "cut short"], 3000, p=[0.5, 0.02, 0.48]):
+        length_s = 1 if kind == "hold" else 20
+        attempt = Attempt("aligned", kind, (), 0, None, None, None, 0)
+        counted_s += length_s
+        total_s += length_s + budget.pause_s(None if kind == "cut short" else attempt, length_s)
+        assert counted_s <= 0.1 * total_s + 7 * 20
+
+
 @pytest.mark.parametrize(
     "sheet", [SHEET, sheet_of(ranges=RANGES[:3], retardances_deg=[90, 170, 80])]
 )
