@@ -36,6 +36,10 @@ _UNSTEADY = (
     "Look for a fibre that moves, or a source that drifts; fewer `pairs` make a check shorter. "
     "If both are steady, the plates miss by more than `tolerance_deg`."
 )
+_THIRD_AXIS = (
+    "To tell a rotation from noise, both benches must offer a third axis, and `timeout_s` must "
+    "leave time for nine settings. With a polarisation controller, try `framefree align`."
+)
 _STRAY = "Find the stray light: room light, a classical channel in the fibre, or a pump too strong."
 
 
@@ -88,7 +92,8 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
         )
     if "qber" not in figures:
         return unknown("The counts do not give an error rate.", "Both benches must offer z and x.")
-    qber, realigned = figures["qber"], figures.get("qber_realigned")
+    qber, in_plane = figures["qber"], figures.get("qber_realigned_in_plane")
+    realigned = figures.get("qber_realigned", in_plane)
     rates = f"QBER {_percent(qber)}" + (f", realigned {_percent(realigned)}." if realigned else ".")
     if qber.high <= thresholds.warning and result.entangled:
         return Finding("ok", "healthy", f"Entangled, with {rates}", "")
@@ -101,7 +106,7 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
     if not _is_above(qber, result, thresholds):
         return too_few
     if realigned is None:
-        return _without_y(qber, figures, rates, thresholds)
+        return _without_crossed_settings(qber, figures, rates, thresholds)
     turning_helps = qber.low > realigned.high
     mends = realigned.high <= thresholds.warning or (
         (turning_helps or qber.low > thresholds.warning)
@@ -125,12 +130,12 @@ def _cause(result: Result, thresholds: AlarmThresholds, advised_deg: list[float]
         advice = (
             "More pairs will not tell. Raise `warning`, or calibrate for a lower `tolerance_deg`."
         )
-    finding = _background(realigned, figures, rates, thresholds) or Finding(
-        _status(realigned, thresholds),
-        "depolarised",
-        f"The entanglement {fate}: {rates}",
-        advice,
-    )
+    summary = f"The entanglement {fate}: {rates}"
+    finding = Finding(_status(realigned, thresholds), "depolarised", summary, advice)
+    if in_plane:
+        summary = f"The light is depolarised, or has turned out of the plane of z and x: {rates}"
+        finding = Finding(finding.status, "degraded", summary, _THIRD_AXIS)
+    finding = _background(realigned, figures, rates, thresholds) or finding
     if turning_helps and result.entangled:
         also, angles_deg = _correction(result, thresholds, advised_deg)
         advice = f"{finding.advice} It has also turned. {also}"
@@ -217,6 +222,11 @@ def _is_sharp(rate: Interval, result: Result, thresholds: AlarmThresholds) -> bo
         )
     )
     of_devices = float(errors.largest_shift(np.array(rate.best)))
+    if result.link and rate == intervals_of(result.link).get("qber_realigned_in_plane"):
+        # It rests on four correlations of middling size, which a tilted axis moves furthest.
+        seen = np.array([row[::2] for row in result.link["correlations"][::2]])
+        left, _, right = np.linalg.svd(seen)
+        of_devices = float(np.sum(np.abs(left @ right) * errors.largest_shift((1 + seen) / 2)) / 2)
     return rate.high - rate.best - of_devices <= min(_SHARP, thresholds.warning / 2)
 
 
@@ -245,15 +255,14 @@ def _background(
     return Finding(_status(rate, thresholds), "background light", summary, _STRAY)
 
 
-def _without_y(
+def _without_crossed_settings(
     qber: Interval, figures: dict[str, Interval], rates: str, thresholds: AlarmThresholds
 ) -> Finding:
     return _background(qber, figures, rates, thresholds) or Finding(
         _status(qber, thresholds),
         "degraded",
         f"The error rate is high: {rates}",
-        "To tell a rotation from noise, both benches must offer a third axis, and `timeout_s` must "
-        "leave time for nine settings. With a polarisation controller, try `framefree align`.",
+        _THIRD_AXIS,
     )
 
 

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+import framefree as ff
 from framefree_monitor.diagnosis import diagnose_failure, diagnose_run
 from framefree_monitor.health import line_of
 from framefree_shared.config.health import AlarmThresholds
@@ -97,10 +100,40 @@ def test_light_that_stops_within_a_check_is_not_healthy():
     assert found.diagnosis == "dark fibre"
 
 
-def test_two_axes_cannot_tell_a_rotation_from_noise():
-    assert checked("werner:0.97", options={"axes": "zx"})[0].diagnosis == "healthy"
-    checkup, _ = checked("werner:0.7", options={"axes": "zx"})
-    assert (checkup.status, checkup.diagnosis) == ("critical", "degraded")
+@pytest.mark.slow
+def test_two_axes_show_a_turn_within_their_plane_and_how_to_undo_it():
+    def check(**plates):
+        light = scenario(pair_rate_hz=30_000, fibre_rotation_deg=[0, 40.0, 0], **plates)
+        return checked(light=light, options={"axes": "zx"}, pairs=2000)[0]
+
+    turned = check()
+    assert (turned.status, turned.diagnosis) == ("warning", "rotated")
+    assert check(compensator_deg=turned.advised_deg).diagnosis == "healthy"
+
+
+@pytest.mark.parametrize(
+    ("sizes", "turn_deg", "status", "diagnosis"),
+    [
+        ([0.97, -0.97, 0.97], [0, -115, 0], "warning", "rotated"),
+        ([-0.97, -0.97, -0.97], [10, 40, 5], "warning", "rotated"),
+        ([0.74, -0.74, 0.74], [0, 0, 0], "critical", "degraded"),
+        ([0.85, -0.85, 0.85], [0, 40, 0], "warning", "degraded"),
+        ([0.5, 0, 0.5], [0, 40, 0], "critical", "degraded"),  # intercepted in z and x
+        ([0, 0, 1], [0, 40, 0], "critical", "degraded"),  # intercepted in z
+        ([0.7, -0.7, 1], [0, 0, 0], "warning", "degraded"),  # 30% of the photons intercepted
+        ([1, -1, 1], [0, 0, 45], "warning", "degraded"),  # which looks just like the last
+    ],
+)
+def test_two_axes_take_no_noise_for_a_turn(sizes, turn_deg, status, diagnosis):
+    matrix = np.diag(sizes) @ Rotation.from_rotvec(turn_deg, degrees=True).as_matrix()
+    rng, table = np.random.default_rng(1), {}
+    for name in ("zz", "zx", "xz", "xx"):
+        like = (1 + matrix["xyz".index(name[0]), "xyz".index(name[1])]) / 4
+        table[name] = rng.multinomial(20_000, [like, 0.5 - like, 0.5 - like, like]).tolist()
+    result = replace(ff.analyze(table), signed_by=["alice", "bob"])
+    found = diagnose_run(result, AlarmThresholds())
+    assert (found.status, found.diagnosis) == (status, diagnosis)
+    assert ("depolarised, or has turned out of" in found.summary) == (diagnosis == "degraded")
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from framefree_shared.quantum.plates import SIGN_FLIPS, Plates, compensator_angl
 Figures = dict[str, Any]
 
 _XX_ZZ, _X_AND_Y, _ALL = [0, 8], [0, 1, 3, 4], list(range(9))
+_IN_PLANE = [0, 2, 6, 8]  # xx, xz, zx and zz
 _LAST_BLOCKS = 3
 _X_AND_Z = [0, 2]
 # Alice is asked to turn too only if that gains this much error rate, beyond what noise fakes.
@@ -53,6 +54,9 @@ def link_of(
     entries = zip(np.clip(fit.values, -1, 1).tolist(), fit.known, strict=True)
     values = [value if known else None for value, known in entries]
     link = with_intervals(None, intervals) | {"correlations": [values[:3], values[3:6], values[6:]]}
+    if "qber_realigned_in_plane" in intervals:
+        in_plane = np.where(np.isin(_ALL, _IN_PLANE), fit.values, 0)
+        return link | {"realign": _realignment(replace(fit, values=in_plane))}
     return link | {"realign": _realignment(fit)} if fit.known.all() else link
 
 
@@ -97,6 +101,11 @@ def _intervals(fit: CorrelationFit, hints: list[Reals]) -> dict[str, Interval]:
         intervals["qber_realigned"] = two
         intervals["chsh"] = chsh.through(lambda size: 2 * min(size, math.sqrt(2)))
         intervals["key_fraction"] = two.through(key_fraction)
+    elif fit.known[_IN_PLANE].all():
+        # Without y, only a turn within the plane of z and x can be told from noise.
+        both = norm_interval(fit, _IN_PLANE, norms.both_singular_values).through(_error_rate)
+        high = max(both.best, min(both.high, intervals["qber"].high))
+        intervals["qber_realigned_in_plane"] = both._replace(high=high)
     if fit.known[_X_AND_Y].all():
         length = norm_interval(fit, _X_AND_Y, norms.length)
         intervals["rfi_c"] = length.through(lambda size: min(size**2, 2.0))

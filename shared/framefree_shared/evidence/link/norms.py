@@ -59,6 +59,12 @@ def two_singular_values(values: Reals) -> Reals:
     return np.asarray((left[:, :2] @ right[:2]).ravel())
 
 
+def both_singular_values(values: Reals) -> Reals:
+    """Return the linear form that attains the sum of the singular values of a 2 × 2 matrix."""
+    left, _, right = np.linalg.svd(values.reshape(2, 2))
+    return np.asarray((left @ right).ravel())
+
+
 def length_of_two_singular_values(values: Reals) -> Reals:
     """Return the linear form that attains √(s₁² + s₂²), of the two largest singular values."""
     left, sizes, right = np.linalg.svd(values.reshape(3, 3))

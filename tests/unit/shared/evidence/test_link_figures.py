@@ -107,7 +107,8 @@ def test_a_rates_interval_covers_by_exact_enumeration():
 def test_only_what_the_settings_determine_is_given(tmp_path):
     counts = oracle.sampled(coverage.werner(0.9), 1000, np.random.default_rng(1))
     link = analysed(tmp_path, {name: counts[name] for name in ("zz", "xx", "zx", "xz")})
-    assert set(link) == {"confidence", "qber", "correlations"}
+    assert set(link) == {"confidence", "qber", "qber_realigned_in_plane", "correlations", "realign"}
+    assert link["qber_realigned_in_plane"]["best"] == pytest.approx(0.05, abs=0.02)
     assert link["correlations"][1] == [None] * 3
     assert analysed(tmp_path, {name: counts[name] for name in ("zz", "yy")}) is None
     assert ff.simulate("w:3", seed=1).link is None
