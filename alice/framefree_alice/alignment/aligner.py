@@ -37,6 +37,9 @@ _PROBE_RAD, _DITHER_RAD = 0.75, 0.3
 _PAIRS_FOR_DEPOLARISED, _HOPELESS_QBER = 2000, 0.3
 _DARK_TRIES, _DRIVES_FOR_A_RESPONSE = 3, 8
 _FITS_SIGMAS = 3
+# Beyond this turn in 1000 pairs, the fits lag behind the fibre and flatter the drive. A suspicion
+# of that prolongs a search, but it takes these log odds to blame the drift in the end.
+_MOST_DRIFT_RAD, _DRIFT_LOG_ODDS = np.radians(20), 2.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Attempt:
     correction_rad: float  # the largest change of a channel's angle
     qber_error: float | None = None  # one standard deviation
     may_be_stuck: bool = False  # whether a dead controller would explain the counts as well
+    drift_rad: float | None = None  # the fibre's turn in 1000 pairs, if that is too fast to follow
 
 
 class Aligner:
@@ -248,6 +252,11 @@ class Aligner:
         is_refuted = symptoms.is_surely_above(last, self._floor + excess, self.steering)
         return excess <= most_excess and not is_refuted
 
+    def _too_fast_drift_rad(self, least_log_odds: float) -> float | None:
+        """Return the fibre's turn in 1000 pairs, if it is so likely to be too fast to follow."""
+        drift_rad, log_odds = self._posterior.fast_drift()
+        return drift_rad if drift_rad > _MOST_DRIFT_RAD and log_odds > least_log_odds else None
+
     def _outcome(self, is_probe: bool, is_spent: bool) -> AlignmentEnding | None:
         """Return how a search ends after its latest measurement, or None if it should go on."""
         observations, floors = self._posterior.observations, self._posterior.draws.floors
@@ -256,7 +265,7 @@ class Aligner:
             return "stuck"
         if symptoms.is_too_weak(observations, max(_HOPELESS_QBER, self.critical)):
             return "depolarised"
-        if not is_probe and self._has_arrived(_ARRIVED):
+        if not is_probe and self._has_arrived(_ARRIVED) and not self._too_fast_drift_rad(0):
             if self._floor <= self.critical:
                 return "aligned"
             if self._model_fits:
@@ -274,8 +283,9 @@ class Aligner:
         steering = self.steering
         if outcome in ("unfinished", "depolarised") and pairs > 0:
             yield from self._measure(steering.best(self._posterior.draws), pairs)
+        drift_rad = self._too_fast_drift_rad(_DRIFT_LOG_ODDS) if outcome == "unfinished" else None
         is_good = outcome == "unfinished" and self._floor <= self.critical and self._model_fits
-        if is_good and self._has_arrived(_GOOD_ENOUGH):
+        if is_good and not drift_rad and self._has_arrived(_GOOD_ENOUGH):
             outcome = "aligned"
         if outcome != "aligned":
             angles = self._start if outcome == "stuck" else self._best_measured()
@@ -283,7 +293,7 @@ class Aligner:
                 yield from steering.moves_to(angles, 0)
         if outcome in ("aligned", "unfinished") and self._model_fits:
             self.learnt, self._is_tracking = self._posterior.learnt(), outcome == "aligned"
-        attempt = self._attempt(outcome, "search")
+        attempt = replace(self._attempt(outcome, "search"), drift_rad=drift_rad)
         self._resting = None if outcome in ("aligned", "unfinished") else (attempt, None)
         return attempt
 

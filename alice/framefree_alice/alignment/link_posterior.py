@@ -9,7 +9,7 @@ from numpy.random import Generator
 from framefree_alice.alignment.controller_model import ControllerModel
 from framefree_alice.alignment.fisher_scoring import FittedSamples, Fitter
 from framefree_alice.alignment.link_model import DRIFT, Chain, Indices, LinkSamples
-from framefree_alice.alignment.priors import Priors
+from framefree_alice.alignment.priors import Priors, with_fast_drift
 from framefree_shared.quantum.pauli import Reals
 
 _MOST_OBSERVATIONS = 48  # older ones are forgotten, so a decision never gets slower
@@ -41,13 +41,7 @@ class LinkPosterior:
     def add(self, observation: Observation) -> None:
         """Take in one more observation. Refit the kept modes and some new ones; keep the best."""
         self.observations.append(observation)
-        angles, lags, like, pairs = (
-            np.array([getattr(each, name) for each in self.observations])
-            for name in ("angles", "lags", "like", "pairs")
-        )
-        totals = pairs.sum(axis=1)
-        chain = Chain.of(self._model, angles, lags, ages=totals.sum() - totals.cumsum())
-        fitter = self._fitter = Fitter(self._priors, chain, like, pairs)
+        fitter = self._fitter = self._fitter_under(self._priors)
         fit = fitter.fitted(self._modes + self._new_starts(), 4)
         kept = self._distinct(fit)
         self._modes = fit.samples[kept]
@@ -61,6 +55,16 @@ class LinkPosterior:
     def misfit_sigmas(self) -> float:
         """By how many standard deviations the counts scatter more than the best fit allows."""
         return self._fitter.misfit_sigmas(self._modes[np.arange(1)])
+
+    def fast_drift(self) -> tuple[float, float]:
+        """Return the fibre's turn in radians for each 1000 pairs, if it may be fast, and the odds.
+
+        Those are the log odds against the usual priors, which blame a fast drift on the controller.
+        """
+        usual = self._fitter.fitted(self._modes, 6)
+        fast = self._fitter_under(with_fast_drift(self._priors)).fitted(self._modes, 12)
+        drift_rad = np.linalg.norm(fast.samples.values[fast.evidences.argmax(), DRIFT])
+        return float(drift_rad), float(fast.evidences.max() - usual.evidences.max())
 
     def learnt(self) -> Priors:
         """Return the likeliest fits, as priors for later counts."""
@@ -77,6 +81,15 @@ class LinkPosterior:
             self._priors.is_at_first[modes.priors],
             self._fit.evidences[best],
         )
+
+    def _fitter_under(self, priors: Priors) -> Fitter:
+        angles, lags, like, pairs = (
+            np.array([getattr(each, name) for each in self.observations])
+            for name in ("angles", "lags", "like", "pairs")
+        )
+        totals = pairs.sum(axis=1)
+        chain = Chain.of(self._model, angles, lags, ages=totals.sum() - totals.cumsum())
+        return Fitter(priors, chain, like, pairs)
 
     def _new_starts(self) -> LinkSamples:
         """Return random samples after a first fit, and the best ones under other priors."""

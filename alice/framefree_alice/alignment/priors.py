@@ -47,6 +47,7 @@ _ANY_LIGHT = (0.6, 0, 0), (0.3, 0.25, 0.25)
 # How far the fibre may turn between two rounds of holding, in radians, and the chance of that.
 _WANDERS = ((0.04, 0.6), (0.12, 0.3), (0.4, 0.1))
 _WANDER_BEHIND = 0.5
+_FAST_DRIFT_RAD = 0.4  # about each axis, while 1000 pairs are counted
 _WANDER_OF_OFFSETS_RAD = 0.015  # it stands for whatever the model of the controller lacks
 _WANDER_OF_LIGHT = np.array([0.005, 0.002, 0.002])
 _FADING = 0.002  # the share of what was learnt of the controller that each round forgets
@@ -146,6 +147,11 @@ def after_a_jump(learnt: Priors, model: ControllerModel) -> Priors:
     wandered = _reset(after_a_while(learnt, model)[np.arange(len(learnt))], DRIFT, 0.05)
     jumped = _reset(wandered, BEFORE, FREE)
     return wandered + jumped + _reset(jumped, BEHIND, FREE)
+
+
+def with_fast_drift(priors: Priors) -> Priors:
+    """Return the priors for a fibre that may turn much faster than a search can follow."""
+    return _reset(priors, DRIFT, _FAST_DRIFT_RAD)
 
 
 def _reset(priors: Priors, part: slice, spread: float) -> Priors:

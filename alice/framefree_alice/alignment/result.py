@@ -1,5 +1,6 @@
 """The outcome of an alignment, as people and programs get it."""
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -15,6 +16,7 @@ _ADVICE = {
     "stuck": "Check that the controller is switched on, and that it is in this link's fibre.",
     "unfinished": "Raise `max_pairs` to allow for 50 drives or more. Check the controller's gains.",
 }
+_FOR_DRIFT = "Steady the fibre, or raise the pair rate. A higher `max_pairs` will not help."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +25,8 @@ class Alignment:
 
     Attributes:
         outcome: "aligned"; "depolarised" if no drive can help; "dark" if no pairs came; "stuck" if
-            the drive has no effect; or "unfinished" if the pairs ran out first.
+            the drive has no effect; or "unfinished" if the pairs ran out first, or the fibre
+            drifts too fast.
         drive: Where the controller now stands, which is the best drive known.
         pairs: How many pairs were counted. Their outcomes are disclosed, so they give no key.
         qber: The estimated error rate at `drive`, or None without counts.
@@ -68,7 +71,7 @@ def alignment_of(attempt: Attempt, learnt: tuple[DataSheet, Priors] | None = Non
         qber_before=attempt.qber_before,
         floor=attempt.floor,
         summary=_summary(attempt),
-        advice=_ADVICE[attempt.outcome],
+        advice=_FOR_DRIFT if attempt.drift_rad else _ADVICE[attempt.outcome],
         _learnt=learnt,
     )
 
@@ -93,6 +96,11 @@ def _summary(attempt: Attempt) -> str:
             return "The pairs have stopped." if attempt.pairs else "No pairs arrive."
         case "stuck":
             return f"The correlations are the same at every drive{qber}."
+        case "unfinished" if attempt.drift_rad:
+            return (
+                f"The fibre drifts by about {math.degrees(attempt.drift_rad):.0f}° in 1,000 pairs, "
+                f"which is too fast to follow{qber} at the best drive, and probably more."
+            )
         case "unfinished":
             return f"It has not surely arrived in {attempt.pairs:,} pairs{qber} at the best drive."
     if attempt.may_be_stuck:

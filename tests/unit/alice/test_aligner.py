@@ -1,6 +1,7 @@
 """The aligner through `ff.align`, on links and controllers that its own model does not describe."""
 
 import json
+import re
 
 import numpy as np
 import pandas
@@ -38,6 +39,17 @@ def test_it_arrives_in_few_pairs_and_leaves_the_controller_there(kind, most_pair
     assert result.drive == tuple(link.drive)
     assert result.pairs == link.pairs <= 1500
     assert json.loads(json.dumps(result.to_dict()))["drive"] == list(result.drive)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "seed", "max_pairs"), [("calibrated", 0, 1500), ("unknown", 3, 3500)]
+)
+def test_a_drift_that_is_too_fast_to_follow_is_named(kind, seed, max_pairs):
+    link = Link(seed, kind, rad_a_pair=np.radians(40) / 1000)
+    result = aligned(link, seed=seed, max_pairs=max_pairs)
+    assert result.outcome == "unfinished"
+    assert 25 < int(re.search(r"drifts by about (\d+)°", result.summary)[1]) < 60
 
 
 @pytest.mark.slow
