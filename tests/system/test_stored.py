@@ -104,6 +104,14 @@ def test_records_with_all_bases_at_once_gates_and_a_pulsed_pump():
     assert round(runs[1].calibration["pump_period_ps"]) == 12_500
 
 
+def test_a_record_with_a_misalignment():
+    record = (STORED / "format-1-misalignment.ffr").read_bytes()
+    (run,) = verified(record, known_identities()["bob"].trust)
+    assert (run.tolerance_deg, run.misalignment_deg, run.decided_by) == (0.1, 10, "determinant")
+    assert round(run.log10_evidence, 1) == 21.4
+    assert 0.5 < run.fidelity["low"] < 0.7
+
+
 def test_site_and_links_format_1(tmp_path):
     shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
     shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")

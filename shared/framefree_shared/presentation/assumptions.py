@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from framefree_shared.evidence.fixed_axes import can_use_repetition
 from framefree_shared.evidence.parameters import TestParameters
 from framefree_shared.presentation.display import rounded_down
 from framefree_shared.presentation.result import Result
@@ -30,6 +31,9 @@ def with_unchecked(result: Result, parameters: TestParameters, is_steady: bool) 
     clauses = {
         "the source and the fibres stayed the same": not is_steady,
         f"each axis was set as stated, within {parameters.tolerance_deg:g}°": True,
+        f"all but {parameters.varying_deg:g}° of an axis's error was the same at every setting": (
+            can_use_repetition(parameters, result.parties)
+        ),
         detectors if ratio < 1 else "the detectors are equal": not is_measured,
         "each party gets one photon at a time": result.double_clicks is None,
         "several photons are detected equally often along every axis": has_unequal_doubles,

@@ -92,10 +92,13 @@ class Determinant(Criterion):
         return "A separable state can have a determinant as large as these counts show."
 
     @property
+    def fidelity_low(self) -> float:
+        """The lower bound on the fidelity at this test's share of alpha, or 0 if it has none."""
+        return fidelity_for(self._axes.least_determinant(self._needed_misfit))
+
+    @property
     def negativity_low(self) -> float | None:
-        if not self.entangled:
-            return None
-        return max(fidelity_for(self._axes.least_determinant(self._needed_misfit)) - 0.5, 0.0)
+        return max(self.fidelity_low - 0.5, 0.0) if self.entangled else None
 
     @cached_property
     def max_tolerance_deg(self) -> float | None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from framefree_shared.evidence.counts import Block, usable
+from framefree_shared.evidence.criteria.determinant import Determinant
 from framefree_shared.evidence.data_set import DataSet
 from framefree_shared.evidence.findings import Findings
 from framefree_shared.evidence.fixed_axes import fidelity_for, fixed_axes_of
@@ -83,14 +84,17 @@ def _fidelity_with_fixed_axes(
 ) -> tuple[float, float]:
     """Return the fidelity's lower bound and estimate from the determinant, or 0 where it has none.
 
-    The bound ranges over the same confidence set as the others, and so costs no alpha.
+    One bound ranges over the same confidence set as the other figures, and so costs no alpha. The
+    test of the determinant gives another, with the share of alpha that those figures leave.
     """
     parameters = findings.pair_parameters
     axes = fixed_axes_of(findings.data_set, parameters)
     if axes is None or apparatus.broken or not axes.fits:
         return 0.0, 0.0
     misfit = data.saturated() + data.rounding - data.log_forecast + parameters.log_threshold
-    return fidelity_for(axes.least_determinant(misfit)), fidelity_for(axes.best_determinant)
+    lows = [fidelity_for(axes.least_determinant(misfit))]
+    lows += [test.fidelity_low for test in findings.passed if isinstance(test, Determinant)]
+    return max(lows), fidelity_for(axes.best_determinant)
 
 
 def _ordered(low: float, best: float, high: float) -> Interval:

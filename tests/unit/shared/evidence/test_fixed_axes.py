@@ -67,6 +67,7 @@ def test_a_weak_state_is_found_that_the_sum_as_a_tolerance_hides():
     assert not ff.analyze(table, tolerance_deg=3.1, **equal).entangled
     result = ff.analyze(table, **DECLARED, **equal)
     assert result.decided_by == "determinant"
+    assert any("all but 0.1° of an axis's error" in clause for clause in result.unchecked)
     assert 0 < result.negativity_low < (3 * 0.45 - 1) / 4
     for share, stands in ((0.99, True), (1.05, False)):
         wider = DECLARED | {"tolerance_deg": share * result.max_tolerance_deg}
