@@ -36,6 +36,7 @@ def release(tmp_path_factory):
         ("bob", ["--scenario", "lab"], ["--figures"]),
         ("alice", [], ["--strict"]),
         ("bob", [], ["--strict"]),
+        ("bob", [], ["--tolerance", "0.1", "--misalignment", "3"]),
     ],
 )
 def test_a_run_completes_and_each_verifies_the_record(
