@@ -35,9 +35,9 @@ _PAIRS_A_FRUGAL_VISIT = 100  # a run that saves pairs returns to one setting for
 _PLAIN_PART, _LEAST_PART = 0.4, 0.05
 _AMPLE = 500.0  # a χ² that needs to be no larger
 _AGAIN = 0.2  # the worth of a second visit to a setting, which may cost one more move
-# Visits with no reversal tell an analyser's fault from a change of the link. One could meet a
+# Visits with no reversal tell an analyser's fault from a change of the link. Fewer could meet a
 # turning fibre just where it was before.
-_REPEATS = 2
+_REPEATS = 3
 
 
 class Visit(NamedTuple):

@@ -112,6 +112,12 @@ def test_a_record_with_a_misalignment():
     assert 0.5 < run.fidelity["low"] < 0.7
 
 
+def test_records_with_return_visits():
+    runs = verified((STORED / "format-1-visits.ffr").read_bytes(), known_identities()["bob"].trust)
+    found = [(run.verdict, run.confirmation, run.settings, len(run.return_visits)) for run in runs]
+    assert found == [("entangled", "agreed", 4, 4), ("inconclusive", "link changed", 5, 7)]
+
+
 def test_site_and_links_format_1(tmp_path):
     shutil.copy(STORED / "format-1-site.toml", tmp_path / "node.toml")
     shutil.copy(STORED / "format-1-links.toml", tmp_path / "links.toml")
