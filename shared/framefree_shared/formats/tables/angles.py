@@ -62,7 +62,7 @@ def angles_named(body: Body, names: Sequence[str]) -> list[Angles]:
     """
     stated, keys = body.choices.angle_kind, list(map(vocabulary.key_of, names))
     kinds = list(map(_kind_by_name, keys))
-    beside = body.names if stated == "plate" or "plate" in kinds else []
+    beside = body.names if "plate" in kinds else []
     for name in (*names, *beside):
         if vocabulary.QUARTER_WAVE.search(vocabulary.key_of(name)):
             raise body.error(f"{quoted(name)} {_QUARTER_WAVE}")

@@ -197,6 +197,11 @@ def test_the_option_is_refused_where_it_cannot_be_meant(text, told):
         read(text, angle_kind="plate")
 
 
+def test_named_angles_may_stand_beside_the_plates_that_set_them():
+    settings, rows = [(0, 0, *angles) for angles in CHSH], counts("polariser", CHSH, 0.92, 1500)
+    assert read(whole("qwp_a,qwp_b,alpha,beta", settings, rows), angles="3,4").doubts == []
+
+
 def beside_the_counts(name, other_of):
     raw = counts("polariser", SIXTEEN, 0.93, 1500)[:, 0]
     lines = zip(SIXTEEN, raw, other_of(raw), strict=True)
