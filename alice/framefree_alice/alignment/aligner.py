@@ -13,6 +13,7 @@ import numpy as np
 
 from framefree_alice.alignment import symptoms
 from framefree_alice.alignment.controller_model import model_of
+from framefree_alice.alignment.link_model import DRIFT
 from framefree_alice.alignment.link_posterior import LinkPosterior, Observation
 from framefree_alice.alignment.priors import Priors, after_a_jump, after_a_while, first_priors
 from framefree_alice.alignment.steering import Measurement, Steering
@@ -254,6 +255,9 @@ class Aligner:
 
     def _too_fast_drift_rad(self, least_log_odds: float) -> float | None:
         """Return the fibre's turn in 1000 pairs, if it is so likely to be too fast to follow."""
+        drift_rad = float(np.linalg.norm(self._posterior.draws.values[:, DRIFT].mean(axis=0)))
+        if drift_rad > _MOST_DRIFT_RAD:  # the counts have overcome even the usual priors
+            return drift_rad
         drift_rad, log_odds = self._posterior.fast_drift()
         return drift_rad if drift_rad > _MOST_DRIFT_RAD and log_odds > least_log_odds else None
 
