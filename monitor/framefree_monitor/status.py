@@ -1,10 +1,10 @@
 """A checkup as JSON that the leader has signed, which any MQTT client can read."""
 
 import base64
+import json
 from typing import Annotated, Literal
 
 from pydantic import Field
-from pydantic_core import from_json, to_json
 
 from framefree_monitor.checkup import BEST_FIRST, CLOCK_SLACK_S, Checkup
 from framefree_shared.errors import BadMessage
@@ -29,10 +29,10 @@ class _Signed(Model):
 
 def signed_status(checkup: Checkup, identity: Identity) -> bytes:
     """Return the checkup as a signed status message."""
-    fields = checkup.model_dump(mode="json")
+    text = checkup.model_dump_json()
     if checkup.diagnosis in _LATER_DIAGNOSES:
-        fields |= {"diagnosis": "unknown", "later_diagnosis": checkup.diagnosis}
-    text = to_json(fields).decode()
+        for_older_nodes = {"diagnosis": "unknown", "later_diagnosis": checkup.diagnosis}
+        text = json.dumps(json.loads(text) | for_older_nodes)
     signature = base64.b64encode(identity.sign(text.encode(), "status")).decode()
     signed = _Signed(format=1, signer=identity.name, checkup=text, signature=signature)
     return signed.model_dump_json().encode()
@@ -48,7 +48,7 @@ def checked_status(data: bytes, trust: TrustedKeys) -> Checkup:
         if key is None or not key.signed(signed.checkup.encode(), signature, "status"):
             raise BadMessage(f"it is not signed with the trusted key of {signed.signer}")
         checkup = Checkup.model_validate_json(signed.checkup)
-        if (later := from_json(signed.checkup).get("later_diagnosis")) in _LATER_DIAGNOSES:
+        if (later := json.loads(signed.checkup).get("later_diagnosis")) in _LATER_DIAGNOSES:
             checkup = checkup.model_copy(update={"diagnosis": later})
     except ValueError as error:
         raise BadMessage("it is not a status that this release can read") from error

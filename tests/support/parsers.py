@@ -196,7 +196,8 @@ def statuses(folder):
         line_of(heard), pages.render("check", board=board, checkup=heard)
 
     def signed(text):
-        draft = SimpleNamespace(model_dump_json=lambda: text.decode(errors="replace"))
+        written = text.decode(errors="replace")
+        draft = SimpleNamespace(diagnosis="healthy", model_dump_json=lambda: written)
         shown(signed_status(draft, IDENTITIES["alice"]))
 
     yield signed_status(checkup(), IDENTITIES["alice"]), shown, damaged

@@ -76,7 +76,9 @@ def test_bob_refuses_by_his_policy_and_says_what_he_needs(network):
         "max_pairs = 5000\nmax_detector_ratio = 0.99\nmin_tol",
     )
     network.start("broker", "source", "bob")
-    needs = "`alpha=1e-06` or less, `tolerance_deg=1` or more, `detector_ratio=0.99` .*`pairs=5000`"
+    needs = (
+        "`alpha=1e-06` or less, `tolerance_deg=0.7` or more, `detector_ratio=0.99`.*`pairs=5000`"
+    )
     with pytest.raises(ff.LinkError, match=needs):
         ff.lead(network / "alice", alpha=0.05, pairs=6000)
     assert ff.lead(network / "alice", tolerance_deg=1, detector_ratio=0.99).entangled

@@ -155,7 +155,9 @@ def test_weak_entanglement_is_found_behind_unequal_detectors(analyze):
     state = coverage.turned(coverage.werner(0.45), rng)
     counts = oracle.sampled(state, 10**6, rng, oracle.gains(0.7, 0.7))
     result = analyze(counts)
-    assert (result.verdict, result.warnings, result.detector_ratio) == ("entangled", [], 0.5)
+    assert (result.verdict, result.detector_ratio) == ("entangled", 0.5)
+    (warning,) = result.warnings
+    assert "thin margin" in warning
     assert result.unknown_detectors == {"parties": [1, 2], "setting_ratio": 0.99}
     assert 0.02 < result.negativity_low <= states.negativity(state)
     declared = analyze(counts, detector_ratio=0.7)
