@@ -57,6 +57,7 @@ def test_a_replay_uses_only_the_tables_settings(tmp_path):
     assert {"xx", "yy"} <= {step["setting"] for step in result["steps"]} <= {"xy", "xx", "yy"}
 
 
+@pytest.mark.slow
 def test_under_squares_it_keeps_to_one_frame():
     for result in ff.simulate_runs("bell", 5, criterion="squares", seed=1):
         assert result.entangled

@@ -48,6 +48,7 @@ def test_a_bell_state_is_confirmed_in_reverse_order_with_each_party_reversed():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stuck", "options"),
     [

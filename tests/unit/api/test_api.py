@@ -189,6 +189,7 @@ def test_check_gives_what_the_command_does_and_a_peers_refusal_is_in_pythons_wor
     )
 
 
+@pytest.mark.slow
 async def test_match_gives_what_the_command_does(tmp_path):
     rng = np.random.default_rng(1)
     times_ps, channels = np.sort(rng.integers(4 * 10**12, size=8000)), rng.integers(1, 3, 8000)

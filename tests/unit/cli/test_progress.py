@@ -63,6 +63,7 @@ def test_each_wait_is_named(network):
         assert all(text in until() for text in ("±", "needs 10^6", "ENTANGLED"))
 
 
+@pytest.mark.slow
 def test_the_line_moves_while_a_command_computes_and_leaves_no_trace():
     script = """
 import sys, time

@@ -111,6 +111,7 @@ def test_two_axes_show_a_turn_within_their_plane_and_how_to_undo_it():
     assert check(compensator_deg=turned.advised_deg).diagnosis == "healthy"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "turn_deg", "status", "diagnosis"),
     [

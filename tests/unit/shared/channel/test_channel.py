@@ -107,6 +107,7 @@ def test_the_default_time_out_outlasts_a_bridge_that_is_slow_to_return(clean):
     assert sent_s[-1] - sent_s[0] > 25
 
 
+@pytest.mark.slow
 def test_a_slow_bench_is_not_taken_for_a_dead_peer(clean, monkeypatch):
     from framefree_source.simulated_bench import _SimulatedLease
 

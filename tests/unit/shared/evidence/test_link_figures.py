@@ -41,6 +41,7 @@ def test_a_table_gives_the_figures_of_its_state(tmp_path, name):
         assert 0 <= link[figure]["high"] - link[figure]["low"] < 6e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [coverage.nine, coverage.sixteen])
 def test_intervals_allow_for_the_declared_devices(design):
     rng, devices = np.random.default_rng(2), TestParameters(tolerance_deg=2.0, detector_ratio=0.9)

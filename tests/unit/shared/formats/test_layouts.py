@@ -225,6 +225,7 @@ def expected(settings):
     return {name: list(COUNTS[name]) for name in settings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout_gives_the_same_counts_however_it_is_saved(name, read):
     rows, settings, *options = LAYOUTS[name]

@@ -33,6 +33,7 @@ def test_a_record_with_one_byte_altered_fails():
             verified(bytes(altered))
 
 
+@pytest.mark.slow
 def test_dropped_swapped_repeated_or_added_parts_fail(honest):
     _, envelopes = honest
     whole = record_of(envelopes)
