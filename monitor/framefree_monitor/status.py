@@ -32,7 +32,7 @@ def signed_status(checkup: Checkup, identity: Identity) -> bytes:
     text = checkup.model_dump_json()
     if checkup.diagnosis in _LATER_DIAGNOSES:
         for_older_nodes = {"diagnosis": "unknown", "later_diagnosis": checkup.diagnosis}
-        text = json.dumps(json.loads(text) | for_older_nodes)
+        text = json.dumps(json.loads(text) | for_older_nodes, separators=(",", ":"))
     signature = base64.b64encode(identity.sign(text.encode(), "status")).decode()
     signed = _Signed(format=1, signer=identity.name, checkup=text, signature=signature)
     return signed.model_dump_json().encode()
