@@ -23,7 +23,7 @@ MISTAKES = {
     "a fibre that turns 5° a block": (FEW, {"turn_deg": lambda block: 5 * block}),
     "a fibre that jumps by 60°": (FEW, {"turn_deg": lambda block: 60 * (block > 2)}),
 }
-SOUND_RUNS = by_size(4, 300)
+SOUND_RUNS = by_size(16, 300)
 STATES = {
     "bell": lambda rng: BELL,
     "werner:0.5": lambda rng: BELL / 2 + np.eye(4) / 8,
