@@ -91,7 +91,7 @@ class RunOptions(TestOptions):
         Flag(
             "",
             "Also give the fidelity, the concurrence and the density matrix or, for three parties, "
-            'test for genuine entanglement. "survey", `target` and `until` imply it.',
+            "test for genuine entanglement. `target` and `until` imply it.",
         ),
     ] = None
     until: Annotated[
